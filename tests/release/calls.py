@@ -1,0 +1,125 @@
+"""Calls whose numbers a release promised to keep, and the public signatures.
+
+`python -m tests.release.calls` adds to `recorded.json` whatever it lacks, and never changes what
+is there. Run it on the release itself.
+"""
+
+import inspect
+import json
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+import fate
+import fate.datasets
+import fate.learners
+from tests.studies import FORMULA, quiet, study, visits, with_gaps
+
+RECORD = Path(__file__).with_name("recorded.json")
+N = 180
+ESTIMATORS, ESTIMANDS = ("dr", "ipw", "or"), ("ate", "att", "atc", "overlap")
+SETTINGS = [
+    {},
+    {"cluster": "site"},
+    {"weights": "w"},
+    {"cluster": "site", "weights": "w", "arms": 3},
+    {"gaps": "whole"},
+    {"gaps": "cells"},
+    {"gaps": "leaving", "weights": "w"},
+    {"gaps": "cells", "times": 14, "cluster": "site"},
+    {"formula": "Y ~ A"},
+    {"formula": "Y ~ A", "cluster": "site", "weights": "w", "gaps": "cells"},
+]
+CALLS = [
+    *({"estimator": e, "estimand": s, "folds": 3} for e, s in product(ESTIMATORS, ESTIMANDS)),
+    *({"estimator": e, "folds": k, **s} for e, k, s in product(ESTIMATORS, (1, 5), SETTINGS)),
+    {"folds": "fold"},
+    {"folds": 3, "repeats": 3, "seed": 4},
+    {"folds": 3, "repeats": 2, "estimand": "overlap", "gaps": "cells"},
+    {"folds": 3, "normalize": True, "estimand": "overlap"},
+    {"folds": 3, "normalize": True, "gaps": "cells", "times": 14, "estimand": "att"},
+    {"folds": 3, "normalize": False, "estimator": "ipw", "gaps": "cells", "times": 14},
+    {"folds": 3, "clip": 0.35, "propensity_model": "probit"},
+    {"folds": 3, "propensity_model": 0.5, "dropout_model": 0.75, "gaps": "whole"},
+    {"folds": 3, "models": "scikit-learn", "cluster": "site"},
+    {"folds": 3, "models": "scikit-learn", "gaps": "cells", "estimand": "atc"},
+    {"folds": 3, "models": "supplied"},
+    {"folds": 3, "formula": "Y ~ A | x + C(g) | z"},
+    {"folds": 3, "formula": "Y ~ 1 | x + z", "gaps": "whole"},
+    {"folds": 3, "gaps": "leaving", "times": 30},
+    {"folds": 3, "smooth": "subject"},
+]
+
+
+def name_of(call):
+    return ", ".join(f"{name}={value}" for name, value in call.items())
+
+
+def fitted(call):
+    options = {"dropout": "baseline", "smooth": None, **call}
+    arms, formula = options.pop("arms", 2), options.pop("formula", FORMULA)
+    if options["smooth"]:
+        long = visits(N, each=10).assign(g=lambda d: d.id % 2)
+        return quiet(formula, long, id="id", time="t", grid=[0.2, 0.5, 0.8], **options)
+    data, curves = study(N, options.pop("times", 3), arms=arms)
+    data = data.assign(site=np.arange(N) % 45, w=1 + np.arange(N) % 4, fold=np.arange(N) % 3)
+    if "gaps" in options:
+        chance = data.assign(x=data.x + 5) if curves.shape[1] > 20 else data
+        curves = with_gaps(curves, chance, options.pop("gaps"))
+    models = options.pop("models", None)
+    if models == "scikit-learn":
+        options |= {"outcome_model": LinearRegression(), "propensity_model": LogisticRegression()}
+    elif models == "supplied":
+        options["outcome_model"] = {a: np.outer(data.x + a, [1, 1.5, 2]) for a in (0, 1)}
+    return quiet(formula, data, curves, **options)
+
+
+def numbers(call):
+    """Estimates and standard errors of the fit and of what follows from it, at a few times."""
+    fit = fitted(call)
+    treated, regression = "~ A" in call.get("formula", FORMULA), call.get("estimator") == "or"
+    estimates = {"fit": fit, "average": fit.average(), "cumulative": fit.cumulative()}
+    if not (regression and call.get("formula") == "Y ~ A"):
+        estimates |= {"by": fit.by("x > 0"), "project": fit.project("z")}
+    if treated:
+        estimates["arm"] = fit.arm(1)
+    if treated and call.get("estimator", "dr") == "dr":
+        estimates["bound"] = fit.sensitivity(0.05, 0.04).lower
+    found = {}
+    for name, estimate in estimates.items():
+        some = np.linspace(0, len(estimate.params) - 1, 3).astype(int)
+        values = [*estimate.params.iloc[some], *estimate.bse.iloc[some]]
+        found[name] = [float(f"{value:.9g}") for value in values]
+    return found
+
+
+def _described(parameter):
+    default = "" if parameter.default is parameter.empty else repr(parameter.default)
+    return f"{parameter.name}:{parameter.kind.value}:{default.replace(' ', '')}"
+
+
+def signatures():
+    """Each public callable's parameters, as name, kind and default. Other members have none."""
+    fit = fitted({"folds": 1})
+    owners = {
+        "fate": fate, "datasets": fate.datasets, "learners": fate.learners, "fit": fit,
+        "estimate": fit.average(), "balance": fit.balance(), "diagnostics": fit.diagnostics(),
+        "sensitivity": fit.sensitivity(), "test": fit.test(), "smoothing": fit.smoothing,
+    }  # fmt: skip
+    found = {}
+    for label, owner in owners.items():
+        for name in getattr(owner, "__all__", [n for n in dir(owner) if not n.startswith("_")]):
+            member, parameters = getattr(owner, name), []
+            if inspect.isroutine(member) or name == "FunGCN":
+                parameters = inspect.signature(member).parameters.values()
+            found[f"{label}.{name}"] = " ".join(map(_described, parameters))
+    return found
+
+
+if __name__ == "__main__":
+    record = {name_of(call): numbers(call) for call in CALLS} | signatures()
+    record |= json.loads(RECORD.read_text("utf-8")) if RECORD.exists() else {}
+    lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in record.items()]
+    RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
