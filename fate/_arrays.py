@@ -18,6 +18,8 @@ Mask: TypeAlias = NDArray[np.bool_]
 # A block of this many numbers stays in the processor's cache, and is too small for BLAS to split
 # between threads, which would cost more than it saves.
 CACHE_CELLS = 2**15
+_BLOCK_CELLS = 2**17
+_FEWEST_TIMES = 12  # each block reads the covariates again
 
 
 def blocks(length: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]:
@@ -25,6 +27,11 @@ def blocks(length: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]
     step = max(1, cells // max(width, 1))
     for start in range(0, length, step):
         yield slice(start, min(start + step, length))
+
+
+def time_blocks(n: int, times: int) -> Iterator[slice]:
+    """Cut n curves into blocks of times, so that a design's temporary arrays stay small."""
+    return blocks(times, n, max(_BLOCK_CELLS, _FEWEST_TIMES * n))
 
 
 def require_memory(cells: float, cause: str) -> None:

@@ -16,10 +16,10 @@ Estimator = Literal["dr", "ipw", "or"]
 Missing = Literal["drop", "raise"]
 Dropout = Literal["baseline", "history"]
 Switch = Literal["auto", True, False]
-DEFAULT_FOLDS = 5
+LEARNERS_FOLDS = 5  # what folds="auto" means if there is a flexible learner
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """See `fate.fate` for what each one means."""
 
@@ -59,7 +59,7 @@ class Options:
         check_integer("repeats", self.repeats, 1)
         check_integer("draws", self.draws, 100)
         check_integer("seed", self.seed, 0)
-        if not self.fold_labels:
+        if not self.fold_labels and not self.auto_folds:
             check_integer("folds", self.folds, 1)
         if not isinstance(self.n_jobs, Integral) or self.n_jobs == 0:
             raise FateError(f"n_jobs={self.n_jobs!r} should be a number of workers, or -1 for all.")
@@ -67,8 +67,12 @@ class Options:
             raise FateError(f"clip={self.clip!r} should be 'auto', or from 0 to below 0.5.")
 
     @property
+    def auto_folds(self) -> bool:
+        return is_word(self.folds, "auto")
+
+    @property
     def fold_labels(self) -> bool:
-        return isinstance(self.folds, str) or np.ndim(self.folds) > 0
+        return not self.auto_folds and (isinstance(self.folds, str) or np.ndim(self.folds) > 0)
 
     @property
     def hajek(self) -> bool:

@@ -7,7 +7,6 @@ from typing import Any, Literal
 
 from fate._errors import FateWarning, Notes
 from fate._options import (
-    DEFAULT_FOLDS,
     Dropout,
     Estimand,
     Estimator,
@@ -16,7 +15,7 @@ from fate._options import (
     Smooth,
     Switch,
 )
-from fate.estimation.crossfit import cross_fit
+from fate.fitting.crossfit import cross_fit
 from fate.formula.translate import caller_scope
 from fate.learners.resolve import resolve
 from fate.results.result import FateResult
@@ -39,7 +38,7 @@ def fate(
     outcome_model: Any = "ols",
     propensity_model: Any = "logit",
     dropout_model: Any = "logit",
-    folds: Any = DEFAULT_FOLDS,
+    folds: Any = "auto",
     repeats: int = 1,
     clip: float | Literal["auto"] = "auto",
     normalize: Switch = "auto",
@@ -87,13 +86,16 @@ def fate(
     estimator : {"dr", "ipw", "or"}
         Doubly robust, inverse probability weighting, or outcome regression.
     outcome_model : str, regressor, list or dict
-        `"ols"`, `"ridge"`, `"forest"`, `"boosting"`, `"mlp"`, `"fungcn"`, a scikit-learn
-        regressor, a list of these to stack, or predictions as ``{arm: n × T array}``.
+        `"ols"` fits least squares in each arm, and `"ancova"` with slopes that the arms share. Or
+        `"ridge"`, `"forest"`, `"boosting"`, `"mlp"`, `"fungcn"`, a scikit-learn regressor, a list
+        of these to stack, or predictions as ``{arm: n × T array}``.
     propensity_model, dropout_model : str, classifier, list, float or array
         For the arm and for being observed: `"logit"`, `"probit"`, `"forest"`, `"boosting"`,
         `"mlp"`, a scikit-learn classifier, a list of these to stack, or known probabilities.
-    folds : int, str or array
-        How many folds to cross-fit with (1 for none), or one fold label per subject.
+    folds : "auto", int, str or array
+        `"auto"` fits the built-in least squares, logit and probit once, and corrects each residual
+        for its leverage. With any other learner, or with `repeats`, it means five folds. Or give
+        the number of folds (1 for none, and no correction), or one fold label per subject.
     repeats : int
         How many random splits. Estimates and influence curves are both averaged over them.
     clip : "auto" or float
@@ -139,10 +141,30 @@ def fate(
     True
     """
     options = Options(
-        id, time, grid, smooth, penalty, control, estimand, estimator, outcome_model,
-        propensity_model, dropout_model, folds, repeats, clip, normalize, missing, dropout,
-        cluster, weights, draws, seed, n_jobs, progress,
-    )  # fmt: skip
+        id=id,
+        time=time,
+        grid=grid,
+        smooth=smooth,
+        penalty=penalty,
+        control=control,
+        estimand=estimand,
+        estimator=estimator,
+        outcome_model=outcome_model,
+        propensity_model=propensity_model,
+        dropout_model=dropout_model,
+        folds=folds,
+        repeats=repeats,
+        clip=clip,
+        normalize=normalize,
+        missing=missing,
+        dropout=dropout,
+        cluster=cluster,
+        weights=weights,
+        draws=draws,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
     notes = Notes()
     sample, align = build_sample(formula, data, curves, options, caller_scope(), notes)
     result = FateResult(cross_fit(sample, options, resolve(options, sample, align), align, notes))

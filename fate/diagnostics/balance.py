@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats
-from fate.estimation.crossfit import CrossFit
+from fate.fitting.crossfit import CrossFit
+
+IMBALANCE = 0.1  # the customary limit on a standardised difference
 
 
 def analysis_weights(fit: CrossFit) -> Floats:

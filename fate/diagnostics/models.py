@@ -1,4 +1,4 @@
-"""The built-in models on the whole sample, and how well any model predicts out of fold."""
+"""The built-in models on the whole sample, and how well any model predicts new subjects."""
 
 from __future__ import annotations
 
@@ -14,10 +14,13 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 from fate._arrays import Floats
 from fate._errors import FateError
-from fate.estimation.crossfit import CrossFit
+from fate.fitting import pooling
+from fate.fitting.crossfit import CrossFit, Split
+from fate.inference.footing import ratio
 from fate.learners.choice import Choice
-from fate.learners.ols import LeastSquares
+from fate.learners.ols import LeastSquares, fit_shared
 from fate.learners.protocols import CurveTask, Folds
+from fate.sample.sample import Sample
 
 
 def propensity_fit(fit: CrossFit) -> Any:
@@ -65,17 +68,14 @@ def outcome_fit(fit: CrossFit) -> dict[Any, pd.DataFrame]:
     if not isinstance(learner, LeastSquares):
         raise FateError(f"outcome_fit is for the built-in OLS, not {learner.name!r}.")
     design, curves = sample.outcome_design, {}
-    whole = replace(
-        fit.splits[0].task, design=design, folds=Folds(np.zeros(sample.n, dtype=int), 1)
-    )
+    whole = replace(fit.splits[0].task, folds=Folds.none(sample.n))
+    tasks = [replace(CurveTask.of(whole, panel, design), once=fit.once) for panel in sample.panels]
     for arm, level in enumerate(sample.units.levels):
         tables = {}
-        for panel in sample.panels:
-            (model,) = learner.fit(CurveTask.of(whole, panel, sample.members(arm), arm), [0])
-            rows = [
-                np.interp(panel.times, panel.grid, row)
-                for row in design.unscale @ model.coefficients
-            ]
+        for panel, task, steps in zip(sample.panels, tasks, fit.splits[0].steps, strict=True):
+            shared = steps[0].shared or learner.shared
+            coefficients = _coefficients(task, sample, arm, shared=shared)
+            rows = [np.interp(panel.times, panel.grid, row) for row in coefficients]
             index = panel.record.axis.labels(panel.times)
             tables[panel.name] = pd.DataFrame(
                 np.transpose(rows), index, ["Intercept", *design.names]
@@ -84,6 +84,16 @@ def outcome_fit(fit: CrossFit) -> dict[Any, pd.DataFrame]:
             pd.concat(tables, names=["outcome"]) if len(tables) > 1 else tables[panel.name]
         )
     return curves
+
+
+def _coefficients(task: CurveTask, sample: Sample, arm: int, *, shared: bool) -> Floats:
+    """One arm's intercept and slopes, on the covariates' own scales."""
+    if shared:
+        found = fit_shared(task, sample.arm, [0])[arm][0].coefficients
+        found = np.vstack([found[arm], found[sample.arms :]])
+    else:
+        found = LeastSquares().fit(replace(task, rows=sample.members(arm)), [0])[0].coefficients
+    return task.design.unscale @ found
 
 
 def chance_observed(fit: CrossFit) -> Floats:
@@ -98,29 +108,35 @@ def chance_observed(fit: CrossFit) -> Floats:
     return np.asarray(np.mean(chances, axis=0))
 
 
-def outcome_r2(fit: CrossFit, outcome: int, arm: int) -> float:
-    """The share of variance about the arm's mean curve that out-of-fold predictions explain."""
-    panel, weights = fit.sample.panels[outcome], fit.sample.weights
-    error, (size, first, second) = 0.0, np.zeros((3, len(panel.grid)))
-    origin = np.nanmean(panel.values, axis=0)
-    for split in fit.splits:
-        scores = split.scores[outcome]
-        for rows, fold, _ in scores.blocks(arm):
-            seen, values = panel.observed[rows], panel.values[rows]
-            residual = np.where(seen, values - scores.steps[0].predict(rows, arm, fold), 0)
-            values = np.where(seen, values - origin, 0)
-            error += float((weights[rows] @ residual**2).sum())
-            size += weights[rows] @ seen
-            first += weights[rows] @ values
-            second += weights[rows] @ values**2
-    mean = (
-        scores.readouts[arm].smooth(
-            np.divide(first, size, out=np.zeros_like(first), where=size > 0) + origin
-        )
-        - origin
-    )
-    total = (second - 2 * mean * first + mean**2 * size).sum()
-    return 1 - error / total if total > 0 else np.nan
+def residuals(split: Split, outcome: int, times: slice, power: float) -> Floats:
+    """About the prediction from the covariates alone, and zero where unobserved.
+
+    For models fitted once, `power` 1 leaves each subject out, and 1/2 restores the variance.
+    """
+    panel, models = split.fit.sample.panels[outcome], split.models(outcome, times)
+    raw = panel.values[:, times] - (models.y - models.residuals)
+    observed = np.broadcast_to(panel.observed, panel.values.shape)[:, times]
+    return models.corrected(np.where(observed, raw, 0), power) * observed
+
+
+def outcome_r2(fit: CrossFit, outcome: int) -> Floats:
+    """By arm: the share of variance about its mean curve that held-out predictions explain."""
+    sample, panel = fit.sample, fit.sample.panels[outcome]
+    weights = sample.weights * (sample.arm == np.arange(sample.arms)[:, None])
+    error, total = np.zeros((2, sample.arms))
+    for times in fit.time_blocks(outcome):
+        seen = np.broadcast_to(panel.observed, panel.values.shape)[:, times]
+        values = np.where(seen, panel.values[:, times], 0)
+        means = ratio(weights @ values, weights @ seen)
+        if panel.pooled:
+            models = fit.splits[0].models(outcome)
+            smoothers = pooling.smoothers(models, panel, fit.smoothing[outcome])[0]
+            means = np.where(weights @ seen > 0, means, np.nanmean(panel.values, axis=0))
+            means = np.array([m @ s.to_grid for m, s in zip(means, smoothers, strict=True)])
+        total += weights @ np.square((values - means[sample.arm]) * seen).sum(axis=1)
+        for split in fit.splits:
+            error += weights @ np.square(residuals(split, outcome, times, 1)).sum(axis=1)
+    return np.where(total > 0, 1 - ratio(error / len(fit.splits), total), np.nan)
 
 
 def deviance_explained(shares: Floats, chances: Floats, weights: Floats) -> float:

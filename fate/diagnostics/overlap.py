@@ -10,7 +10,8 @@ import pandas as pd
 from fate._arrays import Floats, blocks
 from fate.diagnostics import models
 from fate.diagnostics.balance import analysis_weights
-from fate.estimation.crossfit import CrossFit
+from fate.fitting.crossfit import CrossFit
+from fate.learners.protocols import Probabilities
 
 
 def shown_propensity(fit: CrossFit) -> Floats:
@@ -35,31 +36,35 @@ def by_arm(fit: CrossFit) -> pd.DataFrame:
             "propensity_max": propensity[own].max(),
             "clipped": fit.clipped[own].sum(),
         }
-        for j, panel in enumerate(sample.panels if "outcome" in fit.models else ()):
-            row["r2" if len(sample.panels) == 1 else f"r2_{panel.name}"] = models.outcome_r2(
-                fit, j, arm
-            )
         rows.append(row)
-    return pd.DataFrame(rows)
+    table = pd.DataFrame(rows)
+    for j, panel in enumerate(sample.panels if "outcome" in fit.models else ()):
+        table["r2" if len(sample.panels) == 1 else f"r2_{panel.name}"] = models.outcome_r2(fit, j)
+    return table
 
 
 def probability_fits(fit: CrossFit) -> dict[str, float]:
-    """The share of deviance that the propensity and drop-out models explain out of fold."""
+    """The share of held-out deviance that the propensity and drop-out models explain."""
     sample, found = fit.sample, {}
+
+    def chances(model: Probabilities) -> Floats:
+        return model.held_out() if fit.once else model.values
+
     if sample.arms > 1:
+        propensity = np.mean([chances(split.propensity) for split in fit.splits], axis=0)
         found["Propensity"] = models.deviance_explained(
-            np.eye(sample.arms)[sample.arm], fit.propensity, sample.weights
+            np.eye(sample.arms)[sample.arm], propensity, sample.weights
         )
-    factors = [factor for factor in fit.attendance_factors if len(factor.rows)]
-    if factors:
-        explained = [
-            models.deviance_explained(
-                np.column_stack([1 - f.seen, f.seen])[f.rows].clip(0, 1),
-                np.column_stack([1 - f.chance, f.chance])[f.rows],
-                sample.weights[f.rows],
-            )
-            for f in factors
-        ]
+    explained = [
+        models.deviance_explained(
+            np.column_stack([1 - factor.seen, factor.seen])[factor.rows].clip(0, 1),
+            chances(factor.fit)[factor.rows],
+            sample.weights[factor.rows],
+        )
+        for factor in fit.attendance_factors
+        if factor.fit
+    ]
+    if explained:
         found["Drop-out"] = float(np.mean(explained))
     return found
 

@@ -7,23 +7,17 @@ residual and nu² the second moment of the Riesz representer.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from fate._arrays import Floats
 from fate._errors import FateError, Notes, suggestion
-from fate.estimation.crossfit import CrossFit, Split
+from fate.diagnostics.models import residuals
+from fate.fitting.crossfit import CrossFit, Split
 from fate.formula.design import Design
+from fate.inference.estimated import Estimated, mean, total
 from fate.learners.supplied import Known, Supplied
-
-
-@dataclass(frozen=True)
-class Scale:
-    """`sigma(t) nu` at the reported times, and its influence curves (n × T)."""
-
-    values: Floats
-    influence: Floats
 
 
 def strength(cf_y: float, cf_d: float, rho: float) -> float:
@@ -36,41 +30,40 @@ def robustness(ratio: Floats) -> Floats:
         return np.asarray(2 / (1 + np.sqrt(1 + 4 / ratio**2)))
 
 
-def bias_scale(fit: CrossFit, outcome: int, signs: Mapping[int, float]) -> Scale:
-    parts = [(*_sigma2(fit, split, outcome), *_nu2(fit, split, signs)) for split in fit.splits]
-    sigma2, by_sigma2, nu2, by_nu2 = (sum(each) / len(parts) for each in zip(*parts, strict=True))
-    values = np.sqrt(sigma2 * nu2)
-    half = np.divide(0.5, values, out=np.zeros_like(values), where=values > 0)
-    return Scale(values, (nu2 * by_sigma2 + np.outer(by_nu2, sigma2)) * half)
+def bias_scale(fit: CrossFit, outcome: int, signs: Mapping[int, float]) -> Estimated:
+    """`sigma(t) nu` at the reported times."""
+    return (_sigma2(fit, outcome) * _nu2(fit, signs)) ** 0.5
 
 
-def _sigma2(fit: CrossFit, split: Split, outcome: int) -> tuple[Floats, Floats]:
-    """The mean squared residual of everybody, observed or not, and its influence curves."""
-    sample, panel, scores = fit.sample, fit.sample.panels[outcome], split.scores[outcome]
-    squares, weights = np.zeros((2, sample.n, len(panel.kept)))
-    for rows, fold, arm in scores.blocks():
-        weight = sample.weights[rows, None] * split.attendance[outcome].weights(rows)
-        residual = panel.values[rows] - scores.steps[0].predict(rows, arm, fold)
-        square = np.where(panel.observed[rows], weight * residual**2, 0)
+def _sigma2(fit: CrossFit, outcome: int) -> Estimated:
+    """The mean squared residual of everybody, observed or not."""
+    sample, panel = fit.sample, fit.sample.panels[outcome]
+
+    def of(split: Split) -> Estimated:
+        weight = sample.weights[:, None] * split.attendance[outcome].weight(slice(None)).values
+        square = weight * residuals(split, outcome, slice(None), 0.5) ** 2
         if panel.window is not None:
             weight, square = weight @ panel.window.T, square @ panel.window.T
-        squares[rows], weights[rows] = square, weight
-    total = weights.mean(axis=0)
-    sigma2 = squares.mean(axis=0) / total
-    return sigma2, (squares - weights * sigma2) / total
+        return mean(square) / mean(weight)
+
+    return total(map(of, fit.splits)) / len(fit.splits)
 
 
-def _nu2(fit: CrossFit, split: Split, signs: Mapping[int, float]) -> tuple[float, Floats]:
-    """`mean(2 m(alpha) - alpha²)`, and its influence."""
+def _nu2(fit: CrossFit, signs: Mapping[int, float]) -> Estimated:
+    """`mean(2 m(alpha) - alpha²)`."""
+    weights = fit.sample.weights[:, None]
+    means = (mean(weights * _riesz_score(fit, split, signs)[:, None]) for split in fit.splits)
+    return total(means) / mean(weights) / len(fit.splits)
+
+
+def _riesz_score(fit: CrossFit, split: Split, signs: Mapping[int, float]) -> Floats:
     sample, tilt, arms = fit.sample, split.tilt, list(signs)
     size = sample.weights @ tilt.g / sample.n
     square = (tilt.own * np.isin(sample.arm, arms) / size) ** 2
     with np.errstate(invalid="ignore"):
         score = 2 * tilt.g * tilt.weights[:, arms].sum(axis=1) / size**2 - square
-    if not 0 < sample.weights @ score < np.inf:  # poor overlap can make the debiased form negative
-        score = square
-    nu2 = float(sample.weights @ score / sample.n)
-    return nu2, sample.weights * (score - nu2)
+    # Poor overlap can make the debiased form negative.
+    return np.asarray(score if 0 < sample.weights @ score < np.inf else square)
 
 
 def benchmark_strength(
@@ -105,13 +98,14 @@ def benchmark_strength(
         fit.learners,
         [split.folds for split in fit.splits],
         Notes(),
+        once=fit.once,
     )
 
     def residual(one: CrossFit, outcome: int) -> float:
-        return sum(_sigma2(one, split, outcome)[0].sum() for split in one.splits)
+        return float(_sigma2(one, outcome).values.sum())
 
     def moment(one: CrossFit, signs: Mapping[int, float]) -> float:
-        return sum(_nu2(one, split, signs)[0] for split in one.splits)
+        return _nu2(one, signs).values.item()
 
     cf_y = max(
         residual(short, j) / (residual(fit, j) or np.inf) - 1 for j in range(len(sample.panels))

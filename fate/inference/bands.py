@@ -11,14 +11,20 @@ from scipy import special
 from fate._arrays import Floats, blocks
 from fate._errors import FateError
 from fate.inference.fair import fair_critical_values
-from fate.inference.freedom import to_t
+from fate.inference.footing import lean, to_t
 from fate.inference.process import Process
 
 Band = Literal["sup-t", "multiplier", "fast-fair", "gp-quantile"]
+Reach = tuple[Floats, Floats]
 
 
-def pointwise(process: Process, alpha: float) -> Floats:
-    return to_t(-special.ndtri(alpha / 2), process.df) * process.se
+def _reach(process: Process, critical: Floats) -> Reach:
+    below, above = lean(critical, process.skew)
+    return below * process.se, above * process.se
+
+
+def pointwise(process: Process, alpha: float) -> Reach:
+    return _reach(process, to_t(-special.ndtri(alpha / 2), process.df))
 
 
 def sup_critical_value(process: Process, alpha: float, multiplier: bool = False) -> float:
@@ -46,11 +52,11 @@ def sup_pvalue(process: Process, largest: float) -> float:
     return max(float(simulated), 1 / (1 + process.draws))
 
 
-def sup_t(process: Process, alpha: float, multiplier: bool) -> Floats:
-    return to_t(sup_critical_value(process, alpha, multiplier), process.df) * process.se
+def sup_t(process: Process, alpha: float, multiplier: bool) -> Reach:
+    return _reach(process, to_t(sup_critical_value(process, alpha, multiplier), process.df))
 
 
-def gp_quantile(process: Process, alpha: float) -> tuple[Floats, Floats]:
+def gp_quantile(process: Process, alpha: float) -> Reach:
     """The paper's band: quantiles of the Gaussian draws, time by time."""
     quantiles = [
         np.quantile(
@@ -66,7 +72,7 @@ def gp_quantile(process: Process, alpha: float) -> tuple[Floats, Floats]:
 
 def fast_fair(
     process: Process, alpha: float, intervals: int, times: Floats, runs: Sequence[slice]
-) -> Floats:
+) -> Reach:
     """Each run of times that are neighbours on one curve spends its share of alpha."""
     distance = process.distances
     runs = [run for run in runs if process.random[run].any()]
@@ -83,4 +89,4 @@ def fast_fair(
         critical[at] = fair_critical_values(
             unit, steps / np.diff(unit), process.df[at], share, intervals
         )
-    return critical * process.se
+    return _reach(process, critical)

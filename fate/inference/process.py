@@ -7,51 +7,43 @@ from functools import cached_property
 
 import numpy as np
 
-from fate._arrays import Floats, Ints, blocks, require_memory
-from fate.inference import freedom
+from fate._arrays import Floats, blocks, require_memory
+from fate.inference.footing import ratio
 
 _MOST_FOR_GRAM = 4000  # times; beyond this, no T × T matrix is formed for a simulation
 _DRAW_CELLS = 2**21
 
 
 class Process:
-    """`influence` is n × T, `cluster` numbers the independent units, and `df` has length T."""
+    """The error of a mean over n subjects. `units` holds independent influence curves."""
 
-    def __init__(self, influence: Floats, cluster: Ints, df: Floats, draws: int, seed: int) -> None:
-        self.n, self.draws, self.seed = len(influence), draws, seed
-        clustered = cluster.max() + 1 < self.n
-        self._units = freedom.by_cluster(influence, cluster) if clustered else influence
-        self._order = np.arange(len(self._units)) if clustered else np.argsort(cluster)
-        second, third = np.zeros((2, influence.shape[1]))
-        for rows in blocks(len(self._units), len(second)):
-            block = self._units[rows]
-            squares = block * block
-            second += np.ones(len(block)) @ squares
-            third += np.einsum("it,it->t", squares, block)
-        self._norm = np.sqrt(second)
-        self.se = self._norm / self.n
-        self.random = self.se > 0  # the other times are known exactly
-        self._inverse = np.divide(1, self._norm, out=np.zeros_like(second), where=self.random)
-        self.skewness = third * self._inverse**3
-        self.df = freedom.allow_for_skew(df, self.skewness)
+    def __init__(
+        self, units: Floats, *, n: int, df: Floats, skew: Floats, draws: int, seed: int
+    ) -> None:
+        self.units, self.n, self.df, self.skew = units, n, df, skew
+        self.draws, self.seed = draws, seed
+        norm = np.sqrt(np.einsum("it,it->t", units, units))
+        self.se = norm / n
+        self.random = norm > 0  # the other times are known exactly
+        self._inverse = ratio(1, norm)
         self._maxima: dict[bool, Floats] = {}
 
     def covariance(self) -> Floats:
         require_memory(2.0 * len(self.se) ** 2, "Take a window() first, or use influence.")
-        return self._units.T @ self._units / self.n**2
+        return self.units.T @ self.units / self.n**2
 
     @cached_property
     def distances(self) -> Floats:
         """`sqrt(2 - 2 corr)` between each time and the next."""
         total = np.zeros(len(self.se) - 1)
-        for rows in blocks(*self._units.shape):
-            steps = np.diff(self._units[rows] * self._inverse, axis=1)
+        for rows in blocks(*self.units.shape):
+            steps = np.diff(self.units[rows] * self._inverse, axis=1)
             total += np.einsum("it,it->t", steps, steps)
         return np.sqrt(total)
 
     @cached_property
     def _cholesky(self) -> Floats:
-        correlation = self._units.T @ self._units
+        correlation = self.units.T @ self.units
         correlation *= self._inverse
         correlation *= self._inverse[:, None]
         # Smooth curves have a singular correlation. Unlike pivoting, a tiny nugget keeps the
@@ -65,7 +57,7 @@ class Process:
     def simulate(self, multiplier: bool = False) -> Iterator[Floats]:
         """Blocks (T × some draws) of the process over its standard error; the same each time."""
         rng = np.random.default_rng([self.seed, 2, multiplier])
-        units, times = self._units.shape
+        units, times = self.units.shape
         if not multiplier and times <= min(units, _MOST_FOR_GRAM):
             for part in blocks(self.draws, times, max(2**16, 512 * times)):
                 noise = _normals(rng, times, part.stop - part.start)
@@ -76,7 +68,7 @@ class Process:
             return
         standard = np.empty((units, times), dtype=np.float32)
         for rows in blocks(units, times):
-            standard[rows] = self._units[self._order[rows]] * self._inverse
+            standard[rows] = self.units[rows] * self._inverse
         for part in blocks(self.draws, max(units, times), 2 * _DRAW_CELLS):
             yield standard.T @ _normals(rng, units, part.stop - part.start)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, Literal
 
@@ -197,11 +198,29 @@ class Choice:
         weights[task.rows] = task.weights[task.rows]
         # Each subject trains all folds but one.
         information = sum(s.information for s in solutions) / max(task.folds.count - 1, 1)
+        linear = Linearisation(basis, slope, score * weights[:, None], np.linalg.inv(information))
+        left_out = partial(_left_out, self.link, index, task.target, weights, linear)
         return Probabilities(
             chances,
-            Linearisation(basis, slope, score * weights[:, None], np.linalg.inv(information)),
-            any(solution.separated for solution in solutions),
+            linear,
+            separated=any(solution.separated for solution in solutions),
+            left_out=left_out if task.folds.count == 1 else None,
         )
+
+
+def _left_out(
+    link: Link, index: Floats, shares: Floats, weights: Floats, linear: Linearisation
+) -> Floats:
+    """Each subject's probabilities after a Newton step of the fit without them (Pregibon 1981)."""
+    length, p = index.shape[1], linear.basis.shape[1]
+    inverse = linear.inverse_information.reshape(length, p, length, p)
+    spread = np.empty((len(index), length, length))  # the variance of the subject's own index
+    for a, b in np.ndindex(length, length):
+        spread[:, a, b] = (linear.basis @ inverse[a, :, b] * linear.basis).sum(axis=1)
+    leverage = spread @ derivatives(link, index, shares)[2] * weights[:, None, None]
+    rest = (1 + 1e-9) * np.eye(length) - leverage
+    step = np.linalg.solve(rest, spread @ linear.score[:, :, None])[:, :, 0]
+    return derivatives(link, index - step, shares)[0]
 
 
 def limit(shares: Floats, basis: Floats, weights: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""The built-in outcome model: least squares in one arm, for all times at once.
+"""The built-in outcome model: least squares for all times at once, in one arm or in all.
 
 Each fold's subjects are reduced to their cross-products once, and a training set's are the sum
 over its folds. That loses no accuracy, because `Design.basis` is close to orthonormal.
@@ -7,7 +7,8 @@ over its folds. That loses no accuracy, because `Design.basis` is close to ortho
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from statsmodels.regression.linear_model import OLS
@@ -18,33 +19,40 @@ from fate.curves.basis import PenalisedBasis
 from fate.learners.protocols import CurveTask
 
 _SUBJECTS_PER_COLUMN = 3  # where gaps leave fewer, the slopes are shrunk
+FEWEST_RESIDUAL_DF = 3
 
 
 @dataclass(frozen=True)
 class LinearFit:
     """Coefficient curves (p × T) on `basis`, and the inverse Gram matrix that gave them.
 
-    `inverse` is 1 × p × p, or T × p × p when the subjects observed change with time.
+    `inverse` is 1 × p × p, or T × p × p when the subjects observed change with time. Where the
+    arms share slopes, `predictor` is the basis with everybody put in one arm.
     """
 
     basis: Floats
+    predictor: Floats
     coefficients: Floats
     inverse: Floats
     stack = None
 
-    def predict(self, rows: Ints) -> Floats:
-        return self.basis[rows] @ self.coefficients
+    def predict(self, rows: Ints | slice) -> Floats:
+        return self.predictor[rows] @ self.coefficients
+
+    def at(self, times: slice) -> LinearFit:
+        inverse = self.inverse[times] if len(self.inverse) > 1 else self.inverse
+        return replace(self, coefficients=self.coefficients[:, times], inverse=inverse)
 
     def solve(self, gradient: Floats) -> Floats:
         """Take an estimate's gradient in the coefficients to one in the normal equations."""
         return (self.inverse @ gradient.T[:, :, None])[:, :, 0].T
 
-    def pull(self, rows: Ints, solved: Floats, residual: Floats) -> tuple[Floats, Floats | None]:
-        """What the residuals of training subjects add to the estimate, through the coefficients.
-
-        Returns it as a loading on each residual and a remainder that mixes times.
-        """
-        return self.basis[rows] @ solved, None
+    def pull(
+        self, rows: Ints | slice, solved: Floats, weights: Floats, residuals: Floats
+    ) -> tuple[Floats, Floats]:
+        """What training subjects add to the estimate through the coefficients, and their load."""
+        load = self.basis[rows] @ solved * weights
+        return load * residuals, load
 
 
 @dataclass(frozen=True)
@@ -53,29 +61,67 @@ class SplineFit(LinearFit):
 
     splines: Floats
 
+    def at(self, times: slice) -> SplineFit:
+        return replace(self, coefficients=self.coefficients[:, times], splines=self.splines[times])
+
     def solve(self, gradient: Floats) -> Floats:
         spread = gradient[:, None, :] * self.splines.T
         return self.inverse @ spread.reshape(len(self.inverse), -1)
 
-    def pull(self, rows: Ints, solved: Floats, residual: Floats) -> tuple[Floats, Floats | None]:
-        equations = self.basis[rows][:, :, None] * (residual @ self.splines)[:, None, :]
-        return np.zeros((len(rows), 1)), equations.reshape(len(rows), -1) @ solved
+    def pull(
+        self, rows: Ints | slice, solved: Floats, weights: Floats, residuals: Floats
+    ) -> tuple[Floats, Floats]:
+        """A residual reaches all times here, so it has no load of its own at any one."""
+        basis, smoothed = self.basis[rows], weights * residuals @ self.splines
+        parts = np.split(solved, basis.shape[1])
+        influence = np.zeros(residuals.shape)
+        for column, part in zip(basis.T, parts, strict=True):
+            influence += column[:, None] * smoothed @ part
+        return influence, np.zeros((len(basis), 1))
 
 
+@dataclass(frozen=True)
 class LeastSquares:
-    name = "OLS"
+    shared: bool = False  # whether the user asked for slopes that the arms share
+
+    @property
+    def name(self) -> str:
+        return "ANCOVA" if self.shared else "OLS"
 
     def fit(self, task: CurveTask, folds: Sequence[int]) -> list[LinearFit]:
-        gram, moment, size = (task.folds.others(sums) for sums in _cross_products(task))
-        if not all(size[fold].any() for fold in folds):
-            raise FateError(
-                f"One fold holds all of an arm's observed values of {task.outcome!r}, which "
-                "leaves none to train on. Use other folds, or folds=1."
-            )
-        if task.pooled:
-            splines = PenalisedBasis(task.grid, 16)
-            return [_splines(task, splines, gram[k], moment[k], size[k]) for k in folds]
-        return [_pointwise(task, gram[k], moment[k], size[k]) for k in folds]
+        return _fit(task, folds, levels=1)
+
+
+def fit_shared(task: CurveTask, arm: Ints, folds: Sequence[int]) -> list[list[LinearFit]]:
+    """One regression with a level for each arm. Returns it by arm and fold."""
+    arms, slopes = arm.max() + 1, task.design.basis[:, 1:]
+    design = replace(task.design, basis=np.hstack([np.eye(arms)[arm], slopes]))
+    fits = _fit(replace(task, design=design), folds, levels=arms)
+    predictors = [np.hstack([np.tile(own, (len(arm), 1)), slopes]) for own in np.eye(arms)]
+    return [[replace(fit, predictor=predictor) for fit in fits] for predictor in predictors]
+
+
+def shrinkage(size: Floats, levels: int, slopes: int, *, once: bool) -> Floats:
+    """The ridge on the slopes, per unit of weight, at times where gaps leave `size` subjects."""
+    lacking = np.maximum(_SUBJECTS_PER_COLUMN * slopes / size - 1, 0)
+    return lacking * (size - levels - slopes < FEWEST_RESIDUAL_DF) if once else lacking
+
+
+def _fit(task: CurveTask, folds: Sequence[int], levels: int) -> list[LinearFit]:
+    """The basis starts with `levels` indicators that add up to one, which are never shrunk."""
+    gram, moment, size = (task.folds.others(sums) for sums in _cross_products(task))
+    present: Any = np.diagonal(gram, axis1=2, axis2=3)[:, :, :levels] > 0  # folds × times × levels
+    usable = present.any(axis=1).all(axis=1) if task.pooled else present.all(axis=2).any(axis=1)
+    if not usable[list(folds)].all():
+        raise FateError(
+            f"One fold holds all of an arm's observed values of {task.outcome!r}, which "
+            "leaves none to train on. Use other folds, or folds=1."
+        )
+    if task.pooled:
+        splines = PenalisedBasis(task.grid, 16)
+        return [_splines(task, splines, gram[k], moment[k], size[k], levels) for k in folds]
+    size = size * present.all(axis=2)
+    return [_pointwise(task, gram[k], moment[k], size[k], levels) for k in folds]
 
 
 def _cross_products(task: CurveTask) -> tuple[Floats, Floats, Floats]:
@@ -104,7 +150,9 @@ def _cross_products(task: CurveTask) -> tuple[Floats, Floats, Floats]:
     return gram, moment, size
 
 
-def _pointwise(task: CurveTask, gram: Floats, moment: Floats, size: Floats) -> LinearFit:
+def _pointwise(
+    task: CurveTask, gram: Floats, moment: Floats, size: Floats, levels: int
+) -> LinearFit:
     """Slopes of least norm about the training subjects' own means.
 
     A level that they lack is then predicted in a way that depends neither on the reference level
@@ -114,21 +162,21 @@ def _pointwise(task: CurveTask, gram: Floats, moment: Floats, size: Floats) -> L
         seen = np.flatnonzero(size)
         nearest = seen[np.abs(seen - np.arange(len(size))[:, None]).argmin(axis=1)]
         gram, moment, size = gram[nearest], moment[:, nearest], size[nearest]
-    p = gram.shape[1]
-    total = gram[:, :1, :1]
-    centre = np.concatenate(
-        [-gram[:, :1, 1:] / total, np.tile(np.eye(p - 1), (len(gram), 1, 1))], axis=1
-    )
-    scatter = gram[:, 1:, 1:] - gram[:, 1:, :1] * gram[:, :1, 1:] / total
+    basis, slopes = task.design.basis, gram.shape[1] - levels
+    totals = np.diagonal(gram, axis1=1, axis2=2)[:, :levels, None]
+    total, means = totals.sum(axis=1, keepdims=True), gram[:, :levels, levels:] / totals
+    centre = np.concatenate([-means, np.tile(np.eye(slopes), (len(gram), 1, 1))], axis=1)
+    scatter = gram[:, levels:, levels:] - gram[:, levels:, :levels] @ means
     if task.gaps:
-        lacking = np.maximum(_SUBJECTS_PER_COLUMN * (p - 1) / size - 1, 0)[:, None, None]
-        scatter = scatter + total * (lacking + 1e-10 * (len(gram) > 1)) * np.eye(p - 1)
+        ridge = shrinkage(size, levels, slopes, once=task.once) + 1e-10 * (len(gram) > 1)
+        scatter = scatter + total * ridge[:, None, None] * np.eye(slopes)
+    own = np.zeros(gram.shape)  # the inverse if there were no slopes
+    own[:, :levels, :levels] = np.eye(levels) / totals
     if len(gram) > 1:
-        inverse = centre @ np.linalg.inv(scatter) @ centre.transpose(0, 2, 1)
-        inverse[:, :1, :1] += 1 / total
-        return LinearFit(task.design.basis, (inverse @ moment.T[:, :, None])[:, :, 0].T, inverse)
+        inverse = own + centre @ np.linalg.inv(scatter) @ centre.transpose(0, 2, 1)
+        return LinearFit(basis, basis, (inverse @ moment.T[:, :, None])[:, :, 0].T, inverse)
 
-    coefficients, inverse = np.zeros(moment.shape), np.zeros((p, p))
+    coefficients, inverse = own[0] @ moment, own
     sizes, directions = np.linalg.eigh(scatter[0])
     if (spanned := sizes > 1e-11 * total.item()).any():
         # A square root of the scatter stands in for the subjects' rows. Directions that they do
@@ -137,35 +185,34 @@ def _pointwise(task: CurveTask, gram: Floats, moment: Floats, size: Floats) -> L
         lift = centre[0] @ (directions * spanned) @ directions.T
         rotated = directions.T @ lift.T @ moment / root
         result = OLS(rotated, root * directions.T, hasconst=False).fit()
-        coefficients = lift @ result.params.reshape(p - 1, -1)
-        inverse = lift @ result.normalized_cov_params @ lift.T
-    coefficients[0] += moment[0] / total.item()
-    inverse[0, 0] += 1 / total.item()
-    return LinearFit(task.design.basis, coefficients, inverse[None])
+        coefficients += lift @ result.params.reshape(slopes, -1)
+        inverse += lift @ result.normalized_cov_params @ lift.T
+    return LinearFit(basis, basis, coefficients, inverse)
 
 
 def _splines(
-    task: CurveTask, basis: PenalisedBasis, gram: Floats, moment: Floats, size: Floats
+    task: CurveTask, basis: PenalisedBasis, gram: Floats, moment: Floats, size: Floats, levels: int
 ) -> SplineFit:
     """Borrows strength across time: every coefficient is a penalised spline."""
     p, splines = gram.shape[1], basis.values
     m = splines.shape[1]
     # Centred covariates let the slopes be smoother than the mean curve whatever their origin.
+    totals = np.diagonal(gram, axis1=1, axis2=2)[:, :levels]
     centre = np.eye(p)
-    centre[0, 1:] = -gram[:, 0, 1:].sum(axis=0) / gram[:, 0, 0].sum()
+    centre[:levels, levels:] = -gram[:, :levels, levels:].sum(axis=0) / totals.sum(axis=0)[:, None]
     gram = centre.T @ gram @ centre
     pairs = (splines[:, :, None] * splines[:, None, :]).reshape(len(splines), -1)
     system: Floats = (gram.reshape(len(gram), -1).T @ pairs).reshape(p, p, m, m)
     system = system.transpose(0, 2, 1, 3).reshape(p * m, p * m)
 
-    spectrum, visits = basis.spectrum(gram[:, 0, 0]), size.sum()
-    slopes = np.arange(p) > 0
-    for which, df in ((~slopes, visits**0.5 / 2), (slopes, (visits / p) ** 0.5 / 4)):
+    spectrum, visits = basis.spectrum(totals.mean(axis=1)), size.sum()
+    slopes = np.arange(p) >= levels
+    for which, df in ((~slopes, (visits / levels) ** 0.5 / 2), (slopes, (visits / p) ** 0.5 / 4)):
         penalty = spectrum.penalty_for(max(df, 2.5))
         system += np.kron(np.diag(which), penalty * basis.roughness)
     # One subject's worth of shrinkage keeps the slope of a rare level finite.
-    system += np.kron(np.diag(slopes + 1e-9), gram[:, 0, 0].sum() / visits * np.eye(m) / m)
+    system += np.kron(np.diag(slopes + 1e-9), totals.sum() / visits * np.eye(m) / m)
     lift = np.kron(centre, np.eye(m))
     inverse = lift @ np.linalg.solve(system, lift.T)
     coefficients = (inverse @ (moment @ splines).ravel()).reshape(p, m) @ splines.T
-    return SplineFit(task.design.basis, coefficients, inverse, splines)
+    return SplineFit(task.design.basis, task.design.basis, coefficients, inverse, splines)

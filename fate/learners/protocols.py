@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
 
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import Notes
 from fate.curves.panel import Panel
 from fate.formula.design import Design
+from fate.inference.estimated import Estimated, term
 from fate.learners.parallel import Runner
 
 
@@ -23,17 +24,29 @@ class Folds:
     labels: Ints
     count: int
 
+    @classmethod
+    def none(cls, n: int) -> Folds:
+        return cls(np.zeros(n, dtype=int), 1)
+
     def training(self, rows: Ints, fold: int) -> Ints:
         return rows if self.count == 1 else rows[self.labels[rows] != fold]
 
     def held_out(self, fold: int) -> Ints:
         return np.flatnonzero(self.labels == fold)
 
-    def sums(self, weights: Floats, values: Floats) -> Floats:
-        """The weighted sum of the rows of `values` in each fold."""
-        n = len(weights)
-        members = sparse.csc_array((weights, self.labels, np.arange(n + 1)), (self.count, n))
-        return np.asarray(members @ values)
+    @cached_property
+    def members(self) -> list[Ints | slice]:
+        """Each fold's subjects, as an index that copies nothing if there is one fold."""
+        return [self.held_out(k) for k in range(self.count)] if self.count > 1 else [slice(None)]
+
+    def gathered(self, parts: Sequence[Floats]) -> Floats:
+        """Rows given fold by fold, in the subjects' order."""
+        if self.count == 1:
+            return parts[0]
+        whole = np.empty((len(self.labels), parts[0].shape[1]))
+        for rows, part in zip(self.members, parts, strict=True):
+            whole[rows] = part
+        return whole
 
     def others(self, per_fold: Floats) -> Floats:
         """For each fold, the sum along the first axis over the folds that it is paired with."""
@@ -63,19 +76,19 @@ class CurveTask(Task):
     observed: Mask  # n × T, or n × 1
     grid: Floats
     outcome: str
-    arm: int
+    arm: int = 0
     pooled: bool = False
     gaps: bool = False  # whether the outcome has gaps, which can leave few subjects at a time
+    once: bool = False  # whether the model is fitted once, and corrected for its leverage
     predict_all: bool = False  # whether training subjects need predictions too
 
     @classmethod
-    def of(cls, task: Task, panel: Panel, rows: Ints, arm: int) -> CurveTask:
+    def of(cls, task: Task, panel: Panel, design: Design) -> CurveTask:
         return cls(
-            **{**vars(task), "target": panel.values, "rows": rows},
+            **{**vars(task), "target": panel.values, "design": design},
             observed=panel.observed,
             grid=panel.grid,
             outcome=panel.name,
-            arm=arm,
             pooled=panel.pooled,
             gaps=not panel.complete,
         )
@@ -88,7 +101,9 @@ class CurveFit(Protocol):
     def stack(self) -> Floats | None:
         """The members' weights, if the model is a stack."""
 
-    def predict(self, rows: Ints) -> Floats: ...
+    def predict(self, rows: Ints | slice) -> Floats: ...
+
+    def at(self, times: slice) -> CurveFit: ...
 
 
 class OutcomeLearner(Protocol):
@@ -110,15 +125,37 @@ class Linearisation:
     score: Floats  # n × L: the derivative of the subject's weighted log-likelihood
     inverse_information: Floats  # L p × L p, of the whole sample
 
+    def times(self, factor: Floats) -> Linearisation:
+        """The same for a function of the probability, whose derivative is `factor` (n)."""
+        return replace(self, slope=self.slope * factor[:, None])
+
+    def term(self, slope: Floats) -> Estimated:
+        """For a mean of scores whose derivative in the subject's probability is `slope` (n × T).
+
+        The folds' models count as one. Keeping them apart is the same to first order, but in a
+        small arm it adds noise that makes the standard errors a quarter too large.
+        """
+        gradient = np.vstack([self.basis.T @ (slope * own[:, None]) for own in self.slope.T])
+        solved = np.split(self.inverse_information @ gradient, self.score.shape[1])
+        parts = [
+            self.basis @ part * own[:, None] for part, own in zip(solved, self.score.T, strict=True)
+        ]
+        return term(sum(parts[1:], parts[0]))
+
 
 @dataclass(frozen=True)
 class Probabilities:
-    """Out-of-fold class probabilities, n × K."""
+    """Class probabilities, n × K; out of fold if there are folds."""
 
     values: Floats
     linear: Linearisation | None = None
     separated: bool = False  # whether some fold needed a penalty to stay finite
     stack: Floats | None = None
+    left_out: Callable[[], Floats] | None = None  # for a parametric model that has no folds
+
+    def held_out(self) -> Floats:
+        """Each subject's probabilities from a model that has not seen them, if there is one."""
+        return self.left_out() if self.left_out else self.values
 
 
 class ProbabilityLearner(Protocol):
@@ -136,5 +173,8 @@ class Predictions:
     values: Floats
     stack: Floats | None = None
 
-    def predict(self, rows: Ints) -> Floats:
-        return self.values[np.searchsorted(self.rows, rows)]
+    def predict(self, rows: Ints | slice) -> Floats:
+        return self.values[rows if isinstance(rows, slice) else np.searchsorted(self.rows, rows)]
+
+    def at(self, times: slice) -> Predictions:
+        return replace(self, values=self.values[:, times])

@@ -16,7 +16,7 @@ from fate.learners.ols import LeastSquares
 from fate.learners.protocols import OutcomeLearner, ProbabilityLearner
 from fate.sample.sample import Sample
 
-OUTCOME_NAMES = ("ols", "ridge", "forest", "boosting", "mlp", "fungcn")
+OUTCOME_NAMES = ("ols", "ancova", "ridge", "forest", "boosting", "mlp", "fungcn")
 PROBABILITY_NAMES = ("logit", "probit", "forest", "boosting", "mlp")
 
 
@@ -51,7 +51,7 @@ def _members(given: Any, option: str, names: tuple[str, ...]) -> list[Any]:
             shown = repr(member) if isinstance(member, str) else f"A {type(member).__name__}"
             values = "predictions as {arm: array}" if "ols" in names else "known probabilities"
             raise FateError(
-                f"{shown} is no model for {option}=. Choose from {listing(names, 6)}, or pass a "
+                f"{shown} is no model for {option}=. Choose from {listing(names, 9)}, or pass a "
                 f"scikit-learn estimator, a list of these to stack, or {values}."
             )
     return members
@@ -61,8 +61,11 @@ def _outcome(given: Any, sample: Sample, align: Callable[[Any, str], Any]) -> Ou
     if isinstance(given, Mapping):
         return supplied.supplied_predictions(given, sample, align)
     members = _members(given, "outcome_model", OUTCOME_NAMES)
-    if len(members) == 1 and is_word(members[0], "ols"):
-        return LeastSquares()
+    shared = any(is_word(member, "ancova") for member in members)
+    if len(members) == 1 and (shared or is_word(members[0], "ols")):
+        return LeastSquares(shared)
+    if shared:
+        raise FateError("A stack is fitted in each arm, so it cannot hold 'ancova'. Use 'ols'.")
     from fate.learners.flexible import FlexibleOutcome  # loads scikit-learn
 
     return FlexibleOutcome(members)

@@ -1,1 +1,1 @@
-"""What users see: estimates, their tables and their plots."""
+"""The objects that users hold. They check their arguments, and hand the work on."""

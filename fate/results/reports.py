@@ -10,12 +10,10 @@ import pandas as pd
 from fate._arrays import Floats
 from fate._errors import FateError, listing
 from fate.diagnostics import overlap
-from fate.diagnostics.balance import balance
-from fate.estimation.crossfit import CrossFit
-from fate.results.numbers import formatter
-from fate.results.tables import Printable, Summary, Table, statements
-
-IMBALANCE = 0.1  # the customary limit on a standardised difference
+from fate.diagnostics.balance import IMBALANCE, balance
+from fate.fitting.crossfit import CrossFit
+from fate.report.tables import Printable, Summary, Table, statements
+from fate.stacks.numbers import formatter
 
 
 class Balance(Printable):
@@ -84,11 +82,13 @@ class Balance(Printable):
 
 
 class Diagnostics(Printable):
-    """Overlap, the models' out-of-fold fit, and the most influential subjects."""
+    """Overlap, the models' held-out fit, and the most influential subjects."""
 
     def __init__(self, fit: CrossFit, influences: Sequence[Floats]) -> None:
         self._table, self._fits = overlap.by_arm(fit), overlap.probability_fits(fit)
         self._influential = overlap.influential(fit, influences)
+        folded = fit.splits[0].folds.count > 1
+        self._held = "Leave-one-out" if fit.once else "Out-of-fold" if folded else "In-sample"
 
     @property
     def influential(self) -> pd.DataFrame:
@@ -122,7 +122,7 @@ class Diagnostics(Printable):
             )
             lines["Outcome model" + column[2:].replace("_", ", ", 1)] = f"R-squared {each}"
         if lines:
-            parts.append(statements(lines, "Out-of-fold fit"))
+            parts.append(statements(lines, f"{self._held} fit"))
         if len(self._influential):
             rows = [
                 [str(label), str(arm), f"{p:.3f}", f"{weight:.2f}", f"{share:.1%}"]

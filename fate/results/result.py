@@ -2,33 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
 from fate._errors import FateError
 from fate.curves.read import to_fdata
+from fate.curves.records import Table
 from fate.diagnostics import models
-from fate.estimation.crossfit import CrossFit
+from fate.fitting.crossfit import CrossFit
 from fate.formula.translate import caller_scope
 from fate.formula.treatment import find_level
 from fate.inference.bands import Band
-from fate.results import assemble
-from fate.results.describe import describe
 from fate.results.estimate import Estimate
 from fate.results.reports import Balance, Diagnostics
 from fate.results.sensitivity import Sensitivity
 from fate.sample import subsets
+from fate.stacks import assemble
+from fate.stacks.describe import describe
+from fate.stacks.stack import Stack
 
 
 class FateResult(Estimate):
     """The effect curve, as an `Estimate`, with the fit behind it."""
 
     def __init__(self, fit: CrossFit) -> None:
-        self._fit = fit
-        super().__init__(assemble.curves(fit, assemble.contrasts(fit)), describe(fit))
+        self._fit, self._arms = fit, dict[int, Stack]()
+        super().__init__(Stack(assemble.curves(fit, assemble.contrasts(fit)), describe(fit)))
 
     def _by_outcome(self, values: Sequence[Any]) -> Any:
         names = [panel.name for panel in self._fit.sample.panels]
@@ -41,17 +44,16 @@ class FateResult(Estimate):
     def arm(self, level: Any) -> Estimate:
         """One arm's adjusted mean curve: the estimand's population, had all been in that arm."""
         self._need_treatment("arm()")
-        units = self._context.units
-        arm = find_level(level, units.levels, "arm()")
+        return Estimate(self._arm(find_level(level, self._fit.sample.units.levels, "arm()")))
 
-        def compute() -> Estimate:
+    def _arm(self, arm: int) -> Stack:
+        if arm not in self._arms:
+            units = self._fit.sample.units
             contrast = assemble.Signs({arm: 1.0}, None, f"{units.treatment} = {units.levels[arm]}")
             quantity = "Adjusted mean" if self._fit.sample.adjusted else "Mean"
-            context = replace(self._context, quantity=quantity, zero_is_null=False)
-            return Estimate(assemble.curves(self._fit, [contrast]), context)
-
-        estimate: Estimate = self._once(("arm", arm), compute)
-        return estimate
+            context = replace(self._stack.context, quantity=quantity, zero_is_null=False)
+            self._arms[arm] = Stack(assemble.curves(self._fit, [contrast]), context)
+        return self._arms[arm]
 
     def by(self, groups: str) -> Estimate:
         """The effect in each subgroup, with one band for all. `test_equal()` compares them.
@@ -72,8 +74,8 @@ class FateResult(Estimate):
 
     def _within(self, subset: subsets.Subset, words: str) -> Estimate:
         curves, notes = assemble.within(self._fit, subset)
-        context = replace(self._context, quantity=f"{self._context.quantity}, {words}")
-        return Estimate(curves, context.noting(*subset.notes, *notes))
+        context = replace(self._stack.context, quantity=f"{self._stack.context.quantity}, {words}")
+        return Estimate(Stack(curves, context.noting(*subset.notes, *notes)))
 
     @property
     def curves(self) -> Any:
@@ -81,22 +83,24 @@ class FateResult(Estimate):
 
         Irregular visits are smoothed subject by subject. Unobserved values are NaN.
         """
-        labels, panels = self._context.units.labels, self._fit.sample.panels
-        tables = self._subject_curves()
+        labels, panels = self._fit.sample.units.labels, self._fit.sample.panels
+        tables = self._subject_curves
         return self._by_outcome(
             [to_fdata(t, p.name, labels) for t, p in zip(tables, panels, strict=True)]
         )
 
-    def _subject_curves(self) -> Any:
-        return self._once("curves", lambda: [p.subject_curves() for p in self._fit.sample.panels])
+    @cached_property
+    def _subject_curves(self) -> list[Table]:
+        return [panel.subject_curves() for panel in self._fit.sample.panels]
 
     @property
     def propensity(self) -> pd.Series | pd.DataFrame:
-        """Out-of-fold propensities, before clipping: of the treated arm, or a column an arm.
+        """The propensities, before clipping: of the treated arm, or a column an arm.
 
-        With no treatment, it is the chance of being observed, averaged over time.
+        They are out of fold if there are folds. With no treatment, it is the chance of being
+        observed, averaged over time.
         """
-        units = self._context.units
+        units = self._fit.sample.units
         if len(units.levels) > 2:
             return pd.DataFrame(self._fit.propensity, units.labels.copy(), list(units.levels))
         values = (
@@ -114,7 +118,7 @@ class FateResult(Estimate):
     @property
     def smoothing(self) -> Any:
         """The `method`, `penalty` and `df` of the smoothing; a dict for several outcomes."""
-        return self._by_outcome([scores.smoothing for scores in self._fit.splits[0].scores])
+        return self._by_outcome(self._fit.smoothing)
 
     @property
     def propensity_fit(self) -> Any:
@@ -133,9 +137,11 @@ class FateResult(Estimate):
         return Balance(self._fit)
 
     def diagnostics(self) -> Diagnostics:
-        """Overlap, effective sample sizes, influential subjects and the models' out-of-fold fit."""
-        valid = not self._context.no_variance
-        return Diagnostics(self._fit, [curve.influence for curve in self._curves] if valid else [])
+        """Overlap, effective sample sizes, influential subjects and the models' held-out fit."""
+        valid = not self._stack.context.no_variance
+        return Diagnostics(
+            self._fit, [curve.influence for curve in self._stack.curves] if valid else []
+        )
 
     def sensitivity(
         self,
@@ -160,7 +166,7 @@ class FateResult(Estimate):
             Covariates whose own strength sets `cf_y` and `cf_d`, found by refitting without them.
         """
         self._need_treatment("sensitivity()")
-        return Sensitivity(self, self._fit, cf_y, cf_d, rho, benchmark)
+        return Sensitivity(self._stack, self._fit, cf_y, cf_d, rho, benchmark)
 
     def plot(
         self, kind: str = "effect", *, alpha: float = 0.05, band: Band = "sup-t", ax: Any = None
@@ -179,6 +185,20 @@ class FateResult(Estimate):
         """
         return super().plot(kind, alpha=alpha, band=band, ax=ax)
 
-    def _painters(self) -> tuple[str, ...]:
-        treated = ("arms", "overlap", "balance") if self._fit.sample.arms > 1 else ()
-        return (*super()._painters(), "curves", *treated)
+    def _painters(self, alpha: float, band: Band) -> dict[str, Callable[[Any], Any]]:
+        from fate.report import plots
+
+        fit, sample = self._fit, self._fit.sample
+        painters = super()._painters(alpha, band)
+        painters["curves"] = lambda ax: plots.curves(
+            sample, self._subject_curves, fit.options.seed, ax
+        )
+        if sample.arms > 1:
+            painters |= {
+                "arms": lambda ax: plots.arms(
+                    [*map(self._arm, range(sample.arms))], alpha, band, ax
+                ),
+                "overlap": lambda ax: plots.overlap(sample, fit.propensity, ax),
+                "balance": lambda ax: plots.balance(self.balance().tidy(), sample.units, ax),
+            }
+        return painters

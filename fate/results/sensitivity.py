@@ -12,14 +12,15 @@ import pandas as pd
 from fate._errors import FateError, listing
 from fate._options import idle, is_number
 from fate.diagnostics import sensitivity
-from fate.estimation.crossfit import CrossFit
+from fate.fitting.crossfit import CrossFit
 from fate.formula.translate import split
 from fate.inference.bands import Band
-from fate.results import assemble
+from fate.report.summary import band_name, interval_texts, row_positions
+from fate.report.tables import Printable, Summary, Table, statements
 from fate.results.estimate import Estimate
-from fate.results.numbers import formatter, time_texts
-from fate.results.summary import band_name, interval_texts, row_positions
-from fate.results.tables import Printable, Summary, Table, statements
+from fate.stacks import assemble
+from fate.stacks.numbers import formatter, time_texts
+from fate.stacks.stack import Stack
 
 _DEFAULT = 0.03
 
@@ -39,7 +40,7 @@ class Sensitivity(Printable):
 
     def __init__(
         self,
-        effect: Estimate,
+        effect: Stack,
         fit: CrossFit,
         cf_y: float,
         cf_d: float,
@@ -68,24 +69,18 @@ class Sensitivity(Printable):
             for outcome in range(len(fit.sample.panels))
             for signs in contrasts
         ]
-        # A time at which the outcome is certain leaves a confounder nothing to explain.
-        certain = [~curve.influence.any(axis=0) for curve in effect._curves]
         strength = sensitivity.strength(cf_y, cf_d, rho)
-        self.lower, self.upper = (
-            effect._derived(
-                [
-                    replace(
-                        curve,
-                        values=curve.values + side * strength * scale.values * ~exact,
-                        influence=curve.influence + side * strength * scale.influence * ~exact,
-                    )
-                    for curve, scale, exact in zip(effect._curves, scales, certain, strict=True)
-                ],
-                f"{name} bound under hidden confounding",
-            )
-            for side, name in ((-1, "Lower"), (1, "Upper"))
-        )
-        size = np.abs(effect.params.to_numpy())
+
+        def bound(name: str, side: int) -> Estimate:
+            curves = []
+            for curve, scale in zip(effect.curves, scales, strict=True):
+                # A time at which the outcome is certain leaves a confounder nothing to explain.
+                bias = scale * (side * strength * curve.influence.any(axis=0))
+                curves.append(replace(curve, estimated=curve.estimated + bias))
+            return Estimate(effect.derived(curves, f"{name} bound under hidden confounding"))
+
+        self.lower, self.upper = bound("Lower", -1), bound("Upper", 1)
+        size = np.abs(effect.values)
         reach = abs(rho) * np.concatenate([scale.values for scale in scales])
         self._robustness = sensitivity.robustness(
             np.divide(size, reach, out=np.where(size > 0, np.inf, 0), where=reach > 0)
@@ -94,12 +89,16 @@ class Sensitivity(Printable):
 
     def tidy(self, alpha: float = 0.05, band: Band = "sup-t") -> pd.DataFrame:
         """By time: the `estimate`, its bounds `lower` and `upper`, their band, and robustness."""
-        return self._effect.params.reset_index().assign(
-            lower=self.lower.params.to_numpy(),
-            upper=self.upper.params.to_numpy(),
-            band_low=self.lower.conf_band(alpha, band)["lower"].to_numpy(),
-            band_high=self.upper.conf_band(alpha, band)["upper"].to_numpy(),
-            robustness_value=self._robustness,
+        return (
+            Estimate(self._effect)
+            .params.reset_index()
+            .assign(
+                lower=self.lower.params.to_numpy(),
+                upper=self.upper.params.to_numpy(),
+                band_low=self.lower.conf_band(alpha, band)["lower"].to_numpy(),
+                band_high=self.upper.conf_band(alpha, band)["upper"].to_numpy(),
+                robustness_value=self._robustness,
+            )
         )
 
     def summary(self, alpha: float = 0.05, band: Band = "sup-t", at: Any = None) -> Summary:
@@ -112,13 +111,13 @@ class Sensitivity(Printable):
             "Robustness value": f"{self.robustness_value:.3f}",
         }
         parts = []
-        for own, curve in zip(effect._slices, effect._curves, strict=True):
+        for own, curve in zip(effect.slices, effect.curves, strict=True):
             rows, times = tidy.iloc[own], time_texts(curve.labels)
             lines[f"Band, {curve.title}" if curve.title else "Band"] = curve.verdict(
                 rows.band_low, rows.band_high
             )
-            number = formatter(curve.values, effect.bse.to_numpy()[own])
-            shown = rows.iloc[positions := row_positions(curve, at, len(effect._curves))]
+            number = formatter(curve.values, effect.process.se[own])
+            shown = rows.iloc[positions := row_positions(curve, at, len(effect.curves))]
             columns = [
                 [curve.outcome] if curve.single else [times[j] for j in positions],
                 map(number, shown.estimate),
@@ -150,7 +149,7 @@ class Sensitivity(Printable):
         if self._benchmark and not self.cf_y * self.cf_d:
             notes.append(
                 f"The benchmark adds nothing to the {'propensity' if self.cf_y else 'outcome'} "
-                "model's out-of-fold fit, so a confounder like it moves nothing. That is no "
+                "model's fit, so a confounder like it moves nothing. That is no "
                 "evidence against a stronger one."
             )
         if self._benchmark and self.cf_y == 1:
@@ -158,12 +157,12 @@ class Sensitivity(Printable):
                 "The benchmark explains more of the outcome than is left unexplained, so cf_y "
                 "stops at 1."
             )
-        if "Drop-out model" in effect._context.method:
+        if "Drop-out model" in effect.context.method:
             notes.append("The bounds allow for confounding of treatment, not of who is observed.")
         return Summary("Sensitivity to hidden confounding", [statements(lines), *parts], notes)
 
     def plot(self, *, alpha: float = 0.05, band: Band = "sup-t", ax: Any = None) -> Any:
         """Plot the effect, its bounds and their band, and return the matplotlib Axes."""
-        from fate.results import plots
+        from fate.report import plots
 
         return plots.bounds(self._effect, self.tidy(alpha, band), band_name(band, alpha), ax)

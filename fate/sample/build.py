@@ -145,8 +145,8 @@ def _covariates(
                 baseline |= set(held[:1])
     if both := treated & banned:
         raise FateError(f"{listing(both)} cannot be both the outcome and the treatment.")
-    given = (options.id, options.time, options.cluster, options.weights, options.folds,
-             options.propensity_model)  # fmt: skip
+    given = (options.id, options.time, options.cluster, options.weights,
+             options.fold_labels and options.folds, options.propensity_model)  # fmt: skip
     special = {getattr(v, "name", v) for v in given if isinstance(v, str | pd.Series)}
     special |= treated | banned | {v for outcome in source.outcomes for v in outcome.variables}
     others = [

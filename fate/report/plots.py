@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
+from fate._arrays import Floats
 from fate._errors import FateError
 from fate.curves.axis import Axis
+from fate.curves.records import Table
+from fate.diagnostics.balance import IMBALANCE
 from fate.inference.bands import Band
-from fate.results.curve import Curve
-from fate.results.numbers import percent
-from fate.results.reports import IMBALANCE
-from fate.results.summary import band_name
-
-if TYPE_CHECKING:
-    from fate.results.estimate import Estimate
-    from fate.results.result import FateResult
+from fate.report.summary import band_name
+from fate.sample.sample import Sample, Units
+from fate.stacks.curve import Curve
+from fate.stacks.numbers import percent
+from fate.stacks.stack import Stack
 
 # Okabe and Ito's colours, which stay apart in print and for colour-blind readers.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -101,8 +102,8 @@ def _ribbon(
             )
 
 
-def _frame(ax: Any, estimate: Estimate, curve: Curve) -> None:
-    context = estimate._context
+def _frame(ax: Any, stack: Stack, curve: Curve) -> None:
+    context = stack.context
     if context.zero_is_null:
         ax.axhline(0, color=_GREY, linewidth=0.8, linestyle=(0, (4, 3)), zorder=1)
     title = ", ".join(filter(None, [curve.contrast, curve.subset])) or curve.outcome
@@ -110,18 +111,18 @@ def _frame(ax: Any, estimate: Estimate, curve: Curve) -> None:
     ax.set_ylabel(_text(f"{context.quantity.split(',')[0]}: {curve.outcome}", 40))
 
 
-def _share_scales(panels: list[Any], estimate: Estimate) -> None:
+def _share_scales(panels: list[Any], stack: Stack) -> None:
     """Panels of one outcome get one vertical scale, unless they are coefficients."""
     first: dict[str, Any] = {}
-    for panel, curve in zip(panels, estimate._curves, strict=True):
+    for panel, curve in zip(panels, stack.curves, strict=True):
         if "term" not in curve.key and first.setdefault(curve.outcome, panel) is not panel:
             panel.sharey(first[curve.outcome])
             panel.autoscale(axis="y")
 
 
-def effect(estimate: Estimate, alpha: float, band: Band, ax: Any) -> Any:
-    tidy, panels = estimate.tidy(alpha, band), _panels(ax, len(estimate._curves))
-    for panel, own, curve in zip(panels, estimate._slices, estimate._curves, strict=True):
+def effect(stack: Stack, alpha: float, band: Band, ax: Any) -> Any:
+    tidy, panels = stack.tidy(alpha, band), _panels(ax, len(stack.curves))
+    for panel, own, curve in zip(panels, stack.slices, stack.curves, strict=True):
         rows = tidy.iloc[own]
         _line(
             panel,
@@ -145,26 +146,26 @@ def effect(estimate: Estimate, alpha: float, band: Band, ax: Any) -> Any:
             _ribbon(
                 panel, curve, rows.band_low, rows.band_high, _BLUE, 0.14, band_name(band, alpha)
             )
-        _frame(panel, estimate, curve)
+        _frame(panel, stack, curve)
     if ax is None:
-        _share_scales(panels, estimate)
-    _say_why_bare(panels[0], estimate)
+        _share_scales(panels, stack)
+    _say_why_bare(panels[0], stack)
     return _finish(panels)
 
 
-def _say_why_bare(ax: Any, estimate: Estimate) -> None:
-    if reason := estimate._context.no_variance:
+def _say_why_bare(ax: Any, stack: Stack) -> None:
+    if reason := stack.context.no_variance:
         ax.annotate(
             _text(reason, 70), (0, 0), (0, -38), "axes fraction", "offset points",
             va="top", fontsize="small", color=_GREY,
         )  # fmt: skip
 
 
-def pvalues(estimate: Estimate, alpha: float, band: Band, ax: Any) -> Any:
-    adjusted, pointwise = estimate.intervalwise_pvalues().to_numpy(), estimate.pvalues.to_numpy()
-    least = 1 / (1 + estimate._context.draws)
-    panels = _panels(ax, len(estimate._curves))
-    for panel, own, curve in zip(panels, estimate._slices, estimate._curves, strict=True):
+def pvalues(stack: Stack, alpha: float, ax: Any) -> Any:
+    adjusted, pointwise = stack.intervalwise_pvalues, stack.pvalues
+    least = 1 / (1 + stack.context.draws)
+    panels = _panels(ax, len(stack.curves))
+    for panel, own, curve in zip(panels, stack.slices, stack.curves, strict=True):
         _line(panel, curve, adjusted[own], color=_BLUE, label="Interval-wise adjusted", zorder=3)
         _line(
             panel,
@@ -183,13 +184,12 @@ def pvalues(estimate: Estimate, alpha: float, band: Band, ax: Any) -> Any:
     return _finish(panels)
 
 
-def arms(fit: FateResult, alpha: float, band: Band, ax: Any) -> Any:
-    levels = fit._context.units.levels
-    panels = _panels(ax, len(fit._fit.sample.panels))
-    for j, level in enumerate(levels):
-        estimate, colour = fit.arm(level), _COLOURS[j % len(_COLOURS)]
-        tidy, offset = estimate.tidy(alpha, band), (j + 0.5) / len(levels) - 0.5
-        for panel, own, curve in zip(panels, estimate._slices, estimate._curves, strict=True):
+def arms(stacks: Sequence[Stack], alpha: float, band: Band, ax: Any) -> Any:
+    panels = _panels(ax, len(stacks[0].curves))
+    for j, stack in enumerate(stacks):
+        colour = _COLOURS[j % len(_COLOURS)]
+        tidy, offset = stack.tidy(alpha, band), (j + 0.5) / len(stacks) - 0.5
+        for panel, own, curve in zip(panels, stack.slices, stack.curves, strict=True):
             _line(
                 panel,
                 curve,
@@ -202,22 +202,23 @@ def arms(fit: FateResult, alpha: float, band: Band, ax: Any) -> Any:
             _ribbon(
                 panel, curve, tidy.band_low[own], tidy.band_high[own], colour, 0.16, None, offset
             )
-            panel.set_ylabel(_text(f"{estimate._context.quantity}: {curve.outcome}", 40))
-            banded = "" if fit._context.no_variance else f", each with its {band_name(band, alpha)}"
+            panel.set_ylabel(_text(f"{stack.context.quantity}: {curve.outcome}", 40))
+            banded = (
+                "" if stack.context.no_variance else f", each with its {band_name(band, alpha)}"
+            )
             panel.set_title(_text(f"Arms{banded}", 50), loc="left", fontsize="medium")
-    _say_why_bare(panels[0], fit)
+    _say_why_bare(panels[0], stacks[0])
     return _finish(panels)
 
 
-def curves(fit: FateResult, alpha: float, band: Band, ax: Any) -> Any:
-    sample = fit._fit.sample
+def curves(sample: Sample, tables: Sequence[Table], seed: int, ax: Any) -> Any:
     if any(outcome.record.axis.kind == "scalar" for outcome in sample.panels):
         raise FateError("kind='curves' shows curves, and an outcome here is a single value.")
     panels = _panels(
         ax, len(sample.panels) * sample.arms, sample.arms if len(sample.panels) > 1 else None
     )
-    rng = np.random.default_rng([fit._context.seed, 3])
-    for j, (outcome, table) in enumerate(zip(sample.panels, fit._subject_curves(), strict=True)):
+    rng = np.random.default_rng([seed, 3])
+    for j, (outcome, table) in enumerate(zip(sample.panels, tables, strict=True)):
         for arm, level in enumerate(sample.units.levels):
             panel, members = panels[j * sample.arms + arm], sample.members(arm)
             shown = rng.permutation(members[outcome.observed[members].any(axis=1)])[
@@ -252,12 +253,12 @@ def curves(fit: FateResult, alpha: float, band: Band, ax: Any) -> Any:
     return _finish(panels, legend=False)
 
 
-def overlap(fit: FateResult, alpha: float, band: Band, ax: Any) -> Any:
-    sample, units = fit._fit.sample, fit._context.units
+def overlap(sample: Sample, propensity: Floats, ax: Any) -> Any:
+    units = sample.units
     targets = [1] if sample.arms == 2 else list(range(sample.arms))
     panels = _panels(ax, len(targets))
     for panel, target in zip(panels, targets, strict=True):
-        values = fit._fit.propensity[:, target]
+        values = propensity[:, target]
         edges = np.linspace(max(values.min() - 0.02, 0), min(values.max() + 0.02, 1), 31)
         for arm, level in enumerate(units.levels):
             own, colour = sample.arm == arm, _COLOURS[arm % len(_COLOURS)]
@@ -272,8 +273,7 @@ def overlap(fit: FateResult, alpha: float, band: Band, ax: Any) -> Any:
     return _finish(panels)
 
 
-def balance(fit: FateResult, alpha: float, band: Band, ax: Any) -> Any:
-    table, units = fit.balance().tidy(), fit._context.units
+def balance(table: pd.DataFrame, units: Units, ax: Any) -> Any:
     contrasts = list(table.groupby("contrast", sort=False))
     panels = _panels(ax, len(contrasts), height=1.5 + 0.28 * len(contrasts[0][1]))
     for panel, (level, rows) in zip(panels, contrasts, strict=True):
@@ -299,12 +299,12 @@ def balance(fit: FateResult, alpha: float, band: Band, ax: Any) -> Any:
     return _finish(panels)
 
 
-def bounds(estimate: Estimate, tidy: pd.DataFrame, band: str, ax: Any) -> Any:
-    panels = _panels(ax, len(estimate._curves))
-    for panel, own, curve in zip(panels, estimate._slices, estimate._curves, strict=True):
+def bounds(stack: Stack, tidy: pd.DataFrame, band: str, ax: Any) -> Any:
+    panels = _panels(ax, len(stack.curves))
+    for panel, own, curve in zip(panels, stack.slices, stack.curves, strict=True):
         rows = tidy.iloc[own]
         _line(panel, curve, curve.values, color=_BLUE, label="Estimate", zorder=3)
         _ribbon(panel, curve, rows.lower, rows.upper, _COLOURS[1], 0.3, "Bounds under confounding")
         _ribbon(panel, curve, rows.band_low, rows.band_high, _COLOURS[1], 0.12, f"Their {band}")
-        _frame(panel, estimate, curve)
+        _frame(panel, stack, curve)
     return _finish(panels)

@@ -1,4 +1,4 @@
-"""From the cross-fitted scores to the curves of an estimate."""
+"""From the fitted models to the curves of an estimate."""
 
 from __future__ import annotations
 
@@ -12,12 +12,14 @@ from fate._arrays import Mask
 from fate._errors import FateError, count, listing
 from fate.curves.panel import Panel
 from fate.curves.support import counts, supported
-from fate.estimation.average import Estimated, estimate, scores_for
-from fate.estimation.crossfit import CrossFit
-from fate.inference.freedom import FEWEST_DF, satterthwaite
+from fate.designs.average import estimate, smoothing_for
+from fate.fitting.crossfit import CrossFit
+from fate.inference.estimated import Estimated
 from fate.learners.supplied import Supplied
-from fate.results.curve import Curve
 from fate.sample.subsets import Subset
+from fate.stacks.curve import Curve
+
+_FEWEST_DF = 5
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ def curves(fit: CrossFit, wanted: Sequence[Signs]) -> list[Curve]:
     found = []
     for outcome, panel in enumerate(fit.sample.panels):
         for contrast in wanted:
-            (estimated,) = estimate(fit, scores_for(fit, outcome), contrast.signs)
+            (estimated,) = estimate(fit, outcome, contrast.signs, fit.smoothing[outcome])
             found.append(_curve(fit, panel, contrast, len(wanted) > 1, estimated))
     return found
 
@@ -54,8 +56,7 @@ def within(fit: CrossFit, subset: Subset) -> tuple[list[Curve], list[str]]:
     _check_subset(fit, subset)
     grouped = subset.level == "group"
     for outcome, panel in enumerate(fit.sample.panels):
-        splits = scores_for(fit, outcome, subset.matrix)
-        if (own := splits[0].smoothing) != fit.splits[0].scores[outcome].smoothing:
+        if (own := smoothing_for(fit, outcome, subset.matrix)) != fit.smoothing[outcome]:
             notes.append(
                 f"{panel.name}: these curves are rougher than the whole sample's, so the penalty "
                 f"was lowered to {own.penalty:.3g} ({own.df:.1f} degrees of freedom)."
@@ -63,7 +64,8 @@ def within(fit: CrossFit, subset: Subset) -> tuple[list[Curve], list[str]]:
         support = _support(fit, panel, subset)
         for contrast in wanted:
             enough = np.asarray(support[:, list(contrast.signs)].all(axis=1))
-            for j, estimated in enumerate(estimate(fit, splits, contrast.signs, subset.matrix)):
+            coefficients = estimate(fit, outcome, contrast.signs, own, subset.matrix)
+            for j, estimated in enumerate(coefficients):
                 members = subset.matrix[:, j] > 0 if grouped else True
                 curve = _curve(fit, panel, contrast, len(wanted) > 1, estimated, members)
                 key = curve.key | {subset.level: subset.labels[j]}
@@ -90,8 +92,13 @@ def _check_subset(fit: CrossFit, subset: Subset) -> None:
             f"Outcome regression cannot see how the effect varies with {listing(blind)}, which "
             "its model lacks. Add that to the formula, or use estimator='dr'."
         )
+    if fit.options.estimator == "or" and fit.shares_slopes and fit.sample.arms > 1:
+        raise FateError(
+            "With slopes that the arms share, outcome regression gives everybody the same "
+            "effect. Use estimator='dr'."
+        )
     for split in fit.splits:
-        tilted = subset.matrix * np.sqrt(split.scores[0].tilt.g)[:, None]
+        tilted = subset.matrix * np.sqrt(split.applied_tilt.g)[:, None]
         if np.linalg.matrix_rank(tilted / np.linalg.norm(subset.matrix, axis=0)) < tilted.shape[1]:
             raise FateError("These terms do not vary in the estimand's population. Drop some.")
 
@@ -119,11 +126,12 @@ def _curve(
     if several:
         key["contrast"] = contrast.label
     groups = np.where(members, sample.arm, sample.arms)
-    clustered = sample.units.clusters < sample.n
-    fewest = counts(panel.seen, groups, sample.arms + 1, cluster if clustered else None)[arms]
-    df = np.maximum(
-        satterthwaite(estimated.load, cluster), np.minimum(FEWEST_DF, fewest.min(axis=0) - 1)
-    )
+    if not fit.once and (footing := estimated.footing):
+        # Out-of-fold weights are noisy, which the load's own degrees of freedom overstate.
+        clusters = cluster if sample.units.clusters < sample.n else None
+        fewest = counts(panel.seen, groups, sample.arms + 1, clusters)[arms].min(axis=0)
+        df = np.maximum(footing.df, np.minimum(_FEWEST_DF, fewest - 1))
+        estimated = replace(estimated, footing=replace(footing, df=df))
     return Curve(
         key=key,
         outcome=panel.name,
@@ -131,10 +139,7 @@ def _curve(
         axis=panel.record.axis,
         times=panel.times,
         stretch=panel.stretch,
-        values=estimated.values,
-        influence=estimated.influence,
-        df=np.broadcast_to(df, len(panel.kept)),
-        load=estimated.load.mean(axis=1, dtype=float),
+        estimated=estimated,
         members=np.isin(groups, arms),
         seen=panel.seen,
         single=panel.record.axis.kind == "scalar",

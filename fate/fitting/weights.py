@@ -1,4 +1,4 @@
-"""The estimand's tilt, and the inverse-propensity weights that follow from it."""
+"""Weights that know the models they come from, and the estimand's inverse-propensity weights."""
 
 from __future__ import annotations
 
@@ -8,11 +8,51 @@ import numpy as np
 
 from fate._arrays import Floats, Ints, Mask
 from fate._options import Estimand
+from fate.inference.estimated import Estimated, mean, term
+from fate.inference.footing import ratio
+from fate.learners.protocols import Linearisation
+
+
+@dataclass(frozen=True)
+class Weight:
+    """A factor in the subjects' scores, which fitted probabilities may have gone into."""
+
+    values: Floats  # n × (T or 1)
+    # Each parametric model, linearised for the weight's logarithm, and the times that it reaches.
+    models: tuple[tuple[Linearisation, Ints | slice], ...] = ()
+
+    @classmethod
+    def of(cls, values: Floats, model: Linearisation | None, log_slope: Floats) -> Weight:
+        if model is None or not log_slope.any():
+            return cls(values[:, None])
+        return cls(values[:, None], ((model.times(log_slope), slice(None)),))
+
+    @classmethod
+    def zero(cls, n: int) -> Weight:
+        return cls(np.zeros((n, 1)))
+
+    def __mul__(self, other: Weight | Floats) -> Weight:
+        if not isinstance(other, Weight):
+            other = Weight(other[:, None] if other.ndim == 1 else other)
+        return Weight(self.values * other.values, self.models + other.models)
+
+    def term(self, scores: Floats) -> Estimated | float:
+        """For a mean of scores that are proportional to the weight. A black box adds nothing."""
+        if len(self.models) == 1 and isinstance(self.models[0][1], slice):
+            return self.models[0][0].term(scores)
+        influence = np.zeros(scores.shape)
+        for model, times in self.models:
+            influence[:, times] += model.term(scores[:, times]).influence
+        return term(influence) if self.models else 0
+
+    def mean(self, of: Floats | float = 1) -> Estimated:
+        scores = self.values * of
+        return mean(scores) + self.term(scores)
 
 
 @dataclass(frozen=True)
 class Tilt:
-    """One value per subject. Slopes are derivatives in the propensity.
+    """One value per subject. Slopes are derivatives of the logarithm in the propensity.
 
     That is p = P(A = 1 | X) with two arms, and the chance of the subject's own arm with more.
     """
@@ -21,7 +61,7 @@ class Tilt:
     g_slope: Floats
     weights: Floats  # n × K: h(p) / pi_a, for every arm a
     own: Floats  # the weight for the subject's own arm
-    own_slope: Floats  # of its logarithm
+    own_slope: Floats
     clipped: Mask
 
 
@@ -44,7 +84,7 @@ def tilt(estimand: Estimand, propensity: Floats, arm: Ints, floors: Floats) -> T
     raw, treated = propensity[:, 1], arm == 1
     p = np.clip(raw, low, high)
     q = 1 - p
-    g_slope = zero
+    g_slope: Floats = zero
     weights: tuple[Floats, Floats]
     slopes: tuple[Floats, Floats]
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -56,7 +96,7 @@ def tilt(estimand: Estimand, propensity: Floats, arm: Ints, floors: Floats) -> T
             g, weights, slopes = ~treated * 1.0, (zero + 1, q / p), (zero, -1 / (p * q))
         else:
             g, weights, slopes = (treated - p) ** 2, (p, q), (1 / p, -1 / q)
-            g_slope = -2 * (treated - p)
+            g_slope = ratio(-2, treated - p)
     own, slope = np.where(treated, weights[1], weights[0]), np.where(treated, slopes[1], slopes[0])
     clipped = p != raw
     slope[clipped | (own == 0)] = 0

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from math import comb
 
 import numpy as np
 
 from fate._arrays import Floats, Mask
 from fate._errors import FateError, Notes, count, listing
-from fate._options import DEFAULT_FOLDS, Options, idle, is_word
-from fate.estimation.attendance import Factor
-from fate.estimation.folds import cell_sizes
+from fate._options import LEARNERS_FOLDS, Options, idle, is_word
+from fate.fitting.attendance import Factor
+from fate.fitting.folds import cell_sizes
 from fate.formula.design import Design
 from fate.learners import choice
 from fate.learners.ols import LeastSquares
@@ -81,13 +82,15 @@ def check_options(sample: Sample, options: Options, learners: Learners, folded: 
     ):
         if used and is_flexible(learner) and not design.names:
             raise idle(option, "the formula gives that model no covariates")
-    if not folded and (options.fold_labels or options.folds not in (1, DEFAULT_FOLDS)):
+    if not folded and (options.fold_labels or options.folds not in (1, LEARNERS_FOLDS, "auto")):
         raise idle("folds=", "no model is fitted to covariates, so nothing is cross-fitted")
     if options.repeats > 1 and (not folded or options.fold_labels or options.folds == 1):
         raise idle("repeats=", "there is no random split into folds to repeat")
 
 
-def check_sizes(sample: Sample, options: Options, learners: Learners, folds: int) -> None:
+def check_sizes(
+    sample: Sample, options: Options, learners: Learners, folds: int, *, once: bool
+) -> None:
     units = sample.units
     clusters = np.array([units.independent(sample.arm == arm) for arm in range(sample.arms)])
     fewest, level = clusters.min(), units.levels[clusters.argmin()]
@@ -100,23 +103,29 @@ def check_sizes(sample: Sample, options: Options, learners: Learners, folds: int
             f"Arm {level!r} has {count(fewest, noun)}, too few for {count(folds, 'fold')} "
             f"(subjects: {sample.describe_sizes()}). {way_out}"
         )
-    columns = len(sample.outcome_design.names) + 1
-    if isinstance(learners.outcome, LeastSquares) and options.estimator != "ipw":
-        smallest = min(
-            np.bincount(sample.arm, panel.observed.any(axis=1)).min() for panel in sample.panels
+    if not isinstance(learners.outcome, LeastSquares) or options.estimator == "ipw":
+        return
+    slopes = len(sample.outcome_design.names)
+    sizes = np.array([np.bincount(sample.arm, p.observed.any(axis=1)) for p in sample.panels])
+    together = int(sizes.sum(axis=1).min())
+    if together <= sample.arms + slopes and (once or learners.outcome.shared):
+        raise FateError(
+            f"The outcome model has {count(sample.arms + slopes, 'column')} even if the arms share "
+            f"their slopes, and only {count(together, 'subject')} have an outcome "
+            f"({sample.describe_sizes()}). Use fewer covariates."
         )
-        if smallest <= columns:
-            raise FateError(
-                f"Each arm's OLS has {count(columns, 'column')}, and an arm has only "
-                f"{count(int(smallest), 'subject')} with an outcome ({sample.describe_sizes()}). "
-                "Use fewer covariates, outcome_model='ridge', or estimator='ipw'."
-            )
+    if sizes.min() <= slopes + 1 and not (once or learners.outcome.shared):
+        raise FateError(
+            f"Each arm's OLS has {count(slopes + 1, 'column')}, and an arm has only "
+            f"{count(int(sizes.min()), 'subject')} with an outcome ({sample.describe_sizes()}). "
+            "Use fewer covariates, outcome_model='ancova' or 'ridge', or estimator='ipw'."
+        )
 
 
 def refuse_separation(sample: Sample) -> None:
     """Raise if the covariates determine who is in some arm, naming a smallest set that does."""
     design = sample.propensity_design
-    if not _determines(sample, design):
+    if _separable_by_chance(sample, design) or not _determines(sample, design):
         return
     for term in reversed(design.columns_by_term()):
         if (smaller := design.without([term])).names and _determines(sample, smaller):
@@ -128,6 +137,20 @@ def refuse_separation(sample: Sample) -> None:
         "or a copy of the treatment, or use fewer covariates; if those truly decide it, the effect "
         "cannot be estimated by adjustment."
     )
+
+
+def _separable_by_chance(sample: Sample, design: Design) -> bool:
+    """Whether so many covariates split one in a thousand randomised studies of this size.
+
+    Cover (1965) counts the ways in which a plane can split n points.
+    """
+    n, columns = sample.units.clusters, len(design.names)
+    fewest = min(sample.units.independent(sample.arm == arm) for arm in range(sample.arms))
+    if fewest == n:  # every cluster holds every arm
+        n, fewest = sample.n, sample.sizes.min()
+    if n > 200 or columns >= n - 1:
+        return False
+    return 2000 * sum(comb(n - 1, k) for k in range(columns + 1)) > comb(n, fewest)
 
 
 def _determines(sample: Sample, design: Design) -> bool:
@@ -153,15 +176,17 @@ def note_sparse_levels(sample: Sample, folds: Folds, separated: bool, notes: Not
             shown = f"{level:g}" if isinstance(level, float) else listing([level])
             sparse.append(f"{label} = {shown} ({' + '.join(map(str, cells[:, j].sum(axis=0)))})")
     if sparse:
+        where = "an arm" + ", or from its training folds" * (folds.count > 1)
         notes.warn(
-            "Some levels are absent from an arm, or from its training folds (subjects by arm): "
+            f"Some levels are absent from {where} (subjects by arm): "
             f"{listing(sparse, 6, quote=False)}. The models extrapolate to them. Merge rare "
             "levels, or leave their subjects out."
         )
     elif separated:
         notes.warn(
-            "The covariates separate the arms in a training fold, so its propensity model was "
-            "fitted with a weak penalty. Use fewer covariates, or check fit.diagnostics()."
+            f"The covariates separate the arms{' in a training fold' * (folds.count > 1)}, so the "
+            "propensity model was fitted with a weak penalty. In a trial, give the known chance "
+            "as propensity_model=; otherwise use fewer covariates, or check fit.diagnostics()."
         )
 
 

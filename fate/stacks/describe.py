@@ -6,8 +6,9 @@ import numpy as np
 
 from fate._errors import listing
 from fate.curves.splines import Smoothing
-from fate.estimation.crossfit import CrossFit
-from fate.results.context import Context
+from fate.fitting.crossfit import CrossFit
+from fate.learners.resolve import is_flexible
+from fate.stacks.context import Context
 
 _ESTIMANDS = {
     "ate": "ATE",
@@ -15,7 +16,7 @@ _ESTIMANDS = {
     "atc": "ATC (controls)",
     "overlap": "overlap-weighted",
 }
-_BUILT_IN = ("OLS", "logit", "probit")
+_BUILT_IN = ("OLS", "ANCOVA", "logit", "probit")
 _ESTIMATORS = {"dr": "doubly robust", "ipw": "IPW", "or": "outcome regression"}
 
 
@@ -45,6 +46,8 @@ def describe(fit: CrossFit) -> Context:
             and not (role == "drop-out" and options.dropout == "history")
         ):
             name = "no covariates"
+        elif name == "OLS" and fit.shares_slopes:
+            name = "OLS, shared slopes"
         elif name == "known" and sample.arms == 2 and np.ptp(chance := learner.values[:, 1]) == 0:
             name = f"known, {chance[0]:.3g}"
         elif role == "propensity" and name == "logit" and sample.arms > 2:
@@ -68,7 +71,12 @@ def describe(fit: CrossFit) -> Context:
         if folds == 1
         else f"{folds}" + f", {options.repeats} repeats" * (options.repeats > 1)
     )
-    smoothings = [scores.smoothing for scores in fit.splits[0].scores]
+    if fit.once:
+        data["Std errors"] = "CR2" if units.clusters < sample.n else "HC2"
+    random = folds > 1 and options.folds != "labels"
+    if random or any(map(is_flexible, fit.models.values())):
+        data["Seed"] = f"{options.seed}"
+    smoothings = fit.smoothing
     data["Smoothing"] = "; ".join(dict.fromkeys(s.method or "none" for s in smoothings))
 
     notes = [*fit.notes.texts, *_stack_notes(fit)]
@@ -159,11 +167,11 @@ def _smoothing_note(name: str, smoothing: Smoothing) -> str:
 def _stack_notes(fit: CrossFit) -> list[str]:
     weights = {
         "outcome": [
-            one.stack for split in fit.splits for scores in split.scores for step in scores.steps
+            one.stack for split in fit.splits for steps in split.steps for step in steps
             for arm in step.fits for one in arm
         ],
         "propensity": [split.propensity.stack for split in fit.splits if fit.uses_propensity],
-        "drop-out": [factor.stack for factor in fit.attendance_factors],
+        "drop-out": [factor.fit.stack for factor in fit.attendance_factors if factor.fit],
     }  # fmt: skip
     notes = []
     for role, learner in fit.models.items():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, listing
 from fate.curves.axis import Axis, spacing
 from fate.curves.support import counts
-from fate.inference.freedom import satterthwaite
-from fate.results.numbers import time_texts
+from fate.inference.estimated import Estimated
+from fate.inference.footing import Footing
+from fate.stacks.numbers import time_texts
 
 
 @dataclass(frozen=True)
@@ -27,15 +28,24 @@ class Curve:
     axis: Axis
     times: Floats
     stretch: Ints  # numbers the runs of times that no hole interrupts
-    values: Floats
-    influence: Floats  # n × T
-    df: Floats
-    load: Floats  # n: the weight of each subject's own noise, averaged over time
+    estimated: Estimated
     members: Mask  # n: the subjects of its arms and subgroup
     seen: Mask  # n × (T or 1): who is observed
     single: bool = False  # a number, such as an average, whose time is only a label
     subset: str = ""  # its subgroup or term, in words
     covered: tuple[Any, ...] = ()  # for an integral: the ends of the stretches that went into it
+
+    @property
+    def values(self) -> Floats:
+        return self.estimated.values
+
+    @property
+    def influence(self) -> Floats:
+        return self.estimated.influence
+
+    @property
+    def footing(self) -> Footing:
+        return cast(Footing, self.estimated.footing)
 
     @property
     def title(self) -> str:
@@ -110,9 +120,7 @@ class Curve:
             self,
             times=self.times[at],
             stretch=self.stretch[at] + at - np.arange(len(at)),
-            values=self.values[at],
-            influence=self.influence[:, at],
-            df=self.df[at],
+            estimated=self.estimated.at(at),
             seen=self._seen_at(at),
         )
 
@@ -154,9 +162,7 @@ class Curve:
             self,
             times=np.array([(low + high) / 2]),
             stretch=np.zeros(1, dtype=int),
-            values=np.array([self.values @ weights]),
-            influence=(self.influence @ weights)[:, None],
-            df=np.array([1 / (weights @ (1 / self.df))]),
+            estimated=self.estimated @ weights[:, None],
             seen=np.asarray(self._seen_at(weights > 0).any(axis=1, keepdims=True)),
             single=True,
             covered=self.covered if self.single else self._ends(low, high),
@@ -175,14 +181,12 @@ class Curve:
 
         return replace(
             self,
-            values=integral(self.values),
-            influence=integral(self.influence),
-            df=np.arange(1, len(self.df) + 1) / np.cumsum(1 / self.df),
+            estimated=self.estimated.mapped(integral),
             seen=np.logical_or.accumulate(self.seen, axis=1),
             covered=self._ends(self.times[0], self.times[-1]),
         )
 
-    def minus(self, other: Curve, rows: Ints | slice, cluster: Ints) -> Curve:
+    def minus(self, other: Curve, rows: Ints | slice) -> Curve:
         """The difference at the times that both have. `rows` puts `other`'s subjects in order."""
         a, b = self, other
         if a.single != b.single or (not a.single and a.axis.kind != b.axis.kind):
@@ -205,12 +209,8 @@ class Curve:
                 )
             stretch = a.stretch[shared] + b.stretch[nearest[shared]]  # a finer grid leaves no holes
             a, b = a.at(shared), b.at(nearest[shared])
-        # Each keeps the share of its degrees of freedom that gaps have left it.
-        loads = np.column_stack([a.load, b.load[rows], a.load + b.load[rows]])
-        whole = satterthwaite(loads, cluster)
-        kept = np.minimum(np.minimum(a.df / whole[0], b.df / whole[1]), 1)
-        influence = a.influence - b.influence[rows]
-        values = a.values - b.values
+        difference = a.estimated - b.estimated.reordered(rows)
+        values, influence = difference.values, difference.influence
         noise = 1e-10 * np.abs(a.influence).max(axis=0)
         exact = np.abs(influence).max(axis=0) <= noise  # as in an estimate less itself
         influence[:, exact] = 0
@@ -223,10 +223,7 @@ class Curve:
             if a.subset == b.subset
             else f"({a.subset or 'all'}) - ({b.subset or 'all'})",
             stretch=stretch,
-            values=values,
-            influence=influence,
-            df=np.maximum(whole[2] * kept, np.minimum(a.df, b.df)),
-            load=loads[:, 2],
+            estimated=difference,
             members=a.members | b.members[rows],
             seen=(a.seen & a.members[:, None]) | (b.seen & b.members[:, None])[rows],
         )

@@ -15,7 +15,7 @@ from fate._errors import FateError, listing
 from fate._options import is_number
 from fate.curves.read import is_fdata
 from fate.formula.columns import fold_case
-from fate.results.curve import Curve
+from fate.stacks.curve import Curve
 
 
 def index(curves: Sequence[Curve]) -> pd.Index:

@@ -11,6 +11,7 @@ from fate._arrays import Floats
 from fate.curves.basis import PenalisedBasis
 from fate.curves.panel import Panel
 from fate.curves.splines import Smoothing
+from fate.fitting.models import Models
 
 GROUPS = 10  # of subjects, for cross-validation
 UNDERSMOOTH = 30  # the penalty is divided by this, which about halves the bandwidth
@@ -19,27 +20,44 @@ _SPLINES = 40
 
 
 @dataclass(frozen=True)
-class Readout:
-    """Linear maps from values on the scores' grid. Without pooling, both are the identity."""
+class Smoother:
+    """Linear maps from values on the scores' grid."""
 
-    to_report: Floats | None = None  # T × reported times
-    to_grid: Floats | None = None  # T × T
-
-    def report(self, values: Floats) -> Floats:
-        return values if self.to_report is None else values @ self.to_report
-
-    def smooth(self, values: Floats) -> Floats:
-        return values if self.to_grid is None else values @ self.to_grid
+    to_report: Floats  # T × reported times
+    to_grid: Floats  # T × T
 
 
-def readouts(
-    panel: Panel, smoothing: Smoothing, weights: Sequence[Floats], sums: Sequence[Floats]
-) -> tuple[list[Readout], Smoothing]:
+def smoothers(
+    models: Models, panel: Panel, smoothing: Smoothing, v: Floats | None = None
+) -> tuple[list[Smoother], Smoothing]:
     """Each arm's smoother, with the penalty that `smoothing` holds or else a chosen one.
 
-    `weights[arm]` and `sums[arm]` (GROUPS × T) are the visits' weights and their weighted
-    covariate-adjusted values, summed within each group of subjects and each cell.
+    The choice is for the curve that the loadings `v` average: by default, the whole sample's.
     """
+    sample = models.sample
+    size = sample.weights @ models.tilt.g / sample.n
+    v = sample.weights / size if v is None else v
+    group = sample.units.cluster % GROUPS == np.arange(GROUPS)[:, None]
+    weights, sums = list[Floats](), list[Floats]()  # by arm: GROUPS × T
+    for arm in range(sample.arms):
+        own = sample.arm == arm
+        omega = (models.tilt.own * own)[:, None] * models.step.attendance.weight(slice(None)).values
+        weight = (group * sample.weights) @ omega
+        mean = v * models.tilt.g @ models.outcome[arm].predictions / sample.n
+        total = (group * size * v) @ (omega * models.residuals) + weight * mean
+        # Undo the arm's average 1 / (pi r), so that a cell weighs about as much as its visits.
+        block = models.step.attendance.block
+        visits = np.bincount(block, np.maximum(panel.observed[own].sum(axis=0), 1))
+        scale = (visits / np.maximum(np.bincount(block, weight.sum(axis=0)), 1e-300))[block]
+        weights.append(weight * scale)
+        sums.append(total * scale)
+    return _fitted(panel, smoothing, weights, sums)
+
+
+def _fitted(
+    panel: Panel, smoothing: Smoothing, weights: Sequence[Floats], sums: Sequence[Floats]
+) -> tuple[list[Smoother], Smoothing]:
+    """From the visits' weights and their weighted adjusted values, by arm, group and cell."""
     basis = PenalisedBasis(panel.grid, _SPLINES)
     spectra = [basis.spectrum(weight.sum(axis=0)) for weight in weights]
     if (penalty := smoothing.penalty) is None:
@@ -57,7 +75,7 @@ def readouts(
     maps = []
     for spectrum, weight in zip(spectra, weights, strict=True):
         to_spline = (spectrum.coefficients(penalty) * weight.sum(axis=0)).T
-        maps.append(Readout(to_spline @ basis(panel.times).T, to_spline @ basis.values.T))
+        maps.append(Smoother(to_spline @ basis(panel.times).T, to_spline @ basis.values.T))
     return maps, replace(smoothing, df=float(np.mean([s.df(penalty) for s in spectra])))
 
 

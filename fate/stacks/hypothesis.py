@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from fate.results.numbers import p_text
+from fate.stacks.numbers import p_text
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,6 +26,10 @@ class GlobalTest:
     method: str
     null: str
     _least: float = 1e-4
+
+    def __format__(self, style: str) -> str:
+        """`f"{test:short}"` leaves out the hypothesis."""
+        return self._result if style == "short" else format(repr(self), style)
 
     @property
     def _result(self) -> str:

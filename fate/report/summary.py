@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,10 @@ from fate._arrays import Floats, Ints
 from fate._errors import FateError, listing
 from fate.diagnostics.overlap import variance_shares
 from fate.inference.bands import Band
-from fate.results.curve import Curve
-from fate.results.numbers import formatter, percent, time_texts
-from fate.results.tables import Summary, Table, statements, two_columns
-
-if TYPE_CHECKING:
-    from fate.results.estimate import Estimate
+from fate.report.tables import Summary, Table, statements, two_columns
+from fate.stacks.curve import Curve
+from fate.stacks.numbers import formatter, percent, time_texts
+from fate.stacks.stack import Stack
 
 _FEW_DF = 10
 _SMALL_ARM = 50
@@ -30,15 +28,15 @@ def band_name(band: Band, alpha: float) -> str:
     return f"{percent(alpha)} {'pointwise GP' if band == 'gp-quantile' else 'simultaneous'} band"
 
 
-def summarise(estimate: Estimate, alpha: float, band: Band, at: Any) -> Summary:
-    context, curves = estimate._context, estimate._curves
-    tidy = estimate.tidy(alpha, band)
-    averages = estimate.average()
-    average = averages.params.reset_index()
+def summarise(stack: Stack, alpha: float, band: Band, at: Any) -> Summary:
+    context, curves = stack.context, stack.curves
+    tidy = stack.tidy(alpha, band)
+    averages = stack.average()
+    average = pd.DataFrame({"estimate": averages.values})
     if not context.no_variance:
-        average[["conf_low", "conf_high"]] = averages.conf_int(alpha).to_numpy()
-        average["std_error"] = averages.bse.to_numpy()
-    parts = [two_columns(*header(estimate))]
+        average[["conf_low", "conf_high"]] = averages.intervals(alpha)
+        average["std_error"] = averages.process.se
+    parts = [two_columns(*header(stack))]
     tables = [
         _rows(
             curve,
@@ -49,7 +47,7 @@ def summarise(estimate: Estimate, alpha: float, band: Band, at: Any) -> Summary:
             band,
             len(tidy) > 1,
         )
-        for j, (own, curve) in enumerate(zip(estimate._slices, curves, strict=True))
+        for j, (own, curve) in enumerate(zip(stack.slices, curves, strict=True))
     ]
     if len(curves) > 1 and all(curve.single for curve in curves):
         rows = [
@@ -60,17 +58,17 @@ def summarise(estimate: Estimate, alpha: float, band: Band, at: Any) -> Summary:
     notes = [*filter(None, [context.no_variance]), *context.notes]
     if any(curve.holes for curve in curves):
         notes.append("Times left out make holes, which averages and cumulative sums skip.")
-    if len({(c.outcome, c.covered) for c in averages._curves}) > len({c.outcome for c in curves}):
+    if len({(c.outcome, c.covered) for c in averages.curves}) > len({c.outcome for c in curves}):
         notes.append("The averages are over different stretches of time, so do not compare them.")
     if not context.no_variance:
         if context.zero_is_null:
-            parts.append(statements(_findings(estimate, tidy, alpha, band)))
-        notes += _doubts(estimate, band)
+            parts.append(statements(_findings(stack, tidy, alpha, band)))
+        notes += _doubts(stack, band)
     return Summary(context.quantity, parts, notes)
 
 
-def header(estimate: Estimate) -> tuple[dict[str, str], dict[str, str]]:
-    curves, context = estimate._curves, estimate._context
+def header(stack: Stack) -> tuple[dict[str, str], dict[str, str]]:
+    curves, context = stack.curves, stack.context
     return _method(curves, context.method), _grid(curves, context.data)
 
 
@@ -169,32 +167,32 @@ def _rows(
     )
 
 
-def _findings(estimate: Estimate, tidy: pd.DataFrame, alpha: float, band: Band) -> dict[str, str]:
-    curves = estimate._curves
+def _findings(stack: Stack, tidy: pd.DataFrame, alpha: float, band: Band) -> dict[str, str]:
+    curves = stack.curves
     if len(tidy) == 1:
-        return {"Test of zero": estimate.test()._result.replace("max ", "")}
-    lines = {"Global test of zero (sup-t)": estimate.test()._result}
+        return {"Test of zero": f"{stack.test():short}".replace("max ", "")}
+    lines = {"Global test of zero (sup-t)": f"{stack.test():short}"}
     if "group" in curves[0].key and len({curve.key["group"] for curve in curves}) > 1:
         try:
-            lines["Test of equal groups"] = estimate._once("equal", estimate.test_equal)._result
+            lines["Test of equal groups"] = f"{stack.test_equal():short}"
         except FateError:
             lines["Test of equal groups"] = "none: the groups cover different times"
     name = "Pointwise band" if band == "gp-quantile" else "Band"
-    for own, curve in zip(estimate._slices, curves, strict=True):
+    for own, curve in zip(stack.slices, curves, strict=True):
         label = f"{name}, {curve.title}" if curve.title else name
         lines[label] = curve.verdict(tidy.band_low.iloc[own], tidy.band_high.iloc[own])
     return lines
 
 
-def _smallest_arm(estimate: Estimate) -> int:
-    arm = estimate._context.units.arm
-    sizes = np.concatenate([np.bincount(arm[curve.members]) for curve in estimate._curves])
+def _smallest_arm(stack: Stack) -> int:
+    arm = stack.context.units.arm
+    sizes = np.concatenate([np.bincount(arm[curve.members]) for curve in stack.curves])
     return int(sizes[sizes > 0].min())
 
 
-def _doubts(estimate: Estimate, band: Band) -> list[str]:
+def _doubts(stack: Stack, band: Band) -> list[str]:
     """Notes on the inference itself, which hold for whatever was derived from the fit."""
-    process, notes = estimate._process, []
+    process, notes = stack.process, []
     if band == "gp-quantile":
         notes.append(
             "The GP band is the paper's, and is pointwise: it holds each time's true value with "
@@ -208,7 +206,7 @@ def _doubts(estimate: Estimate, band: Band) -> list[str]:
             "it need be; the sup-t band is not."
         )
     if process.random.any():
-        df, skewness = process.df[process.random], np.abs(process.skewness[process.random])
+        df, skewness = process.df[process.random], np.abs(process.skew[process.random])
         if np.median(df) < _FEW_DF or np.median(skewness) > _SKEWED:
             least, most = f"{df.min():.0f}", f"{df.max():.0f}"
             notes.append(
@@ -217,11 +215,11 @@ def _doubts(estimate: Estimate, band: Band) -> list[str]:
                 + f"; skewness: {np.median(skewness):.2f}). The band is widened for that, but may "
                 "still cover less often than stated."
             )
-            shares = variance_shares([curve.influence for curve in estimate._curves])
+            shares = variance_shares([curve.influence for curve in stack.curves])
             if shares.max() > 0.5:
-                label = listing(estimate._context.units.labels[[shares.argmax()]])
+                label = listing(stack.context.units.labels[[shares.argmax()]])
                 notes[-1] += f" Check subject {label}, who has {shares.max():.0%} of the variance."
-        elif (fewest := _smallest_arm(estimate)) < _SMALL_ARM:
+        elif (fewest := _smallest_arm(stack)) < _SMALL_ARM:
             notes.append(
                 f"An arm has only {fewest} subjects, too few to show whether the outcome is "
                 "skewed. If it is, the band may cover less often than stated."

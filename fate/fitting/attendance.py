@@ -1,4 +1,4 @@
-"""The chance of being observed, r, as a product of cross-fitted probability models."""
+"""The chance of being observed, r, as a product of fitted probability models."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ import numpy as np
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError
 from fate.curves.panel import Panel
-from fate.estimation import patterns
+from fate.fitting import patterns
+from fate.fitting.weights import Weight
 from fate.formula.design import Design
 from fate.learners.choice import Choice
 from fate.learners.protocols import Linearisation, Probabilities, ProbabilityLearner, Task
@@ -27,12 +28,12 @@ class Factor:
 
     chance: Floats
     columns: Ints
-    linear: Linearisation | None  # of log(chance)
+    linear: Linearisation | None  # of log(1 / chance)
     clipped: Mask
     unlikely: Mask  # who had almost no chance, whether they were observed or not
     seen: Floats  # the share of the model's times at which the subject was observed
     rows: Ints  # the subjects at risk
-    stack: Floats | None = None
+    fit: Probabilities | None = None
 
 
 @dataclass(frozen=True)
@@ -52,18 +53,22 @@ class Attendance:
         ones = np.ones((len(panel.observed), 1))
         return cls(panel.observed, ones, np.zeros(times, dtype=int), np.full(times, panel.pooled))
 
-    def weights(self, rows: Ints) -> Floats:
-        """R / r, with as many columns as `observed`."""
-        return self.inverse[rows][:, self.block] * self.observed[rows]
+    def weight(self, times: slice) -> Weight:
+        """R / r at a block of times; one column if `observed` has one."""
+        several = self.observed.shape[1] > 1
+        times, models = times if several else slice(None), []
+        for factor in self.factors:
+            reached = np.isin(np.arange(len(self.block))[times], factor.columns) | (not several)
+            if factor.linear is not None and reached.any():
+                models.append(
+                    (factor.linear, slice(None) if reached.all() else reached.nonzero()[0])
+                )
+        return Weight(self.inverse[:, self.block[times]] * self.observed[:, times], tuple(models))
 
     def at(self, wave: int) -> Attendance:
         """The chance of having stayed until `wave`, as it enters the score from then on."""
         column = [min(wave, len(self.block) - 1)]
-        factors = tuple(
-            replace(factor, columns=factor.columns[factor.columns >= wave])
-            for factor in self.factors
-            if factor.columns[0] <= wave
-        )
+        factors = tuple(factor for factor in self.factors if factor.columns[0] <= wave)
         return Attendance(
             self.observed[:, column], self.inverse, self.block[column], np.zeros(1, bool), factors
         )
@@ -186,9 +191,5 @@ class AttendanceModel:
                 "clip='auto', or use a smoother model."
             )
         chance[chance <= 0] = 1  # unobserved, so the weight is zero whatever the chance
-        linear = fit.linear
-        if linear is not None:
-            linear = replace(linear, slope=linear.slope * (~floored / chance)[:, None])
-        return Factor(
-            chance, columns, linear, floored & (seen > 0), unlikely, seen, rows, fit.stack
-        )
+        linear = fit.linear and fit.linear.times(~floored / -chance)
+        return Factor(chance, columns, linear, floored & (seen > 0), unlikely, seen, rows, fit)

@@ -1,4 +1,4 @@
-"""Cross-fits the models, under each split into folds."""
+"""Fits the models: once to everybody, or under each split into folds."""
 
 from __future__ import annotations
 
@@ -9,42 +9,51 @@ from typing import Any
 
 import numpy as np
 
-from fate._arrays import Floats, Mask
+from fate._arrays import Floats, Mask, time_blocks
 from fate._errors import FateError, Notes, count
-from fate._options import Options
+from fate._options import LEARNERS_FOLDS, Options
 from fate.curves.panel import MOST_WAVES, Panel
 from fate.curves.smooth import edge_note
-from fate.estimation import checks
-from fate.estimation.attendance import Attendance, AttendanceModel, Factor
-from fate.estimation.folds import given_folds, random_folds
-from fate.estimation.score import Scores
-from fate.estimation.steps import fit_steps
-from fate.estimation.weights import Tilt, tilt
+from fate.curves.splines import Smoothing
+from fate.fitting import checks, pooling
+from fate.fitting.attendance import Attendance, AttendanceModel, Factor
+from fate.fitting.folds import given_folds, random_folds
+from fate.fitting.models import Models
+from fate.fitting.steps import Step, fit_step, fit_waves
+from fate.fitting.weights import Tilt, Weight, tilt
 from fate.learners.choice import Choice
 from fate.learners.ols import LeastSquares
 from fate.learners.parallel import Runner
-from fate.learners.protocols import Folds, Probabilities, Task
+from fate.learners.protocols import CurveTask, Folds, Linearisation, Probabilities, Task
 from fate.learners.resolve import Learners, is_flexible
-from fate.learners.supplied import Known
+from fate.learners.supplied import Known, Supplied
 from fate.sample.sample import Sample
 
 
 class Split:
-    """The models and scores under one split into folds."""
+    """The models under one split into folds."""
 
     def __init__(self, fit: CrossFit, folds: Folds, seed: int) -> None:
         self.fit, self.folds = fit, folds
         sample = fit.sample
         self.task = Task(
-            sample.propensity_design, np.eye(sample.arms)[sample.arm], sample.order, sample.weights,
-            sample.units.cluster, folds, seed, fit.runner, fit.notes,
-        )  # fmt: skip
+            design=sample.propensity_design,
+            target=np.eye(sample.arms)[sample.arm],
+            rows=sample.order,
+            weights=sample.weights,
+            clusters=sample.units.cluster,
+            folds=folds,
+            seed=seed,
+            runner=fit.runner,
+            notes=fit.notes,
+        )
         weighted = fit.options.estimator != "or"
         self.attendance = [
             self.fit_attendance(panel) if weighted else Attendance.ignored(panel)
             for panel in sample.panels
         ]
-        self.scores = [self._scores(j) for j in range(len(sample.panels))]
+        self.applied_tilt, self._linear = self._applied_tilt()
+        self.steps = [self._steps(j) for j in range(len(sample.panels))]
 
     @cached_property
     def propensity(self) -> Probabilities:
@@ -75,32 +84,64 @@ class Split:
         model = AttendanceModel(fit.learners.dropout, self.task, fit.sample, fit.options.clip)
         return model.fit(panel, history=fit.options.dropout == "history")
 
-    def _scores(self, outcome: int) -> Scores:
+    def _applied_tilt(self) -> tuple[Tilt, Linearisation | None]:
+        """The tilt in the scores, and its model. Outcome regression takes the arms' shares."""
+        sample = self.fit.sample
+        if self.fit.uses_propensity:
+            return self.tilt, self.propensity.linear
+        shares = np.tile(sample.shares, (sample.n, 1))
+        return tilt(self.fit.options.estimand, shares, sample.arm, 0 * sample.shares), None
+
+    @property
+    def population(self) -> Weight:
+        """g: each subject's share in the estimand's population."""
+        return Weight.of(self.applied_tilt.g, self._linear, self.applied_tilt.g_slope)
+
+    def _steps(self, outcome: int) -> list[Step]:
         fit, sample, options = self.fit, self.fit.sample, self.fit.options
-        panel = sample.panels[outcome]
-        if fit.uses_propensity:
-            tilted, linear = self.tilt, self.propensity.linear
-        else:
-            shares = np.tile(sample.shares, (sample.n, 1))
-            tilted, linear = tilt(options.estimand, shares, sample.arm, 0 * sample.shares), None
-        task = replace(self.task, design=sample.outcome_design)
+        panel, attendance = sample.panels[outcome], self.attendance[outcome]
+        task = replace(CurveTask.of(self.task, panel, sample.outcome_design), once=fit.once)
         learner = None if options.estimator == "ipw" else fit.learners.outcome
-        history = options.dropout == "history"
-        steps = fit_steps(learner, task, panel, sample, self.attendance[outcome], history)
-        # Every split smooths with the penalty that the first one chose.
-        smoothing = fit.splits[0].scores[outcome].smoothing if fit.splits else panel.smoothing
-        return Scores(
-            sample, panel, self.folds, tilted, linear, steps,
-            corrected=options.estimator != "or", hajek=options.hajek, smoothing=smoothing,
-        )  # fmt: skip
+        if learner and options.dropout == "history" and panel.observed.shape[1] > 1:
+            return fit_waves(learner, task, sample, attendance, panel)
+        working = None
+        if learner is None or isinstance(learner, Supplied):
+            # A propensity fitted to everybody takes out what a regression on its terms would.
+            working = sample.propensity_design
+            if not (fit.once and self._linear):
+                working = working.without(working.terms)
+        return [fit_step(learner, task, sample, attendance, working)]
+
+    def models(self, outcome: int, times: slice = slice(None), step: int = 0) -> Models:
+        options = self.fit.options
+        return Models(
+            sample=self.fit.sample,
+            folds=self.folds,
+            values=self.fit.sample.panels[outcome].values,
+            step=self.steps[outcome][step],
+            times=times,
+            population=self.population,
+            tilt=self.applied_tilt,
+            propensity=self._linear,
+            weighted=options.estimator != "or",
+            hajek=options.hajek,
+        )
 
 
 class CrossFit:
     """Everything that was fitted. Any contrast of arms, in any subgroup, follows from it."""
 
     def __init__(
-        self, sample: Sample, options: Options, learners: Learners, folds: list[Folds], notes: Notes
+        self,
+        sample: Sample,
+        options: Options,
+        learners: Learners,
+        folds: list[Folds],
+        notes: Notes,
+        *,
+        once: bool,
     ) -> None:
+        self.once = once  # whether the models are fitted to everybody, and corrected for that
         self.sample, self.options, self.learners, self.notes = sample, options, learners, notes
         self.runner = Runner(options.n_jobs, options.progress)
         self.splits: list[Split] = []
@@ -112,9 +153,30 @@ class CrossFit:
             self.runner.close()
             self.runner.progress = False
 
+    @cached_property
+    def smoothing(self) -> list[Smoothing]:
+        """By outcome. Every split smooths with the penalty that the first one chose."""
+        return [
+            pooling.smoothers(self.splits[0].models(j), panel, panel.smoothing)[1]
+            if panel.pooled
+            else panel.smoothing
+            for j, panel in enumerate(self.sample.panels)
+        ]
+
+    def time_blocks(self, outcome: int) -> list[slice]:
+        """Where each time is scored on its own, a block at a time keeps the memory low."""
+        panel = self.sample.panels[outcome]
+        if panel.pooled or len(self.splits[0].steps[outcome]) > 1:
+            return [slice(None)]
+        return list(time_blocks(self.sample.n, len(panel.grid)))
+
     @property
     def uses_propensity(self) -> bool:
         return self.options.estimator != "or" or self.options.estimand == "overlap"
+
+    @property
+    def shares_slopes(self) -> bool:
+        return any(step.shared for steps in self.splits[0].steps for step in steps)
 
     @property
     def gaps(self) -> bool:
@@ -171,24 +233,27 @@ def cross_fit(
 ) -> CrossFit:
     folded = checks.needs_folds(sample, learners)
     checks.check_options(sample, options, learners, folded)
+    flexible = any(map(is_flexible, vars(learners).values()))
+    once = options.auto_folds and not flexible and options.repeats == 1
     if options.fold_labels:
-        checks.check_sizes(sample, options, learners, 1)
+        checks.check_sizes(sample, options, learners, 1, once=False)
         folds = [given_folds(align(options.folds, "folds="), sample)]
     else:
-        size = options.folds if folded else 1
-        checks.check_sizes(sample, options, learners, size)
+        size = LEARNERS_FOLDS if options.auto_folds else options.folds
+        size = size if folded and not once else 1
+        checks.check_sizes(sample, options, learners, size, once=once)
         rng = np.random.default_rng([options.seed, 0])
         folds = [random_folds(sample, size, rng) for _ in range(options.repeats)]
     # The result keeps the options, and has no use for the user's arrays among them.
     options = replace(
         options,
         grid=None,
-        folds=folds[0].count,
+        folds="labels" if options.fold_labels else folds[0].count,
         outcome_model=None,
         propensity_model=None,
         dropout_model=None,
     )
-    fit = CrossFit(sample, options, learners, folds, notes)
+    fit = CrossFit(sample, options, learners, folds, notes, once=once)
     _review(fit)
     return fit
 
@@ -214,7 +279,7 @@ def _review(fit: CrossFit) -> None:
     for j, panel in enumerate(sample.panels):
         factors = [factor for split in fit.splits for factor in split.attendance[j].factors]
         checks.note_attendance(sample, panel.name, factors, notes)
-        if panel.pooled and (smoothing := first.scores[j].smoothing).at_edge:
+        if panel.pooled and (smoothing := fit.smoothing[j]).at_edge:
             notes.add(edge_note(panel.name, smoothing))
         waves = not panel.smoothing.method and 1 < panel.observed.shape[1] <= MOST_WAVES
         waves = waves and options.dropout == "baseline"

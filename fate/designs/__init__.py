@@ -1,0 +1,1 @@
+"""The estimating equations: one file for each kind of study."""

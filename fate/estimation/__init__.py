@@ -1,1 +1,0 @@
-"""Folds, cross-fitting, and the score that every estimator and estimand shares."""

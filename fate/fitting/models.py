@@ -1,0 +1,144 @@
+"""What a design reads: one step's outcome, models and weights, at a block of times."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fate._arrays import Floats, Ints, Mask
+from fate.fitting.steps import Step
+from fate.fitting.weights import Tilt, Weight
+from fate.inference.estimated import Estimated
+from fate.inference.footing import Footing, skewness
+from fate.learners.leverage import Hat
+from fate.learners.ols import fit_shared
+from fate.learners.protocols import Folds, Linearisation
+from fate.learners.regression import Regression
+from fate.sample.sample import Sample
+
+
+@dataclass(frozen=True, kw_only=True)
+class Models:
+    sample: Sample
+    folds: Folds
+    values: Floats  # n × T: all of the outcome
+    step: Step
+    times: slice  # of the step's
+    population: Weight  # g: each subject's share in the estimand's population
+    tilt: Tilt
+    propensity: Linearisation | None
+    weighted: bool  # False for outcome regression
+    hajek: bool
+
+    def _cut(self, per_time: Mask) -> Mask:
+        return per_time[..., self.times] if per_time.shape[-1] > 1 else per_time
+
+    @cached_property
+    def observed(self) -> Mask:
+        return np.ascontiguousarray(self._cut(self.step.attendance.observed))
+
+    @cached_property
+    def y(self) -> Floats:
+        """Zero where unobserved."""
+        y = self.step.response(self.values, self.sample.arm, self.folds.labels)[:, self.times]
+        return np.ascontiguousarray(y) if self.observed.all() else np.where(self.observed, y, 0)
+
+    @cached_property
+    def outcome(self) -> list[Regression]:
+        """By arm."""
+        found = []
+        for arm, predictions in enumerate(self._predictions):
+            trains = self.sample.weights * (self.step.shared | (self.sample.arm == arm))
+            fits = [fit.at(self.times) for fit in self.step.fits[arm]] if self.step.fits else []
+            weights = trains[:, None] * self.observed
+            found.append(Regression(predictions, fits, self.folds, weights, self.residuals))
+        return found
+
+    @cached_property
+    def _predictions(self) -> list[Floats]:
+        def predicted(arm: int) -> Floats:
+            fits = zip(self.step.fits[arm], self.folds.members, strict=True)
+            return self.folds.gathered([fit.at(self.times).predict(rows) for fit, rows in fits])
+
+        zero = np.zeros((self.sample.n, 1))
+        return [predicted(arm) if self.step.fits else zero for arm in range(self.sample.arms)]
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """About the prediction for the subject's own arm; zero where unobserved."""
+        own, *others = self._predictions
+        for arm, predictions in enumerate(others, 1):
+            own = np.where((self.sample.arm == arm)[:, None], predictions, own)
+        return self.y - own if self.observed.all() else (self.y - own) * self.observed
+
+    def _inverse_propensity(self, arm: int) -> Weight:
+        own = self.sample.arm == arm
+        return Weight.of(self.tilt.own * own, self.propensity, self.tilt.own_slope * own)
+
+    def weight(self, arm: int) -> Weight:
+        """`h 1{A = a} R / (pi_a r)`; zero for outcome regression."""
+        if not self.weighted:
+            return Weight.zero(self.sample.n)
+        return self._inverse_propensity(arm) * self._attended
+
+    @cached_property
+    def _attended(self) -> Weight:
+        return self.step.attendance.weight(self.times)
+
+    @property
+    def normalised(self) -> Mask:
+        """The times at which the weights are scaled to the total of their `target`."""
+        return (self._cut(self.step.attendance.uneven) | self.hajek) & self.weighted
+
+    def target(self, arm: int) -> Weight:
+        """The population for Hájek's estimator, or else the weights if nobody were missing."""
+        return self.population if self.hajek else self._inverse_propensity(arm)
+
+    @cached_property
+    def noise(self) -> Floats:
+        """The residuals, less what a working regression finds in them if no model here took it."""
+        if (task := self.step.working) is None:
+            return self.residuals
+        task = replace(
+            task, target=self.residuals, observed=self.observed, folds=Folds.none(self.sample.n)
+        )
+        (fit,) = fit_shared(task, self.sample.arm, [0])[0]
+        return (self.residuals - fit.basis @ fit.coefficients) * self.observed
+
+    @cached_property
+    def _hats(self) -> list[tuple[Hat, Ints | slice]]:
+        return list(self.step.leverage.hats(self.times)) if self.step.leverage else []
+
+    def corrected(self, residuals: Floats, power: float) -> Floats:
+        """See `Hat.corrected`. Out-of-fold residuals stay as they are."""
+        if len(self._hats) <= 1:
+            return self._hats[0][0].corrected(residuals, power) if self._hats else residuals
+        found = np.empty(residuals.shape)
+        for hat, columns in self._hats:
+            found[:, columns] = hat.corrected(residuals[:, columns], power)
+        return found
+
+    @cached_property
+    def hidden_noise(self) -> Floats:
+        """What fitting to everybody took out of each residual."""
+        return self.corrected(self.noise, 0.5) - self.noise
+
+    @cached_property
+    def _skewness(self) -> Floats:
+        return skewness(self.noise, self.observed)
+
+    def footing(self, load: Floats, noise_skew: Floats) -> Footing:
+        df = np.empty(load.shape[1]) if self._hats else None
+        for hat, columns in self._hats:
+            df[columns] = hat.freedom(load[:, columns])  # type: ignore[index]
+        return Footing.of(load, noise_skew, self.sample.units.cluster, df)
+
+    def small_sample(self, estimate: Estimated) -> Estimated:
+        """With residuals corrected for their leverage, and with degrees of freedom and skew."""
+        load = estimate.load if estimate.load is not None else np.zeros((self.sample.n, 1))
+        influence = estimate.influence
+        if self._hats:
+            influence = influence + load * self.hidden_noise
+        return Estimated(estimate.values, influence, footing=self.footing(load, self._skewness))

@@ -1,0 +1,138 @@
+"""Numbers that know their own error. Arithmetic on them is the delta method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias, cast
+
+import numpy as np
+
+from fate._arrays import Floats, Ints
+from fate.inference.footing import Footing, ratio
+
+Exact: TypeAlias = Floats | float
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """Values at T times. To first order, their error is the mean of the n influence curves.
+
+    While a design builds an estimate, `load` follows its derivative in each subject's own outcome.
+    The design then turns that into a `footing`. A single time spreads over T, as in numpy.
+    """
+
+    values: Floats  # T
+    influence: Floats  # n × T
+    load: Floats | None = None  # n × (T or 1)
+    footing: Footing | None = None
+
+    __array_ufunc__ = None  # so that `array * estimated` comes here
+
+    @property
+    def error(self) -> Estimated:
+        """The same influence, about a value of zero."""
+        return replace(self, values=np.zeros_like(self.values))
+
+    def _chain(self, values: Floats, slope: Exact) -> Estimated:
+        """`f(self)`, given the value and the derivative of f."""
+        return Estimated(
+            values,
+            self.influence * slope,
+            None if self.load is None else self.load * slope,
+            self.footing and self.footing.scaled(np.asarray(slope)),
+        )
+
+    def __add__(self, other: Estimated | Exact) -> Estimated:
+        if not isinstance(other, Estimated):
+            return replace(self, values=self.values + other)
+        loads = [load for load in (self.load, other.load) if load is not None]
+        footing = self.footing or other.footing
+        if self.footing and other.footing:
+            variances = (np.einsum("it,it->t", x.influence, x.influence) for x in (self, other))
+            footing = self.footing.plus(other.footing, *variances)
+        return Estimated(
+            self.values + other.values,
+            self.influence + other.influence,
+            sum(loads[1:], loads[0]) if loads else None,
+            footing,
+        )
+
+    def __mul__(self, other: Estimated | Exact) -> Estimated:
+        if isinstance(other, Estimated):
+            return self * other.values + other.error * self.values
+        return self._chain(self.values * other, other) if np.any(other != 1) else self
+
+    def __truediv__(self, other: Estimated | Exact) -> Estimated:
+        return self * other**-1.0
+
+    def __pow__(self, power: float) -> Estimated:
+        """At zero, where a root has no derivative, the result counts as exact."""
+        values = self.values**power
+        return self._chain(values, power * ratio(values, self.values))
+
+    def __neg__(self) -> Estimated:
+        return self * -1
+
+    def __sub__(self, other: Estimated | Exact) -> Estimated:
+        return self + -other
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def exp(self) -> Estimated:
+        return self._chain(np.exp(self.values), np.exp(self.values))
+
+    def log(self) -> Estimated:
+        return self._chain(np.log(self.values), 1 / self.values)
+
+    def __matmul__(self, matrix: Any) -> Estimated:
+        """Weighted sums over time: an average, a smoother. `matrix` has a row a time."""
+        return self.mapped(lambda x: x @ matrix, lambda x: x @ abs(matrix))
+
+    def mapped(
+        self, linear: Callable[[Floats], Floats], absolute: Callable[[Floats], Floats] | None = None
+    ) -> Estimated:
+        """A linear map along time. One with negative weights also needs its `absolute` twin."""
+        footing = self.footing and self.footing.mixed(linear, absolute or linear)
+        return Estimated(linear(self.values), linear(self.influence), None, footing)
+
+    def at(self, times: Ints | slice) -> Estimated:
+        footing = self.footing and self.footing.at(times)
+        return Estimated(self.values[times], self.influence[:, times], None, footing)
+
+    def reordered(self, subjects: Ints | slice) -> Estimated:
+        footing = self.footing and replace(self.footing, carried=self.footing.carried[subjects])
+        return Estimated(self.values, self.influence[subjects], None, footing)
+
+
+def mean(scores: Floats, load: Floats | None = None) -> Estimated:
+    """The mean of the subjects' scores (n × T)."""
+    values = np.ones(len(scores)) @ scores / len(scores)
+    return Estimated(values, scores - values, load)
+
+
+def term(influence: Floats, load: Floats | None = None) -> Estimated:
+    """What fitting a model adds to an estimate: nothing to its value, but some to its error."""
+    return Estimated(np.zeros(influence.shape[1]), influence, load)
+
+
+def total(parts: Iterable[Estimated | float]) -> Estimated:
+    return cast(Estimated, sum(parts))
+
+
+def collected(blocks: Iterable[Sequence[Estimated]], times: int) -> list[Estimated]:
+    """Several curves, from consecutive blocks of their times. Only one block is held at once."""
+    curves: list[Estimated] = []
+    footings: list[list[Footing]] = []
+    start = 0
+    for block in blocks:
+        if not curves:
+            shape = (len(block[0].influence), times)
+            curves = [Estimated(np.empty(times), np.empty(shape)) for _ in block]
+            footings = [[] for _ in block]
+        own = slice(start, start := start + len(block[0].values))
+        for curve, parts, part in zip(curves, footings, block, strict=True):
+            curve.values[own], curve.influence[:, own] = part.values, part.influence
+            parts += [part.footing] if part.footing else []
+    return [replace(c, footing=Footing.joined(f)) for c, f in zip(curves, footings, strict=True)]

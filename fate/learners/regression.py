@@ -1,0 +1,40 @@
+"""One arm's fitted outcome model, as a design sees it: predictions and an estimation term."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fate._arrays import Floats
+from fate.inference.estimated import Estimated, term
+from fate.learners.ols import LinearFit
+from fate.learners.protocols import CurveFit, Folds
+
+
+@dataclass(frozen=True)
+class Regression:
+    predictions: Floats  # n × T: everybody's outcome in this arm, from their own fold's model
+    fits: Sequence[CurveFit]  # by fold
+    folds: Folds
+    weights: Floats  # n × (T or 1): each subject's weight in the fit
+    residuals: Floats  # n × T: about the prediction for the subject's own arm
+
+    def term(self, slope: Floats) -> Estimated | float:
+        """For a mean of scores whose derivative in the subject's prediction is `slope`.
+
+        A subject moves the models of the other folds, and so the predictions for those. The folds
+        stay apart, so the load is exactly the outcome's weight in the estimate.
+        """
+        linear = [fit for fit in self.fits if isinstance(fit, LinearFit)]
+        if not linear:
+            return 0  # a black box
+        folds = list(zip(linear, self.folds.members, strict=True))
+        solved = np.array([fit.solve(fit.predictor[rows].T @ slope[rows]) for fit, rows in folds])
+        pulls = [
+            fit.pull(rows, others, self.weights[rows], self.residuals[rows])
+            for (fit, rows), others in zip(folds, self.folds.others(solved), strict=True)
+        ]
+        influence, load = zip(*pulls, strict=True)
+        return term(self.folds.gathered(influence), self.folds.gathered(load))

@@ -1,0 +1,1 @@
+"""Labels on numbers: estimated curves with their times, subjects and description."""
