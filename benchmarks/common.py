@@ -18,6 +18,7 @@ def arguments(description, tables, replications):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; default: all")
     parser.add_argument("--replications", type=int, default=replications)
+    parser.add_argument("--first", type=int, default=0, help="the first replication's number")
     parser.add_argument("--only", default="", help="run the designs whose name holds this text")
     parser.add_argument("--jobs", type=int, default=-1, help="joblib workers")
     parsed = parser.parse_args()
@@ -33,11 +34,13 @@ def _batch(measure, stream, numbers):
         return [measure(np.random.default_rng([stream, number]), number) for number in numbers]
 
 
-def replicate(measure, name, replications, jobs):
+def replicate(measure, name, options):
     """A row for each `measure(rng, number)`. The seeds follow from the name and the number."""
     stream = zlib.crc32(name.encode())
-    batches = np.array_split(np.arange(replications), min(replications, 40))
-    done = Parallel(jobs)(delayed(_batch)(measure, stream, batch.tolist()) for batch in batches)
+    batches = np.array_split(options.first + np.arange(options.replications), 40)
+    done = Parallel(options.jobs)(
+        delayed(_batch)(measure, stream, batch.tolist()) for batch in batches
+    )
     return pd.DataFrame([row for batch in done for row in batch])
 
 

@@ -6,6 +6,7 @@ from functools import partial
 
 import designs as d
 import numpy as np
+import small_studies
 from common import arguments, covers, print_header, print_row, rate, replicate, width
 
 BANDS = ("sup-t", "multiplier", "fast-fair", "gp-quantile")
@@ -127,7 +128,7 @@ def coverage_table(designs, options, paper=False):
     for name, design in designs.items():
         if options.only in name:
             measure = partial(beside_the_paper if paper else default_band, design)
-            runs = replicate(measure, name, options.replications, options.jobs)
+            runs = replicate(measure, name, options)
             extra = (rate(runs.paper), largest_bias(runs.paper_error)) if paper else ()
             print_row(
                 name,
@@ -158,11 +159,35 @@ def methods_table(options):
     print_header("Design", *BANDS, *tests, "Warned")
     for name, design in INFERENCE.items():
         if options.only in name:
-            runs = replicate(
-                partial(every_method, design), name, options.replications, options.jobs
-            )
+            runs = replicate(partial(every_method, design), name, options)
             bands = [f"{rate(runs[band])} ({runs[band + ' width'].mean():.2f})" for band in BANDS]
             print_row(name, *bands, *(f"{runs[test].mean():.3f}" for test in [*tests, "warned"]))
+
+
+def beside_an_ancova(design, rng, number):
+    study = design(rng)
+    fit = study.fit(seed=number)
+    ancova = study.fit(seed=number, outcome_model="ancova", estimator="or")
+    truth, band = study.true_values(fit), fit.conf_band()
+    # The usual ANCOVA makes no allowance for skew, so both its sides are the shorter one.
+    reach = ancova.conf_band().sub(ancova.params, axis=0).abs().min(axis=1)
+    return {
+        "covered": covers(band, truth).all(),
+        "width": width(band),
+        "ancova": ((ancova.params - truth).abs() <= reach).all(),
+        "ancova_width": 2 * reach.mean(),
+        "l2": fit.test("l2", truth).pvalue < 0.05,
+    }
+
+
+def small_table(options):
+    print_header("Design", "Coverage", "Width over the ANCOVA's", "ANCOVA's coverage", "l2 size")
+    for name, design in small_studies.DESIGNS.items():
+        if options.only in name:
+            runs = replicate(partial(beside_an_ancova, design), name, options)
+            relative = runs.width.median() / runs.ancova_width.median()
+            rates = (f"{runs[column].mean():.3f}" for column in ("ancova", "l2"))
+            print_row(name, rate(runs.covered), f"{relative:.2f}", *rates)
 
 
 def intervalwise(design, rng, number):
@@ -177,13 +202,12 @@ def intervalwise_table(options):
     for n in (200, 1000):
         for kind in ("smooth", "white"):
             design, name = partial(d.dense, n=n, kind=kind, shape="late"), f"n = {n:,}, {kind}"
-            runs = replicate(
-                partial(intervalwise, design), name, options.replications, options.jobs
-            )
+            runs = replicate(partial(intervalwise, design), name, options)
             print_row(name, rate(runs["false"]), f"{runs.found.mean():.2f}")
 
 
 TABLES = {
+    "small": small_table,
     "models": partial(coverage_table, MODELS),
     "methods": methods_table,
     "intervalwise": intervalwise_table,

@@ -75,10 +75,7 @@ def corrupted(alpha_pi, alpha_mu, jumps, rng, number):
 
 def run_corrupted(cells, jumps, options):
     """The same seeds serve every cell, as in the paper."""
-    return {
-        cell: replicate(partial(corrupted, *cell, jumps), "", options.replications, options.jobs)
-        for cell in cells
-    }
+    return {cell: replicate(partial(corrupted, *cell, jumps), "", options) for cell in cells}
 
 
 def print_corrupted(runs):
@@ -196,7 +193,7 @@ def explicit(model, rng, number):
 
 
 def explicit_design(name, model, options):
-    runs = replicate(partial(explicit, model), "", options.replications, options.jobs)
+    runs = replicate(partial(explicit, model), "", options)
     print_header(
         f"Models ({len(runs)} seeds)", "DR", "IPW", "OR", "Paper's band: share of domain",
         "Paper's band: whole curve", "Sup-t: whole curve",

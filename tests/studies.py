@@ -55,6 +55,16 @@ def assert_same(a, b, tolerance=1e-8):
     np.testing.assert_allclose(a.conf_band(), b.conf_band(), 1e-5, 1e-5)
 
 
+def assert_derives(derived, refitted, tolerance=1e-8):
+    """A derived estimate's skewness comes from its parts', so its band is only close."""
+    for name in ("params", "bse"):
+        np.testing.assert_allclose(
+            getattr(derived, name), getattr(refitted, name), tolerance, tolerance
+        )
+    apart = np.abs(derived.conf_band().to_numpy() - refitted.conf_band().to_numpy())
+    assert (apart.T <= 0.03 * refitted.bse.to_numpy()).all()
+
+
 def words(report):
     """A summary's text, without its line breaks."""
     summary = report if hasattr(report, "as_text") else report.summary()

@@ -1,6 +1,8 @@
 """Imports point one way, and nothing is public by accident."""
 
+import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import fate
@@ -9,16 +11,38 @@ import fate.learners
 
 ROOT = Path(__file__).parents[1]
 STAGES = [
-    "formula", "curves", "sample", "learners", "estimation", "inference", "diagnostics", "results",
-    "datasets", "api",
+    "formula", "curves", "sample", "inference", "learners", "fitting", "designs", "diagnostics",
+    "stacks", "report", "results", "datasets", "api",
 ]  # fmt: skip
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in ROOT.glob("fate/**/*.py")
+}
+
+
+def imports(module):
+    """What it imports from the package, even lazily or for types alone, as (module, name)."""
+    for node in ast.walk(MODULES[module]):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("fate"):
+            for name in (alias.name for alias in node.names):
+                inner = f"{node.module}.{name}"
+                yield (inner, "") if inner in MODULES else (node.module, name)
 
 
 def test_a_stage_imports_only_from_earlier_ones():
-    for position, stage in enumerate(STAGES):
-        for path in ROOT.glob(f"fate/{stage}/**/*.py"):
-            used = set(re.findall(r"(?:from|import) fate\.([a-z]+)", path.read_text("utf-8")))
-            assert used <= set(STAGES[: position + 1]), path
+    def position(module):
+        stage = module.split(".")[1]
+        return -1 if stage.startswith("_") else STAGES.index(stage)
+
+    for module in MODULES:
+        if position(module) >= 0:
+            assert all(position(used) <= position(module) for used, _ in imports(module)), module
+
+
+def test_imports_form_no_circle_and_take_no_private_name():
+    graph = {module: {used for used, _ in imports(module)} for module in MODULES}
+    assert set(TopologicalSorter(graph).static_order()) >= set(MODULES)
+    assert [name for module in MODULES for _, name in imports(module) if name[:1] == "_"] == []
 
 
 def test_the_api_page_lists_every_public_name():

@@ -234,7 +234,8 @@ def cross_fit(
     folded = checks.needs_folds(sample, learners)
     checks.check_options(sample, options, learners, folded)
     flexible = any(map(is_flexible, vars(learners).values()))
-    once = options.auto_folds and not flexible and options.repeats == 1
+    given = isinstance(learners.outcome, Supplied) and not folded  # no fit, so no leverage
+    once = options.auto_folds and options.repeats == 1 and not (flexible or given)
     if options.fold_labels:
         checks.check_sizes(sample, options, learners, 1, once=False)
         folds = [given_folds(align(options.folds, "folds="), sample)]

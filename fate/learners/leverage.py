@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from fate._arrays import Floats, Ints, Mask
 from fate.curves.support import counts
@@ -29,7 +30,7 @@ class Hat:
 
     def __init__(self, q: Floats, rows: Ints | slice, weights: Floats, cluster: Ints) -> None:
         self._q, self._rows, self._root = q, rows, np.sqrt(weights[rows, None])
-        self._cluster = np.unique(cluster[rows], return_inverse=True)[1]
+        self._cluster = pd.factorize(cluster[rows])[0]
         sizes = np.bincount(self._cluster)
         self._alone = np.einsum("ik,ik->i", q, q) * (sizes[self._cluster] == 1)
         # For all clusters of one size: their members, and the eigenvectors and values of H_gg.
@@ -132,6 +133,7 @@ class Leverage:
         plenty = _PLENTY * self.basis.shape[1]
         needed = np.minimum(clusters.max(axis=1, keepdims=True), plenty)
         ample = ((subjects >= plenty) & (clusters >= needed)).all(axis=0)[times]
+        ample &= self.basis.shape[1] > 1  # a mean's own leverages are cheap, and make it Welch's
         if ample.any():
             yield self._of_everybody, slice(None) if ample.all() else np.flatnonzero(ample)
         observed, alike = self.observed[:, times], dict[bytes, list[int]]()

@@ -19,7 +19,6 @@ from fate.stacks.numbers import formatter, percent, time_texts
 from fate.stacks.stack import Stack
 
 _FEW_DF = 10
-_SMALL_ARM = 50
 _SKEWED = 0.15
 _ROUGH = 0.5  # neighbouring times this far apart are correlated by less than 0.875
 
@@ -68,8 +67,10 @@ def summarise(stack: Stack, alpha: float, band: Band, at: Any) -> Summary:
 
 
 def header(stack: Stack) -> tuple[dict[str, str], dict[str, str]]:
-    curves, context = stack.curves, stack.context
-    return _method(curves, context.method), _grid(curves, context.data)
+    curves, context, df = stack.curves, stack.context, {}
+    if not context.no_variance and stack.process.random.any():
+        df["Df"] = df_text(stack.process.df[stack.process.random])
+    return _method(curves, context.method), _grid(curves, context.data) | df
 
 
 def _method(curves: tuple[Curve, ...], method: dict[str, str]) -> dict[str, str]:
@@ -184,10 +185,8 @@ def _findings(stack: Stack, tidy: pd.DataFrame, alpha: float, band: Band) -> dic
     return lines
 
 
-def _smallest_arm(stack: Stack) -> int:
-    arm = stack.context.units.arm
-    sizes = np.concatenate([np.bincount(arm[curve.members]) for curve in stack.curves])
-    return int(sizes[sizes > 0].min())
+def df_text(df: Floats) -> str:
+    return " to ".join(dict.fromkeys(f"{end:,.{int(end < 10)}f}" for end in (df.min(), df.max())))
 
 
 def _doubts(stack: Stack, band: Band) -> list[str]:
@@ -205,23 +204,21 @@ def _doubts(stack: Stack, band: Band) -> list[str]:
             "The fast and fair band assumes smooth curves. These are rough, so it is wider than "
             "it need be; the sup-t band is not."
         )
-    if process.random.any():
-        df, skewness = process.df[process.random], np.abs(process.skew[process.random])
-        if np.median(df) < _FEW_DF or np.median(skewness) > _SKEWED:
-            least, most = f"{df.min():.0f}", f"{df.max():.0f}"
-            notes.append(
-                f"A few subjects or clusters carry the estimate (degrees of freedom: {least}"
-                + f" to {most}" * (most != least)
-                + f"; skewness: {np.median(skewness):.2f}). The band is widened for that, but may "
-                "still cover less often than stated."
-            )
-            shares = variance_shares([curve.influence for curve in stack.curves])
-            if shares.max() > 0.5:
-                label = listing(stack.context.units.labels[[shares.argmax()]])
-                notes[-1] += f" Check subject {label}, who has {shares.max():.0%} of the variance."
-        elif (fewest := _smallest_arm(stack)) < _SMALL_ARM:
-            notes.append(
-                f"An arm has only {fewest} subjects, too few to show whether the outcome is "
-                "skewed. If it is, the band may cover less often than stated."
-            )
+    return notes + (_small_sample_notes(stack) if process.random.any() else [])
+
+
+def _small_sample_notes(stack: Stack) -> list[str]:
+    process, notes = stack.process, []
+    df, skew = process.df[process.random], np.median(np.abs(process.skew[process.random]))
+    if np.median(df) < _FEW_DF or skew > _SKEWED:
+        notes.append(
+            f"A few subjects or clusters carry the estimate (degrees of freedom: {df_text(df)}; "
+            f"skewness: {skew:.2f}). The band allows for that"
+            + ", and is longer on one side" * int(skew > _SKEWED)
+            + "."
+        )
+    shares = variance_shares([curve.influence for curve in stack.curves])
+    if shares.max() > max(0.5, 10 / len(shares)):
+        label = listing(stack.context.units.labels[[shares.argmax()]])
+        notes.append(f"Check subject {label}, who has {shares.max():.0%} of the variance.")
     return notes

@@ -139,7 +139,7 @@ def test_two_values_at_one_time_count_as_their_mean(fit, data, curves):
 
 def test_a_time_at_which_all_curves_are_equal(data, curves):
     found = fate(FORMULA, data, curves.assign(start=5.0).rename(columns={"start": -1.0}))
-    assert found.tidy().iloc[0, 1:-1].tolist() == [0, 0, 1, 0, 0, 0, 0]
+    assert found.tidy().iloc[0, 1:-2].tolist() == [0, 0, 1, 0, 0, 0, 0]
     assert found.arm(1).conf_band().iloc[0].tolist() == pytest.approx([5, 5])
     assert_allclose(found.conf_band().iloc[1:], fate(FORMULA, data, curves).conf_band(), 0, 0.01)
 

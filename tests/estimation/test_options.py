@@ -75,7 +75,7 @@ def test_known_propensities_are_never_clipped(data, curves):
         (FORMULA, {"n_jobs": 0}, "n_jobs=0"),
         (FORMULA, {"weights": "z"}, "not negative"),
         (FORMULA, {"cluster": "site"}, "'site' is not a column"),
-        (FORMULA, {"cluster": "g"}, "2 clusters"),
+        (FORMULA, {"cluster": "g", "folds": 5}, "2 clusters"),
         (FORMULA, {"penalty": 1.0}, "penalty= would do nothing"),
         (FORMULA, {"grid": 20}, "grid= would do nothing"),
         (FORMULA, {"dropout": "history"}, "would do nothing"),

@@ -54,7 +54,7 @@ def test_spellings_of_one_arm_are_one_arm(fit, data, curves):
     [
         (lambda d: 0 * d.A, {}, "one arm only: all 200"),
         (lambda d: d.z + 1, {}, "200 different values.*continuous"),
-        (lambda d: d.index < 4, {}, "4 subjects.*folds=4"),
+        (lambda d: d.index < 4, {"folds": 5}, "4 subjects.*folds=4"),
         (lambda d: d.index < 3, {"folds": 3}, "3 columns.*only 3 subjects"),
         (lambda d: d.x > 0.2, {}, "no overlap.*determined by 'x',"),
         (lambda d: d.x + d.z > 0, {}, "no overlap.*determined by 'x', 'z'"),

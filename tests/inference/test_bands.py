@@ -69,7 +69,8 @@ def process(correlation, seed=0):
     white = np.linalg.qr(np.random.default_rng(9).normal(size=(n, times)))[0]
     sizes, directions = np.linalg.eigh(correlation)
     influence = white @ (directions * np.sqrt(sizes.clip(0))).T
-    return Process(influence, np.arange(n), np.full(times, np.inf), 10_000, seed)
+    normal = {"df": np.full(times, np.inf), "skew": np.zeros(times)}
+    return Process(influence, n=n, **normal, draws=10_000, seed=seed)
 
 
 def equicorrelated(times, rho, alpha):
@@ -124,8 +125,9 @@ def test_the_papers_band_is_pointwise_and_labelled_so(fit):
 
 
 def test_one_mean_gets_students_interval():
-    data = study(12)[0]
-    expected = stats.ttest_1samp(data.x, 0)
+    x = study(6)[0].x
+    data = {"x": np.append(x, -x) + 0.3}  # no skew
+    expected = stats.ttest_1samp(data["x"], 0)
     fit = fate("x ~ 1", data)
     assert_allclose(fit.conf_band().iloc[0], expected.confidence_interval(), 1e-6)
     assert_allclose([fit.pvalues.item(), fit.test().pvalue], expected.pvalue, 1e-6)

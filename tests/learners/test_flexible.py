@@ -74,8 +74,8 @@ def test_a_subjects_predictions_do_not_move_with_their_own_data(data, curves, mo
     def predictions(table, y):
         models = {"outcome_model": model, "propensity_model": ["logit", "boosting"]}
         fit = quiet(FORMULA, table, y, folds=fold, **models)
-        step, other = fit._fit.splits[0].scores[0].steps[0], np.flatnonzero(fold == 1)
-        return step.predict(own, 1, 0), fit.propensity[own], step.predict(other, 1, 1)
+        step, other = fit._fit.splits[0].steps[0][0], np.flatnonzero(fold == 1)
+        return step.fits[1][0].predict(own), fit.propensity[own], step.fits[1][1].predict(other)
 
     before = predictions(data, curves)
     data.loc[own, "A"] = 1 - data.A[own]
@@ -92,7 +92,7 @@ def test_a_single_output_regressor_is_fitted_to_a_few_components(data):
     y, OneOutput.fits = scores @ [t, np.sin(6 * t), np.cos(9 * t)], 0
     found = fate(FORMULA, data, y, grid=t, outcome_model=OneOutput())
     assert OneOutput.fits == 3 * 2 * 5
-    assert_allclose(found.params, fate(FORMULA, data, y, grid=t).params, 0, 1e-8)
+    assert_allclose(found.params, fate(FORMULA, data, y, grid=t, folds=5).params, 0, 1e-8)
 
 
 def test_learners_are_cloned_and_seeded(data, curves):
@@ -132,12 +132,12 @@ def test_a_stack_weighs_the_better_member_and_shows_it(data, curves):
 
 def test_a_pipeline_may_pick_columns_by_name(data, curves):
     pick = make_pipeline(make_column_transformer(("passthrough", ["x"])), LinearRegression())
-    expected = fate("Y ~ A | x | x + z", data, curves).params
+    expected = fate("Y ~ A | x | x + z", data, curves, folds=5).params
     assert_allclose(fate(FORMULA, data, curves, outcome_model=pick).params, expected)
 
 
 def test_sampling_weights_reach_the_learners_or_the_user_is_told(data, curves):
-    options = {"weights": 1 + data.index % 5, "clip": 0}
+    options = {"weights": 1 + data.index % 5, "clip": 0, "folds": 5}
     models = {"outcome_model": LinearRegression(), "propensity_model": DummyClassifier()}
     found = fate(FORMULA, data, curves, **models, **options)
     assert_allclose(found.params, fate(FORMULA + " | 1", data, curves, **options).params)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import cumulative_trapezoid
 
 from fate import FateError, fate
-from tests.studies import FORMULA, assert_same, study, visits, words
+from tests.studies import FORMULA, assert_derives, assert_same, study, visits, words
 
 UNEVEN = np.array([0, 1, 2, 5, 6, 10.0])
 
@@ -25,12 +25,12 @@ def uneven(data, curves):
 def test_an_average_weighs_by_spacing(uneven, data, curves, start, stop):
     fine = np.linspace(start or 0, stop or 10, 3001)
     means = [np.trapezoid(np.interp(fine, UNEVEN, y), fine) / np.ptp(fine) for y in curves.values]
-    assert_same(uneven.average(start, stop), fate(FORMULA, data.assign(Y=means)), 1e-6)
+    assert_derives(uneven.average(start, stop), fate(FORMULA, data.assign(Y=means)), 1e-6)
 
 
 def test_cumulative_and_window(uneven, data, curves):
     areas = cumulative_trapezoid(curves, UNEVEN, initial=0)
-    assert_same(uneven.cumulative(), fate(FORMULA, data, areas, grid=UNEVEN))
+    assert_derives(uneven.cumulative(), fate(FORMULA, data, areas, grid=UNEVEN))
     assert_same(uneven.window(0.5, 6), fate(FORMULA, data, curves.values[:, 1:5], grid=UNEVEN[1:5]))
     with pytest.raises(FateError, match="no times from 11 to 12"):
         uneven.window(11, 12)
@@ -39,7 +39,7 @@ def test_cumulative_and_window(uneven, data, curves):
 def test_a_difference_keeps_the_correlation(fit, data, curves):
     other = curves**2
     shuffled = fate(FORMULA, data.sample(frac=1, random_state=0), other)
-    assert_same(fit - shuffled, fate(FORMULA, data, curves - other))
+    assert_derives(fit - shuffled, fate(FORMULA, data, curves - other))
     assert (fit - fit).test().pvalue == 1
 
 
@@ -65,7 +65,7 @@ def test_levels_and_picking():
     by = fit.by("g")
     assert by.params.index.names == ["outcome", "contrast", "group", "time"]
     assert_allclose(by["v", "W", "small"].params, by.params["W", "small", "v"])
-    assert_same(fit["small"], fit.arm("small") - fit.arm("placebo"))
+    assert_derives(fit["small"], fit.arm("small") - fit.arm("placebo"))
     assert_allclose((fit["large"] - fit["small"]).bse, (fit.arm("large") - fit.arm("small")).bse)
     with pytest.raises(FateError, match="The labels are 'Y', 'large'"):
         fit["medium"]
@@ -109,9 +109,9 @@ def test_tidy_gathers_the_other_methods(fit):
     parts = [fit.params, fit.bse, fit.pvalues, fit.conf_int(0.1), fit.conf_band(0.1, "multiplier")]
     assert list(tidy) == [
         "estimate", "std_error", "p_value", "conf_low", "conf_high", "band_low", "band_high",
-        "n_observed",
+        "n_observed", "df",
     ]  # fmt: skip
-    assert_allclose(tidy.iloc[:, :-1], pd.concat(parts, axis=1))
+    assert_allclose(tidy.drop(columns="n_observed"), pd.concat([*parts, fit.df], axis=1))
     assert_allclose(np.diag(fit.cov_params()), fit.bse**2)
     assert_allclose(fit.to_fdata().data_matrix.ravel(), fit.params)
 

@@ -23,7 +23,7 @@ def numbers(text, label):
 @pytest.mark.parametrize("scale", [1e-9, 1e-3, 1, 1e4, 1e12])
 def test_the_rows_are_the_estimates_to_digits_that_follow_the_scale(data, curves, scale):
     fit = fate(FORMULA, data, curves * scale)
-    text, row, mean = repr(fit), fit.tidy().drop(columns="p_value").iloc[2], fit.average()
+    text, row, mean = repr(fit), fit.tidy().drop(columns=["p_value", "df"]).iloc[2], fit.average()
     assert_allclose(numbers(text, "0.4"), row.iloc[1:], 0, row.std_error / 20)
     expected = [mean.params.item(), mean.bse.item(), *mean.conf_int().iloc[0]]
     assert_allclose(numbers(text, "average"), expected, 0, row.std_error / 20)
@@ -51,9 +51,9 @@ def test_a_small_skewed_arm_gets_a_note(data, curves):
     assert "A few subjects" not in words(fate(FORMULA, *study(1000)))
 
 
-def test_a_small_arm_gets_a_note_even_if_it_looks_well_behaved(data):
+def test_a_clean_small_trial_has_no_notes(data):
     data["A"], data["Y"] = data.index < 28, (-1.0) ** data.index
-    assert "An arm has only 28 subjects" in words(fate("Y ~ A", data))
+    assert not fate("Y ~ A", data).summary().extra_txt
 
 
 def test_a_subject_who_dominates_is_named(data, curves):
