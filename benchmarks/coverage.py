@@ -18,6 +18,8 @@ MODELS = {
     "One confounder, both models right": d.one_confounder,
     "Outcome model wrong": partial(d.one_confounder, wrong="outcome"),
     "Propensity wrong": partial(d.one_confounder, wrong="weights"),
+    "Outcome model wrong, `folds=5`": partial(d.one_confounder, wrong="outcome", folds=5),
+    "Propensity wrong, `folds=5`": partial(d.one_confounder, wrong="weights", folds=5),
     "Outcome model wrong, `folds=1`": partial(d.one_confounder, wrong="outcome", folds=1),
     "Propensity wrong, `folds=1`": partial(d.one_confounder, wrong="weights", folds=1),
     'Both right, `estimator="ipw"`': partial(d.one_confounder, estimator="ipw"),

@@ -46,6 +46,8 @@ def estimate(
     for v, curve in zip(loadings[0], found, strict=True):
         if not fit.once:
             _correct_for_size(fit, panel, curve.influence)
+        elif fit.options.estimator != "or" and terms.shape[1] > 1:
+            curve.influence[:] /= np.sqrt(1 - _own_leverage(fit, v))[:, None]
         level = round(v @ fit.splits[0].applied_tilt.g / n) * sum(signs.values())
         settle_exact_times(panel, curve, level, unit=float(np.abs(v).mean()))
     return found
@@ -105,6 +107,16 @@ def _coefficients(
             own += term(np.outer(np.abs(v) / np.abs(v).sum(), -left_over))
         found.append(own)
     return found
+
+
+def _own_leverage(fit: CrossFit, v: Floats) -> Floats:
+    """A subgroup's mean is one more fitted number, as far as the outcome model does not hold it."""
+    sample, root = fit.sample, np.sqrt(fit.sample.weights)
+    slopes = isinstance(fit.models.get("outcome"), LeastSquares) and not fit.shares_slopes
+    basis = sample.outcome_design.basis[:, : None if slopes else 1] * root[:, None]
+    own = v / root / np.linalg.norm(v / root)
+    unmodelled = 1 - np.square(basis @ np.linalg.lstsq(basis, own)[0]).sum()
+    return np.asarray(unmodelled * np.bincount(sample.units.cluster, own**2)[sample.units.cluster])
 
 
 def _correct_for_size(fit: CrossFit, panel: Panel, influence: Floats) -> None:

@@ -116,13 +116,16 @@ def to_gaussian(t: Floats, df: Floats) -> Floats:
 
 
 def lean(critical: Floats, skew: Floats) -> tuple[Floats, Floats]:
-    """The reach below and above: `c + |k| (2 c² + 1) / 12` on the long side, and c on the other."""
-    extra = skew * (2 * critical**2 + 1) / _LEAN
+    """The reach below and above: `c + |k| (2 c² + 1) / 12` on the long side, and c on the other.
+
+    The expansion means nothing once its term outgrows c, so the long side stops at 2 c.
+    """
+    extra = np.clip(skew * (2 * critical**2 + 1) / _LEAN, -critical, critical)
     return critical + np.maximum(-extra, 0), critical + np.maximum(extra, 0)
 
 
 def upright(t: Floats, skew: Floats) -> Floats:
     """The critical value at which `lean` just reaches a null that is t standard errors below."""
-    a = np.maximum(-skew * np.sign(t), 0) / _LEAN
-    beyond = np.maximum(np.minimum(np.abs(t), 1e150) - a, 0)
-    return np.asarray(2 * beyond / (1 + np.sqrt(1 + 8 * a * beyond)))
+    a, size = np.maximum(-skew * np.sign(t), 0) / _LEAN, np.minimum(np.abs(t), 1e150)
+    beyond = np.maximum(size - a, 0)
+    return np.maximum(2 * beyond / (1 + np.sqrt(1 + 8 * a * beyond)), size / 2)

@@ -52,12 +52,13 @@ def _threshold(sums: Floats, squared_covariances: Floats) -> Floats:
 
     Over its expectation, the statistic is about F(k, k df), where k counts the independent times
     that the curve is worth (Box 1954). The draws follow chi-squared with the plug-in k, which is
-    too small in a small study; Huynh and Feldt (1976) correct it.
+    too small in a small study; Huynh and Feldt (1976) correct it. Their ratio overshoots under
+    about ten degrees of freedom, so it is taken at two more.
     """
     observed, expected, per_df, times = sums
     df = np.maximum(ratio(expected, per_df), 1)
     plug_in = np.clip(ratio(expected**2, squared_covariances), 1, np.maximum(times, 1))
-    k = ((df + 1) * plug_in - 2) / np.maximum(df - plug_in, 1e-9)
+    k = ((df + 3) * plug_in - 2) / np.maximum(df + 2 - plug_in, 1e-9)
     k = np.clip(k, plug_in, np.maximum(times, 1))
     tail = special.fdtrc(k, k * df, ratio(observed, expected))
     quantile = special.chdtri(plug_in, np.maximum(tail, 1e-300))

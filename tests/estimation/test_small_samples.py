@@ -12,7 +12,7 @@ from fate import FateError, fate
 from tests.studies import FORMULA, assert_same, quiet, study, visits, with_gaps, words
 
 
-def by_hand(data, y, *, shared=False, cluster=None, share=None, propensity=True):
+def by_hand(data, y, *, shared=False, cluster=None, share=None, own=0, propensity=True):
     """Estimate, standard error, df and skewness, through the n × n hat matrix."""
     n, a = len(data), data.A.to_numpy()
     x, share = sm.add_constant(data[["x", "z"]].to_numpy()), np.ones(n) if share is None else share
@@ -36,6 +36,7 @@ def by_hand(data, y, *, shared=False, cluster=None, share=None, propensity=True)
     root = linalg.fractional_matrix_power(rest * (groups @ groups.T), -0.5).real
     columns = groups * (root @ w)[:, None]
     units = columns.T @ residuals + groups.T @ others
+    units /= np.sqrt(1 - np.reshape(own, (-1, 1)))
     sizes = np.linalg.eigvalsh(columns.T @ rest @ columns)
     skew = stats.skew(residuals) * (w**3).sum() / (w**2).sum() ** 1.5
     return w @ y, np.linalg.norm(units, axis=0), sizes.sum() ** 2 / (sizes**2).sum(), skew
@@ -69,9 +70,9 @@ def test_the_default_is_the_hat_matrix_written_out(model, clustered, estimator):
 def test_subgroups_and_the_treated_get_the_same_corrections():
     data, curves = study(80)
     y, members = curves.to_numpy(), (data.x > 0).to_numpy()
-    assert_matches(
-        quiet(FORMULA, data, curves, clip=0).by("x > 0")[True], by_hand(data, y, share=members)
-    )
+    unmodelled = sm.OLS(members * 1.0, sm.add_constant(data[["x", "z"]])).fit().ssr / members.sum()
+    found = quiet(FORMULA, data, curves, clip=0).by("x > 0")[True]
+    assert_matches(found, by_hand(data, y, share=members, own=members * unmodelled / members.sum()))
     treated = fate(FORMULA, data, curves, estimator="or", estimand="att")
     assert_matches(treated, by_hand(data, y, share=data.A.to_numpy(), propensity=False))
 
@@ -100,6 +101,20 @@ def test_two_plain_groups_have_welchs_error():
     data, curves = study(20)
     welch = stats.ttest_ind(curves[data.A == 1], curves[data.A == 0], equal_var=False)
     assert_allclose(fate("Y ~ A", data, curves).tvalues, welch.statistic)
+
+
+def test_so_do_subgroups_that_the_model_holds():
+    data, curves = study(40)
+    found = fate("Y ~ A | g", data, curves).by("g")["u"]
+    assert_allclose(found.bse, fate("Y ~ A", data[data.g == "u"], curves[data.g == "u"]).bse)
+
+
+def test_the_long_side_stops_at_twice_the_short_one(data, curves):
+    data["A"] = data.index < 3
+    fit = quiet("Y ~ A", data, np.exp(curves))
+    band = fit.conf_band()
+    assert_allclose(band.upper - fit.params, 2 * (fit.params - band.lower))
+    assert fit.test(null=band.upper).pvalue == pytest.approx(0.05, abs=3e-4)
 
 
 def test_eight_against_eight_with_three_covariates():
