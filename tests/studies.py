@@ -62,7 +62,7 @@ def assert_derives(derived, refitted, tolerance=1e-8):
             getattr(derived, name), getattr(refitted, name), tolerance, tolerance
         )
     apart = np.abs(derived.conf_band().to_numpy() - refitted.conf_band().to_numpy())
-    assert (apart.T <= 0.03 * refitted.bse.to_numpy()).all()
+    assert (0.03 * refitted.bse.to_numpy() >= apart.T).all()
 
 
 def words(report):

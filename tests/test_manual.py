@@ -1,10 +1,13 @@
 """The README's and the manual's examples run, and their links lead somewhere."""
 
+import inspect
 import re
 from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+
+from fate.designs.complete import arm_mean
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -34,6 +37,10 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+
+
+def test_the_architecture_page_shows_the_real_estimator():
+    assert fenced(ROOT / "docs/architecture.md", "py") == [inspect.getsource(arm_mean)]
 
 
 def test_the_readmes_script_prints_its_table(capsys, monkeypatch, tmp_path):
