@@ -29,9 +29,14 @@ def blocks(length: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]
         yield slice(start, min(start + step, length))
 
 
-def time_blocks(n: int, times: int) -> Iterator[slice]:
+def time_blocks(n: int, times: int, results: int = 1) -> Iterator[slice]:
     """Cut n curves into blocks of times, so that a design's temporary arrays stay small."""
-    return blocks(times, n, max(_BLOCK_CELLS, _FEWEST_TIMES * n))
+    return blocks(times, n, max(_BLOCK_CELLS // results, _FEWEST_TIMES * n))
+
+
+def squares(values: Floats) -> Floats:
+    """Each column's sum of squares, with no array of them."""
+    return np.asarray(np.einsum("it,it->t", values, values, dtype=float))
 
 
 def require_memory(cells: float, cause: str) -> None:

@@ -16,6 +16,7 @@ Estimator = Literal["dr", "ipw", "or"]
 Missing = Literal["drop", "raise"]
 Dropout = Literal["baseline", "history"]
 Switch = Literal["auto", True, False]
+_MOST_DRAWS = 10_000_000
 LEARNERS_FOLDS = 5  # what folds="auto" means if there is a flexible learner
 
 
@@ -58,6 +59,8 @@ class Options:
         check_penalty(self.penalty)
         check_integer("repeats", self.repeats, 1)
         check_integer("draws", self.draws, 100)
+        if self.draws > _MOST_DRAWS:
+            raise FateError(f"draws={self.draws:_} is more than helps. Use up to {_MOST_DRAWS:_}.")
         check_integer("seed", self.seed, 0)
         if not self.fold_labels and not self.auto_folds:
             check_integer("folds", self.folds, 1)

@@ -15,11 +15,14 @@ from fate._options import (
     Smooth,
     Switch,
 )
+from fate._threads import Shared
 from fate.fitting.crossfit import cross_fit
 from fate.formula.translate import caller_scope
 from fate.learners.resolve import resolve
 from fate.results.result import FateResult
 from fate.sample.build import build_sample
+
+_FILTERS_KEPT = Shared(warnings.catch_warnings)  # libraries change them, and not thread-safely
 
 
 def fate(
@@ -166,8 +169,10 @@ def fate(
         progress=progress,
     )
     notes = Notes()
-    sample, align = build_sample(formula, data, curves, options, caller_scope(), notes)
-    result = FateResult(cross_fit(sample, options, resolve(options, sample, align), align, notes))
+    with _FILTERS_KEPT:
+        sample, align = build_sample(formula, data, curves, options, caller_scope(), notes)
+        learners = resolve(options, sample, align)
+        result = FateResult(cross_fit(sample, options, learners, align, notes))
     for text in notes.warnings:
         warnings.warn(text, FateWarning, stacklevel=2)
     return result

@@ -35,7 +35,7 @@ def estimate(
     loadings = [_loadings(split, terms) for split in fit.splits]
 
     def by_block() -> Iterator[list[Estimated]]:
-        for times in fit.time_blocks(outcome):
+        for times in fit.time_blocks(outcome, terms.shape[1]):
             splits = [
                 _coefficients(split, _design(split, outcome, times, smoothing), signs, v, terms)
                 for split, v in zip(fit.splits, loadings, strict=True)

@@ -46,7 +46,8 @@ def propensity_fit(fit: CrossFit) -> Any:
     exog = pd.DataFrame(
         np.column_stack([np.ones(sample.n), design.matrix]), labels, ["Intercept", *design.names]
     )
-    endog = pd.Series(sample.arm, labels, name=sample.units.treatment)
+    name, levels = sample.units.treatment, sample.units.levels
+    endog = pd.Series(sample.arm, labels, name=name if levels[1] == 1 else f"{name}={levels[1]}")
     # Starting from the answer spares statsmodels the search among covariates on wild scales.
     start = (solution.params.reshape(sample.arms - 1, -1) @ design.unscale.T).ravel()
     errors: dict[str, Any] = {"cov_type": "HC0"} if weighted else {}
@@ -59,8 +60,16 @@ def propensity_fit(fit: CrossFit) -> Any:
             return GLM(endog, exog, families.Binomial(link), var_weights=sample.weights).fit(
                 start, **errors
             )
-    model = MNLogit if sample.arms > 2 else Logit if learner.link == "logit" else Probit
-    return model(endog, exog, check_rank=False).fit(start, disp=False, **errors)
+    if sample.arms == 2:
+        model = Logit if learner.link == "logit" else Probit
+        return model(endog, exog, check_rank=False).fit(start, disp=False, **errors)
+    arms = pd.DataFrame(np.eye(sample.arms)[sample.arm], labels, list(map(str, levels)))
+    multinomial = MNLogit(arms, exog, check_rank=False)
+    multinomial.data.ynames = name
+    result = multinomial.fit(start, disp=False, **errors)
+    for table in ("params", "bse", "tvalues", "pvalues"):  # statsmodels numbers their columns
+        setattr(result, table, getattr(result, table).set_axis(list(levels[1:]), axis=1))
+    return result
 
 
 def outcome_fit(fit: CrossFit) -> dict[Any, pd.DataFrame]:

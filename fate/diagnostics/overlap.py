@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Floats, blocks
+from fate._arrays import Floats, blocks, squares
 from fate.diagnostics import models
 from fate.diagnostics.balance import analysis_weights
 from fate.fitting.crossfit import CrossFit
@@ -73,10 +73,10 @@ def variance_shares(influences: Sequence[Floats]) -> Floats:
     """Each subject's share of the squared influence, averaged over time."""
     share = np.zeros(len(influences[0]))
     for influence in influences:
-        total = np.einsum("it,it->t", influence, influence)
+        total = squares(influence)
         scale = np.divide(1, total, out=np.zeros_like(total), where=total > 0)
         for rows in blocks(*influence.shape):
-            share[rows] += influence[rows] ** 2 @ scale
+            share[rows] += np.square(influence[rows], dtype=float) @ scale
     return np.asarray(share / (share.sum() or 1))
 
 

@@ -163,12 +163,12 @@ class CrossFit:
             for j, panel in enumerate(self.sample.panels)
         ]
 
-    def time_blocks(self, outcome: int) -> list[slice]:
+    def time_blocks(self, outcome: int, results: int = 1) -> list[slice]:
         """Where each time is scored on its own, a block at a time keeps the memory low."""
         panel = self.sample.panels[outcome]
         if panel.pooled or len(self.splits[0].steps[outcome]) > 1:
             return [slice(None)]
-        return list(time_blocks(self.sample.n, len(panel.grid)))
+        return list(time_blocks(self.sample.n, len(panel.grid), results))
 
     @property
     def uses_propensity(self) -> bool:

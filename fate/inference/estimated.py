@@ -8,10 +8,11 @@ from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from fate._arrays import Floats, Ints
+from fate._arrays import Floats, Ints, squares
 from fate.inference.footing import Footing, ratio
 
 Exact: TypeAlias = Floats | float
+_MOST_IN_DOUBLE = 2**23  # beyond this, many subgroups' influence curves are kept to seven digits
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Estimated:
         loads = [load for load in (self.load, other.load) if load is not None]
         footing = self.footing or other.footing
         if self.footing and other.footing:
-            variances = (np.einsum("it,it->t", x.influence, x.influence) for x in (self, other))
+            variances = (squares(x.influence) for x in (self, other))
             footing = self.footing.plus(other.footing, *variances)
         return Estimated(
             self.values + other.values,
@@ -129,7 +130,9 @@ def collected(blocks: Iterable[Sequence[Estimated]], times: int) -> list[Estimat
     for block in blocks:
         if not curves:
             shape = (len(block[0].influence), times)
-            curves = [Estimated(np.empty(times), np.empty(shape)) for _ in block]
+            many = len(block) > 2 and len(block) * shape[0] * times > _MOST_IN_DOUBLE
+            dtype = np.float32 if many else np.float64
+            curves = [Estimated(np.empty(times), np.empty(shape, dtype)) for _ in block]
             footings = [[] for _ in block]
         own = slice(start, start := start + len(block[0].values))
         for curve, parts, part in zip(curves, footings, block, strict=True):

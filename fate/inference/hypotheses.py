@@ -66,7 +66,7 @@ def _threshold(sums: Floats, squared_covariances: Floats) -> Floats:
 
 
 def l2(process: Process, difference: Floats, spacing: Floats) -> tuple[float, float]:
-    rows = process.units * (np.sqrt(spacing) / process.n)
+    rows = process.units() * (np.sqrt(spacing) / process.n)
     rows = rows if len(rows) >= rows.shape[1] else rows.T  # either way round, the sum is the same
     columns = blocks(rows.shape[1], rows.shape[1], _GRAM_CELLS)
     squares = np.sum([np.square(rows[:, part].T @ rows).sum() for part in columns])
@@ -80,7 +80,7 @@ def l2(process: Process, difference: Floats, spacing: Floats) -> tuple[float, fl
 
 def _squared_covariances(process: Process, spacing: Floats, starts: Ints, stops: Ints) -> Floats:
     """The sum of the squared weighted covariances among the times of each interval."""
-    rows = process.units * (np.sqrt(spacing) / process.n)
+    rows = process.units() * (np.sqrt(spacing) / process.n)
     times = len(spacing)
     above, diagonal, corner = np.zeros(times + 1), np.zeros(times + 1), np.zeros(len(starts))
     for part in blocks(times, times, _GRAM_CELLS):

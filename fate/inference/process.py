@@ -2,50 +2,72 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property, reduce
+from operator import iadd
 
 import numpy as np
 
-from fate._arrays import Floats, blocks, require_memory
+from fate._arrays import CACHE_CELLS, Floats, Ints, Mask, blocks, require_memory, squares
 from fate.inference.footing import ratio
 
 _MOST_FOR_GRAM = 4000  # times; beyond this, no T × T matrix is formed for a simulation
-_DRAW_CELLS = 2**21
+_FEW_FOR_GRAM = 2000  # beyond this, only if it is small beside the influence curves
+_GRAM_CELLS = 2**22
+_DRAW_CELLS = 2**20
 
 
 class Process:
-    """The error of a mean over n subjects. `units` holds independent influence curves."""
+    """The error of a mean over n subjects.
+
+    `curves` holds the independent units' influence, for one curve after another in time. Many
+    subgroups' are large, so a band never copies them into one array.
+    """
 
     def __init__(
-        self, units: Floats, *, n: int, df: Floats, skew: Floats, draws: int, seed: int
+        self, curves: Sequence[Floats], *, n: int, df: Floats, skew: Floats, draws: int, seed: int
     ) -> None:
-        self.units, self.n, self.df, self.skew = units, n, df, skew
+        self._curves, self.n, self.df, self.skew = curves, n, df, skew
         self.draws, self.seed = draws, seed
-        norm = np.sqrt(np.einsum("it,it->t", units, units))
-        self.se = norm / n
-        self.random = norm > 0  # the other times are known exactly
-        self._inverse = ratio(1, norm)
         self._maxima: dict[bool, Floats] = {}
+
+    @cached_property
+    def se(self) -> Floats:
+        return np.sqrt(np.concatenate([squares(curve) for curve in self._curves])) / self.n
+
+    @property
+    def random(self) -> Mask:
+        """The other times are known exactly."""
+        return self.se > 0
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        return ratio(1 / self.n, self.se)
+
+    def units(self, rows: slice = slice(None)) -> Floats:
+        """Units × times."""
+        parts = [curve[rows] for curve in self._curves]
+        return np.hstack(parts, dtype=float) if len(parts) > 1 else np.asarray(parts[0], float)
+
+    def _rows(self, cells: int) -> Iterator[slice]:
+        return blocks(len(self._curves[0]), len(self.se), cells)
 
     def covariance(self) -> Floats:
         require_memory(2.0 * len(self.se) ** 2, "Take a window() first, or use influence.")
-        return self.units.T @ self.units / self.n**2
+        parts = map(self.units, self._rows(_GRAM_CELLS) if self._curves[1:] else [slice(None)])
+        return np.asarray(reduce(iadd, (part.T @ part for part in parts)) / self.n**2)
 
     @cached_property
     def distances(self) -> Floats:
         """`sqrt(2 - 2 corr)` between each time and the next."""
-        total = np.zeros(len(self.se) - 1)
-        for rows in blocks(*self.units.shape):
-            steps = np.diff(self.units[rows] * self._inverse, axis=1)
-            total += np.einsum("it,it->t", steps, steps)
-        return np.sqrt(total)
+        steps = (np.diff(self.units(rows) * self._inverse) for rows in self._rows(CACHE_CELLS))
+        return np.sqrt(sum(map(squares, steps)))
 
     @cached_property
     def _cholesky(self) -> Floats:
-        correlation = self.units.T @ self.units
-        correlation *= self._inverse
-        correlation *= self._inverse[:, None]
+        correlation, inverse = self.covariance(), ratio(1, self.se)
+        correlation *= inverse
+        correlation *= inverse[:, None]
         # Smooth curves have a singular correlation. Unlike pivoting, a tiny nugget keeps the
         # factor, and so the band, continuous in the data.
         correlation[np.diag_indices_from(correlation)] += 1e-8
@@ -57,8 +79,9 @@ class Process:
     def simulate(self, multiplier: bool = False) -> Iterator[Floats]:
         """Blocks (T × some draws) of the process over its standard error; the same each time."""
         rng = np.random.default_rng([self.seed, 2, multiplier])
-        units, times = self.units.shape
-        if not multiplier and times <= min(units, _MOST_FOR_GRAM):
+        units, times = len(self._curves[0]), len(self.se)
+        most = min(units, _MOST_FOR_GRAM, max(_FEW_FOR_GRAM, units // 4))
+        if not multiplier and times <= most:
             for part in blocks(self.draws, times, max(2**16, 512 * times)):
                 noise = _normals(rng, times, part.stop - part.start)
                 # The factor is triangular, so each band of its rows needs only some columns.
@@ -66,11 +89,13 @@ class Process:
                     noise[rows] = self._cholesky[rows, : rows.stop] @ noise[: rows.stop]
                 yield noise
             return
-        standard = np.empty((units, times), dtype=np.float32)
-        for rows in blocks(units, times):
-            standard[rows] = self.units[rows] * self._inverse
-        for part in blocks(self.draws, max(units, times), 2 * _DRAW_CELLS):
-            yield standard.T @ _normals(rng, units, part.stop - part.start)
+        curves = [curve if curve.dtype == np.float32 else _single(curve) for curve in self._curves]
+        inverse = ratio(1, np.sqrt(np.concatenate([squares(curve) for curve in curves])))
+        for part in blocks(self.draws, max(units, times), _DRAW_CELLS):
+            noise = _normals(rng, units, part.stop - part.start)
+            drawn = np.vstack([curve.T @ noise for curve in curves])
+            drawn *= inverse[:, None].astype(np.float32)
+            yield drawn
 
     def maxima(self, multiplier: bool = False) -> Floats:
         """The largest standardised deviation of each draw, sorted."""
@@ -78,6 +103,37 @@ class Process:
             found = [np.abs(block, out=block).max(axis=0) for block in self.simulate(multiplier)]
             self._maxima[multiplier] = np.sort(np.concatenate(found)).astype(float)
         return self._maxima[multiplier]
+
+
+class Differences(Process):
+    """The errors at the `left` times of a process less those at the `right` ones.
+
+    Twenty groups make 190 pairs, so their draws are differences of the groups' own.
+    """
+
+    def __init__(
+        self, of: Process, left: Ints, right: Ints, *, se: Floats, df: Floats, skew: Floats
+    ) -> None:
+        super().__init__([], n=of.n, df=df, skew=skew, draws=of.draws, seed=of.seed)
+        self._of, self._left, self._right, self.se = of, left, right, se
+
+    def units(self, rows: slice = slice(None)) -> Floats:
+        units = self._of.units(rows)
+        require_memory(4.0 * len(units) * len(self.se), "Use the 'sup' test, or fewer groups.")
+        return units[:, self._left] - units[:, self._right]
+
+    def simulate(self, multiplier: bool = False) -> Iterator[Floats]:
+        a, b = (ratio(self._of.se[t], self.se)[:, None] for t in (self._left, self._right))
+        a, b = a.astype(np.float32), b.astype(np.float32)
+        for block in self._of.simulate(multiplier):
+            for part in blocks(block.shape[1], len(self.se), _DRAW_CELLS):
+                yield block[self._left, part] * a - block[self._right, part] * b
+
+
+def _single(curve: Floats) -> Floats:
+    """In single precision, each time scaled to length one so that nothing overflows."""
+    inverse = ratio(1, np.sqrt(squares(curve)))
+    return np.multiply(curve, inverse, out=np.empty(curve.shape, np.float32), casting="same_kind")
 
 
 def _normals(rng: np.random.Generator, rows: int, columns: int) -> Floats:

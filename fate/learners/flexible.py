@@ -2,40 +2,28 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
-from joblib import parallel_config
+from sklearn import clone, get_config
 from sklearn.exceptions import ConvergenceWarning
-from threadpoolctl import ThreadpoolController
 
 from fate._arrays import Floats, Ints
 from fate._errors import FateError
-from fate.learners import named, stacking
+from fate.learners import contract, stacking
+from fate.learners.isolation import isolated
 from fate.learners.ols import LeastSquares
 from fate.learners.protocols import CurveTask, Predictions, Probabilities, Task
 from fate.learners.training import Training
 
 
 class _Flexible:
-    def __init__(self, members: Sequence[Any], option: str, method: str) -> None:
-        for member in members:
-            if not isinstance(member, str) and not hasattr(member, method):
-                raise FateError(
-                    f"{option}={named.display_name(member)} has no {method} method."
-                    + (
-                        " It must be a classifier that gives probabilities: wrap it in "
-                        "sklearn.calibration.CalibratedClassifierCV."
-                        if method == "predict_proba"
-                        else ""
-                    )
-                )
+    def __init__(self, members: Sequence[Any], option: str) -> None:
         self.option = option
-        self.members = [m if isinstance(m, str) else named.clone(m, safe=False) for m in members]
-        self.names = [named.display_name(member) for member in members]
+        self.members = [m if isinstance(m, str) else clone(m, safe=False) for m in members]
+        self.names = [contract.display_name(member) for member in members]
         self.name = self.names[0] if len(members) == 1 else f"stack of {len(members)}"
 
     def _training(
@@ -56,7 +44,7 @@ class _Flexible:
     ) -> list[Any]:
         for member, name in zip(self.members, self.names, strict=True):
             if np.ptp(task.weights) > 0 and not (
-                isinstance(member, str) or named.weight_argument(member)
+                isinstance(member, str) or contract.weight_argument(member)
             ):
                 task.notes.warn(
                     f"{self.option}={name} takes no sampling weights, so it was fitted without "
@@ -68,47 +56,37 @@ class _Flexible:
                 (np.tile(d.weights @ d.y / d.weights.sum(), (len(rows), 1)), None)
                 for d, rows in jobs
             ]
-        done = task.runner.run(
-            [partial(_job, predict, members, data, task.design.matrix[rows]) for data, rows in jobs]
-        )
+        job, x = partial(_job, predict, members, config=get_config()), task.design.matrix
+        done = task.runner.run([partial(job, data, x[rows]) for data, rows in jobs])
         heard = sorted({text for _, texts in done for text in texts})
         if heard:
             task.notes.warn(f"{self.option}={self.name} warned while fitting: {heard[0]}")
         return [result for result, _ in done]
 
 
-@cache
-def _threads() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 def _job(
-    predict: Callable[..., Any], members: Sequence[Any], data: Training, x: Floats
+    predict: Callable[..., Any],
+    members: Sequence[Any],
+    data: Training,
+    x: Floats,
+    config: dict[str, Any],
 ) -> tuple[Any, list[str]]:
-    """One fold's work, on one thread so that its rounding is the same wherever it runs."""
-    # On a Dask worker, a forest would otherwise hand its trees back to the cluster.
-    alone = parallel_config("threading", n_jobs=1)
-    with alone, _threads().limit(limits=1), warnings.catch_warnings(record=True) as heard:
-        warnings.simplefilter("always")
+    """One fold's predictions, and the warnings of a user's own estimators."""
+    with isolated(config) as heard:
         result = predict(members, data, x)
-    # The named network stops early by design; a user's own estimator should be heard.
-    ignored = (
-        DeprecationWarning,
-        *([ConvergenceWarning] if any(m == "mlp" for m in members if isinstance(m, str)) else []),
-    )
-    texts = [
-        str(w.message).strip().split("\n")[0] for w in heard if not issubclass(w.category, ignored)
-    ]
-    return result, [] if all(isinstance(member, str) for member in members) else texts
+    ours = [member for member in members if isinstance(member, str)]
+    ignored = (DeprecationWarning, *[ConvergenceWarning] * ("mlp" in ours))  # it stops early
+    texts = [text for category, text in heard if not issubclass(category, ignored)]
+    return result, texts if len(ours) < len(members) else []
 
 
 class FlexibleOutcome(_Flexible):
     def __init__(self, members: Sequence[Any]) -> None:
-        super().__init__(members, "outcome_model", "predict")
+        super().__init__(members, "outcome_model")
         for member in members:
-            if hasattr(member, "predict_proba"):
+            if hasattr(member, "predict_proba") or hasattr(member, "decision_function"):
                 raise FateError(
-                    f"outcome_model={named.display_name(member)} is a classifier. Pass a "
+                    f"outcome_model={contract.display_name(member)} is a classifier. Pass a "
                     "regressor, for a 0/1 outcome too."
                 )
 
@@ -120,7 +98,10 @@ class FlexibleOutcome(_Flexible):
             rows = task.folds.training(usable, fold)
             y = task.target[rows]
             if linear and task.observed.shape[1] > 1:
-                y = _filled(y, task.observed[rows], linear[j].predict(rows), task.grid)
+                least = (
+                    np.nanmin(y) if any(map(contract.needs_own_scale, self.members)) else -np.inf
+                )
+                y = _filled(y, task.observed[rows], linear[j].predict(rows), task.grid).clip(least)
             wanted = np.arange(len(task.target)) if task.predict_all else task.folds.held_out(fold)
             jobs.append((self._training(task, rows, y, fold, task.grid), wanted))
         done = self._run(task, stacking.predict_curves, jobs)
@@ -139,9 +120,6 @@ def _filled(values: Floats, observed: np.ndarray, linear: Floats, grid: Floats) 
 
 
 class FlexibleProbability(_Flexible):
-    def __init__(self, members: Sequence[Any], option: str) -> None:
-        super().__init__(members, option, "predict_proba")
-
     def fit(self, task: Task) -> Probabilities:
         jobs = []
         for fold in range(task.folds.count):

@@ -1,11 +1,11 @@
-"""The named learners, and the little that is needed to fit any scikit-learn estimator."""
+"""The learners that go by a name."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 from sklearn.ensemble import (
     HistGradientBoostingClassifier,
     HistGradientBoostingRegressor,
@@ -14,10 +14,8 @@ from sklearn.ensemble import (
 )
 from sklearn.linear_model import LinearRegression, RidgeCV
 from sklearn.neural_network import MLPClassifier, MLPRegressor
-from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils import get_tags
-from sklearn.utils.validation import has_fit_parameter
 
 from fate._arrays import Floats
 from fate.formula.design import Design, Term
@@ -91,52 +89,3 @@ class ChoiceClassifier(BaseEstimator):
     def predict_proba(self, X: Floats) -> Floats:
         index = self.coefficients_[0] + X[:, self.columns_] @ self.coefficients_[1:]
         return choice.derivatives(self.link, index, np.zeros((len(X), len(self.classes_))))[0]
-
-
-def last_step(estimator: Any) -> Any:
-    while isinstance(estimator, Pipeline):
-        estimator = estimator.steps[-1][1]
-    return estimator
-
-
-def display_name(member: Any) -> str:
-    return member if isinstance(member, str) else type(last_step(member)).__name__
-
-
-def seeded_copy(estimator: Any, seed: int) -> Any:
-    """A clone in which every `random_state` that the user left open is set."""
-    estimator = clone(estimator, safe=False)
-    settings = estimator.get_params() if hasattr(estimator, "get_params") else {}
-    open_seeds = [k for k, v in settings.items() if k.endswith("random_state") and v is None]
-    for value in settings.values():  # a shuffling cross-validator has one too
-        if (
-            getattr(value, "shuffle", False)
-            and getattr(value, "random_state", 0) is None
-            and not hasattr(value, "get_params")
-        ):
-            value.random_state = seed
-    return estimator.set_params(**dict.fromkeys(open_seeds, seed)) if open_seeds else estimator
-
-
-def weight_argument(estimator: Any) -> str | None:
-    """The name under which `fit` takes sampling weights, if it does."""
-    if isinstance(estimator, Pipeline):
-        name, last = estimator.steps[-1]
-        inner = weight_argument(last)
-        return inner and f"{name}__{inner}"
-    if hasattr(estimator, "refit") and hasattr(estimator, "estimator"):  # a parameter search
-        return weight_argument(estimator.estimator)
-    return "sample_weight" if has_fit_parameter(estimator, "sample_weight") else None
-
-
-def takes_many_outputs(estimator: Any) -> bool:
-    estimator = last_step(estimator)
-    if hasattr(estimator, "refit") and hasattr(estimator, "estimator"):
-        return takes_many_outputs(estimator.estimator)
-    return hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).target_tags.multi_output
-
-
-def wants_names(estimator: Any) -> bool:
-    """Whether some step picks its columns, perhaps by name."""
-    settings = estimator.get_params() if hasattr(estimator, "get_params") else {}
-    return any(name.endswith("transformers") for name in settings)

@@ -11,12 +11,14 @@ import pandas as pd
 
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError
-from fate.learners import named
+from fate.learners import contract, named
 from fate.learners._fungcn import FunGCN
 
 Predictor = Callable[[Floats], Floats]
+_CALIBRATOR = "sklearn.calibration.CalibratedClassifierCV."
 _KEPT_VARIANCE = 0.995
 _MOST_COMPONENTS = 12
+_MOST_TIMES = 24
 
 
 @dataclass(frozen=True)
@@ -45,13 +47,13 @@ class Training:
 
 def _fit(estimator: Any, data: Training, y: Any, method: str, **extra: Any) -> Predictor:
     """Fit a seeded clone. Whatever goes wrong inside it is reported under its name."""
-    name = f"{data.option}={named.display_name(estimator)}"
-    model = named.seeded_copy(estimator, data.seed)
-    if np.ptp(data.weights) > 0 and (argument := named.weight_argument(model)):
+    name = f"{data.option}={contract.display_name(estimator)}"
+    model = contract.seeded_copy(estimator, data.seed)
+    if np.ptp(data.weights) > 0 and (argument := contract.weight_argument(model)):
         extra[argument] = data.weights / data.weights.mean()
 
     def guarded(call: Callable[..., Any], x: Floats, *arguments: Any, **keywords: Any) -> Any:
-        features = pd.DataFrame(x, columns=data.names) if named.wants_names(model) else x
+        features = pd.DataFrame(x, columns=data.names) if contract.wants_names(model) else x
         try:
             return call(features.copy(), *arguments, **keywords)
         except FateError:
@@ -63,15 +65,22 @@ def _fit(estimator: Any, data: Training, y: Any, method: str, **extra: Any) -> P
             ) from error
 
     guarded(model.fit, data.x, y.copy(), **extra)
+    if not hasattr(model, method):  # a meta-estimator knows only once it is fitted
+        advice = " It must be a classifier that gives probabilities: wrap it in " + _CALIBRATOR
+        raise FateError(f"{name} has no {method} method." + advice * (method == "predict_proba"))
+    classes = np.ravel(getattr(model, "classes_", np.unique(y) if method != "predict" else []))
 
     def predict(x: Floats) -> Floats:
         values = np.asarray(guarded(getattr(model, method), x), dtype=float)
-        width = len(np.unique(y)) if method == "predict_proba" else y.size // len(y)
+        width = len(classes) or y.size // len(y)
+        if len(classes) == 2 and values.size == len(x):  # the second class's chance alone
+            values = np.column_stack([1 - values.ravel(), values.ravel()])
         if values.size != len(x) * width:
             raise FateError(f"{name} predicted shape {values.shape}, not {(len(x), width)}.")
         if not np.isfinite(values).all():
             raise FateError(f"{name} predicted NaN or infinite values. Check or replace it.")
-        return values.reshape(len(x), width)
+        values = values.reshape(len(x), width)
+        return values[:, np.argsort(classes.astype(float))] if len(classes) else values
 
     return predict
 
@@ -82,10 +91,18 @@ def fit_regressor(member: Any, data: Training) -> Predictor:
     if isinstance(estimator, FunGCN):
         return _fit(estimator, data, data.y, "predict", grid=data.grid, variables=data.variables)
     if data.y.shape[1] == 1 and not own:
-        return _fit(estimator, data, data.y[:, 0], "predict")
-    many = named.takes_many_outputs(estimator)
+        y = data.y[:, 0] if contract.takes_one_output(estimator) else data.y
+        return _fit(estimator, data, y, "predict")
+    many = contract.takes_many_outputs(estimator)
     if many and (not own or member in ("ols", "ridge")):
-        return _fit(estimator, data, data.y, "predict")
+        try:
+            return _fit(estimator, data, data.y, "predict")
+        except FateError:  # perhaps some step takes only one output; if not, it fails again
+            if not contract.takes_one_output(estimator):
+                raise
+            many = False
+    if contract.needs_own_scale(estimator):
+        return _time_by_time(estimator, data)
 
     mean = data.weights @ data.y / data.weights.sum()
     components = _components(data.y - mean, data.weights)
@@ -96,6 +113,21 @@ def fit_regressor(member: Any, data: Training) -> Predictor:
     parts = [scores] if many and len(components) > 1 else scores.T
     models = [_fit(estimator, data, part / scale, "predict") for part in parts]
     return lambda x: mean + np.hstack([model(x) for model in models]) @ components * scale
+
+
+def _time_by_time(estimator: Any, data: Training) -> Predictor:
+    """A model for each time, or for the mean of each run of times and a line between those."""
+    times = np.arange(data.y.shape[1])
+    runs = np.array_split(times, min(len(times), _MOST_TIMES))
+    spread = np.array([np.interp(times, [r.mean() for r in runs], e) for e in np.eye(len(runs))])
+
+    def model(y: Floats) -> Predictor:
+        if np.ptp(y) == 0:  # a count that is always zero has no finite Poisson fit
+            return lambda x: np.full((len(x), 1), y[0])
+        return _fit(estimator, data, y, "predict")
+
+    models = [model(data.y[:, run].mean(axis=1)) for run in runs]
+    return lambda x: np.hstack([predict(x) for predict in models]) @ spread
 
 
 def _components(centred: Floats, weights: Floats) -> Floats:
@@ -126,7 +158,7 @@ def fit_classifier(member: Any, data: Training) -> Predictor:
     classes, shares = data.y.shape[1], data.y
     labels = shares.argmax(axis=1)
     if (shares.max(axis=1) < 1).any():  # the share of some times at which each was observed
-        if named.weight_argument(estimator):
+        if contract.weight_argument(estimator):
             rows, labels = np.nonzero(shares)
             data = replace(data, x=data.x[rows], weights=data.weights[rows] * shares[rows, labels])
         else:
@@ -140,7 +172,7 @@ def fit_classifier(member: Any, data: Training) -> Predictor:
         values = predict(x)
         if (values < 0).any() or np.abs(values.sum(axis=1) - 1).max() > 1e-4:
             raise FateError(
-                f"{data.option}={named.display_name(estimator)} gave values that are not "
+                f"{data.option}={contract.display_name(estimator)} gave values that are not "
                 f"probabilities: they run from {values.min():g} to {values.max():g}."
             )
         return values @ np.eye(classes)[present]

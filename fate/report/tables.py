@@ -11,6 +11,7 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
+from typing import Any
 
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
@@ -21,7 +22,7 @@ _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}",
     '"': "''", "≥": r"$\geq$", "≤": r"$\leq$", "≠": r"$\neq$", "−": "$-$",
-    "×": r"$\times$",
+    "×": r"$\times$", "≈": r"$\approx$", "∞": r"$\infty$", "∆": r"$\Delta$", "′": "$'$",
 }  # fmt: skip
 _STYLE = """<style>
 .fate table {width: 100%; margin: 0 0 .6em; border-collapse: collapse; table-layout: auto;
@@ -35,22 +36,25 @@ _STYLE = """<style>
 </style>"""
 
 
-def latex(text: str) -> str:
-    def letter(char: str) -> str:
-        greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(char, ""))
-        if not greek:
-            return _LATEX.get(char, char)
-        name = greek[2].lower().replace("lamda", "lambda")
-        if greek[1] == "SMALL":
-            return "o" if name == "omicron" else f"$\\{name}$"
-        own = char in "ΓΔΘΛΞΠΣΥΦΨΩ"  # TeX spells the other capitals in Latin letters
-        return (
-            f"$\\{name.title()}$"
-            if own
-            else {"Η": "H", "Ρ": "P", "Χ": "X"}.get(char, name[0].upper())
-        )
+def _latex_letter(char: str) -> str:
+    """pdfTeX reads accented Latin letters, but not Greek ones or subscripts."""
+    plain = unicodedata.normalize("NFKD", char)[0]
+    if script := re.match("<(sub|super)>", unicodedata.decomposition(char)):
+        return rf"\text{script[1]}script{{{_latex_letter(plain)}}}"
+    greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (.*)", unicodedata.name(plain, ""))
+    if not greek:
+        return _LATEX.get(char, char)
+    name = greek[2].lower().replace("lamda", "lambda").replace("final ", "var")
+    if greek[1] == "SMALL":
+        return "o" if name == "omicron" else f"$\\{name}$"
+    if plain in "ΓΔΘΛΞΠΣΥΦΨΩ":  # TeX spells the other capitals in Latin letters
+        return f"$\\{name.title()}$"
+    return {"Η": "H", "Ρ": "P", "Χ": "X"}.get(plain, name[0].upper())
 
-    escaped = "".join(map(letter, text))
+
+def latex(text: str) -> str:
+    text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFC", text))
+    escaped = "".join(map(_latex_letter, text))
     return re.sub(r"(?<![\w)])'([^']*)'", r"`\1'", re.sub(r"(?<![\w-])-(?=\d)", "$-$", escaped))
 
 
@@ -98,9 +102,9 @@ class Table:
             for column, w, side in zip(lines, widths, self.align, strict=False)
         ]
         style = {"colwidths": widths, "colsep": gap, "data_aligns": self.align}
-        return SimpleTable(
-            self._wrapped(self.rows), headers, txt_fmt=style | {"table_dec_below": ""}
-        )
+        table = _Escaped(self._wrapped(self.rows), headers, txt_fmt=style | {"table_dec_below": ""})
+        table.source = self
+        return table
 
     def as_html(self) -> str:
         def cells(row: Sequence[str], tag: str) -> list[str]:
@@ -132,6 +136,19 @@ class Table:
         return "\n".join(lines)
 
 
+class _Escaped(SimpleTable):
+    """One of a summary's `tables`, as safe to export on its own as with the others."""
+
+    source: Table
+
+    def as_html(self, **style: Any) -> str:
+        return self.source.as_html()
+
+    def as_latex_tabular(self, center: bool = True, **style: Any) -> str:
+        body = self.source.as_latex()
+        return f"\\begin{{center}}\n{body}\n\\end{{center}}" if center else body
+
+
 def two_columns(left: dict[str, str], right: dict[str, str]) -> Table:
     """statsmodels' header of labelled values."""
     sides = [[(f"{name}:", text) for name, text in side.items()] for side in (left, right)]
@@ -156,8 +173,13 @@ class Summary(StatsmodelsSummary):
 
     def __init__(self, title: str, parts: Sequence[Table], notes: Sequence[str] = ()) -> None:
         super().__init__()
-        self._title, self._parts, self._notes = title, parts, notes
+        self._title, self._parts, self._notes = title, parts, list[str]()
         self.tables = [part.simple() for part in parts]
+        self.add_extra_txt(notes)
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Add notes of your own. Every format shows them after the others."""
+        self._notes += [etext] if isinstance(etext, str) else etext
         lines = [
             textwrap.fill(
                 note,
@@ -166,9 +188,9 @@ class Summary(StatsmodelsSummary):
                 subsequent_indent="    ",
                 break_on_hyphens=False,
             )
-            for j, note in enumerate(notes, 1)
+            for j, note in enumerate(self._notes, 1)
         ]
-        self.extra_txt = "\n".join(["Notes:", *lines]) if notes else None
+        self.extra_txt = "\n".join(["Notes:", *lines]) if lines else None
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fate._arrays import Mask
+from fate._arrays import Mask, require_memory
 from fate._errors import FateError, count, listing
 from fate.curves.panel import Panel
 from fate.curves.support import counts, supported
@@ -54,6 +54,8 @@ def within(fit: CrossFit, subset: Subset) -> tuple[list[Curve], list[str]]:
     """The effect's coefficients on the subset's columns, and notes on them."""
     wanted, found, notes = contrasts(fit), [], []
     _check_subset(fit, subset)
+    times = sum(len(panel.kept) for panel in fit.sample.panels) * len(wanted)
+    require_memory(2.0 * subset.matrix.size * times, "Use fewer groups or terms, or fewer times.")
     grouped = subset.level == "group"
     for outcome, panel in enumerate(fit.sample.panels):
         if (own := smoothing_for(fit, outcome, subset.matrix)) != fit.smoothing[outcome]:

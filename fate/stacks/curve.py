@@ -186,29 +186,32 @@ class Curve:
             covered=self._ends(self.times[0], self.times[-1]),
         )
 
-    def minus(self, other: Curve, rows: Ints | slice) -> Curve:
-        """The difference at the times that both have. `rows` puts `other`'s subjects in order."""
+    def shared_times(self, other: Curve) -> tuple[Ints, Ints]:
+        """Where the times that both have stand in each."""
         a, b = self, other
         if a.single != b.single or (not a.single and a.axis.kind != b.axis.kind):
             raise FateError(
                 "Only curves on the same kind of time, or two numbers, can be subtracted."
             )
-        stretch = a.stretch
-        if not a.single:
-            if not a.covers_like(b):
-                raise FateError(
-                    "These curves were added up over different stretches of time. Subtract "
-                    "first, as in (a - b).cumulative(), or take a common window() first."
-                )
-            theirs = a.axis.times(b.labels, "the other estimate")
-            nearest = np.abs(np.interp(a.times, theirs, np.arange(len(theirs))).round()).astype(int)
-            shared = np.abs(theirs[nearest] - a.times) <= 1e-9 * np.ptp(a.times)
-            if not shared.any() or 2 * shared.sum() < min(len(a.times), len(theirs)):
-                raise FateError(
-                    "The two estimates are not at the same times. Fit both with one grid=."
-                )
-            stretch = a.stretch[shared] + b.stretch[nearest[shared]]  # a finer grid leaves no holes
-            a, b = a.at(shared), b.at(nearest[shared])
+        if a.single:
+            return np.zeros(1, int), np.zeros(1, int)
+        if not a.covers_like(b):
+            raise FateError(
+                "These curves were added up over different stretches of time. Subtract "
+                "first, as in (a - b).cumulative(), or take a common window() first."
+            )
+        theirs = a.axis.times(b.labels, "the other estimate")
+        nearest = np.abs(np.interp(a.times, theirs, np.arange(len(theirs))).round()).astype(int)
+        shared = np.abs(theirs[nearest] - a.times) <= 1e-9 * np.ptp(a.times)
+        if not shared.any() or 2 * shared.sum() < min(len(a.times), len(theirs)):
+            raise FateError("The two estimates are not at the same times. Fit both with one grid=.")
+        return np.flatnonzero(shared), nearest[shared]
+
+    def minus(self, other: Curve, rows: Ints | slice) -> Curve:
+        """The difference at the times that both have. `rows` puts `other`'s subjects in order."""
+        ours, theirs = self.shared_times(other)
+        stretch = self.stretch[ours] + other.stretch[theirs]  # a finer grid leaves no holes
+        a, b = self.at(ours), other.at(theirs)
         difference = a.estimated - b.estimated.reordered(rows)
         values, influence = difference.values, difference.influence
         noise = 1e-10 * np.abs(a.influence).max(axis=0)

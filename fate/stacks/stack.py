@@ -17,7 +17,7 @@ from fate._options import is_number
 from fate.inference import bands, hypotheses
 from fate.inference.bands import Band, Reach
 from fate.inference.hypotheses import Method
-from fate.inference.process import Process
+from fate.inference.process import Differences, Process
 from fate.inference.units import independent
 from fate.stacks import labels
 from fate.stacks.context import Context, same_subjects
@@ -54,13 +54,14 @@ class Stack:
     def influence(self) -> Floats:
         if self.context.no_variance:
             raise FateError(self.context.no_variance)
-        return np.asarray(self.joined("influence"))
+        return np.asarray(self.joined("influence"), dtype=float)
 
     @cached_property
     def process(self) -> Process:
-        context = self.context
+        if (context := self.context).no_variance:
+            raise FateError(context.no_variance)
         return Process(
-            independent(self.influence, context.units.cluster),
+            [independent(curve.influence, context.units.cluster) for curve in self.curves],
             n=len(context.units.labels),
             df=self.joined("footing.df"),
             skew=self.joined("footing.skew"),
@@ -123,11 +124,26 @@ class Stack:
                 "These were averaged or added up over different stretches of time, so they would "
                 "differ even if the curves did not. Take a window() that all have, first."
             )
-        differences = [
-            replace(a.minus(b, slice(None)), key={"pair": j}) for j, (a, b) in enumerate(pairs)
-        ]
-        found = self.derived(differences).test(method)
+        if len(pairs) == 1:
+            found = self.derived([pairs[0][0].minus(pairs[0][1], slice(None))]).test(method)
+        else:
+            found = self._test_pairs(pairs, method)
         return replace(found, null=f"every {level} has the same curve")
+
+    def _test_pairs(self, pairs: Sequence[tuple[Curve, Curve]], method: Method) -> GlobalTest:
+        """Each pair's influence curves are let go as soon as they have given their errors."""
+        start = {id(curve): own.start for curve, own in zip(self.curves, self.slices, strict=True)}
+        columns, curves = [], list[Curve]()
+        for a, b in pairs:
+            (left, right), one = a.shared_times(b), self.derived([a.minus(b, slice(None))])
+            own, (curve,) = one.process, one.curves
+            columns.append((left + start[id(a)], right + start[id(b)], own.se, own.df, own.skew))
+            bare = replace(curve.estimated, influence=np.empty((0, 0)))
+            curves.append(replace(curve, key={"pair": len(curves)}, estimated=bare))
+        left, right, se, df, skew = map(np.concatenate, zip(*columns, strict=True))
+        differences = self.derived(curves)
+        differences.process = Differences(self.process, left, right, se=se, df=df, skew=skew)
+        return differences.test(method)
 
     def tidy(self, alpha: float = 0.05, band: Band = "sup-t") -> pd.DataFrame:
         check_choice("band", band, Band)

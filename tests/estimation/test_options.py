@@ -76,6 +76,7 @@ def test_known_propensities_are_never_clipped(data, curves):
         (FORMULA, {"weights": "z"}, "not negative"),
         (FORMULA, {"cluster": "site"}, "'site' is not a column"),
         (FORMULA, {"cluster": "g", "folds": 5}, "2 clusters"),
+        (FORMULA, {"draws": 10**10}, "more than helps"),
         (FORMULA, {"penalty": 1.0}, "penalty= would do nothing"),
         (FORMULA, {"grid": 20}, "grid= would do nothing"),
         (FORMULA, {"dropout": "history"}, "would do nothing"),

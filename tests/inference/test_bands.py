@@ -70,7 +70,7 @@ def process(correlation, seed=0):
     sizes, directions = np.linalg.eigh(correlation)
     influence = white @ (directions * np.sqrt(sizes.clip(0))).T
     normal = {"df": np.full(times, np.inf), "skew": np.zeros(times)}
-    return Process(influence, n=n, **normal, draws=10_000, seed=seed)
+    return Process([influence], n=n, **normal, draws=10_000, seed=seed)
 
 
 def equicorrelated(times, rho, alpha):

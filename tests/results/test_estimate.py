@@ -203,3 +203,42 @@ def test_true_picks_the_group_and_one_the_arm():
     assert set((by[1, True] - by[2, False]).tidy()["n_observed"]) == {
         by[1, True].tidy()["n_observed"][0] + by[2, False].tidy()["n_observed"][0]
     }
+
+
+def test_the_propensity_fit_names_the_users_arms():
+    data, curves = study(300, arms=3)
+    expected = sm.MNLogit(data.A, sm.add_constant(data[["x", "z"]])).fit(disp=0).params
+    data["A"] = data.A.map({0: "placebo", 1: "small", 2: "large"})
+    found = fate(FORMULA, data, curves).propensity_fit
+    assert_allclose(found.params[["small", "large"]], expected)
+    assert "A=large" in str(found.summary())
+    two = data.A != "large"
+    assert "A=small" in str(fate(FORMULA, data[two], curves[two]).propensity_fit.summary())
+
+
+@pytest.mark.parametrize("method", ["sup", "l2"])
+def test_equality_of_several_groups_is_the_joint_test_of_their_differences(method):
+    data, curves = study(600)
+    by = fate(FORMULA, data.assign(k=data.index % 3), curves).by("k")
+    differences = [by[a] - by[b] for a, b in [(0, 1), (0, 2), (1, 2)]]
+    influence = np.hstack([one.influence for one in differences]) / 600
+    values = np.hstack([one.params for one in differences])
+    draws = np.random.default_rng(0).normal(size=(20_000, 600)) @ influence
+    se, width = np.linalg.norm(influence, axis=0), np.tile([0.1, 0.2, 0.2, 0.2, 0.2, 0.1], 3)
+    sizes = np.vstack([values, draws])
+    sizes = np.abs(sizes / se).max(axis=1) if method == "sup" else sizes**2 @ width
+    found = by.test_equal(method)
+    assert found.statistic == pytest.approx(sizes[0])
+    assert found.pvalue == pytest.approx(np.mean(sizes[1:] >= sizes[0]), abs=0.025)
+
+
+def test_subgroups_kept_in_single_precision_give_the_same_table(data, curves, monkeypatch):
+    fit = fate(FORMULA, data.assign(k=data.index % 3), curves * 1e25)
+    double = fit.by("k")
+    monkeypatch.setattr("fate.inference.estimated._MOST_IN_DOUBLE", 0)
+    single = fit.by("k")
+    assert_allclose(single.tidy(), double.tidy(), 1e-5)
+    assert_allclose(
+        single.conf_band(method="multiplier"), double.conf_band(method="multiplier"), 1e-5
+    )
+    assert words(single) == words(double)

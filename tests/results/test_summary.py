@@ -130,3 +130,24 @@ def test_compare_has_a_column_for_each_fit(data, curves):
     assert re.findall(r"^time (\S+)", compare(*fits, at=[0.2]).as_text(), re.MULTILINE) == ["0.2"]
     with pytest.raises(FateError, match="one name for each"):
         compare(*fits, names=["DR"])
+
+
+def test_each_table_is_escaped_on_its_own(data, curves):
+    table = fate(f"Y ~ `{NASTY}`", data.rename(columns={"A": NASTY}), curves).summary().tables[0]
+    assert "&lt;b&gt;" in table.as_html()
+    assert r"5\%" in table.as_latex_tabular()
+
+
+def test_added_text_shows_in_every_format(fit):
+    summary = fit.summary()
+    summary.add_extra_txt(["Per protocol."])
+    for text in (summary.as_text(), summary.as_html(), summary.as_latex(), summary.as_csv()):
+        assert text.index("Adjusted for") < text.index("Per protocol.")
+
+
+def test_greek_and_subscripts_become_what_pdftex_reads(data):
+    name = "Δ SpO₂ ομάδας µg/m³"
+    text = fate(f"`{name}` ~ A", data.rename(columns={"x": name})).summary().as_latex()
+    assert text.isascii()
+    assert r"\alpha \varsigma$" in text
+    assert r"SpO\textsubscript{2}" in text
