@@ -13,7 +13,7 @@ from fate._errors import FateError, Notes, count, listing, no_column
 from fate.curves import wide
 from fate.curves.axis import Axis, read_times
 from fate.curves.records import Record, Table, Visits
-from fate.formula import columns
+from fate.formula import columns, tables
 
 DEFAULT_POINTS = 101
 
@@ -62,8 +62,8 @@ def read(curves: Any, name: str, layout: Layout, notes: Notes) -> Record:
     """Read the curves called `name`."""
     if is_fdata(curves):
         return _fdata(curves, name, layout)
-    if columns.is_table(curves):
-        frame = columns.as_frame(curves, "curves")
+    if tables.is_table(curves):
+        frame = tables.as_frame(curves, "curves")
         if layout.time is not None and layout.time in [*frame.columns, *frame.index.names]:
             return long_table(frame, name, layout, notes)
         return wide_table(frame, name, layout)

@@ -15,7 +15,7 @@ from fate._options import check_penalty
 from fate.curves import read
 from fate.curves.records import Record, Table, Visits, refuse
 from fate.curves.splines import Smoothing, SubjectSplines
-from fate.formula import columns
+from fate.formula import tables
 
 if TYPE_CHECKING:
     from skfda import FDataGrid
@@ -70,10 +70,10 @@ def smooth_curves(
     """
     check_penalty(penalty)
     check_choice("extrapolate", extrapolate, Extrapolation)
-    if time is not None and not columns.is_table(curves):
+    if time is not None and not tables.is_table(curves):
         raise FateError("time= names a column of a long table, and curves is not a table.")
     if time is not None:
-        curves = read.with_column(columns.as_frame(curves, "curves"), time, "curves")
+        curves = read.with_column(tables.as_frame(curves, "curves"), time, "curves")
         others = [column for column in curves.columns if column not in (id, time)]
         if value is None and len(others) != 1:
             raise FateError(f"Say which column to smooth with value=: {listing(others)}.")

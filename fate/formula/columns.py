@@ -1,10 +1,9 @@
-"""The user's tables and columns, read into plain pandas types without changing them."""
+"""The user's columns, read into plain pandas types without changing them."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,38 +15,6 @@ from fate._errors import FateError, Notes, listing
 
 _NUMBER_LIKE = re.compile(r"[-+−$€£]?\s*[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*[%$€£]?")
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
-
-
-def is_table(value: Any) -> bool:
-    return isinstance(value, pd.DataFrame) or (
-        hasattr(value, "to_pandas") and hasattr(value, "schema")
-    )
-
-
-def as_frame(table: Any, name: str = "data") -> pd.DataFrame:
-    """A pandas, polars or pyarrow table, or a dict of columns, as a DataFrame."""
-    if isinstance(table, pd.DataFrame):
-        frame = table
-    elif is_table(table):
-        try:
-            frame = table.to_pandas()
-        except ModuleNotFoundError:  # polars converts through pyarrow, which is optional
-            frame = pd.DataFrame(table.to_dict(as_series=False))
-    elif isinstance(table, Mapping):
-        try:
-            frame = pd.DataFrame(table)
-        except ValueError as error:
-            raise FateError(f"{name} is a dict that makes no table: {error}.") from None
-    else:
-        raise FateError(
-            f"{name} must be a pandas, polars or pyarrow table, not {type(table).__name__}."
-        )
-    if not len(frame):
-        raise FateError(f"{name} has no rows.")
-    if not frame.columns.is_unique:
-        twice = frame.columns[frame.columns.duplicated()].unique()
-        raise FateError(f"{name} has several columns called {listing(twice)}. Rename them.")
-    return frame
 
 
 def is_text(column: pd.Series) -> bool:
@@ -62,26 +29,44 @@ def fold_case(label: Any) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
 
 
-def clean(column: pd.Series) -> pd.Series:
-    """One of five types: numpy number, bool, date or duration, category, or stripped text.
+def in_formula(name: Any) -> str:
+    """A column's name as a formula takes it."""
+    return name if re.fullmatch(r"[^\W\d][\w.]*", str(name)) else f"`{name}`"
 
-    Blank text is missing. A boolean column with missing values becomes 0/1.
+
+def clean(column: pd.Series) -> pd.Series:
+    """One of five types: number, bool, date or duration, category, or stripped text.
+
+    Blank text and blank categories are missing. A boolean column with missing values becomes 0/1.
+    Numbers are numpy's, except integers with gaps that are too large for a float to keep apart.
     """
-    if is_categorical(column) or (
-        isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufmM"
+    dtype = column.dtype
+    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered"):  # a dictionary
+        column = (
+            column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)
+        )
+    if is_categorical(column):
+        blank = [c for c in column.cat.categories if isinstance(c, str) and not c.strip()]
+        return column.cat.remove_categories(blank) if blank else column
+    if isinstance(dtype, pd.SparseDtype):
+        return clean(column.sparse.to_dense())
+    if dtype == np.float16:  # pandas cannot index by it
+        return column.astype(np.float32)
+    if isinstance(dtype, pd.DatetimeTZDtype) or (
+        isinstance(dtype, np.dtype) and dtype.kind in "biufmM"
     ):
         return column
-    if isinstance(column.dtype, pd.PeriodDtype):
+    if isinstance(dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
-    if isinstance(column.dtype, pd.DatetimeTZDtype):
-        return column
     kind = types.infer_dtype(column, skipna=True)
-    if kind in ("boolean", "integer") and not column.isna().any():
-        return column.astype(bool if kind == "boolean" else np.int64)
+    if kind == "boolean" and not column.isna().any():
+        return column.astype(bool)
+    if kind == "integer":
+        return _integers(column)
     if kind == "boolean" or kind in _NUMERIC_KINDS:
-        return _like(column, column.to_numpy(dtype=object, na_value=np.nan).astype(float))
+        return _floats(column)
     if kind in ("date", "datetime", "datetime64"):
-        return pd.to_datetime(column.astype(object))
+        return dates(column)
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(column.astype(object))
     try:
@@ -91,6 +76,49 @@ def clean(column: pd.Series) -> pd.Series:
             f"{column.name!r} holds lists or arrays where single values are needed."
         ) from None
     return _relabel(column, codes, [str(label).strip() or None for label in labels])
+
+
+def unfactored(column: pd.Series) -> pd.Series:
+    """A cleaned column, with a categorical's values in their own type."""
+    column = clean(column)
+    if not is_categorical(column):
+        return column
+    return clean(_relabel(column, column.cat.codes.to_numpy(), list(column.cat.categories)))
+
+
+def _floats(column: pd.Series) -> pd.Series:
+    values = np.where(column.isna(), np.nan, column.to_numpy(dtype=object))
+    return _like(column, values.astype(float))
+
+
+def _integers(column: pd.Series) -> pd.Series:
+    present = column.dropna()
+    low, high = (int(present.min()), int(present.max())) if len(present) else (0, 0)
+    signed = low >= -(2**63) and high < 2**63
+    if not signed and not (low >= 0 and high < 2**64):
+        return column.astype(object).map(str, na_action="ignore").astype(object)
+    if len(present) == len(column):
+        return column.astype(np.int64 if signed else np.uint64)
+    if max(-low, high) <= 2**53:
+        return _floats(column)
+    return column.astype("Int64" if signed else "UInt64")
+
+
+def dates(column: pd.Series) -> pd.Series:
+    """Dates or ISO text as timestamps. Where summer time changes the offset, the first is kept."""
+    codes, found = pd.factorize(column.astype(object))
+    try:
+        parsed = pd.to_datetime(found, format="ISO8601", utc=True)
+        zones = [pd.Timestamp(date).tzinfo for date in found]
+    except ValueError as error:
+        reason = str(error).partition(" You might")[0]
+        raise FateError(f"{column.name!r} holds dates that cannot be read: {reason}") from None
+    if len({zone is None for zone in zones}) > 1:
+        raise FateError(
+            f"Some dates in {column.name!r} have a time zone and some have none. Give each its own."
+        )
+    parsed = parsed.tz_convert(zones[parsed.argmin()] if zones else None)
+    return pd.Series(parsed.array.take(codes, allow_fill=True), column.index, name=column.name)
 
 
 def _like(column: pd.Series, values: np.ndarray) -> pd.Series:
@@ -144,7 +172,7 @@ def _text_error(column: pd.Series, what: str, way_out: str = "") -> FateError:
     if len(odd) == column.count() and not odd.iloc[:100].str.contains(r"\d").any():
         return FateError(
             f"{what} should hold numbers but holds labels such as {listing(odd.unique(), 3)}. "
-            f"Recode them; in a formula, I({column.name} == {odd.iloc[0]!r}) is 1 or 0."
+            f"Recode them; in a formula, I({in_formula(column.name)} == {odd.iloc[0]!r}) is 1 or 0."
         )
     return FateError(
         f"{what} should hold numbers but holds text such as {listing(shown.unique(), 4)} "
@@ -155,7 +183,7 @@ def _text_error(column: pd.Series, what: str, way_out: str = "") -> FateError:
 
 def numbers(column: pd.Series, what: str) -> Floats:
     """A column that must be numeric, as floats with NaN for missing values."""
-    column = clean(column.astype(object) if is_categorical(column) else column)
+    column = unfactored(column)
     if is_text(column):
         converted = pd.to_numeric(column, errors="coerce")
         if (converted.isna() & column.notna()).any():
@@ -163,11 +191,11 @@ def numbers(column: pd.Series, what: str) -> Floats:
         column = converted
     if column.dtype.kind not in "biuf":
         raise FateError(f"{what} should hold real numbers, not values of type {column.dtype}.")
-    return column.to_numpy(dtype=float)
+    return column.to_numpy(dtype=float, na_value=np.nan)
 
 
-def elapsed_days(column: pd.Series) -> pd.Series:
-    """Dates as days since the earliest, and durations as days."""
+def elapsed_days(column: pd.Series, origin: Any = None) -> pd.Series:
+    """Dates as days since `origin`, by default the earliest, and durations as days."""
     if column.dtype.kind == "M":
-        column = column - column.min()
+        column = column - (column.min() if pd.isna(origin) else origin)
     return column / pd.Timedelta(days=1)

@@ -13,6 +13,7 @@ from formulaic.transforms import TRANSFORMS
 from scipy.interpolate import CubicSpline
 
 from fate._arrays import Floats
+from fate.formula.logic import as_typed, ifelse, number
 from fate.formula.treatment import find_level, whole
 
 
@@ -59,10 +60,11 @@ def relevel(x: Any, ref: Any) -> pd.Series:
 def factor(
     x: Any, levels: Sequence[Any] | None = None, labels: Sequence[Any] | None = None
 ) -> pd.Series:
-    x = pd.Series(x)
+    x = pd.Series(getattr(x, "__wrapped__", x))
     if levels is None and labels is None:
         return x.astype("category")
     levels = np.unique(x.dropna()).tolist() if levels is None else levels
+    x = as_typed(number(x), levels) if x.dtype.kind == "f" else x
     x = x.where(x.isin(levels)).astype(pd.CategoricalDtype(levels, ordered=True))
     return x if labels is None else x.cat.rename_categories(labels)
 
@@ -71,13 +73,22 @@ def _of_present(
     function: Callable[..., Any], x: Any, *arguments: Any, na_rm: bool = True, **options: Any
 ) -> Any:
     """Missing values are always left out: a NaN here would make every comparison false."""
-    x = np.asarray(x, dtype=float)
+    x = np.asarray(number(x), dtype=float)
     return function(x[~np.isnan(x)], *arguments, **options)
 
 
-def ifelse(test: Any, yes: Any, no: Any) -> Any:
-    values = np.where(test, yes, no)
-    return pd.Series(values, dtype=object) if values.dtype.kind in "OU" else values
+def cut(
+    x: Any, breaks: Any = None, labels: Any = None, right: bool = True, **options: Any
+) -> pd.Series:
+    """R's `cut`, which sorts its breaks. pandas' `bins=` and `include_lowest=` work too."""
+    breaks = options.pop("bins", breaks)
+    if np.ndim(breaks) and not isinstance(breaks, pd.IntervalIndex):
+        breaks = sorted(breaks)
+        x = as_typed(x, breaks)
+        if not right and options.pop("include_lowest", False):  # in R, it closes the open end
+            x = np.where(x == breaks[-1], (breaks[-2] + breaks[-1]) / 2, x)
+    groups = pd.Series(pd.cut(x, breaks, right=right, labels=labels, **options))
+    return groups + 1 if labels is False else groups
 
 
 def _log(x: Any, base: float | None = None) -> Any:
@@ -85,17 +96,20 @@ def _log(x: Any, base: float | None = None) -> Any:
 
 
 def _as_numeric(x: Any) -> Any:
-    return x.astype(float)
+    return number(x).astype(float)
 
 
 FUNCTIONS: dict[str, Callable[..., Any] | Any] = {
     **TRANSFORMS,
+    "Inf": np.inf,
+    "NA": np.nan,
     "abs": np.abs,
     "as_factor": factor,
     "as_numeric": _as_numeric,
     "c": lambda *values: list(values),
     "cos": np.cos,
-    "cut": pd.cut,
+    "cut": cut,
+    "exp10": partial(np.power, 10.0),
     "factor": factor,
     "fpc": fpc,
     "ifelse": ifelse,
@@ -117,8 +131,4 @@ FUNCTIONS: dict[str, Callable[..., Any] | Any] = {
     "sd": partial(_of_present, np.std, ddof=1),
     "sin": np.sin,
     "sqrt": np.sqrt,
-    "_and": np.logical_and,
-    "_in": np.isin,
-    "_not": np.logical_not,
-    "_or": np.logical_or,
 }

@@ -1,8 +1,8 @@
-"""Covariate terms evaluated by formulaic on the subjects in use, and checked."""
+"""Covariate terms: evaluated on the subjects in use, checked, and coded by formulaic."""
 
 from __future__ import annotations
 
-import re
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,45 +10,76 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
+from formulaic import FactorValues, Formula
 from formulaic.errors import FormulaicError, FormulaicWarning
+from formulaic.parser import types as parsed
 
-from fate._arrays import require_memory
+from fate._arrays import Mask, require_memory
 from fate._errors import FateError, Notes, count, listing
-from fate.formula import columns
+from fate.formula import columns, logic
 from fate.formula.design import Design, Term
+from fate.formula.evaluate import evaluate, undefined, unwrapped
 from fate.formula.specification import Covariates
-from fate.formula.translate import Translator
+from fate.formula.translate import Expression, Translator
 
-_FACTOR_CALL = re.compile(r"(C|factor|as_factor|relevel|cut|pd\.q?cut)\(")
+# A fit's time grows with the square of its columns, and one factor can make thousands.
+MOST_FACTOR_COLUMNS = 500
+
+Evaluated = dict[Expression, Any]
 
 
-def materialise(
-    covariates: Covariates, values: Mapping[str, Any], n: int, translator: Translator, notes: Notes
-) -> Design:
-    """Build the design from `values`: Series of n rows numbered from zero, or other objects."""
+def evaluate_factors(
+    factors: Sequence[Expression],
+    values: Mapping[str, Any],
+    n: int,
+    translator: Translator,
+    notes: Notes,
+) -> Evaluated:
+    """Each factor's value for n subjects, who have the variables that it cannot do without."""
+    evaluated = {}
+    for factor in dict.fromkeys(factors):
+        if factor.is_variable and not isinstance(values[factor.variables[0]], pd.Series):
+            raise FateError(
+                f"The covariate {factor.label!r} must be one value per subject. For a curve, use "
+                f"fpc({columns.in_formula(factor.label)}, 3)."
+            )
+        value = evaluated[factor] = evaluate(factor, values, translator, notes)
+        inner = unwrapped(value)
+        parts = inner.values() if isinstance(inner, dict) else [inner]
+        if any(np.shape(part)[:1] != (n,) for part in parts):
+            raise FateError(f"The term {factor.label!r} must give one value a subject.")
+        if isinstance(inner, pd.Series) and (failed := undefined(inner, factor, values)).any():
+            raise _not_finite(factor.label, failed.sum())
+    return evaluated
+
+
+def missing_rows(evaluated: Evaluated) -> dict[str, Mask]:
+    """For each factor of one column, the subjects for whom its value is missing."""
+    return {
+        factor.label: unwrapped(value).isna().to_numpy()
+        for factor, value in evaluated.items()
+        if isinstance(unwrapped(value), pd.Series)
+    }
+
+
+def materialise(covariates: Covariates, evaluated: Evaluated, n: int, notes: Notes) -> Design:
+    """Build the design from the factors' values, none of which is missing."""
     if not covariates.terms:
         return Design.of(np.empty((n, 0)), [], [])
-    codes = list(dict.fromkeys(f.expr for term in covariates.terms for f in term.factors))
-    values = {
-        name: _prepared(values[name], translator.alias(name), codes)
-        for name in covariates.variables
-    }
-    factors = _factors(codes, values, translator)
-    require_memory(
-        4 * n * sum(_width(term, factors) for term in covariates.terms),
-        f"The factors {listing(map(translator.label, factors))} make too many columns: merge "
-        "levels, or take interactions out.",
-    )
-    matrix, structure = _model_matrix(covariates.terms, values, n, translator)
+    coded = {factor: _for_coding(evaluated[factor]) for factor in covariates.factors}
+    levels = {f: _levels(f, value) for f, value in coded.items() if _is_category(value)}
+    _check_width(covariates, coded, levels, n)
+    matrix, labels_of = _model_matrix(covariates.terms, coded, n)
 
     names, terms, lost = [], [], []
-    for parsed, _, labels in structure:
-        code = ":".join(factor.expr for factor in parsed.factors)
-        term = Term(translator.label(code), translator.variables(code))
-        if code in factors or len(labels) > 1:
-            term = replace(term, kind="category" if code in factors else "curve")
-        names += [translator.label(label) for label in labels]
+    for factors, labels in zip(covariates.terms, labels_of, strict=True):
+        variables = tuple(dict.fromkeys(name for f in factors for name in f.variables))
+        term = Term(_label(factors), variables)
+        if len(factors) == 1 and factors[0] in levels:
+            term = replace(term, kind="category")
+        elif len(labels) > 1:
+            term = replace(term, kind="curve")
+        names += labels
         terms += [term] * len(labels)
         lost += [] if labels else [term.label]
     if not np.isfinite(matrix.sum()):
@@ -59,83 +90,97 @@ def materialise(
     design = Design.of(matrix, names, terms)
     if lost := lost + [name for name in names if name not in design.names]:
         notes.add(f"Dropped as constant or collinear with earlier covariates: {listing(lost, 8)}.")
-    levels = {translator.label(code): factor for code, factor in factors.items()}
+    named = {factor.label: categories for factor, categories in levels.items()}
     for term, column in zip(design.terms, design.matrix.T, strict=True):  # 0/1 has levels too
         if term.kind == "number" and len(set(column[:50])) <= 2 and len(pd.unique(column)) == 2:
-            levels[term.label] = pd.Categorical(column)
-    return replace(design, factors=levels)
+            named[term.label] = pd.Categorical(column)
+    return replace(design, factors=named)
 
 
-def _prepared(value: Any, alias: str, codes: Sequence[str]) -> Any:
-    if not isinstance(value, pd.Series):
-        if alias in codes:
-            raise FateError(
-                "A covariate must be one value per subject. For a curve, use fpc(name, 3)."
-            )
+def _label(factors: Sequence[Expression]) -> str:
+    return ":".join(factor.label for factor in factors)
+
+
+def _for_coding(value: Any) -> Any:
+    column = unwrapped(value)
+    if not isinstance(column, pd.Series):
         return value
-    uses = [code for code in codes if alias in code]
-    # Labels and dates are left as they are for code that compares them or calls their methods.
-    as_is = [bool(_FACTOR_CALL.match(c) or re.search(rf"{alias}\.|['\"]", c)) for c in uses]
-    if columns.is_categorical(value):
-        return value.cat.remove_unused_categories()
-    if columns.is_text(value) and not all(as_is) and not any("as_numeric" in c for c in uses):
-        columns.refuse_numbers_as_text(value, f" If they are categories, write C({value.name}).")
-    if value.dtype.kind in "mM" and not any(as_is):
-        return columns.elapsed_days(value)
-    if value.dtype.kind in "biuf" and not any(map(_FACTOR_CALL.match, uses)):
-        return value.astype(float)  # the square of an integer column can overflow silently
-    return value
+    if columns.is_categorical(column):
+        column = column.cat.remove_unused_categories()
+    if isinstance(value, FactorValues):
+        return FactorValues(column, value.__formulaic_metadata__)
+    return logic.number(column)
 
 
-def _factors(
-    codes: Sequence[str], values: Mapping[str, Any], translator: Translator
-) -> dict[str, pd.Categorical]:
-    """The categorical factors, found before formulaic gives each level a column."""
-    factors = {}
-    for code in codes:
-        if not (code.isidentifier() or _FACTOR_CALL.match(code)):
-            continue
-        column = pd.Series(translator.evaluate(code, values))
-        if code.isidentifier() and column.dtype.kind != "O":
-            continue
-        factor = factors[code] = pd.Categorical(column).remove_unused_categories()
-        if column.isna().any():
-            raise _not_finite(translator.label(code), column.isna().sum())
-        if len(factor.categories) > max(10, len(column) / 3):
-            raise FateError(
-                f"{translator.label(code)!r} has {len(factor.categories):,} levels among "
-                f"{count(len(column), 'subject')}, such as {listing(factor.categories[:3])}. If "
-                "it is an id, take it out of the formula. If it is a number or a date, convert "
-                "it with pd.to_numeric or pd.to_datetime."
-            )
-    return factors
+def _is_category(value: Any) -> bool:
+    if not isinstance(unwrapped(value), pd.Series):
+        return False
+    return isinstance(value, FactorValues) or value.dtype.kind == "O"
 
 
-def _width(term: Any, factors: Mapping[str, pd.Categorical]) -> float:
-    sizes = [len(factors[f.expr].categories) for f in term.factors if f.expr in factors]
-    return float(np.prod(sizes, dtype=float))
+def _levels(factor: Expression, value: Any) -> pd.Categorical:
+    levels = pd.Categorical(unwrapped(value))
+    if len(levels.categories) > max(10, len(levels) / 3):
+        raise FateError(
+            f"{factor.label!r} has {len(levels.categories):,} levels among "
+            f"{count(len(levels), 'subject')}, such as {listing(levels.categories[:3])}. If it is "
+            "an id, take it out of the formula. If it is a number or a date, convert it with "
+            "pd.to_numeric or pd.to_datetime, and name it without C() or factor()."
+        )
+    return levels
+
+
+def _check_width(
+    covariates: Covariates, coded: Evaluated, levels: Mapping[Expression, pd.Categorical], n: int
+) -> None:
+    """Refuse, before it is allocated, a design that factors make too wide."""
+
+    def width(factor: Expression, term: tuple[Expression, ...]) -> int:
+        if factor in levels:  # a level is left out if the term without this factor is there
+            rest = set(term) - {factor}
+            return len(levels[factor].categories) - (rest in [set(), *map(set, covariates.terms)])
+        value = unwrapped(coded[factor])
+        return len(value) if isinstance(value, dict) else math.prod(np.shape(value)[1:])
+
+    widths = {term: math.prod(width(f, term) for f in term) for term in covariates.terms}
+    of_factors = {term: size for term, size in widths.items() if not levels.keys().isdisjoint(term)}
+    if (total := sum(of_factors.values())) > MOST_FACTOR_COLUMNS:
+        widest = max(of_factors, key=of_factors.__getitem__)
+        raise FateError(
+            f"The design would take {8 * n * total / 2**30:,.2f} GB, because its factors make too "
+            f"many columns: {total:,}, where the limit is {MOST_FACTOR_COLUMNS}. "
+            f"{_label(widest)!r} makes {widths[widest]:,} of them. Merge rare levels, take "
+            "interactions out, or adjust for what the levels differ in. (cluster= allows for "
+            "dependence within a level, but does not adjust for it.)"
+        )
+    require_memory(4.0 * n * sum(widths.values()), "Take terms out of the formula.")
 
 
 def _model_matrix(
-    terms: Sequence[Any], values: Mapping[str, Any], n: int, translator: Translator
-) -> tuple[np.ndarray, list[Any]]:
-    aliased = {translator.alias(name): value for name, value in values.items()}
-    series = {alias: value for alias, value in aliased.items() if isinstance(value, pd.Series)}
+    terms: Sequence[tuple[Expression, ...]], coded: Evaluated, n: int
+) -> tuple[np.ndarray, list[list[str]]]:
+    """The columns, and each term's names for them. formulaic looks the factors up by label."""
+    keys: dict[str, Expression] = {}
+    for factor in coded:
+        keys[factor.label if factor.label not in keys else f"({factor.label})"] = factor
+    lookup = {factor: parsed.Factor(key, eval_method="lookup") for key, factor in keys.items()}
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", FormulaicWarning)  # such as levels left out of C()
-            matrix = Formula(["1", *terms]).get_model_matrix(
-                pd.DataFrame(series, index=pd.RangeIndex(n), copy=False),
-                context={**translator.functions, **aliased},
+            formula = Formula(["1", *(parsed.Term([lookup[f] for f in term]) for term in terms)])
+            matrix = formula.get_model_matrix(
+                pd.DataFrame(index=pd.RangeIndex(n)),
+                context={key: coded[factor] for key, factor in keys.items()},
                 output="numpy",
                 na_action="ignore",
             )
-        return np.asarray(matrix, dtype=float)[:, 1:], matrix.model_spec.structure[1:]
+        names = [list(labels) for _, _, labels in matrix.model_spec.structure[1:]]
+        return np.asarray(matrix, dtype=float)[:, 1:], names
     except (FormulaicError, FormulaicWarning, ValueError, TypeError, KeyError) as error:
         for term in terms if len(terms) > 1 else []:  # find the term that fails
-            _model_matrix([term], values, n, translator)
-        code = " + ".join(":".join(factor.expr for factor in term.factors) for term in terms)
-        raise translator.failure(code, error.__cause__ or error) from None
+            _model_matrix([term], coded, n)
+        label = " + ".join(map(_label, terms))
+        raise FateError(f"The formula's {label!r} could not be coded: {error}") from None
 
 
 def _not_finite(label: str, rows: int) -> FateError:

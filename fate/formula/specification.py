@@ -5,26 +5,15 @@ from __future__ import annotations
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
 from fate._errors import FateError
-from fate.formula.translate import Translator, split
+from fate.formula.translate import Expression, Translator, split
 
 _EXAMPLE = "'Y ~ A | age + sex'"
-_HANDLES_MISSING = re.compile(r"\b(is_na|isna|isnull|notna|isnan|fillna|nan_to_num)\(")
-
-
-@dataclass(frozen=True)
-class Expression:
-    """An outcome or the treatment: the user's words, the code, and the variables it reads."""
-
-    label: str
-    code: str
-    variables: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -41,10 +30,21 @@ class Specification:
 class Covariates:
     """One model's terms, without the intercept."""
 
-    terms: tuple[Any, ...]
-    variables: tuple[str, ...]
-    required: tuple[str, ...]  # a subject who lacks one of these cannot be used
+    terms: tuple[tuple[Expression, ...], ...]  # each is a product of factors
     curves: tuple[str, ...]  # the variables inside fpc()
+
+    @property
+    def factors(self) -> tuple[Expression, ...]:
+        return tuple(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for f in self.factors for name in f.variables))
+
+    @property
+    def required(self) -> tuple[str, ...]:
+        """A subject who lacks one of these cannot be used."""
+        return tuple(dict.fromkeys(name for f in self.factors for name in f.required))
 
 
 def parse(formula: str, translator: Translator) -> Specification:
@@ -79,10 +79,9 @@ def parse(formula: str, translator: Translator) -> Specification:
 
 
 def _expression(text: str, translator: Translator) -> Expression:
-    code = translator.expression(text)
-    if not (variables := translator.variables(code)):
+    if not (expression := translator.expression(text)).variables:
         raise FateError(f"The formula's {text!r} names no variable. It should read {_EXAMPLE}.")
-    return Expression(variables[0] if code.isidentifier() else text, code, variables)
+    return expression
 
 
 def parse_covariates(text: str, translator: Translator, others: Collection[str]) -> Covariates:
@@ -90,14 +89,19 @@ def parse_covariates(text: str, translator: Translator, others: Collection[str])
     if len(split(text, "~|")) > 1:
         raise FateError(f"{text!r} should be a sum of covariates, such as 'age + sex'.")
     if re.search(r"\(\s*1\s*\|", text):
-        raise FateError("The models have no random effects. For (1 | site), pass cluster='site'.")
+        raise FateError(
+            "The models have no random effects. For (1 | site), pass cluster='site', and to adjust "
+            "for the sites as well, add C(site)."
+        )
     code = translator.terms(text)
-    dotted = [translator.alias(name) for name in others] if "." in code.split() else []
+    dotted = [
+        translator.placeholder(translator.variable(name)) for name in others if "." in code.split()
+    ]
     context = {"__formulaic_variables_available__": dotted, "__formulaic_variables_used_lhs__": []}
     try:
         parsed = Formula(list(DefaultFormulaParser().get_terms(code, context=context).root))
     except (FormulaicError, SyntaxError, AttributeError) as error:
-        reason = translator.label(str(error).splitlines()[0])
+        reason = translator.reworded(str(error).splitlines()[0])
         raise FateError(
             f"The covariates {text!r} cannot be read. {reason} Put a name that holds spaces or "
             "signs in backticks, and arithmetic in I(...)."
@@ -106,9 +110,13 @@ def parse_covariates(text: str, translator: Translator, others: Collection[str])
     if len(terms) == len(parsed):
         raise FateError(f"The models need their intercept: take '0' or '- 1' out of {text!r}.")
     factors = [factor.expr for term in terms for factor in term.factors]
+    if odd := [factor for factor in factors if factor not in translator.factors]:
+        raise FateError(
+            f"The covariates {text!r} hold {odd[0]}, which is no variable. Put arithmetic in "
+            "I(...), and a name that holds spaces or signs in backticks."
+        )
+    codes = " ".join(translator.factors[factor].code for factor in factors)
     return Covariates(
-        terms,
-        translator.variables(" ".join(factors)),
-        translator.variables(" ".join(f for f in factors if not _HANDLES_MISSING.search(f))),
-        translator.variables(" ".join(re.findall(r"\bfpc\(\w+", " ".join(factors)))),
+        tuple(tuple(translator.factors[f.expr] for f in term.factors) for term in terms),
+        translator.variables(re.findall(r"\bfpc\((\w+)", codes)),
     )

@@ -1,4 +1,4 @@
-"""R's spellings into the Python that formulaic evaluates.
+"""R's spellings into Python, and sums of terms into what formulaic parses.
 
 Every variable gets a safe alias, so that `bdi.pre`, `class` and a column called `C` all work.
 """
@@ -7,18 +7,19 @@ from __future__ import annotations
 
 import ast
 import builtins
-import functools
 import keyword
 import re
 import sys
 from collections import ChainMap
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from fate._errors import FateError, no_column
+from fate.formula import syntax
 from fate.formula.functions import FUNCTIONS
 
 _TOKEN = re.compile(
@@ -28,7 +29,7 @@ _TOKEN = re.compile(
       | %in% | %% | %/% | \*\* | // | && | \|\| | [=!<>]= | \S""",
     re.VERBOSE,
 )
-_ALIAS = re.compile(r"_v\d+_")
+_PLACEHOLDER = re.compile(r"\b_[vf]\d+_\b")
 _WORDS = {"TRUE": "True", "FALSE": "False"}
 _R_FUNCTIONS = {"as.factor", "as.numeric", "is.na"}
 _OPERATORS = {
@@ -62,29 +63,22 @@ def split(text: str, separators: str) -> list[str]:
     return [text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 
-class _Elementwise(ast.NodeTransformer):
-    """`and`, `or`, `not` and `in` have R's precedence; make them work on whole columns too."""
+@dataclass(frozen=True)
+class Expression:
+    """An outcome, the treatment, or one factor of a term."""
 
-    @staticmethod
-    def _call(name: str, *arguments: ast.expr) -> ast.expr:
-        return ast.Call(ast.Name(name), list(arguments), [])
+    label: str  # the user's words
+    code: str
+    variables: tuple[str, ...]
+    required: tuple[str, ...]  # where one of these is missing, so is the expression
 
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        self.generic_visit(node)
-        name = "_and" if isinstance(node.op, ast.And) else "_or"
-        return functools.reduce(lambda a, b: self._call(name, a, b), node.values)
+    @property
+    def is_variable(self) -> bool:
+        return self.code.isidentifier() and bool(self.variables)
 
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
-        self.generic_visit(node)
-        return (
-            self._call("_not", node.operand) if isinstance(node.op, ast.Not | ast.Invert) else node
-        )
-
-    def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        self.generic_visit(node)
-        if len(node.ops) == 1 and isinstance(node.ops[0], ast.In):
-            return self._call("_in", node.left, node.comparators[0])
-        return node
+    @property
+    def tree(self) -> ast.Expression:
+        return ast.parse(self.code, mode="eval")
 
 
 class Translator:
@@ -94,34 +88,48 @@ class Translator:
         self.columns = [column for column in columns if isinstance(column, str)]
         self.scope = scope
         self.functions = dict(FUNCTIONS)
+        self.factors: dict[str, Expression] = {}  # by the placeholder that formulaic sees
         self._known = set(self.columns)
         self._aliases: dict[str, str] = {}
-        self._wording: dict[str, str] = {}
+        self._names: dict[str, str] = {}
+        self._placeholders: dict[str, str] = {}
 
     def alias(self, name: str) -> str:
-        return self._aliases.setdefault(name, f"_v{len(self._aliases)}_")
+        alias = self._aliases.setdefault(name, f"_v{len(self._aliases)}_")
+        self._names[alias] = name
+        return alias
 
-    def variables(self, code: str) -> tuple[str, ...]:
-        names = list(self._aliases)
-        return tuple(dict.fromkeys(names[int(alias[2:-1])] for alias in _ALIAS.findall(code)))
+    def variables(self, aliases: Iterable[str]) -> tuple[str, ...]:
+        """The variables among these names of a syntax tree."""
+        return tuple(dict.fromkeys(self._names[a] for a in aliases if a in self._names))
 
-    def label(self, code: str) -> str:
-        for snippet in sorted(self._wording, key=len, reverse=True):
-            code = code.replace(snippet, self._wording[snippet])
-        names = list(self._aliases)
-        return _ALIAS.sub(lambda alias: names[int(alias[0][2:-1])], code)
+    def variable(self, name: str) -> Expression:
+        return Expression(name, self.alias(name), (name,), (name,))
 
-    def expression(self, text: str) -> str:
+    def placeholder(self, factor: Expression) -> str:
+        """A plain name that stands for the factor while formulaic expands the terms."""
+        name = self._placeholders.setdefault(factor.code, f"_f{len(self._placeholders)}_")
+        self.factors.setdefault(name, factor)
+        return name
+
+    def reworded(self, message: str) -> str:
+        """Another library's message, with the user's words in place of our stand-ins."""
+        words = self._names | {name: factor.label for name, factor in self.factors.items()}
+        return _PLACEHOLDER.sub(lambda found: words.get(found[0], found[0]), message)
+
+    def expression(self, text: str) -> Expression:
         """Translate arithmetic, such as an outcome or the inside of `I(...)`."""
         pieces = []
         for token, _ in _tokens(text):
             word, after = token[0], text[token.end() :].lstrip()
             if word[0] in "`Q" and word[-1] in "`)":
                 pieces.append(self.alias(word[1:-1] if word[0] == "`" else word[3:-2]))
-            elif word[0].isidentifier() and not re.match(r"=[^=]", after):
-                pieces.append(self._name(word, called=after.startswith("(")))
+            elif not word[0].isidentifier():
+                pieces.append(_OPERATORS.get(word, word))
+            elif re.match(r"=[^=]", after):  # an argument's name, such as na.rm
+                pieces.append(word.replace(".", "_"))
             else:
-                pieces.append("na_rm" if word == "na.rm" else _OPERATORS.get(word, word))
+                pieces.append(self._name(word, called=after.startswith("(")))
         try:
             tree = ast.parse(" ".join(pieces), mode="eval")
         except SyntaxError:
@@ -129,10 +137,12 @@ class Translator:
                 f"The formula's {text!r} cannot be read. Put a name that holds spaces or signs "
                 "in backticks, write 1:3 as c(1, 2, 3), and name a column without 'data$'."
             ) from None
-        return ast.unparse(_Elementwise().visit(tree))
+        code, names, needed = ast.unparse(tree), syntax.names(tree), syntax.needed(tree)
+        required = self.variables(name for name in names if name in needed)
+        return Expression(self._names.get(code, text), code, self.variables(names), required)
 
     def terms(self, text: str) -> str:
-        """Translate a sum of terms, leaving the formula's own operators to formulaic."""
+        """Replace each factor by a placeholder, leaving the formula's own operators."""
         pieces, start, outer = [], None, 0
         for token, depth in _tokens(text):
             word = token[0]
@@ -141,13 +151,10 @@ class Translator:
             if start is None:
                 pieces.append(word)
             elif depth == outer and not re.match(r"\s*[(\[]|\.\w", text[token.end() :]):
-                factor = text[start : token.end()]
-                pieces.append(code := self.expression(factor))
-                if not _ALIAS.fullmatch(code):
-                    if "(" not in code:
-                        raise no_column(factor, self.columns)
-                    self._wording[code] = factor
-                    pieces[-1] = "{" + code + "}"
+                factor = self.expression(text[start : token.end()])
+                if not factor.is_variable and "(" not in factor.code:
+                    raise no_column(factor.label, self.columns)
+                pieces.append(self.placeholder(factor))
                 start = None
         return " ".join(pieces)
 
@@ -180,17 +187,8 @@ class Translator:
                 )
         return self.alias(word)
 
-    def evaluate(self, code: str, values: Mapping[str, Any]) -> Any:
-        """The value of translated code, in which `C(x)` is `x` itself."""
-        names = {self.alias(name): value for name, value in values.items()}
-        try:
-            with np.errstate(all="ignore"):  # callers count the values that are not finite
-                return eval(code, {**self.functions, "C": lambda x, *_, **__: x, **names})
-        except Exception as error:
-            raise self.failure(code, error) from None
-
-    def failure(self, code: str, error: BaseException) -> FateError:
+    def failure(self, label: str, error: BaseException) -> FateError:
         return FateError(
-            f"The formula's {self.label(code)!r} could not be computed: "
-            f"{type(error).__name__}: {self.label(str(error))}"
+            f"The formula's {label!r} could not be computed: "
+            f"{type(error).__name__}: {self.reworded(str(error))}"
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -19,15 +20,15 @@ _PAIRS = ({"no", "yes"}, {"false", "true"})
 
 def labels(column: pd.Series) -> pd.Series:
     """The cleaned treatment, with one spelling for each arm."""
+    column = columns.clean(column)
     if columns.is_categorical(column):
         if column.cat.categories.dtype == bool:
             return column.cat.as_ordered()
-        text = labels(column.astype(object))
+        text = labels(columns.unfactored(column))
         if not column.cat.ordered:
             return text
         order = text.groupby(column.cat.codes.to_numpy()).first().dropna().unique()
         return text.astype(pd.CategoricalDtype(order, ordered=True))
-    column = columns.clean(column)
     if not columns.is_text(column):
         return column
     if (parsed := pd.to_numeric(column, errors="coerce")).count() == column.count():
@@ -61,11 +62,8 @@ def arms(column: pd.Series, name: str, control: Any, dropped: str) -> tuple[Ints
             f"have {levels[0]!r}. {dropped or 'For a mean curve, write Y ~ 1.'}"
         )
     if len(levels) > MOST_ARMS:
-        raise FateError(
-            f"The treatment {name!r} has {len(levels):,} different values, so it looks "
-            f"continuous. Cut it into at most {MOST_ARMS} arms, as in I({name} > "
-            f"{listing([levels[len(levels) // 2]])})."
-        )
+        raise _too_many_arms(name, levels)
+    _refuse_stray(name, levels, np.bincount(codes))
     if control is not None:
         first = find_level(control, levels, "control=")
     else:
@@ -75,6 +73,35 @@ def arms(column: pd.Series, name: str, control: Any, dropped: str) -> tuple[Ints
         others.sort(key=lambda j: _natural(levels[j]))
     order = [first, *others]
     return np.argsort(order)[codes], tuple(levels[j] for j in order)
+
+
+def _too_many_arms(name: str, levels: Sequence[Any]) -> FateError:
+    start = f"The treatment {name!r} has {len(levels):,} different values"
+    if not isinstance(middle := levels[len(levels) // 2 - 1], int | float):
+        return FateError(
+            f"{start}, such as {listing(levels)}. Merge them into {MOST_ARMS} at most."
+        )
+    term = name if "(" in name and name.endswith(")") else columns.in_formula(name)
+    return FateError(
+        f"{start}, so it looks continuous. Cut it into at most {MOST_ARMS} arms, as in "
+        f"I({term} > {middle})."
+    )
+
+
+def _refuse_stray(name: str, levels: Sequence[Any], sizes: Ints) -> None:
+    """Refuse an arm of one subject, or of a few whose label is another's but for punctuation."""
+    bare = [re.sub(r"[\W_]", "", columns.fold_case(level)) for level in levels]
+    for j in np.flatnonzero(sizes < 5):
+        common = {bare[k]: levels[k] for k in np.flatnonzero(sizes >= 10 * sizes[j])}
+        is_text = isinstance(levels[j], str)
+        if sizes[j] == 1 or (is_text and bare[j] in common):
+            near = difflib.get_close_matches(bare[j], common, n=1) if is_text else []
+            raise FateError(
+                f"The treatment {name!r} is {levels[j]!r} for {count(sizes[j], 'subject')} only, "
+                "too few for an arm. "
+                + (f"If that is a slip for {common[near[0]]!r}" if near else "If that is a slip")
+                + ", correct it; otherwise set it to missing."
+            )
 
 
 def _default_control(levels: Sequence[Any], name: str, ordered: bool) -> int:

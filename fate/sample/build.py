@@ -14,14 +14,16 @@ from fate._errors import FateError, Notes, count, listing
 from fate._options import Options, idle, is_word
 from fate.curves import panel, read
 from fate.curves.records import Table
-from fate.formula import columns, treatment
-from fate.formula.materialise import materialise
+from fate.formula import columns, tables, treatment
+from fate.formula.evaluate import take
+from fate.formula.materialise import evaluate_factors, materialise, missing_rows
 from fate.formula.specification import Covariates, Specification, parse, parse_covariates
 from fate.formula.translate import Translator
+from fate.sample.keep import ZERO_WEIGHT, Exclusions
 from fate.sample.outcomes import CurveSource
 from fate.sample.sample import Sample, Units
 from fate.sample.subjects import Subjects, canonical_order
-from fate.sample.variables import control_of, covariate_values, per_subject, treatment_values
+from fate.sample.variables import control_of, covariate_values, treatment_values
 
 Aligner = Callable[[Any, str], Any]
 
@@ -32,7 +34,7 @@ def build_sample(
     """Also returns a function that puts values given one per subject in the sample's order."""
     if not isinstance(formula, str):
         raise FateError("The first argument is the formula, as text such as 'Y ~ A | age + sex'.")
-    data = columns.as_frame(data)
+    data = tables.as_frame(data)
     translator = Translator(data.columns, scope)
     spec = parse(formula, translator)
     named = set(curves) if isinstance(curves, Mapping) else set()
@@ -47,38 +49,53 @@ def build_sample(
     curve_names = list(dict.fromkeys(name for model in models for name in model.curves))
     names = dict.fromkeys(v for model in models for v in model.variables if v not in curve_names)
     values = covariate_values(names, subjects, translator, notes)
-    lacking: dict[str, Any] = {}
+    out = Exclusions(subjects.labels)
     if spec.treatment:
-        assigned = treatment_values(spec.treatment, subjects, translator)
-        lacking[f"missing {spec.treatment.label}"] = assigned.isna()
+        assigned = treatment_values(spec.treatment, subjects, translator, notes)
+        out.add(f"missing {spec.treatment.label}", assigned.isna())
     for name in (name for model in models for name in model.required):
         if name in curve_names:
-            lacking[f"missing {name}"] = ~source.has_curve(name)
+            out.add(f"missing {name}", ~source.has_curve(name))
         elif isinstance(values[name], pd.Series):
-            lacking[f"missing {name}"] = values[name].isna()
+            out.add(f"missing {name}", values[name].isna())
     weights: Floats = np.ones(len(subjects))
     cluster = None
     if options.weights is not None:
         weights = _weights(_column(subjects, options.weights, "weights"))
-        lacking["missing weight"] = np.isnan(weights)
+        out.add("missing weight", np.isnan(weights))
     if options.cluster is not None:
         cluster = columns.covariate(_column(subjects, options.cluster, "cluster"), notes)
-        lacking["missing cluster"] = cluster.isna()
-    kept, dropped = _keep(subjects, lacking, weights == 0, source.strangers, options, notes)
+        out.add("missing cluster", cluster.isna())
+    out.add(ZERO_WEIGHT, weights == 0)
+
+    usable = out.kept(options.missing)
+    values = {name: take(value, usable, len(subjects)) for name, value in values.items()}
+    values |= {name: source.covariate(name, usable) for name in curve_names}
+    factors = [factor for model in models for factor in model.factors]
+    evaluated = evaluate_factors(factors, values, len(usable), translator, notes)
+    for label, mask in missing_rows(evaluated).items():
+        out.add(f"missing {label}", mask, usable)
+    kept = out.kept(options.missing)
+    rows = np.searchsorted(usable, kept)
+    evaluated = {factor: take(value, rows, len(usable)) for factor, value in evaluated.items()}
+    strangers = list(dict.fromkeys(source.strangers))
+    dropped = out.table({"no row in data": strangers}, notes)
+    if strangers:
+        notes.add(
+            f"Dropped {count(len(strangers), 'curve')} with no row in data: "
+            f"{listing(strangers, 3)}."
+        )
 
     labels = subjects.labels[kept]
     order = canonical_order(labels)
     arm, levels = np.zeros(len(kept), dtype=int), tuple[Any, ...](["all"])
     if spec.treatment:
         control = control_of(spec.treatment, assigned.iloc[kept], options.control)
-        lost = next((note for note in notes.texts if note.startswith("Dropped")), "")
-        lost = lost.removesuffix(" See fit.dropped.")
+        lost = out.sentence()
         arm, levels = treatment.arms(assigned.iloc[kept], spec.treatment.label, control, lost)
     elif options.control is not None:
         raise idle("control=", "the formula has no treatment")
-    values = {name: per_subject(value, kept, len(subjects)) for name, value in values.items()}
-    values |= {name: source.covariate(name, kept) for name in curve_names}
-    designs = [materialise(model, values, len(kept), translator, notes) for model in models]
+    designs = [materialise(model, evaluated, len(kept), notes) for model in models]
     table, varying = _baseline_table(subjects, source, responses, kept)
     clusters = np.empty(len(kept), dtype=int)
     clusters[order] = (
@@ -168,49 +185,6 @@ def _covariates(
                 "the treatment are already there.)"
             )
     return models, frozenset((treated - constants) | (banned - baseline))
-
-
-def _keep(
-    subjects: Subjects,
-    lacking: dict[str, Any],
-    weightless: np.ndarray,
-    strangers: list[Any],
-    options: Options,
-    notes: Notes,
-) -> tuple[Ints, pd.DataFrame]:
-    """The subjects in use, and the reasons for the others."""
-    masks = {reason: np.asarray(mask) for reason, mask in lacking.items() if mask.any()}
-    tally = [f"{reason}: {mask.sum():,}" for reason, mask in masks.items()]
-    if masks and options.missing == "raise":
-        who = subjects.labels[np.any(list(masks.values()), axis=0)]
-        raise FateError(
-            f"{count(len(who), 'subject')} ({listing(who, 3)}) lack a value ({'; '.join(tally)}). "
-            "Fill those in, or use missing='drop'."
-        )
-    if weightless.any():
-        masks["zero weight"] = weightless
-        tally.append(f"zero weight: {weightless.sum():,}")
-    reasons = np.full(len(subjects), "", dtype=object)
-    for reason, mask in masks.items():
-        reasons[mask] += ", " + reason
-    out = np.any([np.zeros(len(subjects), dtype=bool), *masks.values()], axis=0)
-    if np.count_nonzero(~out) < 2:
-        raise FateError(
-            f"Fewer than two of the {count(len(subjects), 'subject')} can be used"
-            + (f" ({'; '.join(tally)})." if tally else ".")
-        )
-    if out.any():
-        notes.add(f"Dropped {count(out.sum(), 'subject')} ({'; '.join(tally)}). See fit.dropped.")
-    dropped = pd.DataFrame({"reason": [r[2:] for r in reasons[out]]}, index=subjects.labels[out])
-    if strangers := list(dict.fromkeys(strangers)):
-        notes.add(
-            f"Dropped {count(len(strangers), 'curve')} with no row in data: "
-            f"{listing(strangers, 3)}."
-        )
-        index = pd.Index([*dropped.index, *strangers], name=subjects.labels.name)
-        why = [*dropped["reason"], *["no row in data"] * len(strangers)]
-        dropped = pd.DataFrame({"reason": why}, index=index)
-    return np.flatnonzero(~out), dropped
 
 
 def _baseline_table(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,19 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Ints
+from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, Notes, count, listing, no_column, suggestion
 from fate._options import idle
 from fate.curves import read, wide
 from fate.curves.axis import spacing
 from fate.curves.records import Record, Table, Visits, refuse
 from fate.curves.smooth import smooth_subjects
-from fate.formula import columns
+from fate.formula import columns, syntax, tables
+from fate.formula.evaluate import evaluate, one_column, take, undefined
 from fate.formula.functions import CurveCovariate
-from fate.formula.specification import Expression
-from fate.formula.translate import Translator
+from fate.formula.translate import Expression, Translator
 from fate.sample.subjects import Subjects
-from fate.sample.variables import row_values
 
 
 class CurveSource:
@@ -55,16 +53,42 @@ class CurveSource:
             raise no_column(layout.time, getattr(curves, "columns", []), "the table of curves")
 
     def _from_labels(self, outcome: Expression) -> Expression:
-        """Compute an outcome that compares labels, such as `I(status == 'well')`, at once."""
-        data, name = self._subjects.data, outcome.label
-        own = all(v in data.columns and v not in self._given for v in outcome.variables)
-        if not own or not re.search("['\"]", outcome.code):
+        """Compute at once an outcome made from labels or dates, such as `I(status == 'well')`."""
+        data, name, scope = self._subjects.data, outcome.label, self._translator.scope
+        own = [v for v in outcome.variables if v in data.columns and v not in self._given]
+        others = {v: scope.get(v) for v in outcome.variables if v not in own}
+        constants = all(v not in self._given and np.isscalar(c) for v, c in others.items())
+        if outcome.is_variable or not own or not constants:
             return outcome
-        values = {v: columns.covariate(data[v], self._notes) for v in outcome.variables}
-        column = row_values(outcome, values, self._translator).to_numpy()
+        text = syntax.holds_text(outcome.tree) or any(isinstance(c, str) for c in others.values())
+        if not text and all(_holds_numbers(data[v]) for v in own):
+            return outcome
+        values = {v: columns.covariate(data[v].reset_index(drop=True), self._notes) for v in own}
+        unseen = np.all([column.isna() for column in values.values()], axis=0)
+        column = self._computed(outcome, values | others, unseen)
         self._found[name] = self._in_data(data.assign(**{name: column}), name, self._layout)
-        self.columns[name] = [name, *outcome.variables]
-        return Expression(name, self._translator.alias(name), (name,))
+        self.columns[name] = [name, *own]
+        return self._translator.variable(name)
+
+    def _computed(self, outcome: Expression, values: dict[str, Any], unseen: Mask) -> Floats:
+        """The outcome in each row, and infinity where its arithmetic fails.
+
+        Where nothing was observed there is no outcome, as in a long table that lacks the row,
+        unless the expression itself asks what is missing.
+        """
+        asks = bool(syntax.asked_about(outcome.tree))
+        rows = np.flatnonzero(~unseen | asks)
+        values = {name: take(value, rows, len(unseen)) for name, value in values.items()}
+        found = evaluate(outcome, values, self._translator, self._notes)
+        found = one_column(found, outcome, len(rows))
+        if found.dtype.kind not in "biuf" and not _holds_numbers(found):
+            raise FateError(f"The outcome {outcome.label!r} must give a number for each value.")
+        computed = np.full(len(unseen), np.nan)
+        computed[rows] = columns.numbers(found, f"The outcome {outcome.label!r}")
+        computed[rows[undefined(found, outcome, values)]] = np.inf
+        if asks and (filled := np.count_nonzero(unseen & ~np.isnan(computed))):
+            self._notes.add(f"{outcome.label} fills in {count(filled, 'missing value')}.")
+        return computed
 
     def _in_data(self, data: pd.DataFrame, name: str, layout: read.Layout) -> tuple[Record, Ints]:
         own = np.arange(len(self._subjects))
@@ -78,8 +102,8 @@ class CurveSource:
             return dict(curves or {})
         names = list(dict.fromkeys(v for outcome in self.outcomes for v in outcome.variables))
         names = [name for name in names if not self._is_constant(name)] or names
-        if columns.is_table(curves):
-            curves = columns.as_frame(curves, "curves")
+        if tables.is_table(curves):
+            curves = tables.as_frame(curves, "curves")
             top = curves.columns.get_level_values(0)
             held = [n for n in names if n in top or len(wide.stem_columns(top, n)) > 1]
             if held:  # the table's other curves can serve fpc()
@@ -101,7 +125,7 @@ class CurveSource:
             own = own if set(names) <= set(own) else names
         elif [outcome.label for outcome in self.outcomes] == names[:1]:
             own = [name or f"{names[0]}{j + 1}" for j, name in enumerate(own)]
-            self.outcomes = tuple(Expression(n, self._translator.alias(n), (n,)) for n in own)
+            self.outcomes = tuple(map(self._translator.variable, own))
         else:
             raise FateError(
                 f"The outcomes {listing(names)} do not match the curves' {len(own)} coordinates "
@@ -136,7 +160,7 @@ class CurveSource:
         data, layout = self._subjects.data, replace(self._layout, grid=self.grid(name))
         if name in self._given:
             self.columns[name] = [name]
-            if columns.is_table(given := self._given[name]):  # it may be a slice of `data`
+            if tables.is_table(given := self._given[name]):  # it may be a slice of `data`
                 labels = getattr(given, "column_names", None) or given.columns
                 if layout.time not in labels:
                     self.columns[name] += [label for label in labels if label != layout.id]
@@ -203,39 +227,34 @@ class CurveSource:
     def outcome(self, outcome: Expression, kept: Ints) -> Record:
         """The outcome's values for the kept subjects, in an array of our own."""
         labels = self._subjects.labels[kept]
-        held = self._curve_variables(outcome)
-        records = {name: record.take(rows[kept]) for name, (record, rows) in held.items()}
+        found = self._curve_variables(outcome)
+        records = {name: record.take(rows[kept]) for name, (record, rows) in found.items()}
         for name, record in records.items():
             if not np.isfinite(record.values.sum()):
                 bad = np.isinf(record.values)
                 refuse(record, bad, f"{name!r} is infinite", labels, "Set those to NaN.")
         main = max(records.values(), key=lambda record: record.axis.kind != "scalar")
-        if outcome.code.isidentifier():
+        if outcome.is_variable:
             return main
 
         values: dict[str, Any] = {
             name: self._translator.scope.get(name) for name in outcome.variables
         }
-        missing = np.isnan(main.values)
+        unseen = np.ones(main.values.shape, dtype=bool)
         for name, record in records.items():
-            if record.axis.kind == "scalar":
-                values[name] = main.per_value(record.values[:, 0])
+            if record.axis.kind == "scalar" and main.axis.kind != "scalar":
+                held = np.broadcast_to(main.per_value(record.values[:, 0]), unseen.shape)
             elif _same_layout(record, main):
-                values[name] = record.values
+                held = record.values
+                unseen &= np.isnan(held)
             else:
                 raise FateError(f"The curves in {outcome.label!r} are not at the same times.")
-            missing = missing | np.isnan(values[name])
-        # As one column of the observed values, so that median(Y) is the same in every form.
-        for name in records:
-            values[name] = np.broadcast_to(values[name], missing.shape)[~missing]
-        found = np.asarray(self._translator.evaluate(outcome.code, values))
-        if found.shape != (np.count_nonzero(~missing),) or found.dtype.kind not in "biuf":
-            raise FateError(f"The outcome {outcome.label!r} must give a number for each value.")
-        computed = np.full(missing.shape, np.nan)
-        computed[~missing] = found
+            # As one column of values, so that median(Y) is the same in every form.
+            values[name] = pd.Series(held.ravel(), copy=False)
+        computed = self._computed(outcome, values, unseen.ravel()).reshape(unseen.shape)
         refuse(
             main,
-            ~np.isfinite(computed) & ~missing,
+            np.isinf(computed),
             f"The outcome {outcome.label!r} is infinite or undefined",
             labels,
             "Change it (log1p in place of log, say).",
@@ -273,6 +292,15 @@ class CurveSource:
                 "smoothed (B-splines, GCV) and held level beyond their first and last visits."
             )
         return CurveCovariate(record.values, spacing(record.grid))
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    """Whether a column is numbers, in any type, or a curve in each cell."""
+    try:
+        columns.numbers(column, "")
+    except FateError:
+        return read.is_fdata(column.array) or any(map(np.ndim, column.dropna().iloc[:1]))
+    return True
 
 
 def _same_layout(a: Record, b: Record) -> bool:

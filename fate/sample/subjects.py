@@ -71,6 +71,12 @@ class Subjects:
         rows = np.where(varies, self.first, some)
         return column.iloc[rows].reset_index(drop=True), self.labels[varies]
 
+    def per_row(self, value: Any) -> Any:
+        """A Series with a value for each subject, repeated over a long table's rows."""
+        if self.owner is None or not isinstance(value, pd.Series):
+            return value
+        return value.reindex(self.owner).reset_index(drop=True)
+
     def values(self, given: Any, what: str) -> Any:
         """A column's name, or one value (or row) per subject, in the subjects' order."""
         if isinstance(given, str):

@@ -9,10 +9,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Floats, Ints
+from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, Notes, count, listing, no_column
 from fate.formula import columns
-from fate.formula.materialise import materialise
+from fate.formula.evaluate import evaluate, one_column
+from fate.formula.materialise import evaluate_factors, materialise, missing_rows
 from fate.formula.specification import parse_covariates
 from fate.formula.translate import Translator, split
 from fate.formula.treatment import whole
@@ -41,14 +42,13 @@ def groups(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
     translator = Translator(table.columns, scope)
     crossed = [text] if text in table.columns else [t.strip("`") for t in split(text, "+:*")]
     if all(name in table.columns for name in crossed):
-        values = _values(sample, crossed, translator, notes)
+        values = _values(sample, crossed, crossed, translator, notes)
         keys, sign = pd.DataFrame(values), " ="
     else:
-        code = translator.expression(text)
-        values = _values(sample, translator.variables(code), translator, notes)
-        computed = translator.evaluate(code, values)
-        if np.shape(computed) != (sample.n,) or pd.isna(computed).any():
-            raise FateError(f"by({text!r}) must give every subject one group.")
+        rule = translator.expression(text)
+        values = _values(sample, rule.variables, rule.required, translator, notes)
+        computed = one_column(evaluate(rule, values, translator, notes), rule, sample.n)
+        _refuse_missing(sample, text, computed.isna().to_numpy())
         keys, sign = pd.DataFrame({text: computed}), ":"
     codes = keys.groupby(list(keys), observed=True).ngroup().to_numpy()
     first = np.unique(codes, return_index=True)[1]
@@ -84,8 +84,11 @@ def terms(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
     notes, translator = Notes(), Translator(sample.units.table.columns, scope)
     adjusted = [name for name in translator.columns if name in _adjusted(sample)]
     covariates = parse_covariates(text.strip().removeprefix("~"), translator, adjusted)
-    values = _values(sample, covariates.variables, translator, notes)
-    design = materialise(covariates, values, sample.n, translator, notes)
+    values = _values(sample, covariates.variables, covariates.required, translator, notes)
+    evaluated = evaluate_factors(covariates.factors, values, sample.n, translator, notes)
+    for label, missing in missing_rows(evaluated).items():
+        _refuse_missing(sample, label, missing)
+    design = materialise(covariates, evaluated, sample.n, notes)
     names, factors = ["Intercept", *design.names], []
     for label, factor in design.factors.items():
         factors.append(factor.codes.astype(int))
@@ -100,8 +103,21 @@ def _adjusted(sample: Sample) -> set[str]:
     return {name for design in designs for term in design.terms for name in term.variables}
 
 
+def _refuse_missing(sample: Sample, name: str, missing: Mask) -> None:
+    if missing.any():
+        raise FateError(
+            f"{name!r} is missing for {count(missing.sum(), 'subject')} of the fit, such as "
+            f"{listing(sample.units.labels[missing], 3)}. Fill it in (with a level such as "
+            "'unknown', say), or fit again without those subjects."
+        )
+
+
 def _values(
-    sample: Sample, names: Sequence[str], translator: Translator, notes: Notes
+    sample: Sample,
+    names: Sequence[str],
+    required: Sequence[str],
+    translator: Translator,
+    notes: Notes,
 ) -> dict[str, Any]:
     table, values = sample.units.table, {}
     for name in names:
@@ -112,13 +128,8 @@ def _values(
             )
         if name in table.columns:
             values[name] = column = columns.covariate(table[name], notes)
-            if column.isna().any():
-                raise FateError(
-                    f"{name!r} is missing for {count(column.isna().sum(), 'subject')} of the fit, "
-                    f"such as {listing(sample.units.labels[column.isna().to_numpy()], 3)}. Fill "
-                    "it in (with a level such as 'unknown', say), or fit again without those "
-                    "subjects."
-                )
+            if name in required:
+                _refuse_missing(sample, name, column.isna().to_numpy())
         elif np.isscalar(value := translator.scope.get(name)) or (
             isinstance(value, list | tuple) and len(value) != sample.n
         ):

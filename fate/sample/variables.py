@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Ints
 from fate._errors import FateError, Notes, count, listing, no_column
 from fate.formula import columns, treatment
-from fate.formula.specification import Expression
-from fate.formula.translate import Translator
+from fate.formula.evaluate import evaluate, one_column
+from fate.formula.translate import Expression, Translator
 from fate.sample.subjects import Subjects
 
 
@@ -48,63 +47,54 @@ def _from_scope(name: str, subjects: Subjects, translator: Translator) -> Any:
     return columns.clean(value.rename(name)) if isinstance(value, pd.Series) else value
 
 
-def per_subject(value: Any, rows: Ints, n: int) -> Any:
-    if isinstance(value, pd.Series):
-        return value if len(rows) == n else value.iloc[rows].reset_index(drop=True)
-    return value[rows] if isinstance(value, np.ndarray) and value.shape[:1] == (n,) else value
-
-
-def row_values(expression: Expression, values: dict[str, Any], translator: Translator) -> pd.Series:
-    """The expression on the rows where none of its Series is missing, and missing in the rest."""
-    series = {name: value for name, value in values.items() if isinstance(value, pd.Series)}
-    present = np.all([value.notna() for value in series.values()], axis=0)
-    complete = {name: value[present].reset_index(drop=True) for name, value in series.items()}
-    computed = translator.evaluate(expression.code, values | complete)
-    if np.shape(computed) != (present.sum(),):
-        raise FateError(f"The formula's {expression.label!r} must give one value a row.")
-    column = pd.Series(computed).set_axis(np.flatnonzero(present))
-    if column.dtype == bool:
-        column = column.astype(pd.CategoricalDtype([False, True], ordered=True))
-    return column.reindex(range(len(present)))
-
-
 def control_of(expression: Expression, column: pd.Series, control: Any) -> Any:
     """The `control` argument, or else the level that `relevel` or `factor` put first."""
-    ordered = columns.is_categorical(column) and not expression.code.isidentifier()
+    ordered = columns.is_categorical(column) and not expression.is_variable
     return column.min() if control is None and ordered else control
 
 
-def treatment_values(
-    expression: Expression, subjects: Subjects, translator: Translator
-) -> pd.Series:
-    """The treatment, missing wherever a variable that it is computed from is."""
-    data = subjects.data
-    in_data = all(
-        name in data.columns or np.ndim(translator.scope.get(name, [])) == 0
-        for name in expression.variables
-    )
-    values = {}
+def subject_values(
+    expression: Expression,
+    subjects: Subjects,
+    translator: Translator,
+    notes: Notes,
+    tidy: Callable[[pd.Series], pd.Series] = columns.clean,
+) -> tuple[pd.Series, pd.Index]:
+    """An expression that should be fixed for each subject, and the subjects in whom it is not."""
+    rows, values = {}, {}
+    fixed = True
     for name in expression.variables:
-        if name not in data.columns:
-            values[name] = _from_scope(name, subjects, translator)
-        elif in_data:
-            values[name] = data[name].reset_index(drop=True)
+        if name in subjects.data.columns:
+            column = subjects.data[name].reset_index(drop=True)
+            plain = expression.is_variable
+            rows[name] = columns.clean(column) if plain else columns.covariate(column, Notes())
+            values[name], varies = subjects.baseline(rows[name])
+            fixed &= not len(varies)
         else:
-            values[name] = subjects.values(name, f"The treatment's {name!r}")
-    series = {name: value for name, value in values.items() if isinstance(value, pd.Series)}
-    if not series:
-        raise no_column(expression.variables[0], data.columns)
-    if expression.code.isidentifier():
-        column = series[expression.label]
+            values[name] = _from_scope(name, subjects, translator)
+    if not any(isinstance(value, pd.Series) for value in values.values()):
+        raise no_column(expression.variables[0], subjects.data.columns)
+    if not fixed:  # a dose may change between visits, where `dose > 0` does not
+        values = {name: subjects.per_row(value) for name, value in values.items()} | rows
+    if expression.is_variable:
+        column = values[expression.label]
     else:
-        series = {name: columns.covariate(value, Notes()) for name, value in series.items()}
-        if re.search(r"\bC\([^)]*,", expression.code):
-            raise FateError("The treatment takes no contrasts. Name its reference with control=.")
-        column = row_values(expression, {**values, **series}, translator)
-    column = treatment.labels(column.rename(expression.label))
-    if not in_data:
-        return column
-    column, varies = subjects.baseline(column)
+        size = len(subjects) if fixed else len(subjects.data)
+        column = one_column(evaluate(expression, values, translator, notes), expression, size)
+        if column.dtype.kind == "f" and (failed := np.isinf(column).sum()):
+            raise FateError(f"{expression.label!r} is infinite in {count(failed, 'row')}.")
+    if column.dtype == "boolean":
+        column = column.astype(object).astype(pd.CategoricalDtype([False, True], ordered=True))
+    column = tidy(column.rename(expression.label))
+    return (column, subjects.labels[:0]) if fixed else subjects.baseline(column)
+
+
+def treatment_values(
+    expression: Expression, subjects: Subjects, translator: Translator, notes: Notes
+) -> pd.Series:
+    if re.search(r"\bC\([^)]*,", expression.code):
+        raise FateError("The treatment takes no contrasts. Name its reference with control=.")
+    column, varies = subject_values(expression, subjects, translator, notes, treatment.labels)
     if len(varies):
         raise FateError(
             f"The treatment {expression.label!r} changes within {count(len(varies), 'subject')}, "

@@ -1,0 +1,141 @@
+"""What an expression's syntax tree says about missing values, and the tree with R's operators."""
+
+from __future__ import annotations
+
+import ast
+import functools
+from collections.abc import Iterator
+
+FACTOR_FUNCTIONS = {"C", "factor", "as_factor", "relevel"}
+_ASKS_IF_MISSING = {"is_na", "isna", "isnull", "notna", "notnull", "isnan", "fillna", "nan_to_num"}
+# Functions that give a missing answer where their argument is missing, and nowhere else.
+_PASSES_MISSING = FACTOR_FUNCTIONS | {
+    "I", "abs", "as_numeric", "cos", "cut", "exp", "log", "log10", "log1p", "log2", "max", "mean",
+    "median", "min", "pmax", "pmin", "quantile", "round", "sd", "sin", "sqrt",
+}  # fmt: skip
+
+
+def _called(node: ast.AST) -> str:
+    """The name of the function or method, if the node is a call."""
+    if not isinstance(node, ast.Call):
+        return ""
+    if ast.unparse(node.func) == "np.where" and len(node.args) == 3:
+        return "ifelse"
+    return getattr(node.func, "id", None) or getattr(node.func, "attr", "")
+
+
+def names(tree: ast.AST) -> list[str]:
+    """The names in the tree, from left to right."""
+    found = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    return [node.id for node in sorted(found, key=lambda node: node.col_offset)]
+
+
+def passed_to(tree: ast.AST, functions: set[str]) -> set[str]:
+    """The names that stand anywhere inside a call of one of these functions."""
+    return {name for node in ast.walk(tree) if _called(node) in functions for name in names(node)}
+
+
+def asked_about(tree: ast.AST) -> set[str]:
+    return passed_to(tree, _ASKS_IF_MISSING)
+
+
+def needed(tree: ast.AST) -> set[str]:
+    """The names without whose value the expression has none.
+
+    `x > 0 | z > 0` needs neither, since either can settle it. A function that is not known to
+    handle missing values is never shown one, unless the expression itself asks about them.
+    """
+    return set(_needed(tree, optional=False)) - asked_about(tree)
+
+
+def _needed(node: ast.AST, optional: bool) -> Iterator[str]:
+    if isinstance(node, ast.Name) and not optional:
+        yield node.id
+    elif isinstance(node, ast.Call) and _called(node) == "ifelse" and node.args:
+        for argument in [*node.args, *node.keywords]:
+            yield from _needed(argument, optional or argument is not node.args[0])
+    elif isinstance(node, ast.Call) and _called(node) not in _PASSES_MISSING:
+        yield from names(node)
+    else:
+        settles = isinstance(node, ast.BoolOp) or _is_membership(node)
+        for child in ast.iter_child_nodes(node):
+            yield from _needed(child, optional or settles)
+
+
+def _is_membership(node: ast.AST) -> bool:
+    return isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.In | ast.NotIn)
+
+
+def looked_up(tree: ast.AST) -> set[str]:
+    """The names on the left of an `%in%`."""
+    tests = [n for n in ast.walk(tree) if isinstance(n, ast.Compare) and _is_membership(n)]
+    return {name for test in tests for name in names(test.left)}
+
+
+def can_be_unknown(tree: ast.AST) -> bool:
+    """Whether a NaN from this tree can be R's NA, and not only arithmetic gone wrong."""
+    return "NA" in names(tree) or any(isinstance(node, ast.Compare) for node in ast.walk(tree))
+
+
+def holds_text(tree: ast.AST) -> bool:
+    return any(isinstance(n, ast.Constant) and isinstance(n.value, str) for n in ast.walk(tree))
+
+
+def used_as_objects(tree: ast.AST) -> set[str]:
+    """The names whose methods are called, or that are handed to pandas or made into factors."""
+    found = passed_to(tree, FACTOR_FUNCTIONS)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute):
+            found |= set(names(node.value))
+        elif isinstance(node, ast.Call) and names(node.func)[:1] == ["pd"]:
+            found |= set(names(node))
+    return found
+
+
+def _call(name: str, *arguments: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
+
+
+class WithROperators(ast.NodeTransformer):
+    """Replaces Python's operators by calls of those in `logic`, each named with a leading `_`."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        self.generic_visit(node)
+        name = "_both" if isinstance(node.op, ast.And) else "_either"
+        return functools.reduce(functools.partial(_call, name), node.values)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Not | ast.Invert):
+            return _call("_negate", node.operand)
+        return ast.UnaryOp(node.op, _call("_number", node.operand))
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        return ast.BinOp(_call("_number", node.left), node.op, _call("_number", node.right))
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        tests = []
+        for a, sign, b in zip(
+            [node.left, *node.comparators], node.ops, node.comparators, strict=False
+        ):
+            if isinstance(sign, ast.In | ast.NotIn):
+                found = _call("_among", a, b)
+                tests.append(found if isinstance(sign, ast.In) else _call("_negate", found))
+            else:
+                tests.append(_call("_compare", a, ast.Constant(type(sign).__name__), b))
+        return functools.reduce(functools.partial(_call, "_both"), tests)
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        name = _called(node)
+        self.generic_visit(node)
+        if name == "ifelse" and isinstance(node.func, ast.Attribute):
+            node.func = ast.Name("_ifelse", ast.Load())
+        elif name in FACTOR_FUNCTIONS and node.args:
+            first = node.args[0]
+            if isinstance(first, ast.Name):  # levels are labels, and keep their own type
+                node.args[0] = _call("_unconverted", ast.Constant(first.id), first)
+            else:
+                node.args[0] = _call("_levels", first)
+        return node
