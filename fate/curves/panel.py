@@ -13,6 +13,7 @@ from fate._arrays import Floats, Ints, Mask, blocks, require_memory
 from fate._errors import FateError, Notes, count
 from fate._options import Smooth
 from fate.curves import support
+from fate.curves.axis import Axis
 from fate.curves.read import report_grid
 from fate.curves.records import Record, Table, Visits
 from fate.curves.smooth import edge_note, shared_schedule, smooth_subjects
@@ -81,6 +82,8 @@ def build(
     notes: Notes,
 ) -> Panel:
     """Fill the values and mask in the way that `smooth` names."""
+    if record.axis.doubt:
+        notes.add(record.axis.doubt)
     if isinstance(record, Visits):
         record = record.tidied(name, notes)
     complete = isinstance(record, Table) and not np.isnan(record.values.sum())
@@ -115,7 +118,7 @@ def build(
     if history and not whole:
         observed[:, enough] = _until_first_gap(name, observed[:, enough], notes)
         enough &= _supported(observed, arm, cluster)
-    kept = support.kept_times(name, enough, table.axis.labels(table.grid), cluster, notes)
+    kept = support.kept_times(name, enough, _shown(table.axis, table.grid), cluster, notes)
     stretch = support.stretches(table.grid, kept, None if smooth else observed)
     values = table.values
     if not enough.all():
@@ -134,6 +137,10 @@ def build(
         table,
         smoothing,
     )
+
+
+def _shown(axis: Axis, times: Floats) -> pd.Index:
+    return pd.Index(axis.texts(times) or axis.labels(times))
 
 
 def _is_constant(values: Floats) -> bool:
@@ -229,7 +236,7 @@ def _pooled(
     for a in range(arm.max() + 1):
         own = visits.time[arm[visits.subject] == a]
         enough &= support.flanked(own, offered, start, stop, _WINDOW)
-    kept = support.kept_times(name, enough, record.axis.labels(offered), cluster, notes)
+    kept = support.kept_times(name, enough, _shown(record.axis, offered), cluster, notes)
     stretch = support.stretches(offered, kept)
     smoothing = Smoothing("pooled")
     if not isinstance(penalty, str):

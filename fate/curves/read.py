@@ -10,8 +10,8 @@ import pandas as pd
 
 from fate._arrays import Floats, Ints, require_memory
 from fate._errors import FateError, Notes, count, listing, no_column
-from fate.curves import wide
-from fate.curves.axis import Axis, read_times
+from fate.curves import ids, wide
+from fate.curves.axis import Axis
 from fate.curves.records import Record, Table, Visits
 from fate.formula import columns, tables
 
@@ -22,40 +22,15 @@ DEFAULT_POINTS = 101
 class Layout:
     """The arguments that say where the curves are."""
 
-    id: Any = None
+    id: tuple[Any, ...] = ()  # the key's columns
     time: Any = None
     grid: Any = None
+    taken: frozenset[Any] = frozenset()  # columns that have another use
 
 
 def is_fdata(value: Any) -> bool:
     # By name, because importing scikit-fda takes seconds.
     return any(cls.__name__ == "FData" for cls in type(value).__mro__)
-
-
-def with_column(frame: pd.DataFrame, name: Any, table: str) -> pd.DataFrame:
-    """The frame with `name` as a column, which may be a level of its index."""
-    if not isinstance(name, str | int):
-        raise FateError(f"id= and time= take a column's name, not a {type(name).__name__}.")
-    if name in frame.columns:
-        return frame
-    if name in frame.index.names:
-        return frame.reset_index(name)
-    raise no_column(name, frame.columns, table)
-
-
-def read_ids(column: pd.Series) -> tuple[Ints, pd.Index]:
-    """Each row's position among the sorted ids (-1 where it has none), and those ids."""
-    column = columns.clean(column.astype(object) if columns.is_categorical(column) else column)
-    codes, ids = pd.factorize(column, sort=True)
-    if ids.dtype == object and (twins := ids.str.casefold().duplicated(keep=False)).any():
-        raise FateError(
-            f"Some ids in {column.name!r} differ only in letter case: "
-            f"{listing(sorted(ids[twins], key=str.casefold), 4)}. If they are one subject, use "
-            ".str.lower(); if not, number the subjects with pd.factorize."
-        )
-    if ids.dtype.kind == "f" and np.all(ids == np.round(ids)) and np.all(np.abs(ids) < 2**53):
-        ids = ids.astype(np.int64)
-    return codes, ids.rename(column.name)
 
 
 def read(curves: Any, name: str, layout: Layout, notes: Notes) -> Record:
@@ -66,7 +41,7 @@ def read(curves: Any, name: str, layout: Layout, notes: Notes) -> Record:
         frame = tables.as_frame(curves, "curves")
         if layout.time is not None and layout.time in [*frame.columns, *frame.index.names]:
             return long_table(frame, name, layout, notes)
-        return wide_table(frame, name, layout)
+        return wide_table(frame, name, layout, notes)
     if isinstance(curves, pd.Series):
         return replace(column(curves, name, layout, notes), labels=curves.index)
     return _array(curves, name, layout, notes)
@@ -82,41 +57,51 @@ def column(values: pd.Series, name: str, layout: Layout, notes: Notes) -> Record
         return Table(plain[:, None], np.zeros(1), Axis(kind="scalar"))
     if all(isinstance(cell, pd.Series) for cell in present):
         cells = [cell if isinstance(cell, pd.Series) else pd.Series(dtype=float) for cell in values]
-        return replace(wide_table(pd.DataFrame(cells), name, Layout()), labels=None)
+        return replace(wide_table(pd.DataFrame(cells), name, Layout(), notes), labels=None)
     gap = np.full(len(present.iloc[0]), np.nan)
     return _array([cell if np.ndim(cell) else gap for cell in values], name, layout, notes)
 
 
 def long_table(frame: pd.DataFrame, name: str, layout: Layout, notes: Notes) -> Visits:
-    if layout.id is None:
+    if not layout.id:
         raise FateError("A long table needs id= as well as time=, to tell its subjects apart.")
-    frame = with_column(with_column(frame, layout.id, "curves"), layout.time, "curves")
+    key = ids.held(frame, layout.id) or layout.id
+    frame = ids.with_columns(frame, [*key, layout.time], "curves")
     if name not in frame.columns:
         raise no_column(name, frame.columns, "the long table")
-    subject, ids = read_ids(frame[layout.id])
-    axis, time = wide.visit_times(frame[layout.time], layout.time)
+    subject, labels = ids.read_ids(frame, key)
+    axis, time = visit_times(frame, layout.time, subject)
     values = columns.numbers(frame[name], f"The outcome {name!r}")
     if np.isinf(time).any():
         raise FateError(f"The time {layout.time!r} is infinite in row {np.isinf(time).argmax()}.")
     keep = (subject >= 0) & ~np.isnan(time)
     if lost := np.count_nonzero(~keep & ~np.isnan(values)):
         notes.warn(f"{name}: {count(lost, 'value')} without an id or a time could not be used.")
-    return Visits(values[keep], time[keep], subject[keep], len(ids), axis, ids)
+    return Visits(values[keep], time[keep], subject[keep], len(labels), axis, labels)
 
 
-def wide_table(frame: pd.DataFrame, name: str, layout: Layout) -> Table:
-    labels = frame.index
-    if layout.id is not None and layout.id in frame.columns:
-        codes, ids = read_ids(frame[layout.id])
-        if (codes < 0).any():
-            raise FateError(f"{count((codes < 0).sum(), 'curve')} of {name} have no {layout.id!r}.")
-        labels, frame = ids[codes], frame.drop(columns=layout.id)
+def visit_times(frame: pd.DataFrame, time: Any, subject: Ints) -> tuple[Axis, Floats]:
+    return Axis.read(frame[time], f"The time {time!r}", time, subject)
+
+
+def wide_table(frame: pd.DataFrame, name: str, layout: Layout, notes: Notes) -> Table:
+    labels, key = frame.index, ids.held(frame, layout.id)
+    if any(part in frame.columns for part in key):
+        frame = ids.with_columns(frame, key, "curves")
+        codes, found = ids.read_ids(frame, key)
+        if lacking := np.count_nonzero(codes < 0):
+            raise FateError(
+                f"{count(lacking, 'curve')} of {name} have no {ids.as_argument(key)}. Fill it "
+                "in, or drop those rows."
+            )
+        labels, frame = found[codes], frame.loc[:, ~frame.columns.get_level_values(0).isin(key)]
     if isinstance(frame.columns, pd.MultiIndex):  # as DataFrame.pivot makes them
         top = frame.columns.get_level_values(0)
         if frame.columns.nlevels > 2 or (name not in top and top.nunique() > 1):
             raise no_column(name, top.unique(), "curves")
         frame = frame[name if name in top else top[0]]
-    if len(own := wide.stem_columns(frame.columns, name)) > 1:
+    if len(own := wide.stem_columns(frame.columns, name, layout.taken)) > 1:
+        wide.note_left_out(frame.columns, [*own, *layout.taken], name, notes)
         frame = frame[own]
     elif name in frame.columns:
         if frame.shape[1] > 1:
@@ -134,9 +119,7 @@ def wide_table(frame: pd.DataFrame, name: str, layout: Layout) -> Table:
             raise
         numbered = True
     if numbered and given:
-        axis, grid = read_times(pd.Series(layout.grid), "grid")
-    elif frame.columns.name is not None:
-        axis = replace(axis, name=str(frame.columns.name))
+        axis, grid = Axis.read(layout.grid, "grid")
     return _table(wide.frame_values(frame, name), grid, axis, labels, name)
 
 
@@ -167,7 +150,7 @@ def _array(curves: Any, name: str, layout: Layout, notes: Notes) -> Table:
             return Table(values, np.zeros(1), Axis(kind="scalar"))
         notes.add(f"No times were given as grid=, so those of {name} are its column numbers.")
         return Table(values, np.arange(values.shape[1], dtype=float), Axis())
-    axis, grid = read_times(pd.Series(np.ravel(layout.grid)), "grid")
+    axis, grid = Axis.read(layout.grid, "grid")
     if len(grid) != values.shape[1]:
         way_out = "Transpose it with .T" if len(grid) == len(values) else "Give one time a column"
         raise FateError(
@@ -181,8 +164,8 @@ def _table(values: Floats, grid: Floats, axis: Axis, labels: pd.Index | None, na
     if not len(grid) or not np.isfinite(grid).all():
         raise FateError(f"The times of {name!r} must all be finite, and there must be some.")
     if len(np.unique(grid)) < len(grid):
-        twice = axis.labels(grid[pd.Index(grid).duplicated()])
-        raise FateError(f"{name!r} has several columns for the time {listing(twice)}. Keep one.")
+        twice = listing(map(axis.text, grid[pd.Index(grid).duplicated()]), quote=False)
+        raise FateError(f"{name!r} has several columns for the time {twice}. Keep one.")
     if reordered := bool((np.diff(grid) < 0).any()):
         order = np.argsort(grid)
         values, grid = values[:, order], grid[order]
@@ -202,19 +185,20 @@ def _fdata(curves: Any, name: str, layout: Layout) -> Record:
         )
     names = list(curves.sample_names)
     labels = None if any(label is None for label in names) else pd.Index(names)
-    axis = Axis(curves.argument_names[0] or "time")
+    what, argument = f"The times of {name!r}", curves.argument_names[0] or "time"
     if hasattr(curves, "start_indices"):
         sizes = np.diff(curves.start_indices, append=len(curves.points))
         subject = np.repeat(np.arange(len(curves)), sizes)
-        time, values = curves.points[:, 0].astype(float), curves.values[:, 0].astype(float)
-        return Visits(values, time, subject, len(curves), axis, labels)
+        axis, time = Axis.read(curves.points[:, 0], what, argument)
+        return Visits(curves.values[:, 0].astype(float), time, subject, len(curves), axis, labels)
     if hasattr(curves, "basis"):
+        axis = Axis(argument, recorded=np.array(curves.domain_range[0], dtype=float))
         grid = report_grid(layout.grid, axis, *curves.domain_range[0])
         inside = grid[(grid >= curves.domain_range[0][0]) & (grid <= curves.domain_range[0][1])]
         if len(inside) < len(grid):
             raise FateError(f"grid reaches outside the basis's domain {curves.domain_range[0]}.")
         return Table(curves(grid)[:, :, 0], grid, axis, labels)
-    grid = np.asarray(curves.grid_points[0], dtype=float)
+    axis, grid = Axis.read(curves.grid_points[0], what, argument)
     return _table(curves.data_matrix[:, :, 0], grid, axis, labels, name)
 
 

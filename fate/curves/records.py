@@ -12,6 +12,9 @@ from fate._arrays import Floats, Ints, require_memory
 from fate._errors import FateError, Notes, count, listing
 from fate.curves.axis import Axis
 
+# The most subjects × times of a table in which most times have too few visits to be reported.
+MOST_SPARSE_CELLS = 10_000_000
+
 
 @dataclass(frozen=True)
 class Table:
@@ -64,11 +67,13 @@ class Visits:
         return self.n
 
     def take(self, rows: Ints) -> Visits:
-        position = np.full(self.n, -1)
-        position[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
-        subject = position[self.subject]
-        keep = subject >= 0
-        return Visits(self.values[keep], self.time[keep], subject[keep], len(rows), self.axis)
+        """The visits of the given subjects, who may repeat. Row -1 has none."""
+        sizes = np.append(np.bincount(self.subject, minlength=self.n), 0)
+        starts, sizes = (np.cumsum(sizes) - sizes)[rows], sizes[rows]
+        subject = np.repeat(np.arange(len(rows)), sizes)
+        within = np.arange(len(subject)) - (np.cumsum(sizes) - sizes)[subject]
+        taken = np.argsort(self.subject, kind="stable")[starts[subject] + within]
+        return Visits(self.values[taken], self.time[taken], subject, len(rows), self.axis)
 
     def per_value(self, column: Floats) -> Floats:
         return column[self.subject]
@@ -98,11 +103,14 @@ class Visits:
     def table(self) -> Table:
         """Tidied visits, with a column for each distinct time."""
         column, grid = pd.factorize(self.time, sort=True)
-        require_memory(
-            3.0 * self.n * len(grid),
+        cause = (
             f"The {count(self.n, 'subject')} have {len(grid):,} distinct times between them, "
-            "which is no shared grid. Round the times, or leave smooth='auto'.",
+            "which is no shared grid. Round the times, or leave smooth='auto'."
         )
+        cells = self.n * len(grid)
+        if cells > MOST_SPARSE_CELLS and np.median(np.bincount(column)) < 4:
+            raise FateError(f"A table of these visits would take {cells / 2**27:,.1f} GB. {cause}")
+        require_memory(3.0 * cells, cause)
         values = np.full((self.n, len(grid)), np.nan)
         values[self.subject, column] = self.values
         return Table(values, grid, self.axis)
@@ -118,7 +126,7 @@ def refuse(record: Record, bad: Any, problem: str, subjects: pd.Index, way_out: 
     """Raise if `bad` marks any value, saying where the first one is."""
     if bad.any():
         row, time = record.locate(int(np.argmax(bad)))
-        at = "" if record.axis.kind == "scalar" else f" at time {record.axis.labels([time])[0]}"
+        at = "" if record.axis.kind == "scalar" else f" at time {record.axis.text(time)}"
         raise FateError(
             f"{problem} in {count(bad.sum(), 'value')}, first for subject "
             f"{listing(subjects[[row]])}{at}. {way_out}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,7 +13,7 @@ import pandas as pd
 from fate._arrays import Floats, require_memory
 from fate._errors import FateError, FateWarning, Notes, check_choice, listing
 from fate._options import check_penalty
-from fate.curves import read
+from fate.curves import ids, read
 from fate.curves.records import Record, Table, Visits, refuse
 from fate.curves.splines import Smoothing, SubjectSplines
 from fate.formula import tables
@@ -28,7 +29,7 @@ def smooth_curves(
     curves: Any,
     *,
     value: str | None = None,
-    id: str | None = None,
+    id: str | Sequence[str] | None = None,
     time: str | None = None,
     grid: Any = None,
     penalty: float | Literal["gcv"] = "gcv",
@@ -46,7 +47,7 @@ def smooth_curves(
     value : str, optional
         The column of a long table, or the stem of a wide table's columns.
     id, time : str, optional
-        Column names. `time` makes the table a long one.
+        Column names; `id` may be a list of them. `time` makes the table a long one.
     grid : array or int, optional
         The times of an array's columns. For other forms, where to evaluate the curves: times, or
         how many. The default is the shared schedule if there is one, else 101 times.
@@ -72,16 +73,19 @@ def smooth_curves(
     check_choice("extrapolate", extrapolate, Extrapolation)
     if time is not None and not tables.is_table(curves):
         raise FateError("time= names a column of a long table, and curves is not a table.")
+    key = ids.key_names(id)
     if time is not None:
-        curves = read.with_column(tables.as_frame(curves, "curves"), time, "curves")
-        others = [column for column in curves.columns if column not in (id, time)]
+        curves = ids.with_columns(tables.as_frame(curves, "curves"), [time], "curves")
+        others = [column for column in curves.columns if column not in (*key, time)]
         if value is None and len(others) != 1:
             raise FateError(f"Say which column to smooth with value=: {listing(others)}.")
         value = others[0] if value is None else value
     notes, name = Notes(), value or "value"
-    record = read.read(curves, name, read.Layout(id, time, grid), notes)
+    record = read.read(curves, name, read.Layout(key, time, grid), notes)
     if record.axis.kind == "scalar":
         raise FateError("These are single values, not curves: give subjects × times.")
+    if record.axis.doubt:
+        notes.warn(record.axis.doubt)
     labels = pd.RangeIndex(len(record)) if record.labels is None else record.labels
     refuse(record, np.isinf(record.values), f"{name} is infinite", labels, "Set those to NaN.")
     if isinstance(record, Visits):

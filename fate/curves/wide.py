@@ -1,81 +1,81 @@
-"""Wide tables: times read from the column labels."""
+"""Wide tables: which columns hold a curve, and their values."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats
-from fate._errors import FateError, listing
-from fate.curves.axis import Axis, read_times
+from fate._errors import FateError, Notes, listing
+from fate.curves import spelling
+from fate.curves.axis import Axis
+from fate.curves.times import UnreadableError
 from fate.formula import columns
 
-_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
-_TIME = rf"(\d{{4}}-\d\d-\d\d|\d{{1,2}}:\d\d(?::\d\d)?|{_NUMBER})"
-_UNIT = r"[ _]?([^\W\d_]*)"
-_LABEL = re.compile(rf"(.*?)(?:[ _]|(?<=[^\W\d_])[.-])?{_TIME}{_UNIT}")
+_WHAT = "The curves' column labels"
 
 
-def stem_columns(labels: Sequence[Any], stem: str) -> list[Any]:
-    """The labels that are `stem` followed by a time, such as `Y_0`, `Y.1` and `Y3m`."""
-    pattern = _stem_pattern(stem)
+def _after_stem(label: Any, stem: str) -> str | None:
+    """What follows the stem, if the label is the stem and more. `cd45` is not `cd4` and 5."""
+    follows = "[ _.+-]" if stem[-1:].isdigit() else r"[ _.+\d-]"
+    pattern = rf"{re.escape(stem)}((?={follows}).+|(?-i:(?<=[a-z])Baseline))"
+    found = isinstance(label, str) and re.fullmatch(pattern, label.strip(), re.IGNORECASE)
+    return found[1] if found else None
+
+
+def stem_columns(labels: Iterable[Any], stem: str, taken: Collection[Any] = ()) -> list[Any]:
+    """The labels that are `stem` and a time, such as `Y_0`, `Y.1`, `Y3m` and `Y_week4`.
+
+    `Y_baseline` is among them, unless it is `taken` for another use or time 0 has a column.
+    """
+    parts = {}
+    for label in labels:
+        part = spelling.parse(rest) if (rest := _after_stem(label, stem)) else None
+        if part and re.fullmatch(r"[^\W\d_]{0,6}", part.head):
+            parts[label] = part
+    timed = [part for part in parts.values() if part.kind != "baseline"]
+    room = all(part.kind == "number" and part.number for part in timed) and any(
+        part.number < 1000 or part.unit for part in timed
+    )
     return [
-        label for label in labels if isinstance(label, str) and pattern.fullmatch(label.strip())
+        label
+        for label, part in parts.items()
+        if part.kind != "baseline" or (room and not part.head and label not in taken)
     ]
 
 
-def _stem_pattern(stem: str) -> re.Pattern[str]:
-    separator = "[ _.-]" if stem[-1:].isdigit() else "[ _.-]?"  # `cd45` is not `cd4` at time 5
-    word = r"(?:(?<=[ _.-])[^\W\d_]{1,6}[ _]?)?"  # `bmi_week4`
-    return re.compile(rf"({re.escape(stem)}{separator}{word}){_TIME}{_UNIT}", re.IGNORECASE)
+def note_left_out(labels: Iterable[Any], own: Collection[Any], stem: str, notes: Notes) -> None:
+    """Name the columns that look like part of the curve, and are not among its `own`."""
+    own = set(own)
+    if left := [label for label in labels if label not in own and _after_stem(label, stem)]:
+        notes.add(
+            f"{stem}: left {listing(left)} out of the curve, for want of a time of their own. To "
+            f"take one in, rename it with its time, as in '{stem}_0.5'."
+        )
 
 
-def label_times(labels: Sequence[Any], stem: str | None = None) -> tuple[Axis, Floats]:
+def label_times(labels: pd.Index, stem: str | None = None) -> tuple[Axis, Floats]:
     """The time that each column label stands for."""
-    what = "The curves' column labels"
-    text = pd.Series(list(labels), dtype=object)
-    if not any(isinstance(label, str) for label in labels) or all(
-        re.fullmatch(rf"{_TIME}([ T]\d\d:.*)?", str(label).strip()) for label in labels
-    ):
-        return read_times(text, what)
-    pattern = _LABEL if stem is None else _stem_pattern(stem)
-    matches = [pattern.fullmatch(str(label).strip()) for label in labels]
-    if odd := [label for label, match in zip(labels, matches, strict=True) if not match]:
+    name = labels.name
+    if stem is not None:
+        rests = [str(_after_stem(label, stem)) for label in labels]
+        if all(rest[0] != "-" for rest in rests):  # after a word, a hyphen may be no minus sign
+            labels = pd.Index([rest[rest[0] in " _." :] for rest in rests])
+    try:
+        axis, times = Axis.read(labels, _WHAT)
+    except UnreadableError as error:
         raise FateError(
-            f"{what} should be times, such as 0.5 or 'week_10', but {listing(odd)} are not. "
-            "Name an id column with id=, and drop other columns; for a long table, give id= and "
-            "time=; or give the times as grid=."
-        )
-    parts = [match.groups() for match in matches if match]
-    kinds = {
-        (prefix.casefold().rstrip(" _.-"), unit.casefold()): label
-        for label, (prefix, _, unit) in zip(labels, parts, strict=True)
-    }
-    prefixes = {prefix for prefix, _ in kinds}
-    units = {unit for _, unit in kinds}
-    # A bare time is safe beside one unit: `Y0`, `Y3m` and `Y6m` are all months.
-    commas = any(re.search(r"\d,$", prefix) for prefix in prefixes)  # "0,25" is not time 25
-    if commas or len(prefixes) > 1 or len(units - {""}) > 1:
-        raise FateError(
-            f"{what} mix names or units, such as {listing(kinds.values())}. Keep one curve's "
-            "columns, and label them in one unit with a decimal point."
-        )
-    name = max(units) or prefixes.pop().removeprefix((stem or "").casefold()).strip(" _.-")
-    return read_times(pd.Series([time for _, time, _ in parts], dtype=object), what, name or "time")
-
-
-def visit_times(column: pd.Series, name: Any) -> tuple[Axis, Floats]:
-    """A long table's times, which may be a wide table's labels, as `melt` leaves them."""
-    if column.dtype.kind == "O":
-        codes, labels = pd.factorize(column)
-        if all(re.fullmatch(r"[^\W\d_]\D*[\d.:]+\D*", str(label).strip()) for label in labels):
-            axis, times = label_times(list(labels))
-            return axis, np.append(times, np.nan)[codes]
-    return read_times(column, f"The time {name!r}", str(name))
+            f"{error} If some are not the curve's columns, name an id column with id= and drop "
+            "the others; for a long table, give id= and time=; or give the times as grid=."
+        ) from None
+    if stem is not None:
+        axis = replace(axis, name=axis.name.removeprefix(stem.casefold()).strip(" _.-") or "time")
+    return (axis if name is None else replace(axis, name=str(name))), times
 
 
 def frame_values(frame: pd.DataFrame, name: str) -> Floats:

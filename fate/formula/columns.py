@@ -66,7 +66,7 @@ def clean(column: pd.Series) -> pd.Series:
     if kind == "boolean" or kind in _NUMERIC_KINDS:
         return _floats(column)
     if kind in ("date", "datetime", "datetime64"):
-        return dates(column)
+        return dates(column, repr(column.name))
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(column.astype(object))
     try:
@@ -104,7 +104,7 @@ def _integers(column: pd.Series) -> pd.Series:
     return column.astype("Int64" if signed else "UInt64")
 
 
-def dates(column: pd.Series) -> pd.Series:
+def dates(column: pd.Series, what: str) -> pd.Series:
     """Dates or ISO text as timestamps. Where summer time changes the offset, the first is kept."""
     codes, found = pd.factorize(column.astype(object))
     try:
@@ -112,10 +112,10 @@ def dates(column: pd.Series) -> pd.Series:
         zones = [pd.Timestamp(date).tzinfo for date in found]
     except ValueError as error:
         reason = str(error).partition(" You might")[0]
-        raise FateError(f"{column.name!r} holds dates that cannot be read: {reason}") from None
+        raise FateError(f"{what} holds dates that cannot be read: {reason}") from None
     if len({zone is None for zone in zones}) > 1:
         raise FateError(
-            f"Some dates in {column.name!r} have a time zone and some have none. Give each its own."
+            f"{what} holds some dates with a time zone and some with none. Give each its own."
         )
     parsed = parsed.tz_convert(zones[parsed.argmin()] if zones else None)
     return pd.Series(parsed.array.take(codes, allow_fill=True), column.index, name=column.name)

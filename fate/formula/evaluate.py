@@ -16,6 +16,7 @@ from formulaic import FactorValues
 from fate._arrays import Ints, Mask
 from fate._errors import FateError, Notes, count
 from fate.formula import columns, logic, syntax
+from fate.formula.codes import note_codes
 from fate.formula.translate import Expression, Translator
 
 
@@ -96,6 +97,9 @@ def _check_columns(
         if columns.is_text(column) and alias not in as_text and not syntax.holds_text(tree):
             way_out = f" If they are categories, write C({columns.in_formula(name)})."
             columns.refuse_numbers_as_text(column, way_out * expression.is_variable)
+        recodes = alias in syntax.passed_to(tree, syntax.FACTOR_FUNCTIONS)
+        if column.dtype.kind in "iuf" and not recodes and "NA" not in syntax.names(tree):
+            note_codes(logic.number(column).to_numpy(), name, notes, syntax.numbers(tree))
         if alias in syntax.looked_up(tree) - asked and (gaps := column.isna().sum()):
             notes.warn(
                 f"{expression.label}: {name!r} is missing in {count(gaps, 'row')}, and as in R, "

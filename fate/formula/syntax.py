@@ -81,6 +81,12 @@ def holds_text(tree: ast.AST) -> bool:
     return any(isinstance(n, ast.Constant) and isinstance(n.value, str) for n in ast.walk(tree))
 
 
+def numbers(tree: ast.AST) -> list[float]:
+    """The numbers written in the tree, without their signs."""
+    constants = [node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)]
+    return [value for value in constants if isinstance(value, int | float)]
+
+
 def used_as_objects(tree: ast.AST) -> set[str]:
     """The names whose methods are called, or that are handed to pandas or made into factors."""
     found = passed_to(tree, FACTOR_FUNCTIONS)

@@ -67,6 +67,12 @@ def as_frame(table: Any, name: str = "data") -> pd.DataFrame:
     return frame
 
 
+def columns_of(table: Any) -> dict[Any, Any]:
+    """A table's columns by name. They have an index only if the table has."""
+    labelled = isinstance(table, pd.DataFrame)
+    return {name: c if labelled else c.to_numpy() for name, c in to_pandas(table).items()}
+
+
 def _unlabelled(column: Any) -> Any:
     """Another library's column has no index, and must not gain one on its way in."""
     converted = to_pandas(column)

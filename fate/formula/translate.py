@@ -63,6 +63,13 @@ def split(text: str, separators: str) -> list[str]:
     return [text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 
+def mentioned(formula: str, columns: Iterable[Any]) -> frozenset[Any]:
+    """The names in a formula, and with a `.` among its covariates, all the columns."""
+    words = {token[0] for token, _ in _tokens(formula)}
+    names = {word[3:-2] if word.startswith("Q(") else word.strip("`") for word in words}
+    return frozenset([*names, *columns] if "." in words else names)
+
+
 @dataclass(frozen=True)
 class Expression:
     """An outcome, the treatment, or one factor of a term."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +13,12 @@ from fate._arrays import Floats
 from fate._errors import FateError, count, listing
 from fate._options import is_number
 from fate.curves.panel import Panel
+from fate.curves.read import is_fdata
 from fate.curves.records import Table
-from fate.curves.wide import label_times
+from fate.formula import tables
 from fate.formula.treatment import find_level
 from fate.learners.protocols import CurveTask, Predictions, Probabilities, Task
+from fate.sample.align import is_numbered, refuse_coordinates, time_positions
 from fate.sample.sample import Sample
 
 
@@ -65,8 +66,8 @@ def _by_level(given: Mapping[Any, Any], levels: Sequence[Any], what: str) -> lis
 
 def known_propensity(given: Any, sample: Sample, align: Callable[[Any, str], Any]) -> Known:
     what, levels = "propensity_model=", sample.units.levels
-    if isinstance(given, pd.DataFrame):
-        given = dict(given.items())
+    if tables.is_table(given):
+        given = tables.columns_of(given)
     if isinstance(given, Mapping):
         parts = _by_level(given, levels, what)
         values = np.column_stack([_floats(part, what, sample.n, align) for part in parts])
@@ -122,38 +123,54 @@ def supplied_predictions(
         )
         for arm, part in enumerate(parts):
             what = f"outcome_model[{sample.units.levels[arm]!r}]"
-            part = _in_time_order(part, panel, what)
-            values[panel.name, arm] = _on_grid(_floats(part, what, sample.n, align), panel, what)
+            part, labels = _without_times(part, sample.units.labels, what)
+            found = _in_time_order(_floats(part, what, sample.n, align), labels, panel, what)
+            values[panel.name, arm] = _on_grid(found, panel)
     return Supplied(values)
 
 
-def _in_time_order(given: Any, panel: Panel, what: str) -> Any:
-    """Predictions keep their labels: the rows' for matching, and the columns' as times."""
-    if hasattr(given, "data_matrix"):
-        values = given.data_matrix[:, :, 0]
-        named = None not in given.sample_names
-        return pd.DataFrame(values, list(given.sample_names)) if named else values
-    if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
-        with suppress(FateError):
-            return given.iloc[:, np.argsort(label_times(given.columns)[1])]
+def _without_times(given: Any, subjects: pd.Index, what: str) -> tuple[Any, Any]:
+    """Predictions with the subjects' labels, if any, and apart from them those of the times."""
+    if is_fdata(given):
+        refuse_coordinates(given, what)
+        if not hasattr(given, "data_matrix"):
+            raise FateError(f"{what} should be on a grid: use .to_grid() with the curves' times.")
+        values, names = given.data_matrix[:, :, 0], list(given.sample_names)
+        values = values if None in names else pd.DataFrame(values, pd.Index(names))
+        return values, given.grid_points[0]
+    if not tables.is_table(given):
+        return given, None
+    frame = tables.as_frame(given, what)
+    key = [name for name in subjects.names if name is not None and name in frame.columns]
+    frame = frame.set_index(key) if key else frame
+    labels = frame.columns.get_level_values(-1)
+    return frame if key or isinstance(given, pd.DataFrame) else frame.to_numpy(), labels
+
+
+def _in_time_order(values: Floats, labels: Any, panel: Panel, what: str) -> Floats:
+    """The predictions at the panel's times."""
+    shape, axis = (len(values), len(panel.offered)), panel.record.axis
+    numbered = isinstance(labels, pd.RangeIndex) and is_numbered(labels)
+    if labels is not None and not numbered and axis.kind != "scalar":
+        times = panel.offered if panel.pooled else panel.times
+        return values[:, time_positions(labels, axis, times, what)]
     if isinstance(panel.record, Table) and panel.record.reordered:
         raise FateError(
             f"The columns of {panel.name!r} were not in the order of time, so that of {what} is "
             "in doubt. Sort both by time, or label the predictions' columns with their times."
         )
-    return given
-
-
-def _on_grid(values: Floats, panel: Panel, what: str) -> Floats:
-    shape = (len(values), len(panel.offered))
     if values.shape != shape and (values.ndim, shape[1]) != (1, 1):
         raise FateError(
             f"{what} must have shape {shape}, subjects × the times of {panel.name!r} in "
             f"increasing order, but has shape {values.shape}."
         )
     values = values.reshape(shape)
+    return values if panel.pooled or len(panel.kept) == shape[1] else values[:, panel.kept]
+
+
+def _on_grid(values: Floats, panel: Panel) -> Floats:
     if not panel.pooled:
-        return values if len(panel.kept) == shape[1] else values[:, panel.kept]
+        return values
     return values @ np.array(
-        [np.interp(panel.grid, panel.offered, row) for row in np.eye(shape[1])]
+        [np.interp(panel.grid, panel.offered, row) for row in np.eye(len(panel.offered))]
     )

@@ -12,17 +12,18 @@ import pandas as pd
 from fate._arrays import Floats, Ints
 from fate._errors import FateError, Notes, count, listing
 from fate._options import Options, idle, is_word
-from fate.curves import panel, read
+from fate.curves import ids, panel, read, rounding
 from fate.curves.records import Table
 from fate.formula import columns, tables, treatment
 from fate.formula.evaluate import take
 from fate.formula.materialise import evaluate_factors, materialise, missing_rows
 from fate.formula.specification import Covariates, Specification, parse, parse_covariates
-from fate.formula.translate import Translator
+from fate.formula.translate import Translator, mentioned
+from fate.sample import align, hints
 from fate.sample.keep import ZERO_WEIGHT, Exclusions
 from fate.sample.outcomes import CurveSource
 from fate.sample.sample import Sample, Units
-from fate.sample.subjects import Subjects, canonical_order
+from fate.sample.subjects import Subjects
 from fate.sample.variables import control_of, covariate_values, treatment_values
 
 Aligner = Callable[[Any, str], Any]
@@ -34,15 +35,15 @@ def build_sample(
     """Also returns a function that puts values given one per subject in the sample's order."""
     if not isinstance(formula, str):
         raise FateError("The first argument is the formula, as text such as 'Y ~ A | age + sex'.")
-    data = tables.as_frame(data)
-    translator = Translator(data.columns, scope)
+    data, key = tables.as_frame(data), ids.key_names(options.id)
+    translator = Translator([*data.columns, *(k for k in key if k not in data.columns)], scope)
     spec = parse(formula, translator)
     named = set(curves) if isinstance(curves, Mapping) else set()
     holds_curves = curves is None or (
         bool(named) and any(set(outcome.variables).isdisjoint(named) for outcome in spec.outcomes)
     )
-    subjects = Subjects.of(data, options.id, options.time, holds_curves)
-    layout = read.Layout(options.id, options.time, options.grid)
+    subjects = Subjects.of(data, key, options.time, holds_curves, curves)
+    layout = read.Layout(key, options.time, options.grid, mentioned(formula, data.columns))
     source = CurveSource(curves, spec.outcomes, subjects, layout, translator, notes)
     models, responses = _covariates(spec, source, subjects, options, translator)
 
@@ -79,7 +80,9 @@ def build_sample(
     rows = np.searchsorted(usable, kept)
     evaluated = {factor: take(value, rows, len(usable)) for factor, value in evaluated.items()}
     strangers = list(dict.fromkeys(source.strangers))
-    dropped = out.table({"no row in data": strangers}, notes)
+    dropped = out.table({"no row in data": strangers, "no curves": subjects.without_curves}, notes)
+    if absent := subjects.without_curves:
+        notes.add(f"Dropped {count(len(absent), 'id')} with no curves: {listing(absent, 3)}.")
     if strangers:
         notes.add(
             f"Dropped {count(len(strangers), 'curve')} with no row in data: "
@@ -87,7 +90,7 @@ def build_sample(
         )
 
     labels = subjects.labels[kept]
-    order = canonical_order(labels)
+    order = ids.canonical_order(labels)
     arm, levels = np.zeros(len(kept), dtype=int), tuple[Any, ...](["all"])
     if spec.treatment:
         control = control_of(spec.treatment, assigned.iloc[kept], options.control)
@@ -114,17 +117,40 @@ def build_sample(
         varying,
         responses,
     )
-    return sample, partial(_aligned, subjects, kept)
+    _note_layout(sample, subjects, kept, source, options, notes)
+    return sample, partial(align.for_kept, subjects, kept)
 
 
-def _aligned(subjects: Subjects, kept: Ints, given: Any, what: str) -> Any:
-    values = subjects.values(given, what)
-    return values[kept] if isinstance(values, np.ndarray) else values.iloc[kept]
+def _note_layout(
+    sample: Sample,
+    subjects: Subjects,
+    kept: Ints,
+    source: CurveSource,
+    options: Options,
+    notes: Notes,
+) -> None:
+    """Warn where the rows may not be the independent subjects that they were taken for."""
+    used = [*sample.responses, *(label for held in source.columns.values() for label in held)]
+    if subjects.owner is not None and subjects.times is not None:
+        skip = [*used, options.time]
+        column = hints.shared_ids(subjects.data, subjects.id, subjects.owner, subjects.times, skip)
+        if column is not None:
+            notes.warn(
+                f"Rows with one id and time differ in {column!r}, and were averaged. "
+                + hints.wider_key(subjects.id, column)
+            )
+    if options.cluster is not None:
+        return
+    if len(subjects.id) > 1:
+        hints.note_if_nested(sample.units.labels, sample.arm, notes)
+    elif not subjects.id and all(built.record.axis.kind == "scalar" for built in sample.panels):
+        arm = sample.arm if sample.arms > 1 else None
+        hints.note_if_long(subjects.data.iloc[kept], arm, used, notes)
 
 
 def _column(subjects: Subjects, given: Any, option: str) -> pd.Series:
     names = isinstance(given, list) and 0 < len(given) < min(len(subjects), 5)
-    if names or (values := subjects.values(given, f"{option}=")).ndim != 1:
+    if names or (values := align.per_subject(subjects, given, f"{option}=")).ndim != 1:
         raise FateError(
             f"{option}= takes one column. Combine several, as with data.groupby([...]).ngroup()."
         )
@@ -162,7 +188,7 @@ def _covariates(
                 baseline |= set(held[:1])
     if both := treated & banned:
         raise FateError(f"{listing(both)} cannot be both the outcome and the treatment.")
-    given = (options.id, options.time, options.cluster, options.weights, options.folds,
+    given = (*subjects.id, options.time, options.cluster, options.weights, options.folds,
              options.propensity_model)  # fmt: skip
     special = {getattr(v, "name", v) for v in given if isinstance(v, str | pd.Series)}
     special |= treated | banned | {v for outcome in source.outcomes for v in outcome.variables}
@@ -247,8 +273,8 @@ def _panels(
 def _is_grid_of(grid: Any, built: panel.Panel) -> bool:
     if np.ndim(grid) == 0:
         return bool(grid == len(built.offered))
-    times = np.unique(built.record.axis.times(np.ravel(grid), "grid"))
-    return times.shape == built.offered.shape and np.allclose(times, built.offered, rtol=1e-9)
+    times = np.unique(built.record.axis.times(grid, "grid"))
+    return rounding.same_grid(times, built.offered)
 
 
 def _without_values(built: panel.Panel) -> np.ndarray:

@@ -61,7 +61,8 @@ class Exclusions:
         index, why = self._labels[out], [reason[2:] for reason in reasons[out]]
         if others := [label for labels in unmatched.values() for label in labels]:
             why += [reason for reason, labels in unmatched.items() for _ in labels]
-            index = pd.Index([*index, *others])
+            labels = [*index, *others]
+            index = pd.Index(labels, tupleize_cols=len({np.size(x) for x in labels}) == 1)
             if index.nlevels == self._labels.nlevels:
                 index = index.set_names(self._labels.names)
         return pd.DataFrame({"reason": why}, index=index)

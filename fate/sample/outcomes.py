@@ -12,14 +12,16 @@ import pandas as pd
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, Notes, count, listing, no_column, suggestion
 from fate._options import idle
-from fate.curves import read, wide
+from fate.curves import read, rounding, wide
 from fate.curves.axis import spacing
 from fate.curves.records import Record, Table, Visits, refuse
 from fate.curves.smooth import smooth_subjects
 from fate.formula import columns, syntax, tables
+from fate.formula.codes import note_codes
 from fate.formula.evaluate import evaluate, one_column, take, undefined
 from fate.formula.functions import CurveCovariate
 from fate.formula.translate import Expression, Translator
+from fate.sample import align
 from fate.sample.subjects import Subjects
 
 
@@ -99,7 +101,10 @@ class CurveSource:
     def _named(self, curves: Any) -> dict[str, Any]:
         """The `curves` argument as a dict."""
         if curves is None or isinstance(curves, Mapping):
-            return dict(curves or {})
+            return {
+                name: tables.as_frame(given, "curves") if tables.is_table(given) else given
+                for name, given in (curves or {}).items()
+            }
         names = list(dict.fromkeys(v for outcome in self.outcomes for v in outcome.variables))
         names = [name for name in names if not self._is_constant(name)] or names
         if tables.is_table(curves):
@@ -121,6 +126,13 @@ class CurveSource:
 
     def _coordinates(self, curves: Any, names: list[str]) -> dict[str, Any]:
         own = list(curves.coordinate_names)
+        if twice := sorted({name for name in own if name and own.count(name) > 1}):
+            if len(names) != len(own) or set(names) & set(own):
+                raise FateError(
+                    f"Several of the curves' coordinates are called {listing(twice)}. Give each "
+                    "its own name in coordinate_names."
+                )
+            own = names
         if set(names) <= set(own) or (len(names) == len(own) and not set(names) & set(own)):
             own = own if set(names) <= set(own) else names
         elif [outcome.label for outcome in self.outcomes] == names[:1]:
@@ -160,17 +172,21 @@ class CurveSource:
         data, layout = self._subjects.data, replace(self._layout, grid=self.grid(name))
         if name in self._given:
             self.columns[name] = [name]
-            if tables.is_table(given := self._given[name]):  # it may be a slice of `data`
-                labels = getattr(given, "column_names", None) or given.columns
-                if layout.time not in labels:
-                    self.columns[name] += [label for label in labels if label != layout.id]
+            given = self._given[name]
+            if isinstance(given, pd.DataFrame) and layout.time not in given.columns:
+                # It may be a slice of `data`.
+                own = wide.stem_columns(given.columns, name, layout.taken)
+                labels = own if len(own) > 1 else given.columns
+                self.columns[name] += [label for label in labels if label not in layout.id]
             return self._matched(given, name, layout)
         if name in data.columns:
             self.columns[name] = [name]
             return self._in_data(data, name, layout)
-        if len(stems := wide.stem_columns(data.columns, name)) > 1 and self._subjects.owner is None:
-            table = read.wide_table(data[stems], name, read.Layout())
-            order = np.argsort(wide.label_times(stems, name)[1])
+        stems = wide.stem_columns(data.columns, name, layout.taken)
+        if len(stems) > 1 and self._subjects.owner is None:
+            wide.note_left_out(data.columns, [*stems, *layout.taken], name, self._notes)
+            table = read.wide_table(data[stems], name, read.Layout(), self._notes)
+            order = np.argsort(wide.label_times(pd.Index(stems), name)[1])
             self.columns[name] = [stems[j] for j in order]
             return table, np.arange(len(self._subjects))
         value: Any = self._translator.scope.get(name)
@@ -186,43 +202,21 @@ class CurveSource:
         )
 
     def _matched(self, given: Any, name: str, layout: read.Layout) -> tuple[Record, Ints]:
-        record = read.read(given, name, layout, self._notes)
+        subjects, notes = self._subjects, self._notes
+        record = read.read(given, name, layout, notes)
         labels = record.labels
         if read.is_fdata(given) and labels is not None:
-            labels = self._sample_names(labels, name)
-        what = f"the curves of {name!r}"
+            labels = align.sample_names(subjects, labels, name, notes)
         if labels is None:
             shape = (
                 f"shape {record.values.shape}" if isinstance(record, Table) else f"{len(record):,}"
             )
-            return record, self._subjects.by_position(len(record), f"{name!r}", shape, self._notes)
-        rows = self._subjects.positions(labels, what)
+            return record, align.by_position(subjects, len(record), f"{name!r}", shape, notes)
+        rows = align.positions(subjects, labels, f"the curves of {name!r}")
         unused = np.ones(len(labels), dtype=bool)
         unused[rows[rows >= 0]] = False
         self.strangers += list(labels[unused])
         return record, rows
-
-    def _sample_names(self, names: pd.Index, name: str) -> pd.Index | None:
-        """scikit-fda's `sample_names` as the subjects' labels, or None if they are not ids."""
-        keys = self._subjects.labels
-        if names.isin(keys).any():
-            return names.rename(self._subjects.id)
-        spelt = pd.Series(keys, index=keys.map(str))
-        if spelt.index.is_unique and names.isin(spelt.index).any():
-            return pd.Index([spelt.get(label, label) for label in names], name=self._subjects.id)
-        digits = pd.to_numeric(pd.Series(names, dtype=object), errors="coerce")
-        if self._subjects.id is not None and digits.isin(keys).any():
-            return names  # 7 against "007": matching refuses them and shows both sides
-        for label, column in self._subjects.data.items():
-            if len(column) > 2 and column.iloc[:3].isin(names).all() and column.is_unique:
-                if column.tolist() == list(names):
-                    return None
-                raise FateError(
-                    f"The sample_names of {name!r} are the values of data's {label!r}, in another "
-                    f"order. Match by them with id={label!r}."
-                )
-        self._notes.add(f"The sample_names of {name!r} are not data's ids: matched by position.")
-        return None
 
     def outcome(self, outcome: Expression, kept: Ints) -> Record:
         """The outcome's values for the kept subjects, in an array of our own."""
@@ -234,7 +228,15 @@ class CurveSource:
                 bad = np.isinf(record.values)
                 refuse(record, bad, f"{name!r} is infinite", labels, "Set those to NaN.")
         main = max(records.values(), key=lambda record: record.axis.kind != "scalar")
+        for name, (_, rows) in found.items():
+            own = rows[rows >= 0]
+            if records[name] is main and (copies := len(own) - len(np.unique(own))):
+                raise FateError(
+                    f"The curves of {name!r} have only part of the key, so {copies:,} subjects "
+                    "would repeat another's outcome. Give the curves all the columns of id=."
+                )
         if outcome.is_variable:
+            note_codes(main.values, outcome.label, self._notes)
             return main
 
         values: dict[str, Any] = {
@@ -305,7 +307,14 @@ def _holds_numbers(column: pd.Series) -> bool:
 
 def _same_layout(a: Record, b: Record) -> bool:
     if isinstance(a, Table) and isinstance(b, Table):
-        return a.axis.origin == b.axis.origin and np.array_equal(a.grid, b.grid)
+        return _same_axis(a, b) and rounding.same_grid(a.grid, b.grid)
     if isinstance(a, Visits) and isinstance(b, Visits):
-        return np.array_equal(a.subject, b.subject) and np.array_equal(a.time, b.time)
+        same_visits = np.array_equal(a.subject, b.subject) and rounding.same_grid(a.time, b.time)
+        return _same_axis(a, b) and same_visits
     return False
+
+
+def _same_axis(a: Record, b: Record) -> bool:
+    if a.axis.style == b.axis.style == "ranked":
+        return a.axis.names == b.axis.names
+    return a.axis.origin == b.axis.origin and a.axis.shares_unit(b.axis)

@@ -1,18 +1,22 @@
-"""Who the subjects are, and how anything else is matched to them."""
+"""Who the subjects are, and which of a long table's rows is each one's baseline."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Ints
-from fate._errors import FateError, Notes, count, listing, no_column
-from fate.curves import read
-from fate.curves.wide import visit_times
-from fate.formula import columns
+from fate._arrays import Floats, Ints, Mask
+from fate._errors import FateError, count, listing
+from fate.curves import ids, read
+from fate.formula import tables
+from fate.sample import hints
+
+# A column that changes within fewer of the subjects than this is a fixed one with some slips.
+_SLIPS = 0.05
 
 
 @dataclass(frozen=True)
@@ -22,44 +26,87 @@ class Subjects:
     data: pd.DataFrame
     index: pd.Index  # the user's own index of `data`
     labels: pd.Index
-    id: Any
+    id: tuple[Any, ...]  # the key's columns
     owner: Ints | None = None  # long tables: each row's subject, or -1
+    times: Floats | None = None  # long tables: each row's time
     first: Ints | None = None  # long tables: each subject's earliest row
+    late: Mask | None = None  # long tables: who missed a first visit that most others share
+    parent: Subjects | None = None  # those of `data` as given, if it holds only part of the key
+    parent_rows: Ints | None = None
 
     @classmethod
-    def of(cls, data: pd.DataFrame, id: Any, time: Any, holds_curves: bool) -> Subjects:
+    def of(
+        cls, data: pd.DataFrame, key: tuple[Any, ...], time: Any, holds_curves: bool, curves: Any
+    ) -> Subjects:
         index = data.index
-        if id is None:
+        if not key:
             if time is not None:
                 raise FateError("time= needs id= as well, to tell the long table's subjects apart.")
-            return cls(data, index, index, None)
-        data = read.with_column(data, id, "data")
-        owner, ids = read.read_ids(data[id])
-        repeated = len(ids) < np.count_nonzero(owner >= 0)
-        if time is not None and (holds_curves or repeated):
-            data = read.with_column(data, time, "data")
-            times = visit_times(data[time], time)[1]
-            earliest = pd.Series(np.nan_to_num(times, nan=np.inf)).groupby(owner).idxmin()
-            return cls(data, index, ids, id, owner, earliest.to_numpy()[earliest.index >= 0])
-        if (owner < 0).any():
-            raise FateError(f"{id!r} is missing in {count((owner < 0).sum(), 'row')} of data.")
+            return cls(data, index, index, key)
+        own = tuple(ids.held(data, key))
+        if own and own != key and (keys := _whole_keys(curves, key)) is not None:
+            return cls.of(data, own, time, holds_curves, None)._spread(keys, time, holds_curves)
+        data = ids.with_columns(data, key, "data")
+        owner, labels = ids.read_ids(data, key)
+        repeated = len(labels) < np.count_nonzero(owner >= 0)
+        if time is not None and (holds_curves or (repeated and ids.held(data, [time]))):
+            data = ids.with_columns(data, [time], "data")
+            times = read.visit_times(data, time, owner)[1]
+            return cls(data, index, labels, key, owner, times, *_first_visits(times, owner))
+        if lacking := np.count_nonzero(owner < 0):
+            raise FateError(
+                f"{ids.as_argument(key)} is missing in {count(lacking, 'row')} of data. Fill it "
+                "in, or drop those rows."
+            )
         if repeated:
             raise FateError(
-                f"data has several rows for {id} {listing(ids[np.bincount(owner) > 1], 3)}. Keep "
-                "one row a subject, or name the column of visit times with time=."
+                f"data has several rows for {', '.join(map(str, key))} "
+                f"{listing(labels[np.bincount(owner) > 1], 3)}. If they are one subject's visits, "
+                "name data's column of times with time=. "
+                + hints.wider_key(key, hints.separating(data, owner, np.arange(len(data)), key))
             )
-        return cls(data, index, ids[owner], id)
+        return cls(data, index, labels[owner], key)
+
+    def _spread(self, keys: pd.DataFrame, time: Any, holds_curves: bool) -> Subjects:
+        """A subject for each of the whole `keys` that begins with one of ours."""
+        parent = self.labels.get_indexer(keys.set_index(list(self.id)).index)
+        pairs = pd.DataFrame({"parent": parent, "key": np.arange(len(keys))})
+        owner = np.arange(len(self)) if self.owner is None else self.owner
+        rows = pd.DataFrame({"parent": owner, "row": np.arange(len(owner))})
+        pairs = rows[owner >= 0].merge(pairs, on="parent").sort_values(["row", "key"])
+        if 2 * pairs["parent"].nunique() <= min(len(self), len(keys.groupby(list(self.id)))):
+            raise FateError(
+                f"Few or none of the values of {ids.as_argument(self.id)} in data "
+                f"({listing(self.labels[:3])}, ...) are in the curves "
+                f"({listing(keys[self.id[0]].unique()[:3])}, ...). Give both the same ids, of the "
+                "same type."
+            )
+        data = self.data.iloc[pairs["row"]].reset_index(drop=True)
+        for name in keys.columns.drop(list(self.id)):
+            data[name] = keys[name].array[pairs["key"].to_numpy()]
+        spread = Subjects.of(data, tuple(keys.columns), time, holds_curves, None)
+        parents = pairs["parent"].to_numpy()
+        parents = parents if spread.first is None else parents[spread.first]
+        return replace(spread, parent=self, parent_rows=parents)
 
     def __len__(self) -> int:
         return len(self.labels)
 
+    @property
+    def without_curves(self) -> list[Any]:
+        """The labels in `data` that no whole key begins with."""
+        if self.parent is None or self.parent_rows is None:
+            return []
+        return list(self.parent.labels.delete(np.unique(self.parent_rows)))
+
     def baseline(self, column: pd.Series) -> tuple[pd.Series, pd.Index]:
         """A cleaned column of `data` at each subject's first visit, and in whom it varies.
 
-        A value that never varies may stand in any of the subject's rows.
+        A fixed value may stand in any of the subject's rows. One that changes is missing for a
+        subject who was not at the shared first visit: a later value would follow the treatment.
         """
         column = column.reset_index(drop=True)
-        if self.owner is None or self.first is None:
+        if self.owner is None or self.first is None or self.late is None:
             return column, self.labels[:0]
         codes = pd.factorize(column)[0]
         present = np.flatnonzero((codes >= 0) & (self.owner >= 0))
@@ -68,8 +115,11 @@ class Subjects:
         some[owner] = present
         varies = np.zeros(len(self), dtype=bool)
         varies[owner[codes[present] != codes[some[owner]]]] = True
-        rows = np.where(varies, self.first, some)
-        return column.iloc[rows].reset_index(drop=True), self.labels[varies]
+        changes = varies | (varies.sum() > _SLIPS * np.count_nonzero(np.bincount(owner) > 1))
+        values = column.iloc[np.where(changes, self.first, some)].reset_index(drop=True)
+        if (unseen := changes & self.late).any():
+            values = (values.astype(float) if values.dtype == bool else values).mask(unseen)
+        return values, self.labels[varies]
 
     def per_row(self, value: Any) -> Any:
         """A Series with a value for each subject, repeated over a long table's rows."""
@@ -77,143 +127,28 @@ class Subjects:
             return value
         return value.reindex(self.owner).reset_index(drop=True)
 
-    def values(self, given: Any, what: str) -> Any:
-        """A column's name, or one value (or row) per subject, in the subjects' order."""
-        if isinstance(given, str):
-            data = self.data.reset_index() if given in self.data.index.names else self.data
-            if given not in data.columns:
-                raise no_column(given, data.columns)
-            return self._constant(data[given], what)
-        if isinstance(given, pd.Series | pd.DataFrame):
-            if isinstance(given, pd.Series) and self._follows_rows(given):
-                return self._constant(given, what)
-            rows = self.positions(given.index, what)
-            if (rows < 0).any():
-                raise FateError(
-                    f"{what} is matched by label and has nothing for "
-                    f"{count((rows < 0).sum(), 'subject')}: {listing(self.labels[rows < 0])}. To "
-                    "match by position, pass an array."
-                )
-            return given.iloc[rows].reset_index(drop=True)
-        try:
-            array = np.asarray(given)
-        except ValueError:
-            raise FateError(f"{what} has rows of unequal length.") from None
-        if array.ndim == 0 or len(array) != len(self):
-            raise FateError(
-                f"{what} needs one value for each of the {count(len(self), 'subject')}, but has "
-                f"shape {array.shape}."
-            )
-        return pd.Series(array) if array.ndim == 1 else array
 
-    def _follows_rows(self, given: pd.Series) -> bool:
-        """Whether the Series is a column of `data`, or has a value for each of a long table's."""
-        if given.index.names != self.index.names or not given.index.equals(self.index):
-            return False
-        return self.owner is not None or (
-            given.name in self.data.columns and given.array.equals(self.data[given.name].array)
-        )
-
-    def _constant(self, column: pd.Series, what: str) -> pd.Series:
-        column, varies = self.baseline(columns.clean(column))
-        if len(varies):
-            raise FateError(
-                f"{what} changes within {count(len(varies), 'subject')}, such as "
-                f"{listing(varies[:1])}. Give each subject one value."
-            )
-        return column
-
-    def positions(self, labels: pd.Index, what: str) -> Ints:
-        """Where each subject stands among `labels`, or -1."""
-        keys = self._keys_like(labels, what)
-        if labels.equals(keys):
-            return np.arange(len(keys))
-        for side, index in ((what, labels), ("data", keys)):
-            if not index.is_unique:
-                raise FateError(
-                    f"There are several rows labelled "
-                    f"{listing(index[index.duplicated()].unique(), 3)} in {side}, so the two "
-                    "tables cannot be matched. Keep one row a subject (average a subject's "
-                    "rows, say)" + (", or give id=." if self.id is None else ".")
-                )
-        rows = _indexer(labels, keys)
-        shared = np.count_nonzero(rows >= 0)
-        # Row numbers name subjects only if the other side's are among them: 0..n-1 against the
-        # ids 1..n would match all but one, each to the wrong curve.
-        by_id = labels.name is not None and labels.name == keys.name
-        stray = not by_id and (
-            (is_numbered(labels) and shared < len(keys))
-            or (self.id is None and is_numbered(keys) and shared < len(labels))
-        )
-        if stray or 2 * shared <= min(len(keys), len(labels)):
-            raise FateError(
-                f"The labels of {what} do not match those of data: {shared:,} are shared. data has "
-                f"{len(keys):,} ({listing(keys[:3])}, ...) and {what} has {len(labels):,} "
-                f"({listing(labels[:3])}, ...). Give both the same ids, of the same type, and "
-                "name their column with id=."
-            )
-        return rows
-
-    def _keys_like(self, labels: pd.Index, what: str) -> pd.Index:
-        """The ids, another column, or the index of `data`: whichever `labels` were taken from."""
-        name = labels.name
-        if self.owner is not None or (name is not None and name == self.labels.name):
-            return self.labels
-        if name is not None and name in self.data.columns:
-            return pd.Index(columns.clean(self.data[name]), name=name)
-        if name is not None and name == self.index.name:
-            return self.index
-        if self.labels.equals(self.index):
-            return self.labels
-
-        def evidence(keys: pd.Index) -> int:
-            shared = keys.isin(labels).sum()
-            exact = shared == len(keys) == len(labels)
-            return int(exact) + int(2 * shared > min(len(keys), len(labels)))
-
-        by_id, by_row = evidence(self.labels), evidence(self.index)
-        if by_id == by_row > 0:
-            raise FateError(
-                f"The index of {what} could be {self.id!r} or the index of data, and the two "
-                f"disagree. If it holds ids, name it with .rename_axis({self.id!r}); if it "
-                "follows data's rows, pass an array."
-            )
-        return self.index if by_row > by_id else self.labels
-
-    def by_position(self, length: int, what: str, shape: str, notes: Notes) -> Ints:
-        if length != len(self):
-            raise FateError(
-                f"data has {count(len(self), 'subject')}, but {what} has {shape}. Unlabelled "
-                "curves are matched by position and need a row for each subject: transpose them, "
-                "or give both tables an id."
-            )
-        if self.owner is not None:
-            notes.add(f"{what} has no ids, so its rows were matched to the sorted ids of data.")
-        elif self.index.dtype.kind in "iu" and not self.index.is_monotonic_increasing:
-            notes.warn(
-                f"{what} has no labels and was matched to data by position, but data's index is "
-                "out of order, as after sort_values, so they may be misaligned. If they are in "
-                "the same order, use data.reset_index(drop=True)."
-            )
-        return np.arange(length)
+def _first_visits(times: Floats, owner: Ints) -> tuple[Ints, Mask]:
+    """Each subject's earliest row, and whether it follows a first visit that most of them share."""
+    times = np.nan_to_num(times, nan=np.inf)
+    earliest = pd.Series(times).groupby(owner).idxmin()
+    first = earliest.to_numpy()[earliest.index >= 0]
+    starts, sizes = np.unique(times[first], return_counts=True)
+    shared = 2 * sizes.max(initial=0) > len(first)
+    return first, times[first] > (starts[sizes.argmax()] if shared else np.inf)
 
 
-def is_numbered(index: pd.Index) -> bool:
-    """Whether the index is pandas' default, which need not name anybody."""
-    return index.name is None and bool(index.equals(pd.RangeIndex(len(index))))
-
-
-def _indexer(labels: pd.Index, keys: pd.Index) -> Ints:
-    if (labels.dtype.kind == "M") != (keys.dtype.kind == "M") or labels.nlevels != keys.nlevels:
-        return np.full(len(keys), -1)
-    return np.asarray(labels.get_indexer(keys))
-
-
-def canonical_order(labels: pd.Index) -> Ints:
-    """The subjects sorted by label, so that folds do not depend on the order of the rows."""
-    if not labels.is_unique:
-        return np.arange(len(labels))
-    if labels.dtype.kind in "biufmM":
-        return np.asarray(labels.argsort())
-    text = np.array([str(label) for label in labels])
-    return np.lexsort([text, np.char.str_len(text)])  # "s2" before "s10", as 2 before 10
+def _whole_keys(curves: Any, key: tuple[Any, ...]) -> pd.DataFrame | None:
+    """The distinct keys of all the curves that carry the whole key, sorted."""
+    found = []
+    for given in curves.values() if isinstance(curves, Mapping) else [curves]:
+        if read.is_fdata(given):
+            names = given.sample_names
+            if all(isinstance(name, tuple) and len(name) == len(key) for name in names):
+                found.append(pd.MultiIndex.from_tuples(names, names=key).to_frame(index=False))
+        elif isinstance(given, pd.Series) or tables.is_table(given):
+            frame = pd.DataFrame(tables.to_pandas(given))
+            if len(ids.held(frame, key)) == len(key):
+                labels = ids.read_ids(ids.with_columns(frame, key, "curves"), key)[1]
+                found.append(labels.to_frame(index=False))
+    return ids.read_ids(pd.concat(found), key)[1].to_frame(index=False) if found else None

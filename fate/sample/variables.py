@@ -10,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 from fate._errors import FateError, Notes, count, listing, no_column
-from fate.formula import columns, treatment
+from fate.curves import ids
+from fate.formula import columns, tables, treatment
+from fate.formula.codes import note_codes
 from fate.formula.evaluate import evaluate, one_column
 from fate.formula.translate import Expression, Translator
+from fate.sample import align, hints
 from fate.sample.subjects import Subjects
 
 
@@ -27,23 +30,30 @@ def covariate_values(
         else:
             values[name] = _from_scope(name, subjects, translator)
     if varying:
+        late = ""
+        if subjects.late is not None and subjects.late.any():
+            late = (
+                f" They are missing for the {count(subjects.late.sum(), 'subject')} who missed the "
+                "first visit that most share, if their later values could differ."
+            )
         notes.warn(
             f"These covariates vary within subjects, and each subject's first visit was used: "
-            f"{listing(varying, 8, quote=False)}."
+            f"{listing(varying, 8, quote=False)}.{late}"
         )
     return values
 
 
 def _from_scope(name: str, subjects: Subjects, translator: Translator) -> Any:
     if name in subjects.data.index.names:
-        return subjects.values(name, repr(name))
+        return align.per_subject(subjects, name, repr(name))
     value = translator.scope.get(name)
     if value is None or callable(value) or type(value).__name__ == "module":
         raise no_column(name, subjects.data.columns)
     sized = isinstance(value, np.ndarray | list | tuple) and np.ndim(value) > 0
-    if not isinstance(value, pd.Series) and not (sized and len(value) == len(subjects)):
+    is_column = isinstance(tables.to_pandas(value), pd.Series)
+    if not is_column and not (sized and len(value) == len(subjects.parent or subjects)):
         return value  # a constant, such as a cut-off or a list of knots
-    value = subjects.values(value, repr(name))
+    value = align.per_subject(subjects, value, repr(name))
     return columns.clean(value.rename(name)) if isinstance(value, pd.Series) else value
 
 
@@ -78,6 +88,8 @@ def subject_values(
         values = {name: subjects.per_row(value) for name, value in values.items()} | rows
     if expression.is_variable:
         column = values[expression.label]
+        if column.dtype.kind in "iuf":
+            note_codes(columns.numbers(column, ""), expression.label, notes)
     else:
         size = len(subjects) if fixed else len(subjects.data)
         column = one_column(evaluate(expression, values, translator, notes), expression, size)
@@ -98,8 +110,17 @@ def treatment_values(
     if len(varies):
         raise FateError(
             f"The treatment {expression.label!r} changes within {count(len(varies), 'subject')}, "
-            f"such as {listing(varies[:1])}. fate estimates the effect of a treatment given once, "
-            f"so use its baseline value: sort by time, then take "
-            f"data.groupby({subjects.id!r})[{expression.variables[0]!r}].transform('first')."
+            f"such as {listing(varies[:1])}. {_shared_ids(expression, subjects)} If a subject's "
+            "treatment did change, use its baseline value, in a column that repeats it in all "
+            "their rows: fate estimates the effect of a treatment given once."
         )
     return column
+
+
+def _shared_ids(expression: Expression, subjects: Subjects) -> str:
+    assert subjects.owner is not None
+    data = subjects.data
+    own = [name for name in expression.variables if name in data.columns]
+    values = ids.combined(*(pd.factorize(data[name])[0] for name in own))
+    column = hints.separating(data, subjects.owner, values, [*subjects.id, *own], rows=2)
+    return hints.wider_key(subjects.id, column)

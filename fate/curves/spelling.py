@@ -1,0 +1,126 @@
+"""How one time is written: "Week 4", "D-7", "Y3m", "08:00 PM", "2020Q1"."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from typing import Literal
+
+import pandas as pd
+
+_SECONDS = {
+    "ms msec millisecond": 1e-3, "s sec second": 1, "min minute": 60, "h hr hour": 3600,
+    "d day": 86_400, "w wk week": 604_800, "mo mth month": 2_629_800, "y yr year": 31_557_600,
+}  # fmt: skip
+_UNITS = {
+    spelling + plural: (words.split()[-1], seconds)
+    for words, seconds in _SECONDS.items()
+    for spelling in words.split()
+    for plural in (("", "s") if len(spelling) > 1 else ("",))
+}
+_LETTER = r"[^\W\d_]"
+_NUMBER = r"(?:\d+(?:\.\d+)?|(?<=[ _+-])\.\d+)(?:e[-+]\d+)?"
+_CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?|\d{1,2}(?= ?[ap]\.?m\.?$)"
+_DATE = r"\d{4}(?:-\d\d-\d\d|/\d\d/\d\d)(?:[ t]\d\d.*)?"
+_MONTH = r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_SEPARATORS = " _.-"
+
+_AS_DATE = re.compile(rf"(?:(.*?\D))??({_DATE})|()(\d{{4}}[-/]\d\d)")
+_AS_CLOCK = re.compile(rf"(|.*?[^\d:])({_CLOCK}) ?(?:([ap])\.?m\.?|h|hrs?)?")
+_AS_BASELINE = re.compile(r"(?:(.*?)[ _.-]?baseline|(?:(.*)[ _.-])?(?:base|bl|bsl))(?: visit)?")
+_AS_NUMBER = re.compile(rf"(.*?)(\+|- ?)?({_NUMBER})[ _-]?({_LETTER}*)")
+_QUARTER = re.compile(r"(|.*\D)(?:(\d{4})[ _-]?q([1-4])|q([1-4])[ _/-](\d{4}))")
+_OF_YEAR = re.compile(r"(|.*\D)((?:19|20)\d\d)-?([mw])(\d\d?)")
+_NAMED_MONTH = re.compile(rf"(|.*[a-z][ _.-])({_MONTH})[a-z]*[ _-]?(\d{{4}})")
+_OTHER_DATE = re.compile(r"(\d+[/. -]\w+[/. -]\d+|[A-Za-z]{3,9} \d+,? \d+|\d\d?[A-Za-z]{3}\d+).*")
+_DURATION = re.compile(r"-?\d+ days?,? \+?\d+:\d\d:\d\d(\.\d+)?")
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """A label taken apart. `head` is whatever stands before the time, such as a curve's name."""
+
+    kind: Literal["number", "baseline", "clock", "date", "period", "duration"]
+    head: str = ""
+    number: float = 0.0  # for a clock, hours
+    text: str = ""  # for dates and durations, as pandas reads them
+    unit: str = ""
+    unit_first: bool = False  # "Week 4", not "4 weeks"
+    hyphen: bool = False  # "D-7" or "Y-1": a minus sign or a separator, as the others decide
+
+
+def unit_of(word: str) -> tuple[str, float | None]:
+    """A unit's full name and its length in seconds, if it has one."""
+    return _UNITS.get(word, (word, None))
+
+
+def is_doubtful_date(label: str) -> bool:
+    return bool(_OTHER_DATE.fullmatch(label)) and not re.fullmatch(_DATE, label.casefold())
+
+
+def parse(label: str) -> Spelling | None:
+    text = " ".join(unicodedata.normalize("NFKC", label).split()).casefold()
+    text = re.sub("[−–‐]", "-", text)
+    if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", text):
+        return Spelling("number", number=float(text))
+    if _DURATION.fullmatch(text):
+        return Spelling("duration", text=text)
+    if found := _AS_DATE.fullmatch(text):
+        date = found[2] or found[4]
+        return Spelling("date", _trimmed(found[1]), text=date.upper())
+    if period := _period(text):
+        return period
+    if is_doubtful_date(text):
+        return None
+    if found := _AS_CLOCK.fullmatch(text):
+        return _clock(*found.groups())
+    if found := _AS_BASELINE.fullmatch(text):
+        return Spelling("baseline", _trimmed(found[1] or found[2]))
+    found = _AS_NUMBER.fullmatch(text)
+    return _number(*found.groups("")) if found else None
+
+
+def _trimmed(head: str | None) -> str:
+    return (head or "").strip(_SEPARATORS)
+
+
+def _period(text: str) -> Spelling | None:
+    """A quarter, month or ISO week of a year, as its first day."""
+    try:
+        if found := _QUARTER.fullmatch(text):
+            month = 3 * int(found[3] or found[4]) - 2
+            start = pd.Timestamp(int(found[2] or found[5]), month, 1)
+        elif found := _NAMED_MONTH.fullmatch(text):
+            start = pd.Timestamp(int(found[3]), _MONTH.split("|").index(found[2]) + 1, 1)
+        elif (found := _OF_YEAR.fullmatch(text)) and found[3] == "m":
+            start = pd.Timestamp(int(found[2]), int(found[4]), 1)
+        elif found:
+            start = pd.Timestamp.fromisocalendar(int(found[2]), int(found[4]), 1)
+        else:
+            return None
+    except ValueError:
+        return None
+    return Spelling("period", _trimmed(found[1]), text=start.isoformat())
+
+
+def _clock(head: str, digits: str, half: str | None) -> Spelling | None:
+    hour, minute, second = [*map(float, digits.split(":")), 0, 0][:3]
+    if minute >= 60 or second >= 60 or (half and hour > 12):
+        return None
+    if half:
+        hour = hour % 12 + 12 * (half == "p")
+    hours = hour + minute / 60 + second / 3600
+    return Spelling("clock", _trimmed(head), -hours if head == "-" else hours)
+
+
+def _number(before: str, sign: str, digits: str, unit: str) -> Spelling | None:
+    if re.search(r"(\d,|(^|[ _.-])0[_p])$|[<>≤≥]", before):
+        return None  # "0,25" and "Y_0_25" are not time 25
+    hyphen = sign == "- " or (sign == "-" and before[-1:].isalnum())
+    number = -float(digits) if sign == "-" and not hyphen else float(digits)
+    head, first = _trimmed(before), False
+    word = re.split("[ _.-]", head)[-1]
+    if not unit and len(word) > 1 and word in _UNITS:  # one letter may be a curve's name
+        head, unit, first = _trimmed(head.removesuffix(word)), word, True
+    return Spelling("number", head, number, unit=unit, unit_first=first, hyphen=hyphen)
