@@ -65,4 +65,4 @@ def find(times: Floats, grid: Floats) -> Ints:
 
 
 def same_grid(a: Floats, b: Floats) -> bool:
-    return len(a) == len(b) and bool(same(a, b, np.ptp(a) if len(a) else 0).all())
+    return len(a) == len(b) and bool(same(a, b, float(np.ptp(a)) if len(a) else 0).all())

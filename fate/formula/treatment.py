@@ -92,7 +92,7 @@ def _refuse_stray(name: str, levels: Sequence[Any], sizes: Ints) -> None:
     """Refuse an arm of one subject, or of a few whose label is another's but for punctuation."""
     bare = [re.sub(r"[\W_]", "", columns.fold_case(level)) for level in levels]
     for j in np.flatnonzero(sizes < 5).tolist():
-        common = {bare[k]: levels[k] for k in np.flatnonzero(sizes >= 10 * sizes[j])}
+        common = {bare[k]: levels[k] for k, size in enumerate(sizes) if size >= 10 * sizes[j]}
         is_text = isinstance(levels[j], str)
         if sizes[j] == 1 or (is_text and bare[j] in common):
             near = difflib.get_close_matches(bare[j], common, n=1) if is_text else []

@@ -10,6 +10,7 @@ import numpy as np
 
 from fate._errors import FateError, listing
 from fate._options import Options, is_number, is_word
+from fate.formula.tables import is_table
 from fate.learners import supplied
 from fate.learners.choice import Choice
 from fate.learners.ols import LeastSquares
@@ -72,7 +73,7 @@ def _probability(given: Any, option: str, classes: int) -> ProbabilityLearner | 
     """The learner, or None if the values themselves were given."""
     listed = isinstance(given, list | tuple) and len(given) > 0 and all(map(is_number, given))
     array = hasattr(given, "__array__") and not isinstance(given, np.str_)
-    if listed or array or is_number(given) or isinstance(given, Mapping):
+    if listed or array or is_table(given) or is_number(given) or isinstance(given, Mapping):
         return None
     members = _members(given, option, PROBABILITY_NAMES)
     if classes > 2 and any(is_word(member, "probit") for member in members):

@@ -78,13 +78,13 @@ def note_if_long(
 ) -> None:
     """Warn if the rows look like visits, where each was taken for a subject."""
     coded, n = dict(_coded(data, skip)), len(data)
-    subjects: list[tuple[bool, int, int, Any]] = []
+    subjects: list[tuple[bool, bool, int, int, Any]] = []
     for name, codes in coded.items():
         size, named = codes.max() + 1, bool(_ID.search(str(name)))
         if _BEYOND_CHANCE <= size <= n / 1.5 and codes.min() >= 0:
             fixed = treatment is not None and _size(codes, treatment) == size
             if named or fixed:
-                subjects.append((not named, -size, len(subjects), name))
+                subjects.append((not named, _has_fractions(data, name), -size, len(subjects), name))
     for *_, id in sorted(subjects)[:3]:
         times = [name for name in coded if name != id and _is_time(name, coded[name], coded[id])]
         if times:
@@ -95,6 +95,12 @@ def note_if_long(
                 f"time={time!r}; for one effect over all visits, pass cluster={id!r}."
             )
             return
+
+
+def _has_fractions(data: pd.DataFrame, name: Any) -> bool:
+    if name not in data.columns or data[name].dtype.kind != "f":
+        return False
+    return bool((data[name].to_numpy(float, na_value=0) % 1).any())
 
 
 def _is_time(name: Any, codes: Ints, owner: Ints) -> bool:

@@ -12,7 +12,7 @@ import pandas as pd
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, Notes, count, listing, no_column, suggestion
 from fate._options import idle
-from fate.curves import read, rounding, wide
+from fate.curves import ids, read, rounding, wide
 from fate.curves.axis import spacing
 from fate.curves.records import Record, Table, Visits, refuse
 from fate.curves.smooth import smooth_subjects
@@ -50,9 +50,12 @@ class CurveSource:
         for outcome in self.outcomes:
             if not self._curve_variables(outcome):
                 raise FateError(f"The outcome {outcome.label!r} is the same for every subject.")
-        long = any(isinstance(record, Visits) for record, _ in self._found.values())
+        frames = [given for given in self._given.values() if isinstance(given, pd.DataFrame)]
+        long = any(isinstance(record, Visits) for record, _ in self._found.values()) or any(
+            ids.held(frame, [layout.time]) for frame in frames
+        )
         if layout.time is not None and not long and subjects.owner is None:
-            raise no_column(layout.time, getattr(curves, "columns", []), "the table of curves")
+            raise no_column(layout.time, frames[0].columns if frames else [], "the table of curves")
 
     def _from_labels(self, outcome: Expression) -> Expression:
         """Compute at once an outcome made from labels or dates, such as `I(status == 'well')`."""
