@@ -31,7 +31,7 @@ _AS_CLOCK = re.compile(rf"(|.*?[^\d:])({_CLOCK}) ?(?:([ap])\.?m\.?|h|hrs?)?")
 _AS_BASELINE = re.compile(r"(?:(.*?)[ _.-]?baseline|(?:(.*)[ _.-])?(?:base|bl|bsl))(?: visit)?")
 _AS_NUMBER = re.compile(rf"(.*?)(\+|- ?)?({_NUMBER})[ _-]?({_LETTER}*)")
 _QUARTER = re.compile(r"(|.*\D)(?:(\d{4})[ _-]?q([1-4])|q([1-4])[ _/-](\d{4}))")
-_OF_YEAR = re.compile(r"(|.*\D)((?:19|20)\d\d)-?([mw])(\d\d?)")
+_OF_YEAR = re.compile(r"(|.*\D)((?:19|20)\d\d)(-?m|-w)(\d\d?)")
 _NAMED_MONTH = re.compile(rf"(|.*[a-z][ _.-])({_MONTH})[a-z]*[ _-]?(\d{{4}})")
 _OTHER_DATE = re.compile(r"(\d+[/. -]\w+[/. -]\d+|[A-Za-z]{3,9} \d+,? \d+|\d\d?[A-Za-z]{3}\d+).*")
 _DURATION = re.compile(r"-?\d+ days?,? \+?\d+:\d\d:\d\d(\.\d+)?")
@@ -93,7 +93,7 @@ def _period(text: str) -> Spelling | None:
             start = pd.Timestamp(int(found[2] or found[5]), month, 1)
         elif found := _NAMED_MONTH.fullmatch(text):
             start = pd.Timestamp(int(found[3]), _MONTH.split("|").index(found[2]) + 1, 1)
-        elif (found := _OF_YEAR.fullmatch(text)) and found[3] == "m":
+        elif (found := _OF_YEAR.fullmatch(text)) and found[3] != "-w":
             start = pd.Timestamp(int(found[2]), int(found[4]), 1)
         elif found:
             start = pd.Timestamp.fromisocalendar(int(found[2]), int(found[4]), 1)
@@ -115,8 +115,8 @@ def _clock(head: str, digits: str, half: str | None) -> Spelling | None:
 
 
 def _number(before: str, sign: str, digits: str, unit: str) -> Spelling | None:
-    if re.search(r"(\d,|(^|[ _.-])0[_p])$|[<>≤≥]", before):
-        return None  # "0,25" and "Y_0_25" are not time 25
+    if re.search(r"\d,$|^\d{1,3} $|[<>≤≥]", before):
+        return None  # "0,25" is not time 25, nor "1 500" time 500
     hyphen = sign == "- " or (sign == "-" and before[-1:].isalnum())
     number = -float(digits) if sign == "-" and not hyphen else float(digits)
     head, first = _trimmed(before), False

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Floats, Ints
+from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, listing
 from fate.curves import clock, rounding, spelling
 from fate.curves.spelling import Spelling
@@ -155,18 +155,27 @@ def _numbered(
             "a dot. Label each with its time as a number."
         )
     unit, scales = _one_unit(labels, parts, what)
-    times, doubt = np.array([part.number for part in parts]) * scales, ""
-    hyphens = np.array([part.hyphen for part in parts], dtype=bool)
-    among = steps[~baseline[steps].any(axis=1)]
-    falling = len(among) > 0 and bool((times[among[:, 0]] > times[among[:, 1]]).all())
-    separates = hyphens[~baseline].all() or (times[hyphens] == 0).any()
-    if not separates or (falling and stated):
-        times = np.where(hyphens, -times, times) + 0.0
-    elif falling:
-        doubt = (
-            f"The hyphen in {listing(labels, 3)} was not read as a minus sign. If it is one, give "
-            "the times as numbers."
+    times = np.array([part.number for part in parts]) * scales
+    if re.search(r"(^|[ _.-])0p?$", head) and len(set(np.diff(np.sort(times)))) > 1:
+        raise FateError(
+            f"{what}: labels such as {listing(labels, 3)} may hold fractions. Write those with a "
+            "decimal point, or give the times as numbers."
         )
+    hyphens, doubt = np.array([part.hyphen for part in parts], dtype=bool), ""
+    if hyphens.any():
+        is_time = bool(unit) or re.split("[ _.-]", head)[-1] in ("d", "t", "h", "w", "m")
+        sign = _hyphens_sign(times, hyphens, baseline, steps, stated)
+        if sign == "doubtful" and is_time:
+            raise FateError(
+                f"{what}: the hyphen in {listing(labels, 3)} could be a minus sign or a separator. "
+                "Give the times as numbers, or as an ordered categorical in the order of time."
+            )
+        if sign == "doubtful" or (sign == "unknown" and is_time):
+            doubt = (
+                f"The hyphen in {listing(sorted(labels), 3)} was not read as a minus sign. If it "
+                "is one, give the times as numbers."
+            )
+        times = np.where(hyphens & (sign == "minus"), -times, times)
     others = times[~baseline]
     if baseline.any() and ((others == 0).any() or (not unit and others.min() >= 1000)):
         first = int(np.where(baseline, np.inf, np.abs(times)).argmin())
@@ -177,6 +186,20 @@ def _numbered(
     coded = all(re.search(r"_|[^\W\d]\.|^[-+\d.e]+$", label) for label in labels)  # "cca.3"
     named = baseline.any() or (scales != 1).any() or not coded
     return Reading(times, unit=unit or head, style="named" if named else "plain", doubt=doubt)
+
+
+def _hyphens_sign(
+    times: Floats, hyphens: Mask, baseline: Mask, steps: Ints, stated: bool
+) -> Literal["minus", "separator", "doubtful", "unknown"]:
+    """`D-7` beside `D0` is negative. Where all labels have a hyphen, only their order can tell."""
+    if (times[hyphens] == 0).any():
+        return "separator"
+    if not hyphens[~baseline].all():
+        return "minus"
+    rises = np.diff(times[steps], axis=1)
+    if len(steps) and (rises < 0).all():
+        return "minus" if stated or baseline.any() else "doubtful"
+    return "separator" if (rises > 0).all() else "unknown"
 
 
 def _one_unit(labels: Sequence[str], parts: Sequence[Spelling], what: str) -> tuple[str, Floats]:
@@ -199,7 +222,7 @@ def _mixed(what: str, labels: Sequence[str], kinds: Sequence[Any]) -> FateError:
     return UnreadableError(
         f"{what}: the labels mix names or units, such as {listing(sorted(examples.values()))}. "
         "Keep one curve's times, and give them as numbers in one unit, or spell the units out, as "
-        "in 'Week 4' and 'Month 6'."
+        "in 'Week 4' and 'Month 6'. Visits that have only names can be an ordered categorical."
     )
 
 

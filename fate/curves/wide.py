@@ -38,6 +38,8 @@ def stem_columns(labels: Iterable[Any], stem: str, taken: Collection[Any] = ()) 
         part = spelling.parse(rest) if (rest := _after_stem(label, stem)) else None
         if part and re.fullmatch(r"[^\W\d_]{0,6}", part.head):
             parts[label] = part
+    if sum(not part.head for part in parts.values() if part.kind != "baseline") > 1:
+        parts = {label: part for label, part in parts.items() if not part.head}  # not `Y_sd_1`
     timed = [part for part in parts.values() if part.kind != "baseline"]
     room = all(part.kind == "number" and part.number for part in timed) and any(
         part.number < 1000 or part.unit for part in timed
@@ -61,7 +63,7 @@ def note_left_out(labels: Iterable[Any], own: Collection[Any], stem: str, notes:
 
 def label_times(labels: pd.Index, stem: str | None = None) -> tuple[Axis, Floats]:
     """The time that each column label stands for."""
-    name = labels.name
+    given, name = labels, labels.name
     if stem is not None:
         rests = [str(_after_stem(label, stem)) for label in labels]
         if all(rest[0] != "-" for rest in rests):  # after a word, a hyphen may be no minus sign
@@ -69,6 +71,11 @@ def label_times(labels: pd.Index, stem: str | None = None) -> tuple[Axis, Floats
     try:
         axis, times = Axis.read(labels, _WHAT)
     except UnreadableError as error:
+        if stem is not None:
+            raise FateError(
+                f"The columns of {stem!r} mix names or units, as in {listing(given, 8)}. Rename "
+                f"them with their times in one unit, as in '{stem}_0' and '{stem}_4'."
+            ) from None
         raise FateError(
             f"{error} If some are not the curve's columns, name an id column with id= and drop "
             "the others; for a long table, give id= and time=; or give the times as grid=."

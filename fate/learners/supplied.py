@@ -18,7 +18,7 @@ from fate.curves.records import Table
 from fate.formula import tables
 from fate.formula.treatment import find_level
 from fate.learners.protocols import CurveTask, Predictions, Probabilities, Task
-from fate.sample.align import is_numbered, refuse_coordinates, time_positions
+from fate.sample.align import names_times, refuse_coordinates, time_positions
 from fate.sample.sample import Sample
 
 
@@ -123,13 +123,13 @@ def supplied_predictions(
         )
         for arm, part in enumerate(parts):
             what = f"outcome_model[{sample.units.levels[arm]!r}]"
-            part, labels = _without_times(part, sample.units.labels, what)
+            part, labels = _without_times(part, sample.units.labels, panel, what)
             found = _in_time_order(_floats(part, what, sample.n, align), labels, panel, what)
             values[panel.name, arm] = _on_grid(found, panel)
     return Supplied(values)
 
 
-def _without_times(given: Any, subjects: pd.Index, what: str) -> tuple[Any, Any]:
+def _without_times(given: Any, subjects: pd.Index, panel: Panel, what: str) -> tuple[Any, Any]:
     """Predictions with the subjects' labels, if any, and apart from them those of the times."""
     if is_fdata(given):
         refuse_coordinates(given, what)
@@ -144,14 +144,14 @@ def _without_times(given: Any, subjects: pd.Index, what: str) -> tuple[Any, Any]
     key = [name for name in subjects.names if name is not None and name in frame.columns]
     frame = frame.set_index(key) if key else frame
     labels = frame.columns.get_level_values(-1)
+    labels = labels if names_times(labels, panel.record.axis) else None
     return frame if key or isinstance(given, pd.DataFrame) else frame.to_numpy(), labels
 
 
 def _in_time_order(values: Floats, labels: Any, panel: Panel, what: str) -> Floats:
     """The predictions at the panel's times."""
     shape, axis = (len(values), len(panel.offered)), panel.record.axis
-    numbered = isinstance(labels, pd.RangeIndex) and is_numbered(labels)
-    if labels is not None and not numbered and axis.kind != "scalar":
+    if labels is not None and axis.kind != "scalar":
         times = panel.offered if panel.pooled else panel.times
         return values[:, time_positions(labels, axis, times, what)]
     if isinstance(panel.record, Table) and panel.record.reordered:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from fate._arrays import Floats, Ints
 from fate._errors import FateError, Notes, count, listing, no_column
-from fate.curves import ids, rounding
+from fate.curves import ids, rounding, spelling
 from fate.curves.axis import Axis
 from fate.curves.read import is_fdata
 from fate.formula import columns, tables
@@ -232,6 +232,18 @@ def sample_names(subjects: Subjects, names: pd.Index, name: str, notes: Notes) -
         )
     notes.add(f"The sample_names of {name!r} are not data's ids: matched by position.")
     return None
+
+
+def names_times(labels: pd.Index, axis: Axis) -> bool:
+    """Whether a table's column labels are meant as times, and are not mere numbers or words."""
+    parts = [spelling.parse(str(label)) for label in labels]
+    counted = [part.number for part in parts if part and part.kind == "number" and not part.unit]
+    if counted == list(range(len(labels))):  # column numbers, unless they are the times as well
+        return not isinstance(labels, pd.RangeIndex) and rounding.same_grid(
+            axis.recorded, np.array(counted)
+        )
+    names = set(map(columns.fold_case, axis.names))
+    return any(parts) or not names.isdisjoint(map(columns.fold_case, labels))
 
 
 def time_positions(labels: Any, axis: Axis, times: Floats, what: str) -> Ints:

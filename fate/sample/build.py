@@ -151,9 +151,8 @@ def _note_layout(
 def _column(subjects: Subjects, given: Any, option: str) -> pd.Series:
     names = isinstance(given, list) and 0 < len(given) < min(len(subjects), 5)
     if names or (values := align.per_subject(subjects, given, f"{option}=")).ndim != 1:
-        raise FateError(
-            f"{option}= takes one column. Combine several, as with data.groupby([...]).ngroup()."
-        )
+        combine = " Combine several with data.groupby([...]).ngroup()." * (option == "cluster")
+        raise FateError(f"{option}= takes one column.{combine}")
     return values.rename(given if isinstance(given, str) else option)
 
 

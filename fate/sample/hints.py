@@ -45,7 +45,8 @@ def separating(
     found: list[tuple[int, int, Any]] = []
     for name, codes in _coded(data, skip):
         parts = combined(owner, codes[known])
-        if rows * _size(parts) <= len(parts) and _size(parts, values) == _size(parts):
+        alone = _size(codes[known], values) == _size(codes[known])  # a copy of the values
+        if rows * _size(parts) <= len(parts) and _size(parts, values) == _size(parts) and not alone:
             found.append((codes.max(), len(found), name))
     return min(found)[2] if found else None
 

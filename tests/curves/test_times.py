@@ -46,6 +46,7 @@ def axis_of(labels):
         (["D-7", "D0", "D7", "D14"], [-7, 0, 7, 14]),
         (["t-30", "t-15", "t+15", "t+30"], [-30, -15, 15, 30]),
         (["Day −7", "Day -1", "Baseline", "Day 3"], [-7, -1, 0, 3]),
+        (["D-14", "D-7", "D-1", "Baseline"], [-14, -7, -1, 0]),
         (["v-1", "v-2", "v-3", "v-4"], [1, 2, 3, 4]),
         (["week-0", "week-2", "week-4", "week-8"], [0, 2, 4, 8]),
         (["Baseline", "Week 4", "wk 8", "Month 6"], [0, 4, 8, 6 * MONTH]),
@@ -147,8 +148,8 @@ def test_named_visits_need_an_order():
 
 def test_a_categorical_keeps_the_times_that_its_labels_name():
     assert list(from_long(ordered(long_table(WEEKS), sorted(WEEKS))).grid) == [0, 4, 8, 12]
-    before = ["D-21", "D-14", "D-7", "Baseline"]
-    assert list(from_long(ordered(long_table(before), before)).grid) == [-21, -14, -7, 0]
+    before = ["D-21", "D-14", "D-7", "D-1"]
+    assert list(from_long(ordered(long_table(before), before)).grid) == [-21, -14, -7, -1]
     names = ["Screening", *WEEKS[1:]]
     assert "equally spaced" in words(from_long(ordered(long_table(names), names)))
 
@@ -160,7 +161,8 @@ def test_a_categorical_keeps_the_times_that_its_labels_name():
         (["Baseline", "Week 4", "Week 8", "Unscheduled"], "'Unscheduled'"),
         (["Baseline", "Week 4", "Visit 3", "Visit 4"], "mix names or units"),
         (["30 m", "1 h", "2 h", "3 h"], "mix names or units"),
-        (["y_0_25", "y_0_5", "y_0_75", "y_0_9"], "should be times"),
+        (["y_0_25", "y_0_5", "y_0_75", "y_0_9"], "decimal point"),
+        (["D-21", "D-14", "D-7", "D-1"], "minus sign or a separator"),
         (["X.7", "X0", "X14", "X28"], "minus sign as a dot"),
         (["08:00", "09:00", "10", "11"], "mix names or units"),
         (["1/2/24", "1/3/24", "1/4/24", "1/5/24"], "day and month"),
@@ -175,7 +177,7 @@ def test_what_could_be_read_in_two_ways_is_refused(place, labels, message):
 def test_hyphens_alone_are_separators():
     assert list(fate(FORMULA, with_columns(["Y-1", "Y-2", "Y-3", "Y-4"])).grid) == [1, 2, 3, 4]
     assert list(fate(FORMULA, with_columns(["Y-2", "Y-1", "Y0", "Y1"])).grid) == [-2, -1, 0, 1]
-    assert "not read as a minus sign" in words(on_grid(["t-4", "t-3", "t-2", "t-1"]))
+    assert "not read as a minus sign" in words(on_grid(["Y-4", "Y-3", "Y-2", "Y-1"]))
 
 
 def test_a_baseline_column_is_time_zero_unless_the_formula_uses_it():
@@ -186,7 +188,7 @@ def test_a_baseline_column_is_time_zero_unless_the_formula_uses_it():
     assert list(fate("I(Y - Y_baseline) ~ A", table).grid) == [1, 2, 3]
 
 
-@pytest.mark.parametrize("label", ["Y_0_5", "Y_final", "Y.pre", "Y_baseline"])
+@pytest.mark.parametrize("label", ["Y_0_5", "Y_final", "Y.pre", "Y_sd_1", "Y_baseline"])
 def test_a_column_left_out_of_the_curve_is_named(label):
     table = with_columns([label, "Y_0", "Y_2", "Y_3"])
     assert f"left {label!r} out" in words(fate(FORMULA, table))

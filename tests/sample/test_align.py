@@ -36,6 +36,8 @@ def table(labels):
         pl.from_pandas(table(WEEKS).reset_index()),
         pl.from_pandas(table(WEEKS)[::-1]),
         FDataGrid(GUESS, [0, 4, 8, 12]),
+        pl.from_numpy(GUESS),
+        pd.DataFrame(GUESS, columns=list("abcd")),
     ],
 )
 def test_predictions_are_matched_by_their_times(predictions):
@@ -48,6 +50,7 @@ def test_predictions_are_matched_by_their_times(predictions):
         (table([10, 20, 30, 40]), "nothing for Baseline, Week 4"),
         (table(["Day 0", "Day 4", "Day 8", "Day 12"]), "nothing for Week 4"),
         (table([0, 4, 4.0, 12]).set_axis([0, 4, "4", 12], axis=1), "several values"),
+        (table([1, 2, 3, 4]), "nothing for Baseline"),
         (FDataGrid(GUESS, [0, 1, 2, 3]), "nothing for Week 4"),
         (FDataGrid(np.dstack([GUESS, GUESS]), [0, 4, 8, 12]), "2 coordinates"),
     ],

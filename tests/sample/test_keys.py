@@ -129,7 +129,7 @@ def test_an_outcome_is_not_copied_to_all_who_share_part_of_a_key():
 
 def test_ids_that_repeat_across_centres_point_to_the_whole_key():
     advice = r"id=\['centre', 'patient'\]"
-    table = keyed(long_table()).drop(columns=["z", "g"])
+    table = keyed(long_table()).assign(dose=lambda d: 10 * d.A)
     with pytest.raises(FateError, match=advice):
         from_long(table, id="patient")
     with pytest.warns(FateWarning, match=advice):
