@@ -144,9 +144,9 @@ def _numbered(
     baseline = np.array([part.kind == "baseline" for part in parts], dtype=bool)
     timed = [part for part in parts if part.kind == "number"]
     heads = {part.head for part in timed if part.head or part.number or part.unit}
-    if len(heads) > 1 or not timed:
+    if len(heads) > 1 or (not timed and len(parts) > 1):
         raise _mixed(what, labels, [part.head for part in parts])
-    head = heads.pop() if heads else ""
+    head = heads.pop() if heads else max(part.head for part in parts)
     if not all(head.startswith(part.head) for part in parts):
         raise _mixed(what, labels, [part.head for part in parts])
     if head == "x" and {label[1:2] == "." for label in labels} == {True, False}:
@@ -177,7 +177,7 @@ def _numbered(
             )
         times = np.where(hyphens & (sign == "minus"), -times, times)
     others = times[~baseline]
-    if baseline.any() and ((others == 0).any() or (not unit and others.min() >= 1000)):
+    if baseline.any() and timed and ((others == 0).any() or (not unit and others.min() >= 1000)):
         first = int(np.where(baseline, np.inf, np.abs(times)).argmin())
         raise UnreadableError(
             f"{what}: {labels[int(baseline.argmax())]!r} would be time 0, which does not fit "

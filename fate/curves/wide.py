@@ -77,8 +77,9 @@ def label_times(labels: pd.Index, stem: str | None = None) -> tuple[Axis, Floats
                 f"them with their times in one unit, as in '{stem}_0' and '{stem}_4'."
             ) from None
         raise FateError(
-            f"{error} If some are not the curve's columns, name an id column with id= and drop "
-            "the others; for a long table, give id= and time=; or give the times as grid=."
+            f"{error} If some are not the curve's columns, name the subjects' key with id= (a "
+            "list, if it has several columns) and drop the others. For a long table, give id= and "
+            "time=. If all are the curve's, their times can be given as grid=."
         ) from None
     if stem is not None:
         axis = replace(axis, name=axis.name.removeprefix(stem.casefold()).strip(" _.-") or "time")

@@ -16,7 +16,7 @@ from formulaic.parser import types as parsed
 
 from fate._arrays import Mask, require_memory
 from fate._errors import FateError, Notes, count, listing
-from fate.formula import columns, logic
+from fate.formula import columns, logic, syntax
 from fate.formula.design import Design, Term
 from fate.formula.evaluate import evaluate, undefined, unwrapped
 from fate.formula.specification import Covariates
@@ -42,6 +42,11 @@ def evaluate_factors(
             raise FateError(
                 f"The covariate {factor.label!r} must be one value per subject. For a curve, use "
                 f"fpc({columns.in_formula(factor.label)}, 3)."
+            )
+        if syntax.basis_size(factor.tree) > MOST_FACTOR_COLUMNS:
+            raise FateError(
+                f"The term {factor.label!r} makes too many columns: the limit is "
+                f"{MOST_FACTOR_COLUMNS}. Ask for fewer; 3 to 5 are usually enough."
             )
         value = evaluated[factor] = evaluate(factor, values, translator, notes)
         inner = unwrapped(value)

@@ -87,6 +87,17 @@ def numbers(tree: ast.AST) -> list[float]:
     return [value for value in constants if isinstance(value, int | float)]
 
 
+def basis_size(tree: ast.AST) -> int:
+    """The most columns that the tree asks of a spline or a polynomial in so many words."""
+    sizes = [0]
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and _called(node) in ("bs", "cc", "cr", "ns", "poly"):
+            named = [k.value for k in node.keywords if k.arg in ("df", "degree")]
+            given = [getattr(argument, "value", None) for argument in [*node.args[1:2], *named]]
+            sizes += [size for size in given if isinstance(size, int)]
+    return max(sizes)
+
+
 def used_as_objects(tree: ast.AST) -> set[str]:
     """The names whose methods are called, or that are handed to pandas or made into factors."""
     found = passed_to(tree, FACTOR_FUNCTIONS)

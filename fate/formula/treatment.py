@@ -125,6 +125,8 @@ def find_level(level: Any, levels: Sequence[Any], asked_by: str) -> int:
         same = np.ndim(level) == 0 and level is not pd.NA and level == candidate
         if same or columns.fold_case(level) == columns.fold_case(candidate):
             return j
+    if isinstance(level, float) and abs(level) < 2**24 and float(np.float32(level)) in levels:
+        return levels.index(float(np.float32(level)))  # as a 32-bit file stores 0.1
     raise FateError(
         f"{asked_by} names {plain(level)!r}, but the levels are {listing(levels, MOST_ARMS)}."
     )

@@ -127,6 +127,19 @@ def test_an_id_is_no_covariate_inside_an_expression_either(term):
         fitted(f"Y ~ A | {term}", name=[f"s{j}" for j in range(N)])
 
 
+def test_a_level_stored_in_32_bits_is_found_as_typed():
+    dose = np.float32(0.1 + people().A / 10)
+    found = fate(FORMULA, people().assign(A=dose), values(), control=0.2)
+    assert_same(found, fitted(A=1 - people().A))
+    assert_same(fitted("Y ~ I(dose > 0.1) | x", dose=dose), fitted())
+
+
+@pytest.mark.parametrize("term", ["ns(x, 100000)", "bs(x, df=100000)", "poly(x, degree=501)"])
+def test_a_huge_basis_is_refused(term):
+    with pytest.raises(FateError, match="limit is 500"):
+        fitted(f"Y ~ A | {term}")
+
+
 def test_too_many_levels_are_refused():
     rows = np.arange(6000)
     table = pd.DataFrame({"A": rows // 1000 % 2, "site": rows % 1000, "Y": np.sin(rows)})
