@@ -29,10 +29,12 @@ def note_codes(values: Floats, name: str, notes: Notes, handled: Collection[floa
     if not others.size or others.min() == others.max():
         return
     low, high, found = others.min(), others.max(), np.unique(values[coded])
-    # A short code is more often a real value, so it has to lie further out.
+    # A short code is more often a real value, so it has to lie further out, and 99 is a code only
+    # among whole numbers, such as a questionnaire's answers.
     reach = (high - low) * np.where(np.abs(found) < 100, 2, 1)
     below = (found < low - reach) | ((found < -90) & (low >= 0))
-    far = found[(below | (found > high + reach)) & ~np.isin(np.abs(found), list(handled))]
+    above = (found > high + reach) & ((found > 100) | (others % 1 == 0).all())
+    far = found[(below | above) & ~np.isin(np.abs(found), list(handled))]
     if len(far):
         shown = [f"{code:g}" if code % 1 else f"{code:.0f}" for code in far]
         notes.warn(

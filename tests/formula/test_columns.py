@@ -80,6 +80,8 @@ def test_a_code_for_missing_is_used_and_named(code):
 
 def test_a_value_that_only_looks_like_a_code():
     assert "far outside" not in words(fitted("Y ~ A | age", age=np.minimum(AGE, 99)))
+    with pytest.warns(FateWarning, match="'answer' holds 99"):
+        fitted("Y ~ A | answer", answer=np.where(AGE > 100, 99, AGE % 5))
 
 
 def test_large_ids_beside_a_missing_one_stay_apart():
