@@ -311,3 +311,10 @@ def test_raw_timestamps_are_no_shared_grid():
     table["t"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.random(5 * n), unit="D")
     with pytest.raises(FateError, match="would take 0.1 GB.*no shared grid"):
         from_long(table, "Y ~ 1", smooth=None)
+
+
+def test_two_axes_meet_by_name():
+    names = ["pre", "during", "post"]
+    whole, part = (axis_of(pd.Categorical(v, names, ordered=True)) for v in (names, names[::2]))
+    assert list(whole.times_of(part, np.array([0.0, 1.0]), "the other estimate")) == [0, 2]
+    assert list(axis_of(WEEKS).times_of(axis_of(["Day 28"]), np.array([28.0]), "it")) == [4]
