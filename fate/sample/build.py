@@ -12,16 +12,19 @@ import pandas as pd
 from fate._arrays import Floats, Ints
 from fate._errors import FateError, Notes, count, listing
 from fate._options import Options, idle, is_word
-from fate.curves import panel, read
+from fate.curves import ids, panel, read, rounding
 from fate.curves.records import Table
-from fate.formula import columns, treatment
-from fate.formula.materialise import materialise
+from fate.formula import columns, tables, treatment
+from fate.formula.evaluate import take
+from fate.formula.materialise import evaluate_factors, materialise, missing_rows
 from fate.formula.specification import Covariates, Specification, parse, parse_covariates
-from fate.formula.translate import Translator
+from fate.formula.translate import Translator, mentioned
+from fate.sample import align, hints
+from fate.sample.keep import ZERO_WEIGHT, Exclusions
 from fate.sample.outcomes import CurveSource
 from fate.sample.sample import Sample, Units
-from fate.sample.subjects import Subjects, canonical_order
-from fate.sample.variables import control_of, covariate_values, per_subject, treatment_values
+from fate.sample.subjects import Subjects
+from fate.sample.variables import control_of, covariate_values, treatment_values
 
 Aligner = Callable[[Any, str], Any]
 
@@ -32,53 +35,70 @@ def build_sample(
     """Also returns a function that puts values given one per subject in the sample's order."""
     if not isinstance(formula, str):
         raise FateError("The first argument is the formula, as text such as 'Y ~ A | age + sex'.")
-    data = columns.as_frame(data)
-    translator = Translator(data.columns, scope)
+    data, key = tables.as_frame(data), ids.key_names(options.id)
+    translator = Translator([*data.columns, *(k for k in key if k not in data.columns)], scope)
     spec = parse(formula, translator)
     named = set(curves) if isinstance(curves, Mapping) else set()
     holds_curves = curves is None or (
         bool(named) and any(set(outcome.variables).isdisjoint(named) for outcome in spec.outcomes)
     )
-    subjects = Subjects.of(data, options.id, options.time, holds_curves)
-    layout = read.Layout(options.id, options.time, options.grid)
+    subjects = Subjects.of(data, key, options.time, holds_curves, curves)
+    layout = read.Layout(key, options.time, options.grid, mentioned(formula, data.columns))
     source = CurveSource(curves, spec.outcomes, subjects, layout, translator, notes)
     models, responses = _covariates(spec, source, subjects, options, translator)
 
     curve_names = list(dict.fromkeys(name for model in models for name in model.curves))
     names = dict.fromkeys(v for model in models for v in model.variables if v not in curve_names)
     values = covariate_values(names, subjects, translator, notes)
-    lacking: dict[str, Any] = {}
+    out = Exclusions(subjects.labels)
     if spec.treatment:
-        assigned = treatment_values(spec.treatment, subjects, translator)
-        lacking[f"missing {spec.treatment.label}"] = assigned.isna()
+        assigned = treatment_values(spec.treatment, subjects, translator, notes)
+        out.add(f"missing {spec.treatment.label}", assigned.isna())
     for name in (name for model in models for name in model.required):
         if name in curve_names:
-            lacking[f"missing {name}"] = ~source.has_curve(name)
+            out.add(f"missing {name}", ~source.has_curve(name))
         elif isinstance(values[name], pd.Series):
-            lacking[f"missing {name}"] = values[name].isna()
+            out.add(f"missing {name}", values[name].isna())
     weights: Floats = np.ones(len(subjects))
     cluster = None
     if options.weights is not None:
         weights = _weights(_column(subjects, options.weights, "weights"))
-        lacking["missing weight"] = np.isnan(weights)
+        out.add("missing weight", np.isnan(weights))
     if options.cluster is not None:
         cluster = columns.covariate(_column(subjects, options.cluster, "cluster"), notes)
-        lacking["missing cluster"] = cluster.isna()
-    kept, dropped = _keep(subjects, lacking, weights == 0, source.strangers, options, notes)
+        out.add("missing cluster", cluster.isna())
+    out.add(ZERO_WEIGHT, weights == 0)
+
+    usable = out.kept(options.missing)
+    values = {name: take(value, usable, len(subjects)) for name, value in values.items()}
+    values |= {name: source.covariate(name, usable) for name in curve_names}
+    factors = [factor for model in models for factor in model.factors]
+    evaluated = evaluate_factors(factors, values, len(usable), translator, notes)
+    for label, mask in missing_rows(evaluated).items():
+        out.add(f"missing {label}", mask, usable)
+    kept = out.kept(options.missing)
+    rows = np.searchsorted(usable, kept)
+    evaluated = {factor: take(value, rows, len(usable)) for factor, value in evaluated.items()}
+    strangers = list(dict.fromkeys(source.strangers))
+    dropped = out.table({"no row in data": strangers, "no curves": subjects.without_curves}, notes)
+    if absent := subjects.without_curves:
+        notes.add(f"Dropped {count(len(absent), 'id')} with no curves: {listing(absent, 3)}.")
+    if strangers:
+        notes.add(
+            f"Dropped {count(len(strangers), 'curve')} with no row in data: "
+            f"{listing(strangers, 3)}."
+        )
 
     labels = subjects.labels[kept]
-    order = canonical_order(labels)
+    order = ids.canonical_order(labels)
     arm, levels = np.zeros(len(kept), dtype=int), tuple[Any, ...](["all"])
     if spec.treatment:
         control = control_of(spec.treatment, assigned.iloc[kept], options.control)
-        lost = next((note for note in notes.texts if note.startswith("Dropped")), "")
-        lost = lost.removesuffix(" See fit.dropped.")
+        lost = out.sentence()
         arm, levels = treatment.arms(assigned.iloc[kept], spec.treatment.label, control, lost)
     elif options.control is not None:
         raise idle("control=", "the formula has no treatment")
-    values = {name: per_subject(value, kept, len(subjects)) for name, value in values.items()}
-    values |= {name: source.covariate(name, kept) for name in curve_names}
-    designs = [materialise(model, values, len(kept), translator, notes) for model in models]
+    designs = [materialise(model, evaluated, len(kept), notes) for model in models]
     table, varying = _baseline_table(subjects, source, responses, kept)
     clusters = np.empty(len(kept), dtype=int)
     clusters[order] = (
@@ -97,20 +117,42 @@ def build_sample(
         varying,
         responses,
     )
-    return sample, partial(_aligned, subjects, kept)
+    _note_layout(sample, subjects, kept, source, options, notes)
+    return sample, partial(align.for_kept, subjects, kept)
 
 
-def _aligned(subjects: Subjects, kept: Ints, given: Any, what: str) -> Any:
-    values = subjects.values(given, what)
-    return values[kept] if isinstance(values, np.ndarray) else values.iloc[kept]
+def _note_layout(
+    sample: Sample,
+    subjects: Subjects,
+    kept: Ints,
+    source: CurveSource,
+    options: Options,
+    notes: Notes,
+) -> None:
+    """Warn where the rows may not be the independent subjects that they were taken for."""
+    used = [*sample.responses, *(label for held in source.columns.values() for label in held)]
+    if subjects.owner is not None and subjects.times is not None:
+        skip = [*used, options.time]
+        column = hints.shared_ids(subjects.data, subjects.id, subjects.owner, subjects.times, skip)
+        if column is not None:
+            notes.warn(
+                f"Rows with one id and time differ in {column!r}, and were averaged. "
+                + hints.wider_key(subjects.id, column)
+            )
+    if options.cluster is not None:
+        return
+    if len(subjects.id) > 1:
+        hints.note_if_nested(sample.units.labels, sample.arm, notes)
+    elif not subjects.id and all(built.record.axis.kind == "scalar" for built in sample.panels):
+        arm = sample.arm if sample.arms > 1 else None
+        hints.note_if_long(subjects.data.iloc[kept], arm, used, notes)
 
 
 def _column(subjects: Subjects, given: Any, option: str) -> pd.Series:
     names = isinstance(given, list) and 0 < len(given) < min(len(subjects), 5)
-    if names or (values := subjects.values(given, f"{option}=")).ndim != 1:
-        raise FateError(
-            f"{option}= takes one column. Combine several, as with data.groupby([...]).ngroup()."
-        )
+    if names or (values := align.per_subject(subjects, given, f"{option}=")).ndim != 1:
+        combine = " Combine several with data.groupby([...]).ngroup()." * (option == "cluster")
+        raise FateError(f"{option}= takes one column.{combine}")
     return values.rename(given if isinstance(given, str) else option)
 
 
@@ -145,7 +187,7 @@ def _covariates(
                 baseline |= set(held[:1])
     if both := treated & banned:
         raise FateError(f"{listing(both)} cannot be both the outcome and the treatment.")
-    given = (options.id, options.time, options.cluster, options.weights,
+    given = (*subjects.id, options.time, options.cluster, options.weights,
              options.fold_labels and options.folds, options.propensity_model)  # fmt: skip
     special = {getattr(v, "name", v) for v in given if isinstance(v, str | pd.Series)}
     special |= treated | banned | {v for outcome in source.outcomes for v in outcome.variables}
@@ -168,49 +210,6 @@ def _covariates(
                 "the treatment are already there.)"
             )
     return models, frozenset((treated - constants) | (banned - baseline))
-
-
-def _keep(
-    subjects: Subjects,
-    lacking: dict[str, Any],
-    weightless: np.ndarray,
-    strangers: list[Any],
-    options: Options,
-    notes: Notes,
-) -> tuple[Ints, pd.DataFrame]:
-    """The subjects in use, and the reasons for the others."""
-    masks = {reason: np.asarray(mask) for reason, mask in lacking.items() if mask.any()}
-    tally = [f"{reason}: {mask.sum():,}" for reason, mask in masks.items()]
-    if masks and options.missing == "raise":
-        who = subjects.labels[np.any(list(masks.values()), axis=0)]
-        raise FateError(
-            f"{count(len(who), 'subject')} ({listing(who, 3)}) lack a value ({'; '.join(tally)}). "
-            "Fill those in, or use missing='drop'."
-        )
-    if weightless.any():
-        masks["zero weight"] = weightless
-        tally.append(f"zero weight: {weightless.sum():,}")
-    reasons = np.full(len(subjects), "", dtype=object)
-    for reason, mask in masks.items():
-        reasons[mask] += ", " + reason
-    out = np.any([np.zeros(len(subjects), dtype=bool), *masks.values()], axis=0)
-    if np.count_nonzero(~out) < 2:
-        raise FateError(
-            f"Fewer than two of the {count(len(subjects), 'subject')} can be used"
-            + (f" ({'; '.join(tally)})." if tally else ".")
-        )
-    if out.any():
-        notes.add(f"Dropped {count(out.sum(), 'subject')} ({'; '.join(tally)}). See fit.dropped.")
-    dropped = pd.DataFrame({"reason": [r[2:] for r in reasons[out]]}, index=subjects.labels[out])
-    if strangers := list(dict.fromkeys(strangers)):
-        notes.add(
-            f"Dropped {count(len(strangers), 'curve')} with no row in data: "
-            f"{listing(strangers, 3)}."
-        )
-        index = pd.Index([*dropped.index, *strangers], name=subjects.labels.name)
-        why = [*dropped["reason"], *["no row in data"] * len(strangers)]
-        dropped = pd.DataFrame({"reason": why}, index=index)
-    return np.flatnonzero(~out), dropped
 
 
 def _baseline_table(
@@ -273,8 +272,8 @@ def _panels(
 def _is_grid_of(grid: Any, built: panel.Panel) -> bool:
     if np.ndim(grid) == 0:
         return bool(grid == len(built.offered))
-    times = np.unique(built.record.axis.times(np.ravel(grid), "grid"))
-    return times.shape == built.offered.shape and np.allclose(times, built.offered, rtol=1e-9)
+    times = np.unique(built.record.axis.times(grid, "grid"))
+    return rounding.same_grid(times, built.offered)
 
 
 def _without_values(built: panel.Panel) -> np.ndarray:

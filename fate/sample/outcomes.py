@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,19 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Ints
+from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, Notes, count, listing, no_column, suggestion
 from fate._options import idle
-from fate.curves import read, wide
+from fate.curves import ids, read, rounding, wide
 from fate.curves.axis import spacing
 from fate.curves.records import Record, Table, Visits, refuse
 from fate.curves.smooth import smooth_subjects
-from fate.formula import columns
+from fate.formula import columns, syntax, tables
+from fate.formula.codes import note_codes
+from fate.formula.evaluate import evaluate, one_column, take, undefined
 from fate.formula.functions import CurveCovariate
-from fate.formula.specification import Expression
-from fate.formula.translate import Translator
+from fate.formula.translate import Expression, Translator
+from fate.sample import align
 from fate.sample.subjects import Subjects
-from fate.sample.variables import row_values
 
 
 class CurveSource:
@@ -50,21 +50,50 @@ class CurveSource:
         for outcome in self.outcomes:
             if not self._curve_variables(outcome):
                 raise FateError(f"The outcome {outcome.label!r} is the same for every subject.")
-        long = any(isinstance(record, Visits) for record, _ in self._found.values())
+        frames = [given for given in self._given.values() if isinstance(given, pd.DataFrame)]
+        long = any(isinstance(record, Visits) for record, _ in self._found.values()) or any(
+            ids.held(frame, [layout.time]) for frame in frames
+        )
         if layout.time is not None and not long and subjects.owner is None:
-            raise no_column(layout.time, getattr(curves, "columns", []), "the table of curves")
+            raise no_column(layout.time, frames[0].columns if frames else [], "the table of curves")
 
     def _from_labels(self, outcome: Expression) -> Expression:
-        """Compute an outcome that compares labels, such as `I(status == 'well')`, at once."""
-        data, name = self._subjects.data, outcome.label
-        own = all(v in data.columns and v not in self._given for v in outcome.variables)
-        if not own or not re.search("['\"]", outcome.code):
+        """Compute at once an outcome made from labels or dates, such as `I(status == 'well')`."""
+        data, name, scope = self._subjects.data, outcome.label, self._translator.scope
+        own = [v for v in outcome.variables if v in data.columns and v not in self._given]
+        others = {v: scope.get(v) for v in outcome.variables if v not in own}
+        constants = all(v not in self._given and np.isscalar(c) for v, c in others.items())
+        if outcome.is_variable or not own or not constants:
             return outcome
-        values = {v: columns.covariate(data[v], self._notes) for v in outcome.variables}
-        column = row_values(outcome, values, self._translator).to_numpy()
+        text = syntax.holds_text(outcome.tree) or any(isinstance(c, str) for c in others.values())
+        if not text and all(_holds_numbers(data[v]) for v in own):
+            return outcome
+        values = {v: columns.covariate(data[v].reset_index(drop=True), self._notes) for v in own}
+        unseen = np.all([column.isna() for column in values.values()], axis=0)
+        column = self._computed(outcome, values | others, unseen)
         self._found[name] = self._in_data(data.assign(**{name: column}), name, self._layout)
-        self.columns[name] = [name, *outcome.variables]
-        return Expression(name, self._translator.alias(name), (name,))
+        self.columns[name] = [name, *own]
+        return self._translator.variable(name)
+
+    def _computed(self, outcome: Expression, values: dict[str, Any], unseen: Mask) -> Floats:
+        """The outcome in each row, and infinity where its arithmetic fails.
+
+        Where nothing was observed there is no outcome, as in a long table that lacks the row,
+        unless the expression itself asks what is missing.
+        """
+        asks = bool(syntax.asked_about(outcome.tree))
+        rows = np.flatnonzero(~unseen | asks)
+        values = {name: take(value, rows, len(unseen)) for name, value in values.items()}
+        found = evaluate(outcome, values, self._translator, self._notes)
+        found = one_column(found, outcome, len(rows))
+        if found.dtype.kind not in "biuf" and not _holds_numbers(found):
+            raise FateError(f"The outcome {outcome.label!r} must give a number for each value.")
+        computed = np.full(len(unseen), np.nan)
+        computed[rows] = columns.numbers(found, f"The outcome {outcome.label!r}")
+        computed[rows[undefined(found, outcome, values)]] = np.inf
+        if asks and (filled := np.count_nonzero(unseen & ~np.isnan(computed))):
+            self._notes.add(f"{outcome.label} fills in {count(filled, 'missing value')}.")
+        return computed
 
     def _in_data(self, data: pd.DataFrame, name: str, layout: read.Layout) -> tuple[Record, Ints]:
         own = np.arange(len(self._subjects))
@@ -75,11 +104,14 @@ class CurveSource:
     def _named(self, curves: Any) -> dict[str, Any]:
         """The `curves` argument as a dict."""
         if curves is None or isinstance(curves, Mapping):
-            return dict(curves or {})
+            return {
+                name: tables.as_frame(given, "curves") if tables.is_table(given) else given
+                for name, given in (curves or {}).items()
+            }
         names = list(dict.fromkeys(v for outcome in self.outcomes for v in outcome.variables))
         names = [name for name in names if not self._is_constant(name)] or names
-        if columns.is_table(curves):
-            curves = columns.as_frame(curves, "curves")
+        if tables.is_table(curves):
+            curves = tables.as_frame(curves, "curves")
             top = curves.columns.get_level_values(0)
             held = [n for n in names if n in top or len(wide.stem_columns(top, n)) > 1]
             if held:  # the table's other curves can serve fpc()
@@ -97,11 +129,18 @@ class CurveSource:
 
     def _coordinates(self, curves: Any, names: list[str]) -> dict[str, Any]:
         own = list(curves.coordinate_names)
+        if twice := sorted({name for name in own if name and own.count(name) > 1}):
+            if len(names) != len(own) or set(names) & set(own):
+                raise FateError(
+                    f"Several of the curves' coordinates are called {listing(twice)}. Give each "
+                    "its own name in coordinate_names."
+                )
+            own = names
         if set(names) <= set(own) or (len(names) == len(own) and not set(names) & set(own)):
             own = own if set(names) <= set(own) else names
         elif [outcome.label for outcome in self.outcomes] == names[:1]:
             own = [name or f"{names[0]}{j + 1}" for j, name in enumerate(own)]
-            self.outcomes = tuple(Expression(n, self._translator.alias(n), (n,)) for n in own)
+            self.outcomes = tuple(map(self._translator.variable, own))
         else:
             raise FateError(
                 f"The outcomes {listing(names)} do not match the curves' {len(own)} coordinates "
@@ -136,17 +175,21 @@ class CurveSource:
         data, layout = self._subjects.data, replace(self._layout, grid=self.grid(name))
         if name in self._given:
             self.columns[name] = [name]
-            if columns.is_table(given := self._given[name]):  # it may be a slice of `data`
-                labels = getattr(given, "column_names", None) or given.columns
-                if layout.time not in labels:
-                    self.columns[name] += [label for label in labels if label != layout.id]
+            given = self._given[name]
+            if isinstance(given, pd.DataFrame) and layout.time not in given.columns:
+                # It may be a slice of `data`.
+                own = wide.stem_columns(given.columns, name, layout.taken)
+                labels = own if len(own) > 1 else given.columns
+                self.columns[name] += [label for label in labels if label not in layout.id]
             return self._matched(given, name, layout)
         if name in data.columns:
             self.columns[name] = [name]
             return self._in_data(data, name, layout)
-        if len(stems := wide.stem_columns(data.columns, name)) > 1 and self._subjects.owner is None:
-            table = read.wide_table(data[stems], name, read.Layout())
-            order = np.argsort(wide.label_times(stems, name)[1])
+        stems = wide.stem_columns(data.columns, name, layout.taken)
+        if len(stems) > 1 and self._subjects.owner is None:
+            wide.note_left_out(data.columns, [*stems, *layout.taken], name, self._notes)
+            table = read.wide_table(data[stems], name, read.Layout(), self._notes)
+            order = np.argsort(wide.label_times(pd.Index(stems), name)[1])
             self.columns[name] = [stems[j] for j in order]
             return table, np.arange(len(self._subjects))
         value: Any = self._translator.scope.get(name)
@@ -162,80 +205,61 @@ class CurveSource:
         )
 
     def _matched(self, given: Any, name: str, layout: read.Layout) -> tuple[Record, Ints]:
-        record = read.read(given, name, layout, self._notes)
+        subjects, notes = self._subjects, self._notes
+        record = read.read(given, name, layout, notes)
         labels = record.labels
         if read.is_fdata(given) and labels is not None:
-            labels = self._sample_names(labels, name)
-        what = f"the curves of {name!r}"
+            labels = align.sample_names(subjects, labels, name, notes)
         if labels is None:
             shape = (
                 f"shape {record.values.shape}" if isinstance(record, Table) else f"{len(record):,}"
             )
-            return record, self._subjects.by_position(len(record), f"{name!r}", shape, self._notes)
-        rows = self._subjects.positions(labels, what)
+            return record, align.by_position(subjects, len(record), f"{name!r}", shape, notes)
+        rows = align.positions(subjects, labels, f"the curves of {name!r}")
         unused = np.ones(len(labels), dtype=bool)
         unused[rows[rows >= 0]] = False
         self.strangers += list(labels[unused])
         return record, rows
 
-    def _sample_names(self, names: pd.Index, name: str) -> pd.Index | None:
-        """scikit-fda's `sample_names` as the subjects' labels, or None if they are not ids."""
-        keys = self._subjects.labels
-        if names.isin(keys).any():
-            return names.rename(self._subjects.id)
-        spelt = pd.Series(keys, index=keys.map(str))
-        if spelt.index.is_unique and names.isin(spelt.index).any():
-            return pd.Index([spelt.get(label, label) for label in names], name=self._subjects.id)
-        digits = pd.to_numeric(pd.Series(names, dtype=object), errors="coerce")
-        if self._subjects.id is not None and digits.isin(keys).any():
-            return names  # 7 against "007": matching refuses them and shows both sides
-        for label, column in self._subjects.data.items():
-            if len(column) > 2 and column.iloc[:3].isin(names).all() and column.is_unique:
-                if column.tolist() == list(names):
-                    return None
-                raise FateError(
-                    f"The sample_names of {name!r} are the values of data's {label!r}, in another "
-                    f"order. Match by them with id={label!r}."
-                )
-        self._notes.add(f"The sample_names of {name!r} are not data's ids: matched by position.")
-        return None
-
     def outcome(self, outcome: Expression, kept: Ints) -> Record:
         """The outcome's values for the kept subjects, in an array of our own."""
         labels = self._subjects.labels[kept]
-        held = self._curve_variables(outcome)
-        records = {name: record.take(rows[kept]) for name, (record, rows) in held.items()}
+        found = self._curve_variables(outcome)
+        records = {name: record.take(rows[kept]) for name, (record, rows) in found.items()}
         for name, record in records.items():
             if not np.isfinite(record.values.sum()):
                 bad = np.isinf(record.values)
                 refuse(record, bad, f"{name!r} is infinite", labels, "Set those to NaN.")
         main = max(records.values(), key=lambda record: record.axis.kind != "scalar")
-        if outcome.code.isidentifier():
+        for name, (_, rows) in found.items():
+            own = rows[rows >= 0]
+            if records[name] is main and (copies := len(own) - len(np.unique(own))):
+                raise FateError(
+                    f"The curves of {name!r} have only part of the key, so {copies:,} subjects "
+                    "would repeat another's outcome. Give the curves all the columns of id=."
+                )
+        if outcome.is_variable:
+            note_codes(main.values, outcome.label, self._notes)
             return main
 
         values: dict[str, Any] = {
             name: self._translator.scope.get(name) for name in outcome.variables
         }
-        missing = np.isnan(main.values)
+        unseen = np.ones(main.values.shape, dtype=bool)
         for name, record in records.items():
-            if record.axis.kind == "scalar":
-                values[name] = main.per_value(record.values[:, 0])
+            if record.axis.kind == "scalar" and main.axis.kind != "scalar":
+                held = np.broadcast_to(main.per_value(record.values[:, 0]), unseen.shape)
             elif _same_layout(record, main):
-                values[name] = record.values
+                held = record.values
+                unseen &= np.isnan(held)
             else:
                 raise FateError(f"The curves in {outcome.label!r} are not at the same times.")
-            missing = missing | np.isnan(values[name])
-        # As one column of the observed values, so that median(Y) is the same in every form.
-        for name in records:
-            values[name] = np.broadcast_to(values[name], missing.shape)[~missing]
-        found = np.asarray(self._translator.evaluate(outcome.code, values))
-        if found.shape != (np.count_nonzero(~missing),) or found.dtype.kind not in "biuf":
-            raise FateError(f"The outcome {outcome.label!r} must give a number for each value.")
-        computed = np.full(missing.shape, np.nan)
-        computed[~missing] = found
+            # As one column of values, so that median(Y) is the same in every form.
+            values[name] = pd.Series(held.ravel(), copy=False)
+        computed = self._computed(outcome, values, unseen.ravel()).reshape(unseen.shape)
         refuse(
             main,
-            ~np.isfinite(computed) & ~missing,
+            np.isinf(computed),
             f"The outcome {outcome.label!r} is infinite or undefined",
             labels,
             "Change it (log1p in place of log, say).",
@@ -275,9 +299,25 @@ class CurveSource:
         return CurveCovariate(record.values, spacing(record.grid))
 
 
+def _holds_numbers(column: pd.Series) -> bool:
+    """Whether a column is numbers, in any type, or a curve in each cell."""
+    try:
+        columns.numbers(column, "")
+    except FateError:
+        return read.is_fdata(column.array) or any(map(np.ndim, column.dropna().iloc[:1]))
+    return True
+
+
 def _same_layout(a: Record, b: Record) -> bool:
     if isinstance(a, Table) and isinstance(b, Table):
-        return a.axis.origin == b.axis.origin and np.array_equal(a.grid, b.grid)
+        return _same_axis(a, b) and rounding.same_grid(a.grid, b.grid)
     if isinstance(a, Visits) and isinstance(b, Visits):
-        return np.array_equal(a.subject, b.subject) and np.array_equal(a.time, b.time)
+        same_visits = np.array_equal(a.subject, b.subject) and rounding.same_grid(a.time, b.time)
+        return _same_axis(a, b) and same_visits
     return False
+
+
+def _same_axis(a: Record, b: Record) -> bool:
+    if a.axis.style == b.axis.style == "ranked":
+        return a.axis.names == b.axis.names
+    return a.axis.origin == b.axis.origin and a.axis.shares_unit(b.axis)
