@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from fate._arrays import Ints
 from fate._errors import FateError
+from fate.curves import rounding
 from fate.report.summary import header, row_positions
 from fate.report.tables import WIDTH, Summary, Table
 from fate.stacks.curve import Curve
-from fate.stacks.numbers import formatter, p_text, time_texts
+from fate.stacks.numbers import formatter, p_text
 from fate.stacks.stack import Stack
 
 
@@ -28,18 +31,17 @@ def side_by_side(stacks: Sequence[Stack], names: Sequence[str], at: Any) -> Summ
     curves = [stack.curves[0] for _, stack in columns]
     first = max(curves, key=lambda curve: len(curve.times))
     if any(
-        c.single != first.single or (not c.single and c.axis.kind != first.axis.kind)
+        c.single != first.single
+        or not (c.single or (c.axis.kind == first.axis.kind and c.axis.shares_unit(first.axis)))
         for c in curves
     ):
         raise FateError(
             "compare() needs all curves on the same kind of time, or all single values."
         )
     positions = row_positions(first, at, 1)
-    texts = time_texts(first.labels)
+    texts = first.texts
     labels = (
-        ["estimate"]
-        if first.single
-        else [*(f"{first.axis.name} {texts[j]}" for j in positions), "average"]
+        ["estimate"] if first.single else [*(first.called(texts[j]) for j in positions), "average"]
     )
     cells = [_cells(stack, first, positions) for _, stack in columns]
     rows = [list(row) for row in zip([*labels, "Global test, p"], *cells, strict=True)]
@@ -86,7 +88,18 @@ def side_by_side(stacks: Sequence[Stack], names: Sequence[str], at: Any) -> Summ
     )
 
 
-def _cells(stack: Stack, first: Curve, positions: np.ndarray) -> list[str]:
+def _same_times(curve: Curve, first: Curve, positions: Ints) -> Ints:
+    """Where the curve has these times of the first one, or -1."""
+    found = np.full(len(positions), -1)
+    for j, time in enumerate(first.times[positions]):
+        with suppress(FateError):  # it has no visit of that name
+            (found[j],) = rounding.find(
+                curve.axis.times_of(first.axis, time[None], ""), curve.times
+            )
+    return found
+
+
+def _cells(stack: Stack, first: Curve, positions: Ints) -> list[str]:
     curve, tidy = stack.curves[0], stack.tidy()
     number = formatter(curve.values, tidy.std_error.to_numpy())
 
@@ -101,12 +114,7 @@ def _cells(stack: Stack, first: Curve, positions: np.ndarray) -> list[str]:
     if first.single:
         cells = [cell(tidy.iloc[0])]
     else:
-        times = curve.axis.times(first.labels[positions], "times")
-        nearest = np.abs(curve.times - times[:, None]).argmin(axis=1)
-        found = np.abs(curve.times[nearest] - times) <= 1e-9 * np.ptp(first.times)
-        cells = [
-            cell(tidy.iloc[j]) if there else "" for j, there in zip(nearest, found, strict=True)
-        ]
+        cells = [cell(tidy.iloc[j]) if j >= 0 else "" for j in _same_times(curve, first, positions)]
         cells.append(cell(stack.average().tidy().iloc[0]))
     if stack.context.no_variance:
         return [*cells, ""]

@@ -10,6 +10,7 @@ import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib import ticker
 
 from fate._arrays import Floats
 from fate._errors import FateError
@@ -27,6 +28,7 @@ from fate.stacks.stack import Stack
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _BLUE, _GREY = _COLOURS[0], "0.35"
 _SUBJECTS_SHOWN = 12
+_NAMES_SHOWN = 12
 
 
 def _text(label: Any, width: int = 60) -> str:
@@ -60,6 +62,12 @@ def _finish(panels: list[Any], legend: bool = True) -> Any:
 
 def _abscissa(ax: Any, axis: Axis, times: Any) -> Any:
     ax.set_xlabel(_text(axis.name + (" (days)" if axis.kind == "duration" else "")))
+    few = len(axis.recorded) <= _NAMES_SHOWN
+    if axis.style != "plain" and (few or axis.style != "named"):
+        if few or axis.style == "ranked":
+            ax.xaxis.set_major_locator(ticker.FixedLocator(axis.recorded.tolist(), _NAMES_SHOWN))
+        ax.xaxis.set_major_formatter(lambda time, _: _text((axis.texts([time]) or [""])[0]))
+        ax.tick_params("x", labelrotation=45 * (len("".join(list(axis.names)[:_NAMES_SHOWN])) > 40))
     if axis.kind != "date":
         return times
     labels = axis.labels(times).tz_localize(None).to_numpy()

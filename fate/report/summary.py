@@ -15,7 +15,7 @@ from fate.diagnostics.overlap import variance_shares
 from fate.inference.bands import Band
 from fate.report.tables import Summary, Table, statements, two_columns
 from fate.stacks.curve import Curve
-from fate.stacks.numbers import formatter, percent, time_texts
+from fate.stacks.numbers import formatter, percent
 from fate.stacks.stack import Stack
 
 _FEW_DF = 10
@@ -91,7 +91,7 @@ def _method(curves: tuple[Curve, ...], method: dict[str, str]) -> dict[str, str]
 def _grid(curves: tuple[Curve, ...], data: dict[str, str]) -> dict[str, str]:
     grids = []
     for curve in curves:
-        texts = time_texts(curve.labels)
+        texts = curve.texts
         ends = " to ".join(re.sub(r"\.0+$", "", text) for text in (texts[0], texts[-1]))
         grids.append("one value" if curve.single else f"{len(texts):,} times, {ends}")
     distinct = list(dict.fromkeys(grids))
@@ -141,7 +141,7 @@ def _rows(
     banded: bool,
 ) -> Table:
     number = formatter(curve.values, tidy["std_error"].to_numpy())
-    shown, texts = tidy.iloc[at], time_texts(curve.labels)
+    shown, texts = tidy.iloc[at], curve.texts
     labels = [curve.outcome] if curve.single else [texts[j] for j in at]
     if len(curve.times) > 1 and not curve.covered:  # a running total has no use for an average
         shown, labels = pd.concat([shown, average.to_frame().T]), [*labels, "average"]

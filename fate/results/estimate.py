@@ -191,7 +191,8 @@ class Estimate(Printable):
         """One row per curve and time. Without a valid variance, the inference columns are NaN.
 
         The columns are the index levels, `estimate`, `std_error`, `p_value`, `conf_low` and
-        `conf_high` (pointwise), `band_low` and `band_high`, `n_observed` and `df`.
+        `conf_high` (pointwise), `band_low` and `band_high`, `n_observed` and `df`. Times
+        that the user wrote in words are given so in a last column, `visit`.
         """
         return self._stack.tidy(checked_alpha(alpha), band)
 

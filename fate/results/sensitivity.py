@@ -19,7 +19,7 @@ from fate.report.summary import band_name, interval_texts, row_positions
 from fate.report.tables import Printable, Summary, Table, statements
 from fate.results.estimate import Estimate
 from fate.stacks import assemble
-from fate.stacks.numbers import formatter, time_texts
+from fate.stacks.numbers import formatter
 from fate.stacks.stack import Stack
 
 _DEFAULT = 0.03
@@ -112,7 +112,7 @@ class Sensitivity(Printable):
         }
         parts = []
         for own, curve in zip(effect.slices, effect.curves, strict=True):
-            rows, times = tidy.iloc[own], time_texts(curve.labels)
+            rows, times = tidy.iloc[own], curve.texts
             lines[f"Band, {curve.title}" if curve.title else "Band"] = curve.verdict(
                 rows.band_low, rows.band_high
             )

@@ -11,6 +11,7 @@ import pandas as pd
 
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, listing
+from fate.curves import rounding
 from fate.curves.axis import Axis, spacing
 from fate.curves.support import counts
 from fate.inference.estimated import Estimated
@@ -58,6 +59,15 @@ class Curve:
         return self.axis.labels(self.times)
 
     @property
+    def texts(self) -> list[str]:
+        """The times as tables show them: in the user's own words, if they had any."""
+        return self.axis.texts(self.times) or time_texts(self.labels)
+
+    def called(self, texts: str) -> str:
+        """Some times with their unit before them, unless they are names that hold it."""
+        return texts if self.axis.texts(self.times) else f"{self.axis.name} {texts}"
+
+    @property
     def spacing(self) -> Floats:
         return spacing(self.times, self.stretch)
 
@@ -97,16 +107,18 @@ class Curve:
 
     def verdict(self, low: Any, high: Any) -> str:
         """The same in words."""
-        texts, stretches, found = time_texts(self.labels), self.stretches(low, high), []
+        texts, stretches, found = self.texts, self.stretches(low, high), []
         for sign, side in ((1, "above zero"), (-1, "below zero")):
             runs = [texts[a] + f" to {texts[b]}" * int(b > a) for a, b, s in stretches if s == sign]
             if runs:
-                where = f" at {self.axis.name} {listing(runs, 4, quote=False)}"
+                where = f" at {self.called(listing(runs, 4, quote=False))}"
                 found.append(side if self.single else side + where)
         return "; ".join(found) or ("holds zero" if self.single else "holds zero throughout")
 
     def span(self, start: Any, stop: Any) -> str:
         low, high = self.bounds(start, stop)
+        if names := self.axis.texts(np.unique([low, high])):
+            return " to ".join(names)
         ends = self.axis.labels(np.unique([low, high]))
         texts = time_texts(ends) if ends.dtype.kind in "mM" else [f"{end:.6g}" for end in ends]
         return f"{self.axis.name} {' to '.join(texts)}"
@@ -114,7 +126,7 @@ class Curve:
     def at(self, keep: Mask | Ints) -> Curve:
         """The curve at some of its times. Any that are left out between them become holes."""
         at = np.arange(len(self.times))[keep]
-        if len(at) == len(self.times):
+        if np.array_equal(at, np.arange(len(self.times))):
             return self
         return replace(
             self,
@@ -129,12 +141,17 @@ class Curve:
         first, last = float(self.times[0]), float(self.times[-1])
         low = first if start is None else float(self.axis.times(start, "start")[0])
         high = last if stop is None else float(self.axis.times(stop, "stop")[0])
+        low, high = map(self._snapped, (low, high))
         if low > high or low > last or high < first:
             raise self._empty(start, stop)
         return max(low, first), min(high, last)
 
+    def _snapped(self, time: float) -> float:
+        (at,) = rounding.find(np.array([time]), self.times)
+        return time if at < 0 else float(self.times[at])
+
     def _empty(self, start: Any, stop: Any) -> FateError:
-        labels = self.labels
+        labels = self.texts
         return FateError(
             f"The estimate has no times from {start} to {stop}. They run from {labels[0]} to "
             f"{labels[-1]}" + (", with holes." if self.holes else ".")
@@ -142,8 +159,7 @@ class Curve:
 
     def window(self, start: Any, stop: Any) -> Curve:
         low, high = self.bounds(start, stop)
-        slack = 1e-9 * np.ptp(self.times)
-        if not (inside := (self.times >= low - slack) & (self.times <= high + slack)).any():
+        if not (inside := (self.times >= low) & (self.times <= high)).any():
             raise self._empty(start, stop)
         return self.at(inside)
 
@@ -200,9 +216,15 @@ class Curve:
                 "These curves were added up over different stretches of time. Subtract "
                 "first, as in (a - b).cumulative(), or take a common window() first."
             )
-        theirs = a.axis.times(b.labels, "the other estimate")
-        nearest = np.abs(np.interp(a.times, theirs, np.arange(len(theirs))).round()).astype(int)
-        shared = np.abs(theirs[nearest] - a.times) <= 1e-9 * np.ptp(a.times)
+        if not a.axis.shares_unit(b.axis):
+            raise FateError(
+                f"One estimate counts time by the {a.axis.name} and the other by the "
+                f"{b.axis.name}. Fit both in one unit."
+            )
+        theirs = a.axis.times_of(b.axis, b.times, "The other estimate")
+        order = np.argsort(theirs)
+        nearest = rounding.find(a.times, theirs[order])
+        shared, nearest = nearest >= 0, order[nearest]
         if not shared.any() or 2 * shared.sum() < min(len(a.times), len(theirs)):
             raise FateError("The two estimates are not at the same times. Fit both with one grid=.")
         return np.flatnonzero(shared), nearest[shared]

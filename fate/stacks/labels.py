@@ -12,9 +12,8 @@ import pandas as pd
 
 from fate._arrays import Floats
 from fate._errors import FateError, listing
-from fate._options import is_number
-from fate.curves.read import is_fdata
 from fate.formula.columns import fold_case
+from fate.sample.align import per_time
 from fate.stacks.curve import Curve
 
 
@@ -99,24 +98,11 @@ def null_values(null: Any, curves: Sequence[Curve], labels: pd.Index) -> Floats:
     """The null hypothesis at each of the estimate's times."""
     if hasattr(null, "conf_band"):
         raise FateError("An estimate is uncertain, so it is no null curve. Use (a - b).test().")
-    times = labels.get_level_values("time")
-    if is_fdata(null):
-        null = null(np.concatenate([curve.times for curve in curves])).ravel()
-    elif callable(null):
-        null = null(times.to_numpy())
-    elif isinstance(null, pd.Series) and null.index.is_unique:
-        null = null.reindex(labels if null.index.nlevels > 1 else times)
-    try:
-        values = np.asarray(null, dtype=float)
-    except (TypeError, ValueError):
-        raise FateError("null= should be a number, a value per time, or a function.") from None
-    if is_number(null) or values.ndim == 0:
-        values = np.full(len(labels), values)
-    elif all(values.shape == curve.times.shape for curve in curves):
-        values = np.tile(values, len(curves))
-    if values.shape != (len(labels),) or not np.isfinite(values).all():
-        raise FateError(
-            f"null= needs a finite value at each of the estimate's {len(labels):,} times, but "
-            f"gives {np.isfinite(values).sum():,}. A Series is matched by its index."
-        )
-    return values
+    sizes = [len(curve.times) for curve in curves]
+    if len(curves) > 1 and isinstance(null, pd.Series) and null.index.nlevels > 1:
+        null = null.reindex(labels).to_numpy() if null.index.is_unique else null
+    parts = [null] * len(curves)
+    if isinstance(null, list | tuple | np.ndarray) and np.shape(null) == (sum(sizes),):
+        parts = np.split(np.asarray(null), np.cumsum(sizes)[:-1])
+    pairs = zip(parts, curves, strict=True)
+    return np.concatenate([per_time(part, c.axis, c.times, "null=") for part, c in pairs])

@@ -154,6 +154,8 @@ class Stack:
             limits = self.intervals(alpha), self.band(alpha, band)
             table[names] = np.column_stack([self.process.se, self.pvalues, *limits])
             table["df"] = self.process.df
+        if all(curve.axis.texts(curve.times) and not curve.single for curve in self.curves):
+            table["visit"] = [text for curve in self.curves for text in curve.texts]
         return table
 
     def average(self, start: Any = None, stop: Any = None) -> Stack:
