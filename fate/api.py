@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, Literal
 
 from fate._errors import FateWarning, Notes
@@ -30,7 +31,7 @@ def fate(
     data: Any,
     curves: Any = None,
     *,
-    id: str | None = None,
+    id: str | Sequence[str] | None = None,
     time: str | None = None,
     grid: Any = None,
     smooth: Smooth = "auto",
@@ -72,7 +73,8 @@ def fate(
         A scikit-fda object, a subjects × times array, a wide or long table, or a dict of these by
         name. By default the outcome is found in `data`.
     id, time : str, optional
-        Column names. `time` makes the table that holds the outcome a long one.
+        Column names; `id` may list several, which make the key together. `time` makes
+        the table that holds the outcome a long one.
     grid : array, int or dict, optional
         The times of an array's columns. With smoothing, where to report: times, or how many. A
         dict gives each outcome its own.

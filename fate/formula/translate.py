@@ -129,7 +129,9 @@ class Translator:
         pieces = []
         for token, _ in _tokens(text):
             word, after = token[0], text[token.end() :].lstrip()
-            if word[0] in "`Q" and word[-1] in "`)":
+            if word == text.strip() and word in FUNCTIONS:  # as for the columns min_1, min_2, ...
+                pieces.append(self.alias(word))
+            elif word[0] in "`Q" and word[-1] in "`)":
                 pieces.append(self.alias(word[1:-1] if word[0] == "`" else word[3:-2]))
             elif not word[0].isidentifier():
                 pieces.append(_OPERATORS.get(word, word))

@@ -130,17 +130,21 @@ class Leverage:
             yield self._of_everybody, slice(None)
             return
         subjects, clusters = self._seen
-        plenty = _PLENTY * self.basis.shape[1]
+        columns, everybody = self.basis.shape[1], np.bincount(self.arm)[:, None]
+        # The second bound is where the gaps raise the leverages by a hundredth.
+        plenty = np.minimum(
+            _PLENTY * columns, np.maximum(1 / (0.01 / columns + 1 / everybody), 1000)
+        )
         needed = np.minimum(clusters.max(axis=1, keepdims=True), plenty)
         ample = ((subjects >= plenty) & (clusters >= needed)).all(axis=0)[times]
-        ample &= self.basis.shape[1] > 1  # a mean's own leverages are cheap, and make it Welch's
+        ample &= columns > 1  # a mean's own leverages are cheap, and make it Welch's
         if ample.any():
             yield self._of_everybody, slice(None) if ample.all() else np.flatnonzero(ample)
         observed, alike = self.observed[:, times], dict[bytes, list[int]]()
         for time in np.flatnonzero(~ample).tolist():
             alike.setdefault(observed[:, time].tobytes(), []).append(time)
-        for columns in alike.values():
-            yield self._hat(observed[:, columns[0]]), np.array(columns)
+        for own in alike.values():
+            yield self._hat(observed[:, own[0]]), np.array(own)
 
     @cached_property
     def _of_everybody(self) -> Hat:

@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 from statsmodels.regression.linear_model import OLS
 
-from fate._arrays import Floats, Ints, blocks
+from fate._arrays import Floats, Ints, Mask, blocks
 from fate._errors import FateError
 from fate.curves.basis import PenalisedBasis
 from fate.learners.protocols import CurveTask
 
 _SUBJECTS_PER_COLUMN = 3  # where gaps leave fewer, the slopes are shrunk
 FEWEST_RESIDUAL_DF = 3
+_FEW_COLUMNS = 40
 
 
 @dataclass(frozen=True)
@@ -128,26 +129,29 @@ def _cross_products(task: CurveTask) -> tuple[Floats, Floats, Floats]:
     """X'WX (times × p × p), X'WY (p × T) and the subjects observed (times), for each fold."""
     basis, times = task.design.basis, task.observed.shape[1]
     p, width = basis.shape[1], task.target.shape[1]
-    upper = np.triu_indices(p)
     gram = np.zeros((task.folds.count, times, p, p))
     moment, size = np.zeros((task.folds.count, p, width)), np.zeros((task.folds.count, times))
     usable = np.sort(task.rows[task.observed[task.rows].any(axis=1)])
     for fold in range(task.folds.count):
         members = usable[task.folds.labels[usable] == fold]
-        products = np.zeros((times, len(upper[0])))
-        for part in blocks(len(members), max(width, p if times == 1 else p * p // 2)):
+        for part in blocks(len(members), 1, max(512, 8 * p)):
             rows = members[part]
-            x, y, seen = basis[rows], task.target[rows], task.observed[rows]
-            weighted = x * task.weights[rows, None]
-            if times == 1:
-                products += (weighted.T @ x)[upper]
-            else:
-                products += seen.T.astype(float) @ (weighted[:, upper[0]] * x[:, upper[1]])
-                y[~seen] = 0
-            moment[fold] += weighted.T @ y
+            root, seen = np.sqrt(task.weights[rows, None]), task.observed[rows]
+            x, y = basis[rows] * root, task.target[rows]
+            gram[fold] += _grams(x, seen)
+            moment[fold] += (x * root).T @ (y if times == 1 else np.where(seen, y, 0))
             size[fold] += seen.sum(axis=0)
-        gram[fold][:, upper[0], upper[1]] = gram[fold][:, upper[1], upper[0]] = products
     return gram, moment, size
+
+
+def _grams(x: Floats, seen: Mask) -> Floats:
+    """X'X of the rows seen at each time. Many columns go time by time, and few all at once."""
+    if seen.shape[1] == 1 or x.shape[1] > _FEW_COLUMNS:
+        return np.array([own.T @ own for own in (x[rows] for rows in seen.T)])
+    upper, grams = np.triu_indices(x.shape[1]), np.empty((seen.shape[1], *2 * x.shape[1:]))
+    products = seen.T.astype(float) @ (x[:, upper[0]] * x[:, upper[1]])
+    grams[:, upper[0], upper[1]] = grams[:, upper[1], upper[0]] = products
+    return grams
 
 
 def _pointwise(

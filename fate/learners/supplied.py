@@ -15,6 +15,7 @@ from fate._options import is_number
 from fate.curves.panel import Panel
 from fate.curves.read import is_fdata
 from fate.curves.records import Table
+from fate.curves.rounding import same_grid
 from fate.formula import tables
 from fate.formula.treatment import find_level
 from fate.learners.protocols import CurveTask, Predictions, Probabilities, Task
@@ -137,7 +138,11 @@ def _without_times(given: Any, subjects: pd.Index, panel: Panel, what: str) -> t
             raise FateError(f"{what} should be on a grid: use .to_grid() with the curves' times.")
         values, names = given.data_matrix[:, :, 0], list(given.sample_names)
         values = values if None in names else pd.DataFrame(values, pd.Index(names))
-        return values, given.grid_points[0]
+        grid = given.grid_points[0]
+        unlabelled = len(grid) == len(panel.offered) and same_grid(
+            grid, np.linspace(0, 1, len(grid))
+        )
+        return values, None if unlabelled else grid  # scikit-fda's default names no times
     if not tables.is_table(given):
         return given, None
     frame = tables.as_frame(given, what)

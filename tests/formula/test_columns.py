@@ -147,3 +147,8 @@ def test_too_many_levels_are_refused():
     table = pd.DataFrame({"A": rows // 1000 % 2, "site": rows % 1000, "Y": np.sin(rows)})
     with pytest.raises(FateError, match="999, where the limit is 500"):
         fate("Y ~ A | C(site)", table)
+
+
+def test_a_curve_may_be_named_like_a_function(fit, data, curves):
+    wide = data.join(curves.set_axis([f"min_{j}" for j in range(6)], axis=1))
+    np.testing.assert_allclose(fate("min ~ A | x + z", wide).params, fit.params)

@@ -110,3 +110,12 @@ def test_one_curve_at_the_estimates_times(curve):
 def test_a_curve_at_other_times_is_refused(curve, message):
     with pytest.raises(FateError, match=message):
         per_time(curve, AXIS, TIMES, "null=")
+
+
+def test_predictions_on_scikit_fdas_default_grid_go_by_position(data, curves):
+    from skfda import FDataGrid
+
+    given, guess = {"curves": curves.values, "grid": range(6)}, curves.values[::-1]
+    found = fate("Y ~ A", data, **given, outcome_model=dict.fromkeys([0, 1], FDataGrid(guess)))
+    expected = fate("Y ~ A", data, **given, outcome_model=dict.fromkeys([0, 1], guess))
+    assert found.params.equals(expected.params)
