@@ -14,7 +14,7 @@ Smooth = Literal["auto", None, "subject", "pooled"]
 Estimand = Literal["ate", "att", "atc", "overlap"]
 Estimator = Literal["dr", "ipw", "or"]
 Missing = Literal["drop", "raise"]
-Dropout = Literal["baseline", "history"]
+Dropout = Literal["auto", "baseline", "history"]
 Switch = Literal["auto", True, False]
 _MOST_DRAWS = 10_000_000
 LEARNERS_FOLDS = 5  # what folds="auto" means if there is a flexible learner
@@ -76,6 +76,14 @@ class Options:
     @property
     def fold_labels(self) -> bool:
         return not self.auto_folds and (isinstance(self.folds, str) or np.ndim(self.folds) > 0)
+
+    @property
+    def leaving(self) -> Dropout:
+        """A known chance of being observed cannot depend on the outcomes."""
+        model = self.dropout_model
+        learners = model if isinstance(model, list | tuple) else [model]
+        known = not all(isinstance(one, str) or hasattr(one, "fit") for one in learners)
+        return "baseline" if known and self.dropout == "auto" else self.dropout
 
     @property
     def hajek(self) -> bool:

@@ -47,7 +47,7 @@ def fate(
     clip: float | Literal["auto"] = "auto",
     normalize: Switch = "auto",
     missing: Missing = "drop",
-    dropout: Dropout = "baseline",
+    dropout: Dropout = "auto",
     cluster: Any = None,
     weights: Any = None,
     draws: int = 10_000,
@@ -83,7 +83,8 @@ def fate(
         scores. `"auto"` smooths nothing on a shared schedule; otherwise it is `"subject"` if the
         median subject has 30 visits or more, and `"pooled"` if not.
     penalty : "gcv" or float
-        The λ of ``sum (y - f)² + λ ∫ f''²``, on time rescaled to [0, 1].
+        The λ of ``sum (y - f)² + λ ∫ f''²``, on time rescaled to [0, 1]. `"gcv"` lets the data
+        choose: by GCV for each subject's spline, and by REML for the effect on pooled visits.
     control : optional
         The treatment's reference level, where its labels do not make that plain.
     estimand : {"ate", "att", "atc", "overlap"}
@@ -110,8 +111,10 @@ def fate(
         Scale each arm's weights to mean one (Hájek). `"auto"` does so for `"ipw"` alone.
     missing : {"drop", "raise"}
         What to do with subjects who lack a treatment or covariate.
-    dropout : {"baseline", "history"}
+    dropout : {"auto", "baseline", "history"}
         What missing outcomes may depend on: the covariates and arm, or earlier outcomes too.
+        `"auto"` is `"history"` for pooled visits, and for up to 60 shared times if most missing
+        values come after their subject's last one.
     cluster, weights : str or array, optional
         Clusters of dependent subjects, and sampling weights: a column, or one value per subject.
     draws : int

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import eigh
-from scipy.optimize import brentq
 
 from fate._arrays import Floats
 
@@ -27,42 +26,26 @@ class PenalisedBasis:
     def __call__(self, times: Floats) -> Floats:
         return self._splines((times - self._start) / self._span)
 
-    def spectrum(self, weights: Floats) -> Spectrum:
-        return Spectrum(self, weights)
-
 
 class Spectrum:
-    """The smoother for given weights, diagonalised so that each penalty costs one division."""
+    """How the degrees of freedom of a spline fit with this Gram matrix follow its penalty."""
 
-    def __init__(self, basis: PenalisedBasis, weights: Floats) -> None:
-        gram = basis.values.T @ (weights[:, None] * basis.values)
+    def __init__(self, gram: Floats, roughness: Floats) -> None:
         # The sum is positive definite even where some B-spline meets no data.
-        self._unit = np.trace(gram) / np.median(np.diag(basis.roughness)) / len(gram)
-        total = gram + self._unit * basis.roughness
+        self._unit = np.trace(gram) / np.median(np.diag(roughness)) / len(gram)
+        total = gram + self._unit * roughness
         total[np.diag_indices_from(total)] *= 1 + 1e-13
-        shares, self._vectors = eigh(gram, total)
-        self._shares = np.clip(shares, 0, 1)
+        self._shares = np.clip(eigh(gram, total, eigvals_only=True), 0, 1)
         self._shares[-2:] = 1  # a straight line has no roughness
-        self._rotated = basis.values @ self._vectors
+        self.least = 1e-7 * self._unit
 
-    def _shrinkage(self, penalty: float | Floats) -> Floats:
-        return 1 / (self._shares + np.maximum(penalty / self._unit, 1e-9) * (1 - self._shares))
+    def df(self, penalty: float | Floats) -> Floats:
+        relative = np.maximum(penalty, self.least)[..., None] / self._unit
+        return np.asarray((self._shares / (self._shares + relative * (1 - self._shares))).sum(-1))
 
-    def coefficients(self, penalty: float) -> Floats:
-        """The matrix that takes weighted sums at the times to the spline's coefficients."""
-        return (self._vectors * self._shrinkage(penalty)) @ self._rotated.T
-
-    def fitted(self, sums: Floats, penalties: Floats) -> Floats:
-        """The spline at the times, in a row for each penalty."""
-        return (self._shrinkage(penalties[:, None]) * (sums @ self._rotated)) @ self._rotated.T
-
-    def df(self, penalty: float) -> float:
-        return float(self._shares @ self._shrinkage(penalty))
-
-    def penalty_for(self, df: float) -> float:
-        """The penalty that leaves `df` degrees of freedom, or as many as the data allow."""
-        df = min(df, 2 + 0.95 * (self.df(0) - 2))
-        if df <= 2.001:
-            return float(self._unit)
-        power = brentq(lambda p: self.df(self._unit * 10.0**p) - df, -9, 25, xtol=1e-9)
-        return float(self._unit * 10.0**power)
+    def penalty_for(self, df: float | Floats) -> Floats:
+        """The penalties that leave `df` degrees of freedom, or as many as the data allow."""
+        powers = np.linspace(14, -3, 171)
+        return np.asarray(
+            self._unit * 10 ** np.interp(df, self.df(self._unit * 10**powers), powers)
+        )

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats, Ints, Mask, blocks, require_memory
-from fate._errors import FateError, Notes, count
-from fate._options import Smooth
+from fate._errors import FateError, Notes
+from fate._options import Dropout, Smooth
 from fate.curves import support
 from fate.curves.axis import Axis
 from fate.curves.read import report_grid
@@ -44,6 +44,7 @@ class Panel:
     curves: Table | None  # on all offered times; pooled visits have none
     smoothing: Smoothing
     window: Mask | None = None
+    history: bool = False  # whether leaving may depend on the subject's earlier values
 
     @property
     def times(self) -> Floats:
@@ -54,8 +55,13 @@ class Panel:
         return self.window is not None
 
     @property
+    def followed(self) -> bool:
+        """Whether a subject's visits are modelled together, and not each time on its own."""
+        return self.pooled or self.history
+
+    @cached_property
     def complete(self) -> bool:
-        return self.observed.shape[1] == 1 and bool(self.observed.all())
+        return bool(self.observed.all())
 
     @cached_property
     def seen(self) -> Mask:
@@ -78,7 +84,7 @@ def build(
     smooth: Smooth,
     penalty: float | str,
     grid: Any,
-    history: bool,
+    dropout: Dropout,
     notes: Notes,
 ) -> Panel:
     """Fill the values and mask in the way that `smooth` names."""
@@ -97,14 +103,14 @@ def build(
         smooth = None if complete else _automatic(record)
     if smooth and len(np.unique(record.visits().time)) < (4 if smooth == "pooled" else 2):
         raise FateError(f"{name!r} has too few distinct times to smooth. Use smooth=None.")
-    if smooth and history:
+    if smooth == "subject" and dropout == "history":
         raise FateError(
-            f"dropout='history' needs a shared schedule of waves and no smoothing, which would "
-            f"leak later values into the history, and {name!r} would get smooth={smooth!r}. "
-            "Round the times to waves and set smooth=None, or use dropout='baseline'."
+            f"{name!r} would get smooth='subject', which leaks later values into the history "
+            "that dropout='history' needs. Use smooth='pooled', or dropout='baseline'."
         )
     if smooth == "pooled":
-        return _pooled(name, record, arm, cluster, penalty, grid, notes)
+        panel = _pooled(name, record, arm, cluster, penalty, grid, notes)
+        return replace(panel, history=dropout != "baseline" and not panel.complete)
 
     smoothing = Smoothing()
     if smooth == "subject":
@@ -115,9 +121,6 @@ def build(
     whole = complete and not smooth
     observed = np.ones((len(arm), 1), dtype=bool) if whole else ~np.isnan(table.values)
     enough = _supported(observed, arm, cluster) & np.ones(len(table.grid), dtype=bool)
-    if history and not whole:
-        observed[:, enough] = _until_first_gap(name, observed[:, enough], notes)
-        enough &= _supported(observed, arm, cluster)
     kept = support.kept_times(name, enough, _shown(table.axis, table.grid), cluster, notes)
     stretch = support.stretches(table.grid, kept, None if smooth else observed)
     values = table.values
@@ -136,6 +139,7 @@ def build(
         record,
         table,
         smoothing,
+        history=not smooth and _by_history(name, observed, dropout),
     )
 
 
@@ -188,21 +192,17 @@ def _near(observed: Mask, window: Mask) -> Mask:
     return np.vstack([observed[rows] @ near > 0 for rows in blocks(*observed.shape)])
 
 
-def _until_first_gap(name: str, observed: Mask, notes: Notes) -> Mask:
-    if observed.shape[1] > MOST_WAVES:
+def _by_history(name: str, observed: Mask, dropout: Dropout) -> bool:
+    """`"auto"` asks whether most missing values come after their subject's last one."""
+    if dropout == "history" and observed.shape[1] > MOST_WAVES:
         raise FateError(
-            f"dropout='history' fits models wave by wave, for at most {MOST_WAVES} waves, and "
-            f"{name!r} has {observed.shape[1]:,}. Average the times into fewer waves, or use "
-            "dropout='baseline'."
+            f"dropout='history' takes a schedule of at most {MOST_WAVES} visits, and {name!r} "
+            f"has {observed.shape[1]:,} times. Use smooth='pooled', or dropout='baseline'."
         )
-    stayed = np.logical_and.accumulate(observed, axis=1)
-    if later := np.count_nonzero(observed & ~stayed):
-        notes.add(
-            f"{name}: dropout='history' cuts each subject at their first gap, which set aside "
-            f"{count(later, 'later value')} of "
-            f"{count((observed > stayed).any(1).sum(), 'subject')}."
-        )
-    return stayed
+    if dropout == "baseline" or not 1 < observed.shape[1] <= MOST_WAVES:
+        return False
+    seen = observed[observed.any(axis=1)]
+    return dropout == "history" or bool(2 * seen[:, ::-1].argmax(axis=1).sum() > (~seen).sum())
 
 
 def _pooled(
@@ -236,7 +236,10 @@ def _pooled(
     for a in range(arm.max() + 1):
         own = visits.time[arm[visits.subject] == a]
         enough &= support.flanked(own, offered, start, stop, _WINDOW)
-    kept = support.kept_times(name, enough, _shown(record.axis, offered), cluster, notes)
+    enough = support.unbroken(enough)
+    kept = support.kept_times(
+        name, enough, _shown(record.axis, offered), cluster, notes, pooled=True
+    )
     stretch = support.stretches(offered, kept)
     smoothing = Smoothing("pooled")
     if not isinstance(penalty, str):

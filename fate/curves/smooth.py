@@ -103,7 +103,7 @@ def smooth_curves(
 
 
 def edge_note(name: str, smoothing: Smoothing) -> str:
-    by = "GCV" if smoothing.chosen_by == "gcv" else "cross-validation"
+    by = "GCV" if smoothing.chosen_by == "gcv" else "REML"
     return (
         f"{name}: the penalty that {by} favours lies at the edge of the search, where it "
         f"{EDGES[str(smoothing.at_edge)]}. Look at the plot, and set penalty= if need be."

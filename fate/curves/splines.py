@@ -32,9 +32,9 @@ class Smoothing:
     penalty : float or None
         The λ that was used, on time rescaled to [0, 1].
     df : float or None
-        Effective degrees of freedom: the mean over subjects, or over arms if pooled.
-    chosen_by : {None, "user", "gcv", "cv"}
-        `"cv"` is cross-validation by subject, after which the penalty is lowered.
+        Effective degrees of freedom: the mean over subjects, or the effect's if pooled.
+    chosen_by : {None, "user", "gcv", "reml"}
+        After `"reml"`, the penalty is divided by three.
     at_edge : {None, "rough", "smooth"}
         The end of the search at which the criterion was least, if it was at one.
     """

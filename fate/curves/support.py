@@ -57,9 +57,17 @@ def flanked(visits: Floats, times: Floats, start: float, stop: float, window: fl
     )
 
 
-def kept_times(name: str, enough: Mask, labels: pd.Index, cluster: Ints, notes: Notes) -> Ints:
+def unbroken(enough: Mask) -> Mask:
+    """From the first time that has support to the last. A pooled curve's band widens in between."""
+    return np.logical_or.accumulate(enough) & np.logical_or.accumulate(enough[::-1])[::-1]
+
+
+def kept_times(
+    name: str, enough: Mask, labels: pd.Index, cluster: Ints, notes: Notes, *, pooled: bool = False
+) -> Ints:
     units = "subjects or clusters" if _clustered(cluster) else "subjects"
     rule = f"fewer than {FEWEST_OBSERVED} {units} observed (or under half of a small arm)"
+    rule += " nearby, or too few visits on one side" * pooled
     if not enough.any():
         raise FateError(
             f"At every time, an arm has {rule} in {name!r}. If the visits are irregular, use "

@@ -6,18 +6,15 @@ Each is a weighted least squares coefficient of the scores on some terms, which 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from fate._arrays import Floats, time_blocks
 from fate.curves.panel import Panel
-from fate.curves.splines import Smoothing
-from fate.designs import complete, history, pooled
+from fate.designs import complete, followup
 from fate.designs.exact import settle_exact_times
-from fate.fitting import pooling
 from fate.fitting.crossfit import CrossFit, Split
 from fate.inference.estimated import Estimated, collected, term, total
 from fate.inference.units import independent
@@ -27,78 +24,47 @@ Signs = Mapping[int, float]
 
 
 def estimate(
-    fit: CrossFit, outcome: int, signs: Signs, smoothing: Smoothing, terms: Floats | None = None
+    fit: CrossFit, outcome: int, signs: Signs, terms: Floats | None = None
 ) -> list[Estimated]:
     """The contrast's coefficient on each of the `terms` (n × k), averaged over the splits."""
     n, panel = fit.sample.n, fit.sample.panels[outcome]
-    terms = np.ones((n, 1)) if terms is None else terms
-    loadings = [_loadings(split, terms) for split in fit.splits]
+    columns = np.ones((n, 1)) if terms is None else terms
+    loadings = [split.loadings(columns) for split in fit.splits]
+
+    def design(split: Split, times: slice, loadings: Floats) -> list[Estimated]:
+        if panel.followed:
+            key = fit.token, outcome, zlib.crc32(columns.tobytes())
+            weights = split.population, split.inverse_propensity
+            return followup.contrasts(split.marginal(outcome, terms), *weights, signs, key)
+        models = split.models(outcome, times)
+        return [complete.contrast(models, signs, v) for v in loadings]
 
     def by_block() -> Iterator[list[Estimated]]:
-        for times in fit.time_blocks(outcome, terms.shape[1]):
+        for times in fit.time_blocks(outcome, columns.shape[1]):
             splits = [
-                _coefficients(split, _design(split, outcome, times, smoothing), signs, v, terms)
+                _coefficients(split, design(split, times, v), v, columns)
                 for split, v in zip(fit.splits, loadings, strict=True)
             ]
             yield [total(each) / len(splits) for each in zip(*splits, strict=True)]
 
     found = collected(by_block(), len(panel.kept))
     for v, curve in zip(loadings[0], found, strict=True):
-        if not fit.once:
+        if not (fit.once or panel.followed):
             _correct_for_size(fit, panel, curve.influence)
-        elif fit.options.estimator != "or" and terms.shape[1] > 1:
+        elif not panel.followed and fit.options.estimator != "or" and columns.shape[1] > 1:
             curve.influence[:] /= np.sqrt(1 - _own_leverage(fit, v))[:, None]
         level = round(v @ fit.splits[0].applied_tilt.g / n) * sum(signs.values())
         settle_exact_times(panel, curve, level, unit=float(np.abs(v).mean()))
     return found
 
 
-def smoothing_for(fit: CrossFit, outcome: int, terms: Floats) -> Smoothing:
-    """The fit's smoothing, with a lower penalty if some term's own curve is rougher."""
-    split, panel, whole = fit.splits[0], fit.sample.panels[outcome], fit.smoothing[outcome]
-    if whole.chosen_by != "cv":
-        return whole
-    models = split.models(outcome)
-    own = [pooling.smoothers(models, panel, panel.smoothing, v)[1] for v in _loadings(split, terms)]
-    lowest = min(smoothing.penalty or 0 for smoothing in [whole, *own])
-    return pooling.smoothers(models, panel, replace(whole, penalty=lowest))[1]
-
-
-def _design(
-    split: Split, outcome: int, times: slice, smoothing: Smoothing
-) -> Callable[[Signs, Floats], Estimated]:
-    panel, waves = split.fit.sample.panels[outcome], range(len(split.steps[outcome]))
-    if len(waves) > 1:
-        return lambda signs, v: history.contrast(
-            (split.models(outcome, step=wave) for wave in waves), signs, v
-        )
-    models = split.models(outcome, times)
-    if panel.pooled:
-        return partial(pooled.contrast, models, pooling.smoothers(models, panel, smoothing)[0])
-    return partial(complete.contrast, models)
-
-
-def _loadings(split: Split, terms: Floats) -> Floats:
-    """k × n: each subject's weight in each coefficient, times n."""
-    # Orthonormal columns keep this accurate for terms such as a year and its square.
-    basis, root = np.linalg.qr(terms) if terms.shape[1] > 1 else (terms, np.eye(1))
-    weighted = basis.T * split.fit.sample.weights
-    gram = (weighted * split.applied_tilt.g) @ basis / len(terms)
-    return np.asarray(np.linalg.inv(root) @ (np.linalg.inv(gram) @ weighted))
-
-
 def _coefficients(
-    split: Split,
-    contrast: Callable[[Signs, Floats], Estimated],
-    signs: Signs,
-    loadings: Floats,
-    terms: Floats,
+    split: Split, means: Sequence[Estimated], loadings: Floats, terms: Floats
 ) -> Sequence[Estimated]:
     """The loadings are estimates too: they solve `mean(v × g × terms) = 1` for their own term.
 
     Dividing by that mean subtracts its error times the fitted effect.
     """
-    means = [contrast(signs, v) for v in loadings]
     values, found = np.array([mean.values for mean in means]), []
     for mean, v in zip(means, loadings, strict=True):
         own = mean - (split.population * v).mean(terms).error @ values

@@ -14,8 +14,9 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 from fate._arrays import Floats
 from fate._errors import FateError
-from fate.fitting import pooling
 from fate.fitting.crossfit import CrossFit, Split
+from fate.fitting.followup import FollowUp, fit_followup
+from fate.fitting.staying import Coming
 from fate.inference.footing import ratio
 from fate.learners.choice import Choice
 from fate.learners.ols import LeastSquares, fit_shared
@@ -78,13 +79,17 @@ def outcome_fit(fit: CrossFit) -> dict[Any, pd.DataFrame]:
         raise FateError(f"outcome_fit is for the built-in OLS, not {learner.name!r}.")
     design, curves = sample.outcome_design, {}
     whole = replace(fit.splits[0].task, folds=Folds.none(sample.n))
-    tasks = [replace(CurveTask.of(whole, panel, design), once=fit.once) for panel in sample.panels]
     for arm, level in enumerate(sample.units.levels):
         tables = {}
-        for panel, task, steps in zip(sample.panels, tasks, fit.splits[0].steps, strict=True):
-            shared = steps[0].shared or learner.shared
-            coefficients = _coefficients(task, sample, arm, shared=shared)
-            rows = [np.interp(panel.times, panel.grid, row) for row in coefficients]
+        for panel, fitted in zip(sample.panels, fit.splits[0].outcomes, strict=True):
+            task = replace(CurveTask.of(whole, panel, design), once=fit.once)
+            if isinstance(fitted, FollowUp):
+                if fit.options.estimator == "ipw":
+                    fitted = fit_followup(learner, task, sample, panel, None)
+                found = fitted.coefficients(arm)
+            else:
+                found = _coefficients(task, sample, arm, shared=fitted.shared or learner.shared)
+            rows = design.unscale @ found
             index = panel.record.axis.labels(panel.times)
             tables[panel.name] = pd.DataFrame(
                 np.transpose(rows), index, ["Intercept", *design.names]
@@ -96,24 +101,30 @@ def outcome_fit(fit: CrossFit) -> dict[Any, pd.DataFrame]:
 
 
 def _coefficients(task: CurveTask, sample: Sample, arm: int, *, shared: bool) -> Floats:
-    """One arm's intercept and slopes, on the covariates' own scales."""
+    """One arm's intercept and slopes, on the design's basis."""
     if shared:
         found = fit_shared(task, sample.arm, [0])[arm][0].coefficients
         found = np.vstack([found[arm], found[sample.arms :]])
     else:
         found = LeastSquares().fit(replace(task, rows=sample.members(arm)), [0])[0].coefficients
-    return task.design.unscale @ found
+    return found
 
 
 def chance_observed(fit: CrossFit) -> Floats:
-    """r, averaged over the times, the outcomes and the splits."""
-    weighted = fit.options.estimator != "or"
-    chances = [
-        (1 / own.inverse)
-        @ (np.bincount(own.block, minlength=own.inverse.shape[1]) / len(own.block))
-        for split in fit.splits
-        for own in (split.attendance if weighted else map(split.fit_attendance, fit.sample.panels))
-    ]
+    """Given the covariates, averaged over the times, the outcomes and the splits."""
+    sample, chances = fit.sample, []
+    for split in fit.splits:
+        model = split.attendance_model
+        for panel, fitted in zip(sample.panels, split.outcomes, strict=True):
+            if panel.complete:
+                chances.append(np.ones(sample.n))
+            elif isinstance(fitted, FollowUp):
+                coming = Coming.fit(model, panel, fitted.mixed.visits, leaving=False)
+                chances.append(coming.chances[sample.arm, np.arange(sample.n)].mean(axis=1))
+            else:
+                own = fitted.attendance if split.weighted else model.fit(panel)
+                shares = np.bincount(own.block, minlength=own.inverse.shape[1]) / len(own.block)
+                chances.append(1 / own.inverse @ shares)
     return np.asarray(np.mean(chances, axis=0))
 
 
@@ -122,10 +133,10 @@ def residuals(split: Split, outcome: int, times: slice, power: float) -> Floats:
 
     For models fitted once, `power` 1 leaves each subject out, and 1/2 restores the variance.
     """
-    panel, models = split.fit.sample.panels[outcome], split.models(outcome, times)
-    raw = panel.values[:, times] - (models.y - models.residuals)
-    observed = np.broadcast_to(panel.observed, panel.values.shape)[:, times]
-    return models.corrected(np.where(observed, raw, 0), power) * observed
+    if isinstance(fitted := split.outcomes[outcome], FollowUp):
+        return fitted.residuals(power)
+    models = split.models(outcome, times)
+    return models.corrected(models.residuals, power) * models.observed
 
 
 def outcome_r2(fit: CrossFit, outcome: int) -> Floats:
@@ -137,11 +148,8 @@ def outcome_r2(fit: CrossFit, outcome: int) -> Floats:
         seen = np.broadcast_to(panel.observed, panel.values.shape)[:, times]
         values = np.where(seen, panel.values[:, times], 0)
         means = ratio(weights @ values, weights @ seen)
-        if panel.pooled:
-            models = fit.splits[0].models(outcome)
-            smoothers = pooling.smoothers(models, panel, fit.smoothing[outcome])[0]
-            means = np.where(weights @ seen > 0, means, np.nanmean(panel.values, axis=0))
-            means = np.array([m @ s.to_grid for m, s in zip(means, smoothers, strict=True)])
+        if isinstance(fitted := fit.splits[0].outcomes[outcome], FollowUp) and panel.pooled:
+            means = np.array([fitted.mean_of_arm(arm) for arm in range(sample.arms)])
         total += weights @ np.square((values - means[sample.arm]) * seen).sum(axis=1)
         for split in fit.splits:
             error += weights @ np.square(residuals(split, outcome, times, 1)).sum(axis=1)

@@ -57,12 +57,10 @@ def probability_fits(fit: CrossFit) -> dict[str, float]:
         )
     explained = [
         models.deviance_explained(
-            np.column_stack([1 - factor.seen, factor.seen])[factor.rows].clip(0, 1),
-            chances(factor.fit)[factor.rows],
-            sample.weights[factor.rows],
+            task.target[task.rows], chances(factor.fit)[task.rows], task.weights[task.rows]
         )
         for factor in fit.attendance_factors
-        if factor.fit
+        if factor.fit and (task := factor.task)
     ]
     if explained:
         found["Drop-out"] = float(np.mean(explained))

@@ -15,6 +15,7 @@ from fate._arrays import Floats
 from fate._errors import FateError, Notes, suggestion
 from fate.diagnostics.models import residuals
 from fate.fitting.crossfit import CrossFit, Split
+from fate.fitting.followup import FollowUp
 from fate.formula.design import Design
 from fate.inference.estimated import Estimated, mean, total
 from fate.learners.supplied import Known, Supplied
@@ -40,10 +41,17 @@ def _sigma2(fit: CrossFit, outcome: int) -> Estimated:
     sample, panel = fit.sample, fit.sample.panels[outcome]
 
     def of(split: Split) -> Estimated:
-        weight = sample.weights[:, None] * split.attendance[outcome].weight(slice(None)).values
+        fitted = split.outcomes[outcome]
+        seen = (
+            fitted.weights()
+            if isinstance(fitted, FollowUp)
+            else fitted.attendance.weight(slice(None)).values
+        )
+        weight = sample.weights[:, None] * seen
         square = weight * residuals(split, outcome, slice(None), 0.5) ** 2
         if panel.window is not None:
-            weight, square = weight @ panel.window.T, square @ panel.window.T
+            near = panel.window | ~panel.window.any(axis=1, keepdims=True)  # or else all visits
+            weight, square = weight @ near.T, square @ near.T
         return mean(square) / mean(weight)
 
     return total(map(of, fit.splits)) / len(fit.splits)

@@ -13,27 +13,26 @@ from fate.curves.panel import Panel
 from fate.fitting import patterns
 from fate.fitting.weights import Weight
 from fate.formula.design import Design
+from fate.inference.footing import ratio
 from fate.learners.choice import Choice
 from fate.learners.protocols import Linearisation, Probabilities, ProbabilityLearner, Task
 from fate.learners.supplied import Known
 from fate.sample.sample import Sample
 
 _EVENTS_PER_COLUMN = 5  # a model with fewer is penalised
-LAGS = 12  # how many earlier waves make up a subject's history
 
 
 @dataclass(frozen=True)
 class Factor:
-    """One model's chance (n), which is part of r at `columns`."""
+    """One model's chance for each of its rows: the subjects, or their visits or periods."""
 
     chance: Floats
-    columns: Ints
     linear: Linearisation | None  # of log(1 / chance)
-    clipped: Mask
-    unlikely: Mask  # who had almost no chance, whether they were observed or not
-    seen: Floats  # the share of the model's times at which the subject was observed
-    rows: Ints  # the subjects at risk
+    clipped: Ints  # subjects
+    unlikely: Ints  # who had almost no chance, whether they were observed or not
     fit: Probabilities | None = None
+    task: Task | None = None
+    columns: Ints | None = None  # the times at which it is part of r
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Attendance:
         """r = 1."""
         times = panel.observed.shape[1]
         ones = np.ones((len(panel.observed), 1))
-        return cls(panel.observed, ones, np.zeros(times, dtype=int), np.full(times, panel.pooled))
+        return cls(panel.observed, ones, np.zeros(times, dtype=int), np.full(times, False))
 
     def weight(self, times: slice) -> Weight:
         """R / r at a block of times; one column if `observed` has one."""
@@ -65,14 +64,6 @@ class Attendance:
                 )
         return Weight(self.inverse[:, self.block[times]] * self.observed[:, times], tuple(models))
 
-    def at(self, wave: int) -> Attendance:
-        """The chance of having stayed until `wave`, as it enters the score from then on."""
-        column = [min(wave, len(self.block) - 1)]
-        factors = tuple(factor for factor in self.factors if factor.columns[0] <= wave)
-        return Attendance(
-            self.observed[:, column], self.inverse, self.block[column], np.zeros(1, bool), factors
-        )
-
 
 @dataclass(frozen=True)
 class AttendanceModel:
@@ -83,15 +74,9 @@ class AttendanceModel:
     sample: Sample
     clip: float | str
 
-    def fit(self, panel: Panel, history: bool) -> Attendance:
-        observed = panel.observed
-        if history:
-            return self._by_hazards(
-                panel, [(wave, wave) for wave in range(observed.shape[1])], LAGS
-            )
-        modelled = not panel.pooled and not isinstance(self.learner, Known)
-        if modelled and (steps := patterns.departures(observed)):
-            return self._by_hazards(panel, steps, 0)
+    def fit(self, panel: Panel) -> Attendance:
+        if not isinstance(self.learner, Known) and (steps := patterns.departures(panel.observed)):
+            return self._by_hazards(panel, steps)
         return self._by_blocks(panel)
 
     def _by_blocks(self, panel: Panel) -> Attendance:
@@ -100,41 +85,34 @@ class AttendanceModel:
         block, uneven = np.zeros(observed.shape[1], dtype=int), np.full(observed.shape[1], False)
         factors: list[Factor] = []
         designs: dict[bytes, Design] = {}
-        totals = observed.sum(axis=1)
-        regular = totals >= np.quantile(totals, 0.98)
         known = np.hstack([self.task.design.basis[:, 1:], self._arms])
-        for columns, alike in patterns.shared_times(observed, panel.pooled, known):
+        for columns, alike in patterns.shared_times(observed, known):
             visits = observed[:, columns[:1] if alike else columns].sum(axis=1)
             rows = self._at_risk(self.sample.order, visits == visits.max())
             key = np.unique(self.sample.arm[rows]).tobytes()
             if len(rows) and key not in designs:
-                designs[key] = self._design(rows, np.empty((self.sample.n, 0)))
+                designs[key] = self._design(rows)
             scored = columns if observed.shape[1] > 1 else np.arange(times)
-            design = designs.get(key, self.task.design)
-            chances = max(visits.max(), 1) if alike or panel.pooled else len(columns)
-            if panel.pooled and len(rows) and self.learner == Choice("logit"):
-                # A block's edges cut through people's schedules, so its largest count overstates
-                # the chances to attend, and a logit of that share would have the wrong ceiling.
-                # The most regular subjects show how many there were. A share may then pass 1.
-                chances = min(chances, max(visits[regular].mean(), visits[rows].mean() / 0.9))
-            factors.append(self._factor(design, visits / (chances or 1), rows, scored))
-            block[columns], uneven[columns] = len(factors), panel.pooled or not alike
-        if isinstance(self.learner, Known):
-            uneven[:] = panel.pooled
+            design, share = (
+                designs.get(key, self.task.design),
+                visits / (1 if alike else len(columns)),
+            )
+            factors.append(self._of_subjects(design, share, rows, scored))
+            block[columns], uneven[columns] = len(factors), not alike
+        uneven &= not isinstance(self.learner, Known)
         inverse = np.column_stack([np.ones(self.sample.n), *(1 / f.chance for f in factors)])
-        return Attendance(observed, inverse, block, uneven | panel.pooled, tuple(factors))
+        return Attendance(observed, inverse, block, uneven, tuple(factors))
 
-    def _by_hazards(self, panel: Panel, steps: Sequence[tuple[int, int]], lags: int) -> Attendance:
-        """One model a step, for the chance of staying, given up to `lags` earlier outcomes."""
+    def _by_hazards(self, panel: Panel, steps: Sequence[tuple[int, int]]) -> Attendance:
+        """One model a step, for the chance of staying."""
         observed = panel.observed
         block, factors = np.zeros(observed.shape[1], dtype=int), []
         present = self.sample.order
         for first, last in steps:
             stays = observed[:, last]
             if len(rows := self._at_risk(present, stays)):
-                design = self._design(rows, panel.values[:, max(0, last - lags) : last])
                 columns = np.arange(first, len(panel.grid))
-                factors.append(self._factor(design, stays * 1.0, rows, columns))
+                factors.append(self._of_subjects(self._design(rows), stays * 1.0, rows, columns))
             block[first:], present = len(factors), present[stays[present]]
         chances = np.column_stack([np.ones(self.sample.n), *(f.chance for f in factors)])
         uneven = np.full(len(block), any(first != last for first, last in steps))
@@ -152,26 +130,32 @@ class AttendanceModel:
             gaps[:] = gaps.any()
         return rows[gaps[arm[rows]]]
 
-    def _design(self, rows: Ints, history: Floats) -> Design:
+    def _design(self, rows: Ints) -> Design:
         names = [f"arm {level}" for level in self.sample.units.levels[1:]]
-        names += [f"lag {lag}" for lag in range(history.shape[1], 0, -1)]
-        return self.task.design.extended(np.hstack([self._arms, history]), names, np.sort(rows))
+        return self.task.design.extended(self._arms * 1.0, names, np.sort(rows))
 
-    def _factor(self, design: Design, seen: Floats, rows: Ints, columns: Ints) -> Factor:
-        n, learner = self.sample.n, self.learner
-        chance, floored = np.ones(n), np.zeros(n, dtype=bool)
+    def _of_subjects(self, design: Design, seen: Floats, rows: Ints, columns: Ints) -> Factor:
+        """Those who are not among the `rows` at risk are sure to be seen."""
+        chance, everybody = np.ones(self.sample.n), np.arange(self.sample.n)
         if not len(rows):
-            return Factor(chance, columns, None, floored, floored, seen, rows)
-        task = replace(
-            self.task, design=design, target=np.column_stack([1 - seen, seen]), rows=rows
-        )
+            return Factor(chance, None, rows, rows, columns=columns)
+        task = replace(self.task, design=design, rows=rows)
+        factor = self.factor(task, seen, everybody, intercepts=self.sample.arms)
+        chance[rows] = np.where(factor.chance[rows] > 0, factor.chance[rows], 1)
+        linear = factor.linear and factor.linear.times(np.isin(everybody, rows) * 1.0)
+        return replace(factor, chance=chance, linear=linear, columns=columns)
+
+    def factor(self, task: Task, seen: Floats, subject: Ints, *, intercepts: int) -> Factor:
+        """`seen` is the share of its chances that each row took, and `subject` whose row it is."""
+        learner, rows, design = self.learner, task.rows, task.design
+        task = replace(task, target=np.column_stack([1 - seen, seen]))
         events = min(np.count_nonzero(seen[rows] < 1), np.count_nonzero(seen[rows]))
-        scarce = events < _EVENTS_PER_COLUMN * (design.basis.shape[1] - self.sample.arms)
+        scarce = events < _EVENTS_PER_COLUMN * (design.basis.shape[1] - intercepts)
         if isinstance(learner, Choice):
             learner = replace(learner, scarce=scarce)
-        elif not isinstance(learner, Known) and (
-            events < 4 * _EVENTS_PER_COLUMN or not design.names
-        ):
+        elif isinstance(learner, Known):
+            learner = replace(learner, values=learner.values[subject])
+        elif events < 4 * _EVENTS_PER_COLUMN or not design.names:
             learner = Choice("logit", scarce=True)
             task.notes.add(
                 "Where too few subjects were missing for dropout_model, a logit stood in."
@@ -179,17 +163,18 @@ class AttendanceModel:
         if task.folds.count > 1 and len(np.unique(task.folds.labels[rows])) < 2:
             raise FateError("One fold holds every subject who could drop out. Use folds=1.")
         fit: Probabilities = learner.fit(task)
-        chance[rows], unlikely = fit.values[rows, 1], floored
+        raw, share, floor = fit.values[:, 1], 0.0, 0.0
         if not isinstance(learner, Known):
             share = np.average(seen[rows], weights=task.weights[rows])
             floor = share / np.sqrt(len(rows)) if isinstance(self.clip, str) else self.clip
-            floored, unlikely = chance < floor, chance < share / 20
-            chance = np.maximum(chance, floor)
-        if ((chance <= 0) & (seen > 0)).any():
+        chance = np.maximum(raw, floor)
+        if ((chance <= 0) & (seen > 0))[rows].any():
             raise FateError(
                 "dropout_model gave an observed subject no chance of being observed. Leave "
                 "clip='auto', or use a smoother model."
             )
-        chance[chance <= 0] = 1  # unobserved, so the weight is zero whatever the chance
-        linear = fit.linear and fit.linear.times(~floored / -chance)
-        return Factor(chance, columns, linear, floored & (seen > 0), unlikely, seen, rows, fit)
+        linear = fit.linear and fit.linear.times(ratio((raw >= floor) * -1.0, chance))
+        clipped, unlikely = (raw < floor) & (seen > 0), raw < share / 20
+        return Factor(
+            chance, linear, subject[rows[clipped[rows]]], subject[rows[unlikely[rows]]], fit, task
+        )

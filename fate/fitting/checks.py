@@ -25,7 +25,7 @@ _EXTREME = 1 / 20  # a propensity below this multiple of the arm's share is near
 
 def needs_folds(sample: Sample, learners: Learners) -> bool:
     """Whether any model is fitted to covariates."""
-    gaps = not all(panel.complete for panel in sample.panels)
+    gaps = any(panel.pooled or not panel.complete for panel in sample.panels)
     weighting = (sample.arms > 1 and not isinstance(learners.propensity, Known)) or (
         gaps and not isinstance(learners.dropout, Known)
     )
@@ -36,7 +36,7 @@ def needs_folds(sample: Sample, learners: Learners) -> bool:
 
 def check_options(sample: Sample, options: Options, learners: Learners, folded: bool) -> None:
     """Refuse options that have no valid statistics together, or that would do nothing."""
-    gaps = not all(panel.complete for panel in sample.panels)
+    gaps = any(panel.pooled or not panel.complete for panel in sample.panels)
     history = options.dropout == "history"
     if sample.arms == 1:
         if options.estimand != "ate":
@@ -54,11 +54,6 @@ def check_options(sample: Sample, options: Options, learners: Learners, folded: 
         raise idle("dropout_model=", "no outcome value is missing")
     if history and all(len(panel.grid) == 1 for panel in sample.panels):
         raise idle("dropout='history'", "a single value has no history")
-    if history and isinstance(learners.outcome, Supplied) and options.estimator != "ipw":
-        raise FateError(
-            "dropout='history' fits an outcome model at every wave, so it cannot take supplied "
-            "predictions. Pass the learner itself."
-        )
     if history and isinstance(learners.dropout, Known) and options.estimator != "or":
         raise FateError(
             "Under dropout='history' the chance of staying changes with each wave's outcomes, so "
@@ -245,11 +240,11 @@ def _handful(subjects: int, sample: Sample) -> bool:
 
 
 def note_attendance(sample: Sample, name: str, factors: Sequence[Factor], notes: Notes) -> None:
-    if clipped := np.any([factor.clipped for factor in factors], axis=0).sum():
+    if clipped := len({i for factor in factors for i in factor.clipped}):
         notes.add(
             f"{name}: the chance of being observed was clipped for {count(clipped, 'subject')}."
         )
-    if not _handful(unlikely := np.any([f.unlikely for f in factors], axis=0).sum(), sample):
+    if not _handful(unlikely := len({i for f in factors for i in f.unlikely}), sample):
         notes.warn(
             f"{name}: at some times, {count(unlikely, 'subject')} had almost no chance of being "
             "observed. The estimate there extrapolates from the others, and its band does not "

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,11 +15,13 @@ from fate._options import LEARNERS_FOLDS, Options
 from fate.curves.panel import MOST_WAVES, Panel
 from fate.curves.smooth import edge_note
 from fate.curves.splines import Smoothing
-from fate.fitting import checks, pooling
+from fate.fitting import checks
 from fate.fitting.attendance import Attendance, AttendanceModel, Factor
 from fate.fitting.folds import given_folds, random_folds
+from fate.fitting.followup import FollowUp, fit_followup
+from fate.fitting.marginal import Marginal
 from fate.fitting.models import Models
-from fate.fitting.steps import Step, fit_step, fit_waves
+from fate.fitting.steps import Step, fit_step
 from fate.fitting.weights import Tilt, Weight, tilt
 from fate.learners.choice import Choice
 from fate.learners.ols import LeastSquares
@@ -47,13 +49,13 @@ class Split:
             runner=fit.runner,
             notes=fit.notes,
         )
-        weighted = fit.options.estimator != "or"
-        self.attendance = [
-            self.fit_attendance(panel) if weighted else Attendance.ignored(panel)
-            for panel in sample.panels
-        ]
+        self.weighted = fit.options.estimator != "or"
+        self.attendance_model = AttendanceModel(
+            fit.learners.dropout, self.task, sample, fit.options.clip
+        )
         self.applied_tilt, self._linear = self._applied_tilt()
-        self.steps = [self._steps(j) for j in range(len(sample.panels))]
+        self.outcomes = [self._fit_outcome(panel) for panel in sample.panels]
+        self._whole: dict[int, Marginal] = {}
 
     @cached_property
     def propensity(self) -> Probabilities:
@@ -77,13 +79,6 @@ class Split:
             )
         return result
 
-    def fit_attendance(self, panel: Panel) -> Attendance:
-        fit = self.fit
-        if panel.complete:
-            return Attendance.ignored(panel)
-        model = AttendanceModel(fit.learners.dropout, self.task, fit.sample, fit.options.clip)
-        return model.fit(panel, history=fit.options.dropout == "history")
-
     def _applied_tilt(self) -> tuple[Tilt, Linearisation | None]:
         """The tilt in the scores, and its model. Outcome regression takes the arms' shares."""
         sample = self.fit.sample
@@ -97,35 +92,59 @@ class Split:
         """g: each subject's share in the estimand's population."""
         return Weight.of(self.applied_tilt.g, self._linear, self.applied_tilt.g_slope)
 
-    def _steps(self, outcome: int) -> list[Step]:
-        fit, sample, options = self.fit, self.fit.sample, self.fit.options
-        panel, attendance = sample.panels[outcome], self.attendance[outcome]
+    @property
+    def inverse_propensity(self) -> Weight:
+        """Of the subject's own arm; one for outcome regression."""
+        tilt = self.applied_tilt
+        return Weight.of(tilt.own, self._linear if self.weighted else None, tilt.own_slope)
+
+    def loadings(self, terms: Floats) -> Floats:
+        """k × n: each subject's weight in the coefficient of each term, times n."""
+        # Orthonormal columns keep this accurate for terms such as a year and its square.
+        basis, root = np.linalg.qr(terms) if terms.shape[1] > 1 else (terms, np.eye(1))
+        weighted = basis.T * self.fit.sample.weights
+        gram = (weighted * self.applied_tilt.g) @ basis / len(terms)
+        return np.asarray(np.linalg.inv(root) @ (np.linalg.inv(gram) @ weighted))
+
+    def _fit_outcome(self, panel: Panel) -> Step | FollowUp:
+        fit, sample = self.fit, self.fit.sample
         task = replace(CurveTask.of(self.task, panel, sample.outcome_design), once=fit.once)
-        learner = None if options.estimator == "ipw" else fit.learners.outcome
-        if learner and options.dropout == "history" and panel.observed.shape[1] > 1:
-            return fit_waves(learner, task, sample, attendance, panel)
+        learner = None if fit.options.estimator == "ipw" else fit.learners.outcome
+        model = self.attendance_model if self.weighted and not panel.complete else None
+        if panel.followed:
+            return fit_followup(learner, task, sample, panel, model)
         working = None
         if learner is None or isinstance(learner, Supplied):
             # A propensity fitted to everybody takes out what a regression on its terms would.
             working = sample.propensity_design
             if not (fit.once and self._linear):
                 working = working.without(working.terms)
-        return [fit_step(learner, task, sample, attendance, working)]
+        attendance = model.fit(panel) if model else Attendance.ignored(panel)
+        return fit_step(learner, task, sample, attendance, working)
 
-    def models(self, outcome: int, times: slice = slice(None), step: int = 0) -> Models:
-        options = self.fit.options
+    def models(self, outcome: int, times: slice = slice(None)) -> Models:
+        """For an outcome that is scored time by time."""
         return Models(
             sample=self.fit.sample,
             folds=self.folds,
             values=self.fit.sample.panels[outcome].values,
-            step=self.steps[outcome][step],
+            step=cast(Step, self.outcomes[outcome]),
             times=times,
             population=self.population,
             tilt=self.applied_tilt,
             propensity=self._linear,
-            weighted=options.estimator != "or",
-            hajek=options.hajek,
+            weighted=self.weighted,
+            hajek=self.fit.options.hajek,
         )
+
+    def marginal(self, outcome: int, terms: Floats | None = None) -> Marginal:
+        """For follow-up visits. The whole sample's is kept, since all its contrasts share it."""
+        if terms is None:
+            if outcome not in self._whole:
+                self._whole[outcome] = self.marginal(outcome, np.ones((self.fit.sample.n, 1)))
+            return self._whole[outcome]
+        study, loadings = cast(FollowUp, self.outcomes[outcome]), self.loadings(terms)
+        return Marginal(study, self.applied_tilt, terms, loadings, weighted=self.weighted)
 
 
 class CrossFit:
@@ -145,6 +164,7 @@ class CrossFit:
         self.sample, self.options, self.learners, self.notes = sample, options, learners, notes
         self.runner = Runner(options.n_jobs, options.progress)
         self.splits: list[Split] = []
+        self.token = object()  # tells this fit's smoothers from any other's
         try:
             for repeat, split in enumerate(folds):
                 seed = int(np.random.SeedSequence([options.seed, 1, repeat]).generate_state(1)[0])
@@ -155,18 +175,16 @@ class CrossFit:
 
     @cached_property
     def smoothing(self) -> list[Smoothing]:
-        """By outcome. Every split smooths with the penalty that the first one chose."""
+        """By outcome. With several splits, the first one's."""
         return [
-            pooling.smoothers(self.splits[0].models(j), panel, panel.smoothing)[1]
-            if panel.pooled
-            else panel.smoothing
+            self.splits[0].marginal(j).smoothing if panel.pooled else panel.smoothing
             for j, panel in enumerate(self.sample.panels)
         ]
 
     def time_blocks(self, outcome: int, results: int = 1) -> list[slice]:
         """Where each time is scored on its own, a block at a time keeps the memory low."""
         panel = self.sample.panels[outcome]
-        if panel.pooled or len(self.splits[0].steps[outcome]) > 1:
+        if panel.followed:
             return [slice(None)]
         return list(time_blocks(self.sample.n, len(panel.grid), results))
 
@@ -176,7 +194,7 @@ class CrossFit:
 
     @property
     def shares_slopes(self) -> bool:
-        return any(step.shared for steps in self.splits[0].steps for step in steps)
+        return any(outcome.shared for outcome in self.splits[0].outcomes)
 
     @property
     def gaps(self) -> bool:
@@ -203,7 +221,7 @@ class CrossFit:
 
     @property
     def attendance_factors(self) -> list[Factor]:
-        return [f for split in self.splits for own in split.attendance for f in own.factors]
+        return [f for split in self.splits for own in split.outcomes for f in own.factors]
 
     @property
     def models(self) -> dict[str, Any]:
@@ -278,12 +296,12 @@ def _review(fit: CrossFit) -> None:
             "Overfitting then biases the estimate and narrows the band. Use several folds."
         )
     for j, panel in enumerate(sample.panels):
-        factors = [factor for split in fit.splits for factor in split.attendance[j].factors]
+        factors = [factor for split in fit.splits for factor in split.outcomes[j].factors]
         checks.note_attendance(sample, panel.name, factors, notes)
         if panel.pooled and (smoothing := fit.smoothing[j]).at_edge:
             notes.add(edge_note(panel.name, smoothing))
         waves = not panel.smoothing.method and 1 < panel.observed.shape[1] <= MOST_WAVES
-        waves = waves and options.dropout == "baseline"
+        waves = waves and not panel.history
         if waves and checks.history_predicts_leaving(sample, panel.values, panel.observed):
             notes.add(
                 f"{panel.name}: earlier values clearly predict who leaves, which "

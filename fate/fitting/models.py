@@ -1,4 +1,4 @@
-"""What a design reads: one step's outcome, models and weights, at a block of times."""
+"""What a design reads: an outcome, its models and its weights, at a block of times."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class Models:
     folds: Folds
     values: Floats  # n × T: all of the outcome
     step: Step
-    times: slice  # of the step's
+    times: slice
     population: Weight  # g: each subject's share in the estimand's population
     tilt: Tilt
     propensity: Linearisation | None
@@ -42,7 +42,7 @@ class Models:
     @cached_property
     def y(self) -> Floats:
         """Zero where unobserved."""
-        y = self.step.response(self.values, self.sample.arm, self.folds.labels)[:, self.times]
+        y = self.values[:, self.times]
         return np.ascontiguousarray(y) if self.observed.all() else np.where(self.observed, y, 0)
 
     @cached_property
@@ -129,16 +129,13 @@ class Models:
     def _skewness(self) -> Floats:
         return skewness(self.noise, self.observed)
 
-    def footing(self, load: Floats, noise_skew: Floats) -> Footing:
-        df = np.empty(load.shape[1]) if self._hats else None
-        for hat, columns in self._hats:
-            df[columns] = hat.freedom(load[:, columns])  # type: ignore[index]
-        return Footing.of(load, noise_skew, self.sample.units.cluster, df)
-
     def small_sample(self, estimate: Estimated) -> Estimated:
         """With residuals corrected for their leverage, and with degrees of freedom and skew."""
         load = estimate.load if estimate.load is not None else np.zeros((self.sample.n, 1))
-        influence = estimate.influence
+        influence, df = estimate.influence, None
         if self._hats:
-            influence = influence + load * self.hidden_noise
-        return Estimated(estimate.values, influence, footing=self.footing(load, self._skewness))
+            influence, df = influence + load * self.hidden_noise, np.empty(load.shape[1])
+            for hat, columns in self._hats:
+                df[columns] = hat.freedom(load[:, columns])
+        footing = Footing.of(load, self._skewness, self.sample.units.cluster, df)
+        return Estimated(estimate.values, influence, footing=footing)

@@ -31,14 +31,14 @@ def departures(observed: Mask) -> list[tuple[int, int]] | None:
     return [(_even_parts(group, losses, 2)[-1][0], group[-1]) for group in groups]
 
 
-def shared_times(observed: Mask, pooled: bool, known: Floats) -> list[tuple[Ints, bool]]:
+def shared_times(observed: Mask, known: Floats) -> list[tuple[Ints, bool]]:
     """Sets of times, and whether the same subjects are observed at all times of a set.
 
     `known` (n × p) holds the model's covariates.
     """
     counts = observed.sum(axis=0)
     gappy = np.flatnonzero(counts < len(observed))
-    if not pooled and (alike := _patterns(observed, gappy)) is not None:
+    if (alike := _patterns(observed, gappy)) is not None:
         return [(columns, True) for columns in alike]
     first = min(counts[gappy].sum() // _VISITS_PER_BLOCK, _FIRST_BLOCKS)
 

@@ -1,20 +1,12 @@
-"""Fits an outcome's regressions, as the steps of residual correction that a design sums.
-
-Most outcomes have one step: the curve less its prediction. With `dropout="history"` there is one a
-wave (Bang and Robins 2005), whose response is that wave and the next step's predictions.
-"""
+"""Fits the outcome model of curves that are scored time by time."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from fate._arrays import Floats, Ints
 from fate._errors import count
-from fate.curves.panel import Panel
-from fate.fitting.attendance import LAGS, Attendance
+from fate.fitting.attendance import Attendance, Factor
 from fate.formula.design import Design
 from fate.learners.leverage import Leverage
 from fate.learners.ols import LeastSquares, fit_shared
@@ -24,30 +16,17 @@ from fate.sample.sample import Sample
 
 @dataclass(frozen=True)
 class Step:
-    """Covers the times from `start` on. `fits[arm][fold]` is empty for IPW, which predicts zero."""
+    """`fits[arm][fold]` is empty for IPW, which predicts zero."""
 
-    start: int
     attendance: Attendance
     fits: Sequence[Sequence[CurveFit]]
     shared: bool = False  # whether the arms share their slopes
     leverage: Leverage | None = None  # if the models were fitted once
     working: CurveTask | None = None  # a regression that stands in, to tell noise from signal
-    next: Step | None = None
 
-    def own_predictions(self, arm: Ints, fold: int | Ints, width: int) -> Floats:
-        """Each subject's prediction in their own arm, by the model of the given fold."""
-        found = np.zeros((len(arm), width))
-        for own, fits in enumerate(self.fits):
-            for k, fit in enumerate(fits):
-                if len(rows := np.flatnonzero((arm == own) & (fold == k))):
-                    found[rows] = fit.predict(rows)
-        return found
-
-    def response(self, values: Floats, arm: Ints, fold: int | Ints) -> Floats:
-        if self.next is None:
-            return values[:, self.start :]
-        later = self.next.own_predictions(arm, fold, values.shape[1] - self.next.start)
-        return np.column_stack([values[:, self.start], later])
+    @property
+    def factors(self) -> Sequence[Factor]:
+        return self.attendance.factors
 
 
 def fit_step(
@@ -57,44 +36,20 @@ def fit_step(
     attendance: Attendance,
     working: Design | None,
 ) -> Step:
-    """The one step of most outcomes. `working` is for a learner that leaves signal in residuals."""
-    shared, leverage = _sharing(learner, task, sample)
-    fits = _by_arm(learner, task, sample, shared, range(task.folds.count)) if learner else []
+    """`working` is for a learner that leaves signal in residuals."""
+    shared, leverage = sharing(learner, task, sample)
+    fits = _by_arm(learner, task, sample, shared=shared) if learner else []
     if working is None:
-        return Step(0, attendance, fits, shared, leverage)
+        return Step(attendance, fits, shared, leverage)
     task = replace(task, design=working)
     leverage = _leverage(task, sample, shared=True) if task.once else None
-    return Step(0, attendance, fits, shared, leverage, working=task)
-
-
-def fit_waves(
-    learner: OutcomeLearner, task: CurveTask, sample: Sample, attendance: Attendance, panel: Panel
-) -> list[Step]:
-    """One step a wave, fitted from the last back to the first."""
-    steps: list[Step] = []
-    for wave in reversed(range(len(panel.grid))):
-        design, stayed = task.design, attendance.at(wave)
-        if wave:
-            lags = panel.values[:, max(0, wave - LAGS) : wave]
-            names = [f"lag {lag}" for lag in range(lags.shape[1], 0, -1)]
-            design = design.extended(lags, names, np.flatnonzero(panel.observed[:, wave - 1]))
-        own = replace(
-            task, design=design, observed=stayed.observed, grid=panel.grid[wave:], predict_all=True
-        )
-        shared, leverage = _sharing(learner, own, sample)
-        step = Step(wave, stayed, [], shared, leverage, next=steps[0] if steps else None)
-        by_fold = []
-        for k in range(task.folds.count):
-            # Each fold regresses its own model's predictions, so that none has seen the fold.
-            own = replace(own, target=step.response(panel.values, sample.arm, k))
-            by_fold.append([fit for (fit,) in _by_arm(learner, own, sample, shared, [k])])
-        steps.insert(0, replace(step, fits=list(zip(*by_fold, strict=True))))
-    return steps
+    return Step(attendance, fits, shared, leverage, working=task)
 
 
 def _by_arm(
-    learner: OutcomeLearner, task: CurveTask, sample: Sample, shared: bool, folds: Sequence[int]
+    learner: OutcomeLearner, task: CurveTask, sample: Sample, *, shared: bool
 ) -> Sequence[Sequence[CurveFit]]:
+    folds = range(task.folds.count)
     if shared:
         return fit_shared(task, sample.arm, folds)
     tasks = (replace(task, rows=sample.members(arm), arm=arm) for arm in range(sample.arms))
@@ -102,12 +57,10 @@ def _by_arm(
 
 
 def _leverage(task: CurveTask, sample: Sample, *, shared: bool) -> Leverage:
-    """Pooled visits have one hat matrix for all times, in which a subject is one row."""
-    observed = task.observed.any(axis=1, keepdims=True) if task.pooled else task.observed
     return Leverage(
         task.design.basis,
         sample.arm,
-        np.asarray(observed),
+        task.observed,
         task.weights,
         task.clusters,
         shared=shared,
@@ -115,7 +68,7 @@ def _leverage(task: CurveTask, sample: Sample, *, shared: bool) -> Leverage:
     )
 
 
-def _sharing(
+def sharing(
     learner: OutcomeLearner | None, task: CurveTask, sample: Sample
 ) -> tuple[bool, Leverage | None]:
     """Whether the arms share their slopes, and the leverage of the regression that follows."""
@@ -135,7 +88,5 @@ def _sharing(
         why = "an arm's own would fit some subject or cluster exactly, as when a level is rare"
     else:
         return False, apart
-    if task.predict_all:
-        why = "at some waves an arm has too few observed for slopes of its own"
     task.notes.add(f"{task.outcome}: the arms share their slopes, as in an ANCOVA, because {why}.")
     return True, together

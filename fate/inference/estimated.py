@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, cast
 
 import numpy as np
 
 from fate._arrays import Floats, Ints, squares
 from fate.inference.footing import Footing, ratio
+from fate.inference.units import independent
 
 Exact: TypeAlias = Floats | float
 _MOST_IN_DOUBLE = 2**23  # beyond this, many subgroups' influence curves are kept to seven digits
@@ -27,6 +28,8 @@ class Estimated:
     influence: Floats  # n × T
     load: Floats | None = None  # n × (T or 1)
     footing: Footing | None = None
+    # A smoother's bias is an error that no subject holds. Its rows count as further units.
+    bias: Mapping[Hashable, Floats] = field(default_factory=dict)
 
     __array_ufunc__ = None  # so that `array * estimated` comes here
 
@@ -35,6 +38,9 @@ class Estimated:
         """The same influence, about a value of zero."""
         return replace(self, values=np.zeros_like(self.values))
 
+    def _bias(self, change: Callable[[Floats], Floats]) -> dict[Hashable, Floats]:
+        return {smoother: change(rows) for smoother, rows in self.bias.items()}
+
     def _chain(self, values: Floats, slope: Exact) -> Estimated:
         """`f(self)`, given the value and the derivative of f."""
         return Estimated(
@@ -42,6 +48,7 @@ class Estimated:
             self.influence * slope,
             None if self.load is None else self.load * slope,
             self.footing and self.footing.scaled(np.asarray(slope)),
+            self._bias(lambda rows: rows * slope),
         )
 
     def __add__(self, other: Estimated | Exact) -> Estimated:
@@ -57,6 +64,10 @@ class Estimated:
             self.influence + other.influence,
             sum(loads[1:], loads[0]) if loads else None,
             footing,
+            {
+                key: self.bias.get(key, 0) + other.bias.get(key, 0)
+                for key in {**self.bias, **other.bias}
+            },
         )
 
     def __mul__(self, other: Estimated | Exact) -> Estimated:
@@ -96,15 +107,18 @@ class Estimated:
     ) -> Estimated:
         """A linear map along time. One with negative weights also needs its `absolute` twin."""
         footing = self.footing and self.footing.mixed(linear, absolute or linear)
-        return Estimated(linear(self.values), linear(self.influence), None, footing)
+        return Estimated(
+            linear(self.values), linear(self.influence), None, footing, self._bias(linear)
+        )
 
     def at(self, times: Ints | slice) -> Estimated:
         footing = self.footing and self.footing.at(times)
-        return Estimated(self.values[times], self.influence[:, times], None, footing)
+        bias = self._bias(lambda rows: rows[:, times])
+        return Estimated(self.values[times], self.influence[:, times], None, footing, bias)
 
     def reordered(self, subjects: Ints | slice) -> Estimated:
         footing = self.footing and replace(self.footing, carried=self.footing.carried[subjects])
-        return Estimated(self.values, self.influence[subjects], None, footing)
+        return Estimated(self.values, self.influence[subjects], None, footing, self.bias)
 
 
 def mean(scores: Floats, load: Floats | None = None) -> Estimated:
@@ -128,14 +142,29 @@ def collected(blocks: Iterable[Sequence[Estimated]], times: int) -> list[Estimat
     footings: list[list[Footing]] = []
     start = 0
     for block in blocks:
+        if len(block[0].values) == times and len(block) <= 2:
+            return list(block)
         if not curves:
             shape = (len(block[0].influence), times)
             many = len(block) > 2 and len(block) * shape[0] * times > _MOST_IN_DOUBLE
             dtype = np.float32 if many else np.float64
-            curves = [Estimated(np.empty(times), np.empty(shape, dtype)) for _ in block]
+            curves = [
+                Estimated(np.empty(times), np.empty(shape, dtype), bias=b.bias) for b in block
+            ]
             footings = [[] for _ in block]
         own = slice(start, start := start + len(block[0].values))
         for curve, parts, part in zip(curves, footings, block, strict=True):
             curve.values[own], curve.influence[:, own] = part.values, part.influence
             parts += [part.footing] if part.footing else []
     return [replace(c, footing=Footing.joined(f)) for c, f in zip(curves, footings, strict=True)]
+
+
+def independent_units(estimates: Sequence[Estimated], cluster: Ints) -> list[Floats]:
+    """Each estimate's rows: the clusters, and then the biases of all the smoothers involved."""
+    sizes = {key: len(rows) for one in estimates for key, rows in one.bias.items()}
+    found = []
+    for one in estimates:
+        rows, times = independent(one.influence, cluster), len(one.values)
+        biases = [one.bias.get(key, np.zeros((size, times))) for key, size in sizes.items()]
+        found.append(np.vstack([rows, *biases], dtype=rows.dtype) if biases else rows)
+    return found

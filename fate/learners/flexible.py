@@ -102,7 +102,7 @@ class FlexibleOutcome(_Flexible):
                     np.nanmin(y) if any(map(contract.needs_own_scale, self.members)) else -np.inf
                 )
                 y = _filled(y, task.observed[rows], linear[j].predict(rows), task.grid).clip(least)
-            wanted = np.arange(len(task.target)) if task.predict_all else task.folds.held_out(fold)
+            wanted = task.folds.held_out(fold)
             jobs.append((self._training(task, rows, y, fold, task.grid), wanted))
         done = self._run(task, stacking.predict_curves, jobs)
         return [Predictions(rows, *result) for (_, rows), result in zip(jobs, done, strict=True)]

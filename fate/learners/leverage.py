@@ -25,6 +25,18 @@ _PLENTY = 50  # subjects a column: with so many at a time, its gaps hardly chang
 _MANY_DF = 1000  # beyond this, Satterthwaite's simpler formula gives the same band
 
 
+def restored(leverage: Floats, residuals: Floats, power: float) -> Floats:
+    """`(I - H)^-power` times each subject's residuals (b × m), by its binomial series.
+
+    Ten terms are close up to a leverage of 0.7, and stay finite at one.
+    """
+    found, step = residuals.copy(), residuals
+    for k in range(10):
+        step = np.einsum("bjk,bk->bj", leverage, step) * (power + k) / (k + 1)
+        found += step
+    return found
+
+
 class Hat:
     """The hat matrix `Q Q'` of the subjects `rows`, on a scale where their weights are equal."""
 
@@ -127,7 +139,7 @@ class Leverage:
     def hats(self, times: slice) -> Iterator[tuple[Hat, Ints | slice]]:
         """Each hat matrix that these times need, with its positions among them."""
         if self.observed.shape[1] == 1:
-            yield self._of_everybody, slice(None)
+            yield self.of_everybody, slice(None)
             return
         subjects, clusters = self._seen
         columns, everybody = self.basis.shape[1], np.bincount(self.arm)[:, None]
@@ -139,7 +151,7 @@ class Leverage:
         ample = ((subjects >= plenty) & (clusters >= needed)).all(axis=0)[times]
         ample &= columns > 1  # a mean's own leverages are cheap, and make it Welch's
         if ample.any():
-            yield self._of_everybody, slice(None) if ample.all() else np.flatnonzero(ample)
+            yield self.of_everybody, slice(None) if ample.all() else np.flatnonzero(ample)
         observed, alike = self.observed[:, times], dict[bytes, list[int]]()
         for time in np.flatnonzero(~ample).tolist():
             alike.setdefault(observed[:, time].tobytes(), []).append(time)
@@ -147,7 +159,7 @@ class Leverage:
             yield self._hat(observed[:, own[0]]), np.array(own)
 
     @cached_property
-    def _of_everybody(self) -> Hat:
+    def of_everybody(self) -> Hat:
         return self._hat(np.asarray(self.observed.any(axis=1)))
 
     def _hat(self, seen: Mask) -> Hat:

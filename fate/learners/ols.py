@@ -15,7 +15,6 @@ from statsmodels.regression.linear_model import OLS
 
 from fate._arrays import Floats, Ints, Mask, blocks
 from fate._errors import FateError
-from fate.curves.basis import PenalisedBasis
 from fate.learners.protocols import CurveTask
 
 _SUBJECTS_PER_COLUMN = 3  # where gaps leave fewer, the slopes are shrunk
@@ -57,31 +56,6 @@ class LinearFit:
 
 
 @dataclass(frozen=True)
-class SplineFit(LinearFit):
-    """Coefficient curves in M B-splines (`splines`, T × M). `inverse` is p M × p M."""
-
-    splines: Floats
-
-    def at(self, times: slice) -> SplineFit:
-        return replace(self, coefficients=self.coefficients[:, times], splines=self.splines[times])
-
-    def solve(self, gradient: Floats) -> Floats:
-        spread = gradient[:, None, :] * self.splines.T
-        return self.inverse @ spread.reshape(len(self.inverse), -1)
-
-    def pull(
-        self, rows: Ints | slice, solved: Floats, weights: Floats, residuals: Floats
-    ) -> tuple[Floats, Floats]:
-        """A residual reaches all times here, so it has no load of its own at any one."""
-        basis, smoothed = self.basis[rows], weights * residuals @ self.splines
-        parts = np.split(solved, basis.shape[1])
-        influence = np.zeros(residuals.shape)
-        for column, part in zip(basis.T, parts, strict=True):
-            influence += column[:, None] * smoothed @ part
-        return influence, np.zeros((len(basis), 1))
-
-
-@dataclass(frozen=True)
 class LeastSquares:
     shared: bool = False  # whether the user asked for slopes that the arms share
 
@@ -112,15 +86,12 @@ def _fit(task: CurveTask, folds: Sequence[int], levels: int) -> list[LinearFit]:
     """The basis starts with `levels` indicators that add up to one, which are never shrunk."""
     gram, moment, size = (task.folds.others(sums) for sums in _cross_products(task))
     present: Any = np.diagonal(gram, axis1=2, axis2=3)[:, :, :levels] > 0  # folds × times × levels
-    usable = present.any(axis=1).all(axis=1) if task.pooled else present.all(axis=2).any(axis=1)
+    usable = present.all(axis=2).any(axis=1)
     if not usable[list(folds)].all():
         raise FateError(
             f"One fold holds all of an arm's observed values of {task.outcome!r}, which "
             "leaves none to train on. Use other folds, or folds=1."
         )
-    if task.pooled:
-        splines = PenalisedBasis(task.grid, 16)
-        return [_splines(task, splines, gram[k], moment[k], size[k], levels) for k in folds]
     size = size * present.all(axis=2)
     return [_pointwise(task, gram[k], moment[k], size[k], levels) for k in folds]
 
@@ -192,31 +163,3 @@ def _pointwise(
         coefficients += lift @ result.params.reshape(slopes, -1)
         inverse += lift @ result.normalized_cov_params @ lift.T
     return LinearFit(basis, basis, coefficients, inverse)
-
-
-def _splines(
-    task: CurveTask, basis: PenalisedBasis, gram: Floats, moment: Floats, size: Floats, levels: int
-) -> SplineFit:
-    """Borrows strength across time: every coefficient is a penalised spline."""
-    p, splines = gram.shape[1], basis.values
-    m = splines.shape[1]
-    # Centred covariates let the slopes be smoother than the mean curve whatever their origin.
-    totals = np.diagonal(gram, axis1=1, axis2=2)[:, :levels]
-    centre = np.eye(p)
-    centre[:levels, levels:] = -gram[:, :levels, levels:].sum(axis=0) / totals.sum(axis=0)[:, None]
-    gram = centre.T @ gram @ centre
-    pairs = (splines[:, :, None] * splines[:, None, :]).reshape(len(splines), -1)
-    system: Floats = (gram.reshape(len(gram), -1).T @ pairs).reshape(p, p, m, m)
-    system = system.transpose(0, 2, 1, 3).reshape(p * m, p * m)
-
-    spectrum, visits = basis.spectrum(totals.mean(axis=1)), size.sum()
-    slopes = np.arange(p) >= levels
-    for which, df in ((~slopes, (visits / levels) ** 0.5 / 2), (slopes, (visits / p) ** 0.5 / 4)):
-        penalty = spectrum.penalty_for(max(df, 2.5))
-        system += np.kron(np.diag(which), penalty * basis.roughness)
-    # One subject's worth of shrinkage keeps the slope of a rare level finite.
-    system += np.kron(np.diag(slopes + 1e-9), totals.sum() / visits * np.eye(m) / m)
-    lift = np.kron(centre, np.eye(m))
-    inverse = lift @ np.linalg.solve(system, lift.T)
-    coefficients = (inverse @ (moment @ splines).ravel()).reshape(p, m) @ splines.T
-    return SplineFit(task.design.basis, task.design.basis, coefficients, inverse, splines)

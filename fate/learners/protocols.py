@@ -77,10 +77,8 @@ class CurveTask(Task):
     grid: Floats
     outcome: str
     arm: int = 0
-    pooled: bool = False
     gaps: bool = False  # whether the outcome has gaps, which can leave few subjects at a time
     once: bool = False  # whether the model is fitted once, and corrected for its leverage
-    predict_all: bool = False  # whether training subjects need predictions too
 
     @classmethod
     def of(cls, task: Task, panel: Panel, design: Design) -> CurveTask:
@@ -89,7 +87,6 @@ class CurveTask(Task):
             observed=panel.observed,
             grid=panel.grid,
             outcome=panel.name,
-            pooled=panel.pooled,
             gaps=not panel.complete,
         )
 

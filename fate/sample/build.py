@@ -249,7 +249,7 @@ def _panels(
             smooth=None if beside_curves else options.smooth,
             penalty=options.penalty,
             grid=grid,
-            history=options.dropout == "history",
+            dropout=options.leaving,
             notes=notes,
         )
         grid_used |= grid is not None and (bool(built.smoothing.method) or _is_grid_of(grid, built))

@@ -11,8 +11,8 @@ import numpy as np
 from fate._arrays import Mask, require_memory
 from fate._errors import FateError, count, listing
 from fate.curves.panel import Panel
-from fate.curves.support import counts, supported
-from fate.designs.average import estimate, smoothing_for
+from fate.curves.support import counts, supported, unbroken
+from fate.designs.average import estimate
 from fate.fitting.crossfit import CrossFit
 from fate.inference.estimated import Estimated
 from fate.learners.supplied import Supplied
@@ -45,7 +45,7 @@ def curves(fit: CrossFit, wanted: Sequence[Signs]) -> list[Curve]:
     found = []
     for outcome, panel in enumerate(fit.sample.panels):
         for contrast in wanted:
-            (estimated,) = estimate(fit, outcome, contrast.signs, fit.smoothing[outcome])
+            (estimated,) = estimate(fit, outcome, contrast.signs)
             found.append(_curve(fit, panel, contrast, len(wanted) > 1, estimated))
     return found
 
@@ -58,15 +58,10 @@ def within(fit: CrossFit, subset: Subset) -> tuple[list[Curve], list[str]]:
     require_memory(2.0 * subset.matrix.size * times, "Use fewer groups or terms, or fewer times.")
     grouped = subset.level == "group"
     for outcome, panel in enumerate(fit.sample.panels):
-        if (own := smoothing_for(fit, outcome, subset.matrix)) != fit.smoothing[outcome]:
-            notes.append(
-                f"{panel.name}: these curves are rougher than the whole sample's, so the penalty "
-                f"was lowered to {own.penalty:.3g} ({own.df:.1f} degrees of freedom)."
-            )
         support = _support(fit, panel, subset)
         for contrast in wanted:
             enough = np.asarray(support[:, list(contrast.signs)].all(axis=1))
-            coefficients = estimate(fit, outcome, contrast.signs, own, subset.matrix)
+            coefficients = estimate(fit, outcome, contrast.signs, subset.matrix)
             for j, estimated in enumerate(coefficients):
                 members = subset.matrix[:, j] > 0 if grouped else True
                 curve = _curve(fit, panel, contrast, len(wanted) > 1, estimated, members)
@@ -77,6 +72,7 @@ def within(fit: CrossFit, subset: Subset) -> tuple[list[Curve], list[str]]:
                         f"At no time are enough subjects of each arm observed for {curve.title}. "
                         "Merge small groups or levels."
                     )
+                kept = unbroken(kept) if panel.pooled else kept
                 if not kept.all():
                     notes.append(
                         f"{curve.title if grouped else panel.name}: left out "
@@ -128,7 +124,7 @@ def _curve(
     if several:
         key["contrast"] = contrast.label
     groups = np.where(members, sample.arm, sample.arms)
-    if not fit.once and (footing := estimated.footing):
+    if not (fit.once or panel.followed) and (footing := estimated.footing):
         # Out-of-fold weights are noisy, which the load's own degrees of freedom overstate.
         clusters = cluster if sample.units.clusters < sample.n else None
         fewest = counts(panel.seen, groups, sample.arms + 1, clusters)[arms].min(axis=0)

@@ -238,7 +238,8 @@ class Curve:
         values, influence = difference.values, difference.influence
         noise = 1e-10 * np.abs(a.influence).max(axis=0)
         exact = np.abs(influence).max(axis=0) <= noise  # as in an estimate less itself
-        influence[:, exact] = 0
+        for rows_of in (influence, *difference.bias.values()):
+            rows_of[:, exact] = 0
         values[exact & (np.abs(values) <= noise + 1e-12 * np.abs(a.values))] = 0
         return replace(
             a,

@@ -22,12 +22,16 @@ _ESTIMATORS = {"dr": "doubly robust", "ipw": "IPW", "or": "outcome regression"}
 
 def describe(fit: CrossFit) -> Context:
     sample, options, units = fit.sample, fit.options, fit.sample.units
+    history = any(panel.history for panel in sample.panels)
+    kinds = ("history" if p.history else "baseline" for p in sample.panels if not p.complete)
+    dropout = "/".join(dict.fromkeys(kinds))
     estimator = _ESTIMATORS[options.estimator] + (", Hajek" if options.hajek else "")
     if options.estimand == "overlap" and options.estimator == "dr":
         estimator = estimator.replace("doubly robust", "augmented IPW")
     if (
         not sample.adjusted
         and not fit.gaps
+        and not any(panel.pooled for panel in sample.panels)
         and all(m.name in _BUILT_IN for m in fit.models.values())
     ):
         estimator = "difference in means" if sample.arms > 1 else "sample mean"
@@ -40,21 +44,17 @@ def describe(fit: CrossFit) -> Context:
     for role, learner in fit.models.items():
         design = sample.outcome_design if role == "outcome" else sample.propensity_design
         name = learner.name
-        if (
-            name in _BUILT_IN
-            and not design.names
-            and not (role == "drop-out" and options.dropout == "history")
-        ):
+        if name in _BUILT_IN and not design.names and not (role == "drop-out" and history):
             name = "no covariates"
+        elif name in ("OLS", "ANCOVA") and all(panel.followed for panel in sample.panels):
+            name = "mixed model" + ", shared slopes" * fit.shares_slopes
         elif name == "OLS" and fit.shares_slopes:
             name = "OLS, shared slopes"
         elif name == "known" and sample.arms == 2 and np.ptp(chance := learner.values[:, 1]) == 0:
             name = f"known, {chance[0]:.3g}"
         elif role == "propensity" and name == "logit" and sample.arms > 2:
             name = "multinomial logit"
-        method[f"{role.capitalize()} model"] = name + (
-            f", {options.dropout}" if role == "drop-out" else ""
-        )
+        method[f"{role.capitalize()} model"] = name + (f", {dropout}" if role == "drop-out" else "")
 
     data = {"Subjects": f"{sample.n:,}"}
     if sample.arms > 1:
@@ -72,7 +72,9 @@ def describe(fit: CrossFit) -> Context:
         else f"{folds}" + f", {options.repeats} repeats" * (options.repeats > 1)
     )
     if fit.once:
-        data["Std errors"] = "CR2" if units.clusters < sample.n else "HC2"
+        data["Std errors"] = (
+            "CR2" if units.clusters < sample.n or any(p.followed for p in sample.panels) else "HC2"
+        )
     random = folds > 1 and options.folds != "labels"
     if random or any(map(is_flexible, fit.models.values())):
         data["Seed"] = f"{options.seed}"
@@ -87,7 +89,7 @@ def describe(fit: CrossFit) -> Context:
     ]
     if fit.gaps:
         given = ["the covariates"] * sample.adjusted + ["the arm"] * (sample.arms > 1)
-        given += ["earlier outcomes"] * (options.dropout == "history")
+        given += ["earlier outcomes"] * history
         notes.append(
             "Unobserved values are taken as missing at random"
             + (f", given {' and '.join(given)}." if given else ".")
@@ -153,11 +155,11 @@ def _source(column: object) -> str:
 def _smoothing_note(name: str, smoothing: Smoothing) -> str:
     how = {
         "gcv": "chosen by GCV",
-        "cv": "undersmoothed from cross-validation by subject",
+        "reml": "a third of REML's",
         "user": "as given",
         None: "since no subject has the four visits that GCV needs",
     }[smoothing.chosen_by]
-    what = "each subject's visits" if smoothing.method == "subject" else "the pooled scores"
+    what = "each subject's visits" if smoothing.method == "subject" else "the pooled visits"
     return (
         f"{name}: cubic B-splines through {what}, with penalty {smoothing.penalty:.3g} "
         f"({smoothing.df:.1f} degrees of freedom), {how}."
@@ -167,8 +169,8 @@ def _smoothing_note(name: str, smoothing: Smoothing) -> str:
 def _stack_notes(fit: CrossFit) -> list[str]:
     weights = {
         "outcome": [
-            one.stack for split in fit.splits for steps in split.steps for step in steps
-            for arm in step.fits for one in arm
+            one.stack for split in fit.splits for outcome in split.outcomes
+            for arm in outcome.fits for one in arm
         ],
         "propensity": [split.propensity.stack for split in fit.splits if fit.uses_propensity],
         "drop-out": [factor.fit.stack for factor in fit.attendance_factors if factor.fit],

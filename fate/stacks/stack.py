@@ -16,9 +16,9 @@ from fate._errors import FateError, check_choice
 from fate._options import is_number
 from fate.inference import bands, hypotheses
 from fate.inference.bands import Band, Reach
+from fate.inference.estimated import independent_units
 from fate.inference.hypotheses import Method
 from fate.inference.process import Differences, Process
-from fate.inference.units import independent
 from fate.stacks import labels
 from fate.stacks.context import Context, same_subjects
 from fate.stacks.curve import Curve
@@ -61,7 +61,7 @@ class Stack:
         if (context := self.context).no_variance:
             raise FateError(context.no_variance)
         return Process(
-            [independent(curve.influence, context.units.cluster) for curve in self.curves],
+            independent_units([curve.estimated for curve in self.curves], context.units.cluster),
             n=len(context.units.labels),
             df=self.joined("footing.df"),
             skew=self.joined("footing.skew"),

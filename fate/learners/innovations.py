@@ -1,0 +1,114 @@
+"""Subjects' visits in time order, each reduced to what the earlier ones did not predict.
+
+With V a subject's working covariance and `V = L L'`, the innovations are `L⁻¹` times the residuals.
+They are independent with variance one, and each depends on no later visit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from fate._arrays import Floats, Ints, Mask, blocks
+
+_BLOCK_CELLS = 2**20
+
+
+@dataclass(frozen=True)
+class Visits:
+    """One entry a visit, by subject and then by time. `cell` is its place on the grid."""
+
+    subject: Ints
+    cell: Ints
+    arm: Ints  # one entry a subject
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.bincount(self.subject, minlength=len(self.arm))
+
+    @cached_property
+    def first(self) -> Ints:
+        """Where each subject's entries begin."""
+        return np.cumsum(self.sizes) - self.sizes
+
+    @cached_property
+    def is_last(self) -> Mask:
+        return np.diff(self.subject, append=-1) != 0
+
+    def before(self, values: Floats) -> Floats:
+        """For each visit, the sum of the values at the subject's earlier ones."""
+        total = np.zeros(values.shape)
+        for position in range(1, self.sizes.max()):
+            at = self.first[self.sizes > position] + position
+            total[at] = total[at - 1] + values[at - 1]
+        return total
+
+    def blocks(self, covariance: Floats, width: int, who: Ints | None = None) -> Iterator[Block]:
+        """Subjects of one arm and like sizes. `covariance` is arms × T × T."""
+        who = np.arange(len(self.arm)) if who is None else who
+        who = who[np.argsort(self.sizes[who], kind="stable")]
+        for arm, matrix in enumerate(covariance):
+            own = who[(self.arm[who] == arm) & (self.sizes[who] > 0)]
+            for alike in np.split(own, np.searchsorted(self.sizes[own], [13, 33])):
+                most = self.sizes[alike].max(initial=0)
+                for part in blocks(len(alike), most * max(most, width), _BLOCK_CELLS):
+                    yield self._block(arm, alike[part], matrix)
+
+    def _block(self, arm: int, rows: Ints, covariance: Floats) -> Block:
+        position = np.arange(self.sizes[rows].max())
+        real = position < self.sizes[rows, None]
+        at = self.first[rows, None] + position * real
+        cell = self.cell[at]
+        # Subjects who came at the same times share one factor.
+        keys = np.random.default_rng(0).integers(2**62, size=len(covariance))
+        pattern = pd.factorize((keys[cell] * real).sum(axis=1))[0]
+        one = np.unique(pattern, return_index=True)[1]
+        both = real[one, :, None] & real[one, None, :]
+        own = covariance[cell[one, :, None], cell[one, None, :]]
+        whitener = _inverse_triangle(np.linalg.cholesky(np.where(both, own, np.eye(len(position)))))
+        return Block(arm, rows, at, cell, real, (whitener * both)[pattern])
+
+
+@dataclass(frozen=True)
+class Block:
+    """b subjects with up to m visits. Padding is zero in everything that `innovations` returns."""
+
+    arm: int
+    rows: Ints  # b: the subjects
+    at: Ints  # b × m: their entries in `Visits`
+    cell: Ints
+    real: Mask
+    whitener: Floats  # b × m × m
+
+    def innovations(self, values: Floats) -> Floats:
+        """Of an outcome (b × m), or of each column of a design (b × m × p)."""
+        if values.ndim == 2:
+            return np.asarray(np.einsum("bjk,bk->bj", self.whitener, values))
+        return self.whitener @ values
+
+
+def _inverse_triangle(lower: Floats) -> Floats:
+    """Forward substitution for all subjects at once; numpy's `inv` takes them one by one."""
+    inverse = np.zeros(lower.shape)
+    for j in range(lower.shape[1]):
+        inverse[:, j, :j] = -np.einsum("bk,bkl->bl", lower[:, j, :j], inverse[:, :j, :j])
+        inverse[:, j, j] = 1
+        inverse[:, j] /= lower[:, j, j, None]
+    return inverse
+
+
+def crossed(features: Floats, curves: Floats) -> Floats:
+    """Each feature (b × (m or 1) × p) times each curve at the visits (b × m × K): b × m × p K."""
+    both = features[..., :, None] * curves[..., None, :]
+    return both.reshape(*curves.shape[:2], both.shape[2] * both.shape[3])
+
+
+def gram(left: Floats, weights: Floats, right: Floats) -> Floats:
+    """The weighted sum over a block's visits of `left' right`."""
+    size = left.shape[0] * left.shape[1]
+    weighted = (left * weights[..., None]).reshape(size, left.shape[2])
+    return weighted.T @ (right.ravel() if right.ndim == 2 else right.reshape(size, right.shape[2]))
