@@ -57,26 +57,18 @@ SPARSE = {
         d.sparse, attendance=True, wrong="weights"
     ),
 }
+_BY_COVARIATES = partial(d.waves, leaving="baseline", dropout="baseline")
+_BY_VALUES = partial(d.waves, leaving="history")
 DROPOUT = {
-    "Leaving depends on x and the arm": partial(d.waves, leaving="baseline"),
-    "On x and the arm, outcome model wrong": partial(d.waves, leaving="baseline", wrong="outcome"),
-    "On x and the arm, weights wrong": partial(d.waves, leaving="baseline", wrong="weights"),
-    'On the last value, `dropout="history"`': partial(
-        d.waves, leaving="history", dropout="history"
-    ),
-    "The same, outcome model wrong": partial(
-        d.waves, leaving="history", wrong="outcome", dropout="history"
-    ),
-    "The same, propensity wrong": partial(
-        d.waves, leaving="history", wrong="weights", dropout="history"
-    ),
-    'On the last value, `dropout="baseline"` (invalid)': partial(d.waves, leaving="history"),
-    'With a large early effect, `dropout="history"`': partial(
-        d.waves, leaving="history", early=True, dropout="history"
-    ),
-    'With a large early effect, `dropout="baseline"` (invalid)': partial(
-        d.waves, leaving="history", early=True
-    ),
+    "On x and the arm": partial(d.waves, leaving="baseline"),
+    'On x and the arm, `dropout="baseline"`': _BY_COVARIATES,
+    'The same, outcome model wrong, `dropout="baseline"`': partial(_BY_COVARIATES, wrong="outcome"),
+    'The same, weights wrong, `dropout="baseline"`': partial(_BY_COVARIATES, wrong="weights"),
+    "On the last value": _BY_VALUES,
+    "The same, outcome model wrong": partial(_BY_VALUES, wrong="outcome"),
+    "The same, propensity wrong": partial(_BY_VALUES, wrong="weights"),
+    "With a large early effect": partial(_BY_VALUES, early=True),
+    'The same, `dropout="baseline"` (invalid)': partial(_BY_VALUES, early=True, dropout="baseline"),
 }
 STUDIES = {
     **{

@@ -36,7 +36,9 @@ def mmrm(study):
         beta = (spread @ moment.ravel()).reshape(visits, p)
         residuals, step = np.nan_to_num(y - x @ beta.T), np.zeros((visits, visits))
         for precision, (_, rows) in zip(precisions, patterns, strict=True):
-            lost = np.einsum("spuq,pq->su", spread.reshape(visits, p, visits, p), x[rows].T @ x[rows])
+            lost = np.einsum(
+                "spuq,pq->su", spread.reshape(visits, p, visits, p), x[rows].T @ x[rows]
+            )
             products = residuals[rows].T @ residuals[rows] + lost
             step += sigma @ (precision @ products @ precision - rows.sum() * precision) @ sigma / n
         sigma = sigma + step

@@ -99,7 +99,7 @@ def build(
         raise FateError(f"The outcome {name!r} has one value throughout, so nothing can move it.")
     if isinstance(record, Visits) and record.axis.kind == "date":
         _note_late_starts(name, record, notes)
-    if smooth == "auto":
+    if automatic := smooth == "auto":
         smooth = None if complete else _automatic(record)
     if smooth and len(np.unique(record.visits().time)) < (4 if smooth == "pooled" else 2):
         raise FateError(f"{name!r} has too few distinct times to smooth. Use smooth=None.")
@@ -118,6 +118,11 @@ def build(
         _note_smoothing(name, record, smoothing, notes)
     else:
         table = record.table()
+        if automatic and _mostly_noise(table.values):
+            notes.add(
+                f"{name}: most of the variation is noise from one time to the next. If the effect "
+                "is smooth, smooth='pooled' gives a narrower band."
+            )
     whole = complete and not smooth
     observed = np.ones((len(arm), 1), dtype=bool) if whole else ~np.isnan(table.values)
     enough = _supported(observed, arm, cluster) & np.ones(len(table.grid), dtype=bool)
@@ -170,6 +175,16 @@ def _automatic(record: Record) -> Smooth:
     if shared_schedule(record) is not None:
         return None
     return "subject" if _median_visits(record) >= DENSE_VISITS else "pooled"
+
+
+def _mostly_noise(values: Floats) -> bool:
+    """Whether times as close as those that pooling averages are correlated by less than a half."""
+    if not (lag := values.shape[1] // _CELLS):
+        return False
+    times = np.linspace(0, values.shape[1] - lag - 1, 20).astype(int)
+    pairs = np.ma.masked_invalid([values[:, times], values[:, times + lag]])
+    a, b = (pairs - pairs.mean(axis=1, keepdims=True)).filled(0)
+    return bool((a * b).sum() < (a * a + b * b).sum() / 4)
 
 
 def _note_smoothing(name: str, record: Record, smoothing: Smoothing, notes: Notes) -> None:

@@ -32,7 +32,7 @@ class Factor:
     unlikely: Ints  # who had almost no chance, whether they were observed or not
     fit: Probabilities | None = None
     task: Task | None = None
-    columns: Ints | None = None  # the times at which it is part of r
+    columns: Ints | tuple[()] = ()  # the times at which it is part of r
 
 
 @dataclass(frozen=True)
@@ -165,7 +165,7 @@ class AttendanceModel:
         fit: Probabilities = learner.fit(task)
         raw, share, floor = fit.values[:, 1], 0.0, 0.0
         if not isinstance(learner, Known):
-            share = np.average(seen[rows], weights=task.weights[rows])
+            share = float(np.average(seen[rows], weights=task.weights[rows]))
             floor = share / np.sqrt(len(rows)) if isinstance(self.clip, str) else self.clip
         chance = np.maximum(raw, floor)
         if ((chance <= 0) & (seen > 0))[rows].any():

@@ -94,11 +94,12 @@ def fit_followup(
     attendance: AttendanceModel | None,
 ) -> FollowUp:
     """IPW has no `learner`, and outcome regression no `attendance`."""
-    visits = Visits(*np.nonzero(panel.observed), sample.arm)
+    subject, cell = np.nonzero(panel.observed)
+    visits = Visits(subject, cell, sample.arm)
     y = panel.values[panel.observed]
     origin, unit = float(y.mean()), float(y.std()) or 1.0
     y, shapes = (y - origin) / unit, Shapes.of(panel, len(task.design.names))
-    anyone = panel.observed.any(axis=1, keepdims=True)
+    anyone = visits.sizes[:, None] > 0
 
     def mixed_model(y: Floats, x: Floats, *, shared: bool) -> MixedModel:
         return MixedModel(

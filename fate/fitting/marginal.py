@@ -98,10 +98,11 @@ class Marginal:
             precision = np.einsum("bjj,bjj->", block.whitener, block.whitener)
             sums[block.arm] += [(noise**2).sum(), weights.sum(), block.real.sum(), precision]
         # On this scale a weight is a precision, as REML and the posterior variance suppose.
-        self.scale = sums[:, 1] / np.maximum(sums[:, 0], 1e-12 * sums[:, 1])
+        self.scale = sums[:, 1] / np.maximum(sums[:, 0], 1e-4 * sums[:, 1])
         system = block_diag(*(grams * self.scale[:, None, None] + self._ridge()))
         moment = (moments * self.scale[:, None]).ravel()
-        self.smoothing, self.root = self.fitted.panel.smoothing, np.empty((0, len(system)))
+        self.smoothing = self.fitted.panel.smoothing
+        self.root: Floats = np.empty((0, len(system)))  # of the penalty
         if self.shapes.smooth:
             matrices = penalty.Penalties(self.shapes.roughness, self._spread, width, arms)
             noise = sums[:, 2].sum() / sums[:, 3].sum()

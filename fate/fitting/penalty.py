@@ -58,7 +58,9 @@ def choose(
     def criterion(chosen: list[int]) -> float:
         """Minus twice the restricted log-likelihood (Wood 2011), up to a constant."""
         shape, effect = own = candidates[chosen]
-        root = linalg.cholesky(gram + shape * parts[0] + effect * parts[1], lower=True)
+        system = gram + shape * parts[0] + effect * parts[1]
+        system[np.diag_indices_from(system)] *= 1 + 1e-12  # against rounding in a large penalty
+        root = linalg.cholesky(system, lower=True)
         fitted = linalg.solve_triangular(root, moment, lower=True)
         return float(2 * np.log(np.diag(root)).sum() - ranks @ np.log(own) - fitted @ fitted)
 

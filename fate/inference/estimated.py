@@ -64,10 +64,7 @@ class Estimated:
             self.influence + other.influence,
             sum(loads[1:], loads[0]) if loads else None,
             footing,
-            {
-                key: self.bias.get(key, 0) + other.bias.get(key, 0)
-                for key in {**self.bias, **other.bias}
-            },
+            {**self.bias} | {key: b + self.bias.get(key, 0) for key, b in other.bias.items()},
         )
 
     def __mul__(self, other: Estimated | Exact) -> Estimated:

@@ -19,7 +19,7 @@ from fate.learners.ols import shrinkage
 from fate.learners.shapes import Shapes
 
 _MOST_STEPS = 25
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-3
 _VISITS_FOR_COVARIANCE = 40_000  # a larger study's comes from evenly spaced subjects
 _SUBJECTS_PER_EFFECT = 30  # with fewer in some arm, the arms share one covariance
 

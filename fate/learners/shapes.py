@@ -31,7 +31,10 @@ class Shapes:
     @classmethod
     def of(cls, panel: Panel, covariates: int) -> Shapes:
         times, sizes = len(panel.grid), panel.observed.sum(axis=1)
-        subjects, room = np.count_nonzero(sizes), max(_MOST_SLOPE_COLUMNS // max(covariates, 1), 1)
+        subjects, room = (
+            int(np.count_nonzero(sizes)),
+            max(_MOST_SLOPE_COLUMNS // max(covariates, 1), 1),
+        )
         if panel.pooled:
             basis = PenalisedBasis(panel.grid, _SPLINES)
             slopes = np.clip(np.sqrt(sizes.sum() / (covariates + 1)) / 4, 2, 8)
@@ -42,11 +45,11 @@ class Shapes:
                 basis(panel.times).T,
                 basis.roughness,
                 polynomials,
-                _polynomials(panel.grid, int(np.clip(effects, 2, _MOST_EFFECTS))),
+                _polynomials(panel.grid, max(min(effects, _MOST_EFFECTS), 2)),
             )
             return replace(shapes, slopes=shapes.through(polynomials.T).T)
         own, few, rank = np.eye(times), times <= _MOST_UNSTRUCTURED, np.arange(times * 1.0)
-        effects = int(np.clip(min(times // 2, subjects // 10), 1, _MOST_EFFECTS))
+        effects = max(min(times // 2, subjects // 10, _MOST_EFFECTS), 1)
         unstructured = few and subjects - covariates >= _SUBJECTS_PER_VISIT * times
         return cls(
             own,

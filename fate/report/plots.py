@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import ticker
 
-from fate._arrays import Floats
+from fate._arrays import Floats, Mask
 from fate._errors import FateError
 from fate.curves.axis import Axis
 from fate.curves.records import Table
@@ -315,4 +315,35 @@ def bounds(stack: Stack, tidy: pd.DataFrame, band: str, ax: Any) -> Any:
         _ribbon(panel, curve, rows.lower, rows.upper, _COLOURS[1], 0.3, "Bounds under confounding")
         _ribbon(panel, curve, rows.band_low, rows.band_high, _COLOURS[1], 0.12, f"Their {band}")
         _frame(panel, stack, curve)
+    return _finish(panels)
+
+
+def tipping(tidy: pd.DataFrame, point: float, effect: str, shifted: str, ax: Any) -> Any:
+    (panel,), rows = _panels(ax, 1), tidy.sort_values("shift")
+    panel.axhline(0, color=_GREY, linewidth=0.8, linestyle=(0, (4, 3)))
+    panel.plot(rows["shift"], rows.estimate, color=_BLUE, label="Estimate")
+    shade = {"color": _BLUE, "alpha": 0.2, "linewidth": 0}
+    panel.fill_between(rows["shift"], rows.conf_low, rows.conf_high, **shade, label="95% CI")
+    if point:
+        panel.axvline(point, color=_COLOURS[1], linewidth=1, label=f"Tipping point: {point:+.3g}")
+    panel.set(xlabel=_text(f"Shift of the {shifted}"), ylabel=_text(effect, 40))
+    return _finish([panel])
+
+
+def attendance(sample: Sample, left: Sequence[Mask], ax: Any) -> Any:
+    panels = _panels(ax, len(sample.panels))
+    for panel, outcome, gone in zip(panels, sample.panels, left, strict=True):
+        x = _abscissa(panel, outcome.record.axis, outcome.times)
+        for arm, level in enumerate(sample.units.levels):
+            own, style = sample.arm == arm, {"color": _COLOURS[arm % len(_COLOURS)]}
+            name = _text(f"{sample.units.treatment} = {level}") if sample.arms > 1 else "Remaining"
+            panel.plot(x, 100 - 100 * gone[own].mean(axis=0), **style, label=name)
+            if not outcome.pooled:
+                came = np.broadcast_to(100 * outcome.observed[own].mean(axis=0), len(x))
+                panel.plot(x, came, "o", **style, markersize=4 if len(x) <= 60 else 1)
+        dots = "" if outcome.pooled else "; dots: seen at that time"
+        panel.set_title(
+            _text(f"{outcome.name}: not yet left{dots}", 50), loc="left", fontsize="medium"
+        )
+        panel.set(ylabel="Share of the arm (%)", ylim=(0, 103))
     return _finish(panels)

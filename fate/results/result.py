@@ -13,6 +13,7 @@ from fate._errors import FateError
 from fate.curves.read import to_fdata
 from fate.curves.records import Table
 from fate.diagnostics import models
+from fate.diagnostics.leavers import has_left
 from fate.fitting.crossfit import CrossFit
 from fate.formula.translate import caller_scope
 from fate.formula.treatment import find_level
@@ -20,6 +21,7 @@ from fate.inference.bands import Band
 from fate.results.estimate import Estimate
 from fate.results.reports import Balance, Diagnostics
 from fate.results.sensitivity import Sensitivity
+from fate.results.tipping import Tipping
 from fate.sample import subsets
 from fate.stacks import assemble
 from fate.stacks.describe import describe
@@ -168,6 +170,21 @@ class FateResult(Estimate):
         self._need_treatment("sensitivity()")
         return Sensitivity(self._stack, self._fit, cf_y, cf_d, rho, benchmark)
 
+    def tipping(self, arm: Any = None, shifts: Any = None, at: Any = None) -> Tipping:
+        """How far from their predictions an arm's leavers must have been to undo the finding.
+
+        Parameters
+        ----------
+        arm : optional
+            Whose leavers to shift. The default is the treated arm.
+        shifts : list of float, optional
+            The table's rows: what to add to their unobserved values, in the outcome's units.
+        at : optional
+            The time of the effect, or `"average"`. The default is the last time.
+        """
+        self._need_treatment("tipping()")
+        return Tipping(self._stack, self._fit, arm, shifts, at)
+
     def plot(
         self, kind: str = "effect", *, alpha: float = 0.05, band: Band = "sup-t", ax: Any = None
     ) -> Any:
@@ -175,9 +192,10 @@ class FateResult(Estimate):
 
         Parameters
         ----------
-        kind : {"effect", "pvalues", "arms", "curves", "overlap", "balance"}
+        kind : {"effect", "pvalues", "arms", "curves", "attendance", "overlap", "balance"}
             The effect with its band; its interval-wise p-values; each arm's mean with its band;
-            some subjects' visits and curves; the propensities by arm; covariate balance.
+            some subjects' visits and curves; the share of each arm that has not
+            left; the propensities by arm; covariate balance.
         alpha, band
             As in `conf_band`.
         ax : Axes or array of Axes, optional
@@ -192,6 +210,9 @@ class FateResult(Estimate):
         painters = super()._painters(alpha, band)
         painters["curves"] = lambda ax: plots.curves(
             sample, self._subject_curves, fit.options.seed, ax
+        )
+        painters["attendance"] = lambda ax: plots.attendance(
+            sample, [*map(has_left, sample.panels)], ax
         )
         if sample.arms > 1:
             painters |= {

@@ -72,7 +72,7 @@ def within(fit: CrossFit, subset: Subset) -> tuple[list[Curve], list[str]]:
                         f"At no time are enough subjects of each arm observed for {curve.title}. "
                         "Merge small groups or levels."
                     )
-                kept = unbroken(kept) if panel.pooled else kept
+                kept = unbroken(np.asarray(kept)) if panel.pooled else kept
                 if not kept.all():
                     notes.append(
                         f"{curve.title if grouped else panel.name}: left out "

@@ -90,9 +90,11 @@ def describe(fit: CrossFit) -> Context:
     if fit.gaps:
         given = ["the covariates"] * sample.adjusted + ["the arm"] * (sample.arms > 1)
         given += ["earlier outcomes"] * history
+        known = " and ".join(filter(None, [", ".join(given[:-1]), *given[-1:]]))
         notes.append(
             "Unobserved values are taken as missing at random"
-            + (f", given {' and '.join(given)}." if given else ".")
+            + f", given {known}" * bool(known)
+            + "."
         )
     if options.estimand == "overlap":
         notes.append(
@@ -161,8 +163,8 @@ def _smoothing_note(name: str, smoothing: Smoothing) -> str:
     }[smoothing.chosen_by]
     what = "each subject's visits" if smoothing.method == "subject" else "the pooled visits"
     return (
-        f"{name}: cubic B-splines through {what}, with penalty {smoothing.penalty:.3g} "
-        f"({smoothing.df:.1f} degrees of freedom), {how}."
+        f"{name}: cubic B-splines through {what}, with {smoothing.df:.1f} degrees of freedom "
+        f"(penalty {smoothing.penalty:.3g}, {how})."
     )
 
 

@@ -134,16 +134,17 @@ def test_smoothing_refuses_what_it_cannot_do(table):
         smooth_curves(table, **LONG, penalty=-1)
     with pytest.raises(FateError, match="too few distinct times"):
         fate(FORMULA, *study(times=3), smooth="pooled")
-    with pytest.raises(FateError, match="leak later values"):
-        fate(FORMULA, visits(), **LONG, dropout="history")
+    with pytest.raises(FateError, match="leaks later values"):
+        fate(FORMULA, visits(), **LONG, dropout="history", smooth="subject")
 
 
-def test_pooling_reports_nothing_between_baseline_and_the_first_follow_up():
+def test_pooling_bridges_baseline_and_the_first_follow_up_with_a_wider_band():
     long = visits(600)
     long["t"] = long.t.where(long.t > 1 / 6, 0)
-    grid = fate("Y ~ A", long, **LONG).grid
-    assert grid[0] == 0
-    assert not ((grid > 0.011) & (grid < 0.15)).any()
+    fit = fate(FORMULA, long, **LONG)
+    assert fit.grid[0] == 0
+    assert np.diff(fit.grid).max() < 0.011
+    assert fit.bse.iloc[8] > 1.1 * max(fit.bse.iloc[[0, 22]])
 
 
 def test_calendar_dates_with_staggered_entry_warn():

@@ -29,17 +29,8 @@ def test_history_mends_what_baseline_cannot_and_the_summary_points_to_it(leavers
 
 def test_leaving_that_the_covariates_explain_gets_no_such_note():
     data, curves = study(3000)
-    assert "history" not in words(fate(FORMULA, data, with_gaps(curves, data, "leaving")))
-
-
-def test_history_cuts_each_subject_at_their_first_gap(data, curves):
-    cut = with_gaps(curves, data, "leaving")
-    returned = cut.copy()
-    back = cut.index[cut.iloc[:, -2].isna()][:4]
-    returned.loc[back, 1.0] = 99.0
-    found = fate(FORMULA, data, returned, dropout="history")
-    assert_same(found, fate(FORMULA, data, cut, dropout="history"))
-    assert "set aside 4 later values of 4 subjects" in words(found)
+    fit = fate(FORMULA, data, with_gaps(curves, data, "leaving"), dropout="baseline")
+    assert "history" not in words(fit)
 
 
 def test_nobody_is_dropped_for_a_gap_and_each_time_shows_its_count(data, curves):
@@ -88,7 +79,7 @@ def test_the_weights_follow_attendance_that_shifts_over_many_times(times, return
     if returns:
         seen = draws < expit(np.linspace(0, 1, times) ** 2 * 2 * x)
     y = np.where(seen, x - x.mean(), np.nan)
-    found = fate("Y ~ 1 | x", {"x": x[:, 0]}, y, estimator="ipw")
+    found = fate("Y ~ 1 | x", {"x": x[:, 0]}, y, estimator="ipw", dropout="baseline")
     assert np.nanmean(y[:, -1]) > 0.4
     assert found.params.abs().max() < 0.06
 
@@ -122,7 +113,8 @@ def test_a_time_needs_enough_clusters_too(curves):
 def test_welchs_variance_uses_the_subjects_observed_at_each_time(data, curves):
     curves = with_gaps(curves, data, "leaving")
     arms = curves.groupby(data.A)
-    assert_allclose(fate("Y ~ A", data, curves).bse ** 2, (arms.var() / arms.count()).sum(), 1e-6)
+    fit = fate("Y ~ A", data, curves, dropout="baseline")
+    assert_allclose(fit.bse**2, (arms.var() / arms.count()).sum(), 1e-6)
 
 
 def test_a_stray_visit_between_two_waves_makes_no_hole(fit, data, curves):

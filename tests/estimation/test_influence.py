@@ -6,7 +6,9 @@ here (the outcome has a square in it), so the terms are far from zero.
 
 import numpy as np
 import pytest
+from scipy.special import expit
 
+from fate.fitting.staying import Coming
 from tests.studies import FORMULA, quiet, study, visits, with_gaps
 
 N = 500
@@ -20,6 +22,24 @@ def assert_derivative(estimate, n, tolerance):
         expected = (up - down).to_numpy() / (2 * step)
         size = np.linalg.norm(influence, axis=0) / n
         assert np.abs((one @ influence / n - expected) / size).max() < tolerance
+
+
+@pytest.fixture
+def working_covariance(monkeypatch):
+    """Follow-up takes it and the chance of coming as given. Leverage is left out too."""
+
+    def fixed(model, who):
+        times = np.linspace(0, 1, len(model.shapes.curves))
+        own = np.exp(-np.abs(times - times[:, None])) / 3 + np.eye(len(times)) / 5
+        model.covariance = np.array([own] * model.arms)
+
+    def coming(model, panel, visits, leaving):
+        chances = expit(1 + model.sample.propensity_design.basis[:, [1]] / 2) ** panel.pooled
+        return Coming(np.zeros(len(panel.grid), int), np.array([chances] * model.sample.arms), [])
+
+    monkeypatch.setattr(Coming, "fit", coming)
+    monkeypatch.setattr("fate.learners.mixed.MixedModel._fit_covariance", fixed)
+    monkeypatch.setattr("fate.designs.followup.restored", lambda leverage, residuals, _: residuals)
 
 
 CASES = [
@@ -44,13 +64,16 @@ CASES = [
     {"gaps": "cells", "estimator": "ipw", "by": "g"},
     {"gaps": "cells", "times": 16, "estimand": "att"},
     {"gaps": "cells", "times": 16, "project": "z", "arms": 3},
-    {"gaps": "leaving"},
+    {"gaps": "leaving", "dropout": "baseline"},
     *({"gaps": "leaving", "dropout": "history", "estimator": e} for e in ("dr", "ipw", "or")),
-    {"gaps": "leaving", "dropout": "history", "normalize": True, "by": "g", "estimand": "att"},
+    {"gaps": "leaving", "dropout": "history", "by": "g", "estimand": "att"},
+    {"gaps": "leaving", "dropout": "history", "project": "x", "arms": 3},
+    {"gaps": "leaving", "dropout": "history", "outcome_model": "ancova", "arm": 1},
 ]
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(map(str, case.values())))
+@pytest.mark.usefixtures("working_covariance")
 def test_influence_is_the_derivative_in_each_weight(case):
     options = {"folds": 1, "clip": 0, **case}
     data, curves = study(N, options.pop("times", 4), arms=options.pop("arms", 2))
@@ -66,6 +89,7 @@ def test_influence_is_the_derivative_in_each_weight(case):
 
 
 @pytest.mark.parametrize("estimator", ["dr", "ipw", "or"])
+@pytest.mark.usefixtures("working_covariance")
 def test_pooled_influence_is_the_derivative_to_first_order(estimator):
     """The smoother's own weights move too, by a term that vanishes as n grows."""
     long = visits(3000)

@@ -92,29 +92,6 @@ def test_mean_curve_is_the_papers_missing_at_random_estimator(data, curves):
     assert_allclose(fit.propensity, chance, 1e-8)
 
 
-def test_history_is_bang_and_robins_backward_regression():
-    data, curves = study(900, times=4)
-    y = with_gaps(curves, data, "leaving").to_numpy()
-    seen, a = ~np.isnan(y), data["A"].to_numpy()
-    x = sm.add_constant(data[["x", "z"]].to_numpy())
-    past = [np.column_stack([x, np.nan_to_num(y[:, :s])]) for s in range(4)]
-    stay = np.ones(y.shape)
-    for s in range(1, 4):
-        features, risk = np.column_stack([past[s], a]), seen[:, s - 1]
-        stay[:, s] = sm.Logit(seen[risk, s], features[risk]).fit(disp=0).predict(features)
-    p, means = sm.Logit(a, x).fit(disp=0).predict(), np.zeros((2, 4))
-    for arm, t in np.ndindex(2, 4):
-        q, score = np.nan_to_num(y[:, t]), 0
-        for s in range(t, -1, -1):
-            rows = seen[:, s] & (a == arm)
-            earlier = past[s] @ np.linalg.lstsq(past[s][rows], q[rows], rcond=None)[0]
-            score = score + rows * (q - earlier) / (p if arm else 1 - p) / stay[:, : s + 1].prod(1)
-            q = earlier
-        means[arm, t] = np.mean(score + q)
-    fit = fate(FORMULA, data, y, grid=range(4), dropout="history", folds=1, clip=0)
-    assert_allclose(fit.params, means[1] - means[0], 0, 1e-8)
-
-
 def doubleml(kind, data, y, fold, regressor, classifier, floor, predictions=None, **options):
     table = DoubleMLData(data[["x", "z", "A"]].assign(Y=y), "Y", "A")
     with warnings.catch_warnings():

@@ -135,7 +135,7 @@ def test_one_mean_gets_students_interval():
 
 def test_degrees_of_freedom_follow_the_information_at_each_time(data, curves):
     curves.loc[data.index[data.A == 1][12:], 1.0] = np.nan
-    fit = fate("Y ~ A", data, curves)
+    fit = fate("Y ~ A", data, curves, dropout="baseline")
     critical = (fit.conf_int().upper - fit.params) / fit.bse
     assert critical[0.0] == pytest.approx(stats.t.isf(0.025, 198), abs=0.02)
     assert critical[1.0] == pytest.approx(stats.t.isf(0.025, 11), abs=0.06)

@@ -174,7 +174,7 @@ def test_pooled_subgroups_keep_shapes_that_cancel_in_the_whole():
     long["Y"] += long.A * (long.side * np.sin(4 * np.pi * long.t) - np.sin(2 * np.pi * long.t))
     found = fate("Y ~ A | x + g", long, id="id", time="t").by("g")["u"]
     assert found.test(null=lambda t: np.sin(4 * np.pi * t)).pvalue > 0.01
-    assert "penalty was lowered" in words(found)
+    assert found.params.max() > 0.85
 
 
 def test_a_difference_on_a_coarser_grid_has_no_holes(uneven, data, curves):

@@ -1,0 +1,129 @@
+"""The tipping point: how differently an arm's leavers must have done to undo a finding."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from fate._arrays import Floats
+from fate._errors import FateError
+from fate._options import is_word
+from fate.diagnostics.leavers import share_left
+from fate.fitting.crossfit import CrossFit
+from fate.formula.treatment import find_level
+from fate.report.summary import interval_texts, row_positions
+from fate.report.tables import Printable, Summary, Table, statements
+from fate.stacks.numbers import formatter, p_text
+from fate.stacks.stack import Stack
+
+_ALPHA = 0.05
+
+
+class Tipping(Printable):
+    """The effect, had one arm's values after leaving differed from their predictions by a shift.
+
+    Attributes
+    ----------
+    point : float
+        The shift nearest to zero at which the 95% interval reaches zero, in the outcome's units
+        and with its sign. It is 0 if the interval already does.
+    """
+
+    def __init__(self, effect: Stack, fit: CrossFit, arm: Any, shifts: Any, at: Any) -> None:
+        units, (panel, *others) = fit.sample.units, fit.sample.panels
+        if others:
+            raise FateError("tipping() shifts one outcome, in its own units. Fit each on its own.")
+        own = 1 if arm is None else find_level(arm, units.levels, "tipping()")
+        if len(units.levels) > 2 and (arm is None or not own):
+            raise FateError(
+                f"With several arms, name the one whose leavers to shift, as in "
+                f"arm={units.levels[1]!r}. To shift the control's, fit it beside one other arm."
+            )
+        self._arm = f"{units.treatment} = {units.levels[own]}"
+        curve, share = effect.curves[max(own - 1, 0)], share_left(fit, panel, own)
+        pair = [replace(curve, key={}, estimated=e) for e in (curve.estimated, share)]
+        if is_word(at, "average"):
+            self._where = f"averaged over {curve.span(None, None)}"
+            pair = [one.average(None, None) for one in pair]
+        else:
+            position = np.array([-1]) if at is None else row_positions(curve, at, 1)
+            if len(position) > 1:
+                raise FateError("at= is one time, or 'average'.")
+            self._where = "" if curve.single else f"at {curve.called(curve.texts[position[0]])}"
+            pair = [one.at(position) for one in pair]
+        self._effect, self._share = effect.derived(pair[:1]), pair[1].values.item()
+        self._slope = pair[1].estimated * (1 if own else -1)
+        if not self._share:
+            raise FateError(
+                f"Nobody with {self._arm} had left {self._where}, so there is nothing to shift. "
+                "Try a later time, or the other arm."
+            )
+        erasing = -self._effect.values.item() / self._slope.values.item()
+        self.point = 0.0
+        if self._shifted(0).pvalues.item() < _ALPHA:
+            share_of = brentq(lambda s: self._shifted(s * erasing).pvalues.item() - _ALPHA, 0, 1)
+            self.point = float(share_of * erasing)
+        self._shifts = _steps(erasing) if shifts is None else _checked(shifts)
+
+    def _shifted(self, shift: float) -> Stack:
+        (curve,) = self._effect.curves
+        return self._effect.derived(
+            [replace(curve, estimated=curve.estimated + self._slope * shift)]
+        )
+
+    def tidy(self) -> pd.DataFrame:
+        """By `shift`: `estimate`, `std_error`, `p_value`, `conf_low` and `conf_high`."""
+        columns = ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
+        rows = pd.concat([self._shifted(shift).tidy(_ALPHA)[columns] for shift in self._shifts])
+        return rows.set_axis(pd.Index(self._shifts, name="shift")).reset_index()
+
+    def summary(self) -> Summary:
+        """The table as text, HTML or LaTeX."""
+        tidy, (curve,) = self.tidy(), self._effect.curves
+        number = formatter(tidy.estimate.to_numpy(), tidy.std_error.to_numpy())
+        lines = {
+            "Effect": f"{curve.outcome}, {curve.contrast} {self._where}",
+            "Shifted": f"the values after leaving of {self._share:.0%} with {self._arm}",
+            "Tipping point": f"{self.point:+.3g}"
+            if self.point
+            else "none: not significant as it is",
+        }
+        columns = [
+            [f"{shift:zg}" for shift in tidy["shift"]],
+            map(number, tidy.estimate),
+            map(number, tidy.std_error),
+            interval_texts(tidy.conf_low, tidy.conf_high, number),
+            map(p_text, tidy.p_value),
+        ]
+        headers = ["shift", "estimate", "std err", "95% CI", "p"]
+        table = Table(list(zip(*columns, strict=True)), "lrrrr", headers)
+        note = (
+            "A shift is how much higher than predicted the leavers' values were, in the outcome's "
+            "units. Zero is missing at random. A missed visit before a later one is not shifted."
+        )
+        return Summary("Tipping point", [statements(lines), table], [note])
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Plot the effect and its interval against the shift, and return the matplotlib Axes."""
+        from fate.report import plots
+
+        label = f"Effect on {self._effect.curves[0].outcome} {self._where}"
+        return plots.tipping(self.tidy(), self.point, label, f"leavers with {self._arm}", ax)
+
+
+def _steps(erasing: float) -> Floats:
+    """Round shifts from zero to just past the one that takes the estimate itself to zero."""
+    power = 10 ** np.floor(np.log10(abs(erasing) / 8 or 1))
+    step = next(power * m for m in (1, 2, 2.5, 5, 10) if 8 * power * m >= abs(erasing))
+    return np.arange(np.floor(abs(erasing) / step) + 2) * np.copysign(step, erasing)
+
+
+def _checked(shifts: Any) -> Floats:
+    values = pd.to_numeric(np.ravel(shifts), errors="coerce").astype(float)
+    if not len(values) or not np.isfinite(values).all():
+        raise FateError("shifts= should be numbers in the outcome's units, as in [0, -1, -2].")
+    return np.asarray(values)
