@@ -9,7 +9,7 @@ from common import arguments, covers, print_header, print_row, rate, replicate, 
 from followup_studies import SHAPES, irregular, schedule, shaped
 from mixed_models import mmrm, spline_model
 
-SLOW_REPLICATIONS = 60  # MixedLM takes seconds a fit, so it gets only the first ones
+SLOW_REPLICATIONS = 40  # MixedLM takes seconds a fit, so it gets only the first ones
 CASES = {
     "n = 100, a third lost": {"n": 100},
     "n = 100, half lost": {"n": 100, "lost": "half"},
