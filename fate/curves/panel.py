@@ -64,6 +64,24 @@ class Panel:
         return bool(self.observed.all())
 
     @cached_property
+    def binary(self) -> bool:
+        """Whether the user's values are all 0 or 1."""
+        parts = np.array_split(self.record.values, [64])  # the first few usually settle it
+        return all(((part == 0) | (part == 1) | np.isnan(part)).all() for part in parts)
+
+    def support(self, groups: Ints, size: int, cluster: Ints) -> Mask:
+        """Groups × (reported times or 1): where each has enough subjects."""
+        return support.supported(self.seen, groups, size, cluster)
+
+    def unanimous(self, members: Mask) -> tuple[Mask, Ints]:
+        """For a 0/1 outcome: the times at which these subjects are all alike, and their number."""
+        if self.smoothing.method:
+            return np.zeros(len(self.kept), bool), np.ones(len(self.kept), int)
+        own = self.values[members]
+        ones, zeros = (own == 1).sum(axis=0), (own == 0).sum(axis=0)
+        return (ones == 0) | (zeros == 0), ones + zeros
+
+    @cached_property
     def seen(self) -> Mask:
         """Whom each reported time rests on: n × times, or n × 1."""
         return self.observed if self.window is None else _near(self.observed, self.window)

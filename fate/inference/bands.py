@@ -9,12 +9,13 @@ import numpy as np
 from scipy import special
 
 from fate._arrays import Floats, blocks
-from fate._errors import FateError
+from fate._errors import FateError, check_choice
 from fate.inference.fair import fair_critical_values
 from fate.inference.footing import lean, to_t
 from fate.inference.process import Process
 
 Band = Literal["sup-t", "multiplier", "fast-fair", "gp-quantile"]
+Side = Literal["two-sided", "greater", "less"]
 Reach = tuple[Floats, Floats]
 
 
@@ -27,9 +28,23 @@ def pointwise(process: Process, alpha: float) -> Reach:
     return _reach(process, to_t(-special.ndtri(alpha / 2), process.df))
 
 
-def sup_critical_value(process: Process, alpha: float, multiplier: bool = False) -> float:
+def tails(side: Side) -> int:
+    """A one-sided limit at alpha is the two-sided one at twice that."""
+    check_choice("alternative", side, Side)
+    return 1 if side == "two-sided" else 2
+
+
+def _most(process: Process, single: float, side: Side) -> float:
+    """A bound on the chance at any time, from that at one: Šidák's, or one-sided Bonferroni's."""
+    times = np.count_nonzero(process.random)
+    return float(1 - (1 - single) ** times if side == "two-sided" else min(single * times, 1))
+
+
+def sup_critical_value(
+    process: Process, alpha: float, multiplier: bool = False, side: Side = "two-sided"
+) -> float:
     """The Gaussian critical value c, such that `sup_pvalue(z) < alpha` exactly when z > c."""
-    low, times = -special.ndtri(alpha / 2), np.count_nonzero(process.random)
+    low, times = -special.ndtri(alpha * tails(side) / 2), np.count_nonzero(process.random)
     if times <= 1:
         return float(low)
     allowed = int(np.ceil(alpha * (process.draws + 1))) - 2  # how many draws may exceed c
@@ -38,22 +53,23 @@ def sup_critical_value(process: Process, alpha: float, multiplier: bool = False)
             f"{process.draws:,} draws are too few for alpha={alpha:g}. Fit again with "
             f"draws={int(100 / alpha):_}."
         )
-    # One time and Šidák's inequality bound the truth, so simulation error stops at them.
-    high = -special.ndtri(-np.expm1(np.log1p(-alpha) / times) / 2)
-    return float(np.clip(process.maxima(multiplier)[-1 - allowed], low, high))
+    # One time and `_most` bound the truth, so simulation error stops at them.
+    each = -np.expm1(np.log1p(-alpha) / times) / 2 if side == "two-sided" else alpha / times
+    maxima = process.maxima(multiplier, signed=side != "two-sided")
+    return float(np.clip(maxima[-1 - allowed], low, -special.ndtri(each)))
 
 
-def sup_pvalue(process: Process, largest: float) -> float:
-    single, times = 2 * special.ndtr(-largest), np.count_nonzero(process.random)
-    if times <= 1:
+def sup_pvalue(process: Process, largest: float, side: Side) -> float:
+    single = 2 * special.ndtr(-largest) / tails(side)
+    if np.count_nonzero(process.random) <= 1:
         return max(float(single), np.finfo(float).tiny)
-    beyond = process.draws - np.searchsorted(process.maxima(), largest)
-    simulated = np.clip((1 + beyond) / (1 + process.draws), single, 1 - (1 - single) ** times)
+    beyond = process.draws - np.searchsorted(process.maxima(signed=side != "two-sided"), largest)
+    simulated = np.clip((1 + beyond) / (1 + process.draws), single, _most(process, single, side))
     return max(float(simulated), 1 / (1 + process.draws))
 
 
-def sup_t(process: Process, alpha: float, multiplier: bool) -> Reach:
-    return _reach(process, to_t(sup_critical_value(process, alpha, multiplier), process.df))
+def sup_t(process: Process, alpha: float, multiplier: bool, side: Side) -> Reach:
+    return _reach(process, to_t(sup_critical_value(process, alpha, multiplier, side), process.df))
 
 
 def gp_quantile(process: Process, alpha: float) -> Reach:

@@ -28,7 +28,7 @@ class Estimated:
     influence: Floats  # n × T
     load: Floats | None = None  # n × (T or 1)
     footing: Footing | None = None
-    # A smoother's bias is an error that no subject holds. Its rows count as further units.
+    # Errors that no subject holds, such as a smoother's bias. Their rows count as further units.
     bias: Mapping[Hashable, Floats] = field(default_factory=dict)
 
     __array_ufunc__ = None  # so that `array * estimated` comes here
@@ -39,7 +39,8 @@ class Estimated:
         return replace(self, values=np.zeros_like(self.values))
 
     def _bias(self, change: Callable[[Floats], Floats]) -> dict[Hashable, Floats]:
-        return {smoother: change(rows) for smoother, rows in self.bias.items()}
+        shaped = {k: np.broadcast_to(b, (len(b), len(self.values))) for k, b in self.bias.items()}
+        return {source: change(rows) for source, rows in shaped.items()}
 
     def _chain(self, values: Floats, slope: Exact) -> Estimated:
         """`f(self)`, given the value and the derivative of f."""
@@ -157,11 +158,11 @@ def collected(blocks: Iterable[Sequence[Estimated]], times: int) -> list[Estimat
 
 
 def independent_units(estimates: Sequence[Estimated], cluster: Ints) -> list[Floats]:
-    """Each estimate's rows: the clusters, and then the biases of all the smoothers involved."""
+    """Each estimate's rows: the clusters, and then the biases of all the sources involved."""
     sizes = {key: len(rows) for one in estimates for key, rows in one.bias.items()}
     found = []
     for one in estimates:
         rows, times = independent(one.influence, cluster), len(one.values)
-        biases = [one.bias.get(key, np.zeros((size, times))) for key, size in sizes.items()]
+        biases = [np.broadcast_to(one.bias.get(k, 0.0), (size, times)) for k, size in sizes.items()]
         found.append(np.vstack([rows, *biases], dtype=rows.dtype) if biases else rows)
     return found

@@ -10,7 +10,7 @@ from scipy import special
 from scipy.ndimage import maximum_filter1d
 
 from fate._arrays import Floats, Ints, blocks
-from fate.inference.bands import sup_pvalue
+from fate.inference.bands import Side, sup_pvalue, tails
 from fate.inference.footing import ratio, to_gaussian, upright
 from fate.inference.process import Process
 
@@ -35,9 +35,15 @@ def pointwise(process: Process, difference: Floats) -> Floats:
     return np.asarray(2 * special.stdtr(process.df, -_evidence(process, difference)))
 
 
-def sup(process: Process, difference: Floats) -> tuple[float, float]:
-    largest = to_gaussian(_evidence(process, difference), process.df).max()
-    return float(np.abs(studentise(process, difference)).max()), sup_pvalue(process, largest)
+def sup(process: Process, difference: Floats, side: Side) -> tuple[float, float]:
+    t, z = studentise(process, difference), to_gaussian(_evidence(process, difference), process.df)
+    if tails(side) == 1:
+        return float(np.abs(t).max()), sup_pvalue(process, z.max(), side)
+    sign = 1 if side == "greater" else -1
+    # A time that is exactly at the null is no evidence, whichever way the others point.
+    counts = process.random | (t != 0) | ~process.random.any()
+    largest = (z * np.sign(t) * sign)[counts].max()
+    return float(sign * (sign * t)[counts].max()), sup_pvalue(process, largest, side)
 
 
 def _summands(process: Process, difference: Floats, spacing: Floats) -> Floats:

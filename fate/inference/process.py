@@ -29,7 +29,7 @@ class Process:
     ) -> None:
         self._curves, self.n, self.df, self.skew = curves, n, df, skew
         self.draws, self.seed = draws, seed
-        self._maxima: dict[bool, Floats] = {}
+        self._maxima: dict[tuple[bool, bool], Floats] = {}
 
     @cached_property
     def se(self) -> Floats:
@@ -97,12 +97,14 @@ class Process:
             drawn *= inverse[:, None].astype(np.float32)
             yield drawn
 
-    def maxima(self, multiplier: bool = False) -> Floats:
-        """The largest standardised deviation of each draw, sorted."""
-        if multiplier not in self._maxima:
-            found = [np.abs(block, out=block).max(axis=0) for block in self.simulate(multiplier)]
-            self._maxima[multiplier] = np.sort(np.concatenate(found)).astype(float)
-        return self._maxima[multiplier]
+    def maxima(self, multiplier: bool = False, *, signed: bool = False) -> Floats:
+        """The largest standardised deviation of each draw, or the highest if `signed`; sorted."""
+        if (key := (multiplier, signed)) not in self._maxima:
+            draws = self.simulate(multiplier)
+            sizes = (block[self.random] if signed else np.abs(block, out=block) for block in draws)
+            found = np.concatenate([block.max(axis=0) for block in sizes])
+            self._maxima[key] = np.sort(found).astype(float)
+        return self._maxima[key]
 
 
 class Differences(Process):

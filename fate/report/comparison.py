@@ -41,7 +41,9 @@ def side_by_side(stacks: Sequence[Stack], names: Sequence[str], at: Any) -> Summ
     positions = row_positions(first, at, 1)
     texts = first.texts
     labels = (
-        ["estimate"] if first.single else [*(first.called(texts[j]) for j in positions), "average"]
+        ["estimate"]
+        if first.single
+        else [*(first.called(texts[j]) for j in positions), first.overall()[0]]
     )
     cells = [_cells(stack, first, positions) for _, stack in columns]
     rows = [list(row) for row in zip([*labels, "Global test, p"], *cells, strict=True)]
@@ -74,7 +76,7 @@ def side_by_side(stacks: Sequence[Stack], names: Sequence[str], at: Any) -> Summ
         )
     notes = [
         "Standard errors are in brackets. * marks where the column's own 95% simultaneous band "
-        "leaves out zero. Each estimate's summary has its notes."
+        "leaves out no effect. Each estimate's summary has its notes."
     ]
     if len({stack.average().curves[0].covered for _, stack in columns}) > 1:
         notes.append("The averages are over different stretches of time.")
@@ -108,14 +110,16 @@ def _cells(stack: Stack, first: Curve, positions: Ints) -> list[str]:
     def cell(row: dict[str, float]) -> str:
         if np.isnan(row["std_error"]):
             return number(row["estimate"])
-        star = "*" if row["band_low"] > 0 or row["band_high"] < 0 else " "
+        star = (
+            "*" if row["band_low"] > curve.link.null or row["band_high"] < curve.link.null else " "
+        )
         return f"{number(row['estimate'])}{star} " + f"({number(row['std_error'])})".rjust(width)
 
     if first.single:
         cells = [cell(tidy.iloc[0])]
     else:
         cells = [cell(tidy.iloc[j]) if j >= 0 else "" for j in _same_times(curve, first, positions)]
-        cells.append(cell(stack.average().tidy().iloc[0]))
+        cells.append(cell(stack.derived([curve.overall()[1]]).tidy().iloc[0]))
     if stack.context.no_variance:
         return [*cells, ""]
     return [*cells, p_text(stack.test().pvalue, 1 / stack.context.draws)]

@@ -113,7 +113,14 @@ def _ribbon(
 def _frame(ax: Any, stack: Stack, curve: Curve) -> None:
     context = stack.context
     if context.zero_is_null:
-        ax.axhline(0, color=_GREY, linewidth=0.8, linestyle=(0, (4, 3)), zorder=1)
+        ax.axhline(curve.link.null, color=_GREY, linewidth=0.8, linestyle=(0, (4, 3)), zorder=1)
+    if curve.link.is_ratio:
+        ax.set_yscale("log")
+        low, high = ax.get_ylim()
+        ticks = ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))
+        ax.yaxis.set_major_locator(ticks if high > 6 * low else ticker.MaxNLocator(6))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_locator(ticker.NullLocator())
     title = ", ".join(filter(None, [curve.contrast, curve.subset])) or curve.outcome
     ax.set_title(_text(title, 44), loc="left", fontsize="medium")
     ax.set_ylabel(_text(f"{context.quantity.split(',')[0]}: {curve.outcome}", 40))

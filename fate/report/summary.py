@@ -30,8 +30,9 @@ def band_name(band: Band, alpha: float) -> str:
 def summarise(stack: Stack, alpha: float, band: Band, at: Any) -> Summary:
     context, curves = stack.context, stack.curves
     tidy = stack.tidy(alpha, band)
-    averages = stack.average()
-    average = pd.DataFrame({"estimate": averages.values})
+    names, overall = zip(*(curve.overall() for curve in curves), strict=True)
+    averages = stack.derived(overall)
+    average = pd.DataFrame({"estimate": averages.values}, names)
     if not context.no_variance:
         average[["conf_low", "conf_high"]] = averages.intervals(alpha)
         average["std_error"] = averages.process.se
@@ -144,7 +145,7 @@ def _rows(
     shown, texts = tidy.iloc[at], curve.texts
     labels = [curve.outcome] if curve.single else [texts[j] for j in at]
     if len(curve.times) > 1 and not curve.covered:  # a running total has no use for an average
-        shown, labels = pd.concat([shown, average.to_frame().T]), [*labels, "average"]
+        shown, labels = pd.concat([shown, average.to_frame().T]), [*labels, str(average.name)]
     columns = {
         "" if curve.single else curve.axis.name: labels,
         "estimate ": [number(value) for value in shown["estimate"]],
@@ -171,8 +172,8 @@ def _rows(
 def _findings(stack: Stack, tidy: pd.DataFrame, alpha: float, band: Band) -> dict[str, str]:
     curves = stack.curves
     if len(tidy) == 1:
-        return {"Test of zero": f"{stack.test():short}".replace("max ", "")}
-    lines = {"Global test of zero (sup-t)": f"{stack.test():short}"}
+        return {f"Test of {curves[0].null_text}": f"{stack.test():short}".replace("max ", "")}
+    lines = {f"Global test of {curves[0].null_text} (sup-t)": f"{stack.test():short}"}
     if "group" in curves[0].key and len({curve.key["group"] for curve in curves}) > 1:
         try:
             lines["Test of equal groups"] = f"{stack.test_equal():short}"

@@ -13,11 +13,11 @@ from fate._errors import FateError, check_choice, listing
 from fate._options import check_integer, idle, is_number
 from fate.curves.read import to_fdata
 from fate.curves.records import Table
-from fate.inference.bands import Band
+from fate.inference.bands import Band, Side
 from fate.inference.hypotheses import Method, studentise
 from fate.report.summary import summarise
 from fate.report.tables import Printable, Summary
-from fate.stacks import labels
+from fate.stacks import arithmetic, labels
 from fate.stacks.hypothesis import GlobalTest
 from fate.stacks.stack import INTERVALS, Stack
 
@@ -53,8 +53,8 @@ class Estimate(Printable):
 
     @property
     def tvalues(self) -> pd.Series:
-        """The estimate over its standard error; 0 where both are zero."""
-        return self._series(studentise(self._stack.process, self._stack.values), "t")
+        """The estimate over its standard error; for a ratio, those of its logarithm."""
+        return self._series(studentise(self._stack.process, self._stack.departure()), "t")
 
     @property
     def pvalues(self) -> pd.Series:
@@ -88,12 +88,20 @@ class Estimate(Printable):
             self._stack.process.covariance(), self._stack.index.copy(), self._stack.index.copy()
         )
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Pointwise t intervals, as `lower` and `upper`. Each covers only its own time."""
-        return self._limits(self._stack.intervals(checked_alpha(alpha)))
+    def conf_int(self, alpha: float = 0.05, *, alternative: Side = "two-sided") -> pd.DataFrame:
+        """Pointwise t intervals, as `lower` and `upper`. Each covers only its own time.
+
+        `alternative="greater"` gives a lower limit alone, and `"less"` an upper one.
+        """
+        return self._limits(self._stack.intervals(checked_alpha(alpha), alternative))
 
     def conf_band(
-        self, alpha: float = 0.05, method: Band = "sup-t", *, intervals: int = INTERVALS
+        self,
+        alpha: float = 0.05,
+        method: Band = "sup-t",
+        *,
+        intervals: int = INTERVALS,
+        alternative: Side = "two-sided",
     ) -> pd.DataFrame:
         """A band that holds all stacked curves at all times, with probability `1 - alpha`.
 
@@ -107,6 +115,9 @@ class Estimate(Printable):
             is pointwise, and does not hold the whole curve.
         intervals : int
             For `"fast-fair"`: how many equal stretches share the error rate.
+        alternative : {"two-sided", "greater", "less"}
+            `"greater"` gives a lower limit alone. The curve is non-inferior at all times if that
+            limit is above the margin at all times.
 
         Returns
         -------
@@ -117,9 +128,11 @@ class Estimate(Printable):
         check_integer("intervals", intervals, 1)
         if intervals != INTERVALS and method != "fast-fair":
             raise idle("intervals=", "only the 'fast-fair' band has them")
-        return self._limits(self._stack.band(checked_alpha(alpha), method, intervals))
+        return self._limits(self._stack.band(checked_alpha(alpha), method, intervals, alternative))
 
-    def test(self, method: Method = "sup", null: Any = 0) -> GlobalTest:
+    def test(
+        self, method: Method = "sup", null: Any = None, *, alternative: Side = "two-sided"
+    ) -> GlobalTest:
         """Test that the estimate equals `null` at all times.
 
         Parameters
@@ -128,14 +141,18 @@ class Estimate(Printable):
             `"sup"` rejects exactly when the sup-t band leaves the null somewhere. `"l2"`
             integrates the squared difference, and suits one that is small but widespread.
         null : float, array, Series, FData or callable
-            A number, a value per time, a Series by time, or a function of time.
+            A number, a value per time, a Series by time, or a function of time. The default is
+            no effect: 0, or 1 for a ratio.
+        alternative : {"two-sided", "greater", "less"}
+            `"greater"` rejects if the estimate is above the null at some time, as the one-sided
+            band does. For a single time or an average, that is a test of non-inferiority.
 
         Returns
         -------
         GlobalTest
             With `statistic` and `pvalue`.
         """
-        return self._stack.test(method, null)
+        return self._stack.test(method, null, alternative)
 
     def test_equal(self, method: Method = "sup") -> GlobalTest:
         """Test that the stacked curves are the same, through all their pairwise differences.
@@ -166,17 +183,61 @@ class Estimate(Printable):
         return Estimate(self._stack.derived([c.window(start, stop) for c in self._stack.curves]))
 
     def average(self, start: Any = None, stop: Any = None) -> Estimate:
-        """The time average, by the trapezoid rule and over no hole. Its time is the midpoint."""
+        """The time average, by the trapezoid rule and over no hole. Its time is the midpoint.
+
+        A ratio's is the geometric mean.
+        """
         return Estimate(self._stack.average(start, stop))
 
     def cumulative(self) -> Estimate:
         """The integral from the first time to each. Holes add nothing, and dates count in days."""
         return Estimate(self._stack.cumulative())
 
-    def __sub__(self, other: Estimate) -> Estimate:
-        if not isinstance(other, Estimate):
-            raise FateError("Only an estimate can be subtracted. To test a value, use test(null=).")
-        return Estimate(self._stack.minus(other._stack))
+    __array_ufunc__ = None  # so that a numpy number on the left comes here
+
+    def _with(
+        self, other: Any, sign: str, by_number: Callable[[float], tuple[float, float]]
+    ) -> Estimate:
+        """`by_number` gives the factor and the offset that a number stands for."""
+        if isinstance(other, Estimate):
+            return Estimate(arithmetic.combine(self._stack, sign, other._stack))
+        number = _number(other, sign)
+        return Estimate(
+            arithmetic.affine(self._stack, *by_number(number), f"{{}} {sign} {number:g}")
+        )
+
+    def __add__(self, other: Estimate | float) -> Estimate:
+        return self._with(other, "+", lambda number: (1, number))
+
+    def __sub__(self, other: Estimate | float) -> Estimate:
+        return self._with(other, "-", lambda number: (1, -number))
+
+    def __mul__(self, other: Estimate | float) -> Estimate:
+        return self._with(other, "×", lambda number: (number, 0))
+
+    def __truediv__(self, other: Estimate | float) -> Estimate:
+        return self._with(other, "/", lambda number: (1 / number, 0))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> Estimate:
+        return Estimate(arithmetic.affine(self._stack, -1, 0, "-{}"))
+
+    def __rsub__(self, other: float) -> Estimate:
+        number = _number(other, "-")
+        return Estimate(arithmetic.affine(self._stack, -1, number, f"{number:g} - {{}}"))
+
+    def __rtruediv__(self, other: float) -> Estimate:
+        number, inverse = _number(other, "×"), arithmetic.reciprocal(self._stack)
+        return Estimate(arithmetic.affine(inverse, number, 0, f"{number:g} / {{}}"))
+
+    def log(self) -> Estimate:
+        """The natural logarithm, with its errors by the delta method."""
+        return Estimate(arithmetic.log(self._stack))
+
+    def exp(self) -> Estimate:
+        """The exponential. Its intervals are these mapped back, and no effect is 1."""
+        return Estimate(arithmetic.exp(self._stack))
 
     def __getitem__(self, name: Any) -> Estimate:
         """The curves with this label on any level, or with all the labels of a tuple."""
@@ -241,6 +302,15 @@ class Estimate(Printable):
 
 def stack_of(estimate: Estimate) -> Stack:
     return estimate._stack
+
+
+def _number(value: Any, sign: str) -> float:
+    if not is_number(value) or not np.isfinite(value) or (sign == "/" and not value):
+        raise FateError(
+            "An estimate combines with another estimate, or with one finite number (as a divisor, "
+            "not zero). To compare it with a curve of your own, use test(null=)."
+        )
+    return float(value)
 
 
 def checked_alpha(alpha: float) -> float:

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
-from fate._errors import FateError
+from fate._errors import FateError, check_choice
 from fate.curves.read import to_fdata
 from fate.curves.records import Table
 from fate.diagnostics import models
@@ -23,7 +23,7 @@ from fate.results.reports import Balance, Diagnostics
 from fate.results.sensitivity import Sensitivity
 from fate.results.tipping import Tipping
 from fate.sample import subsets
-from fate.stacks import assemble
+from fate.stacks import arithmetic, assemble
 from fate.stacks.describe import describe
 from fate.stacks.stack import Stack
 
@@ -56,6 +56,16 @@ class FateResult(Estimate):
             context = replace(self._stack.context, quantity=quantity, zero_is_null=False)
             self._arms[arm] = Stack(assemble.curves(self._fit, [contrast]), context)
         return self._arms[arm]
+
+    def ratio(self, kind: Literal["mean", "odds"] = "mean") -> Estimate:
+        """Each arm's mean over the control's, inferred on the log scale; or the odds ratio.
+
+        Times at which the control's mean is not clearly above zero are left out, with a note.
+        """
+        self._need_treatment("ratio()")
+        check_choice("kind", kind, Literal["mean", "odds"])
+        arms = [self._arm(arm) for arm in range(self._fit.sample.arms)]
+        return Estimate(arithmetic.ratio(self._stack, arms, odds=kind == "odds"))
 
     def by(self, groups: str) -> Estimate:
         """The effect in each subgroup, with one band for all. `test_equal()` compares them.

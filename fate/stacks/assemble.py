@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from fate._arrays import Mask, require_memory
+from fate._arrays import Ints, Mask, require_memory
 from fate._errors import FateError, count, listing
 from fate.curves.panel import Panel
-from fate.curves.support import counts, supported, unbroken
+from fate.curves.support import counts, unbroken
 from fate.designs.average import estimate
 from fate.fitting.crossfit import CrossFit
 from fate.inference.estimated import Estimated
+from fate.inference.links import Link
 from fate.learners.supplied import Supplied
 from fate.sample.subsets import Subset
 from fate.stacks.curve import Curve
@@ -63,7 +65,7 @@ def within(fit: CrossFit, subset: Subset) -> tuple[list[Curve], list[str]]:
             enough = np.asarray(support[:, list(contrast.signs)].all(axis=1))
             coefficients = estimate(fit, outcome, contrast.signs, subset.matrix)
             for j, estimated in enumerate(coefficients):
-                members = subset.matrix[:, j] > 0 if grouped else True
+                members = subset.matrix[:, j] > 0 if grouped else None
                 curve = _curve(fit, panel, contrast, len(wanted) > 1, estimated, members)
                 key = curve.key | {subset.level: subset.labels[j]}
                 curve = replace(curve, key=key, subset=subset.words[j])
@@ -106,7 +108,7 @@ def _support(fit: CrossFit, panel: Panel, subset: Subset) -> Mask:
     sample, found = fit.sample, []
     for codes in subset.factors or [np.zeros(sample.n, dtype=int)]:
         cell, cells = codes * sample.arms + sample.arm, (codes.max() + 1) * sample.arms
-        enough = supported(panel.seen, cell, cells, sample.units.cluster)
+        enough = panel.support(cell, cells, sample.units.cluster)
         found.append(enough.reshape(-1, sample.arms, enough.shape[1]))
     return np.concatenate(found) & np.ones(len(panel.kept), dtype=bool)
 
@@ -117,19 +119,21 @@ def _curve(
     contrast: Signs,
     several: bool,
     estimated: Estimated,
-    members: Mask | bool = True,
+    members: Mask | bool | None = True,
 ) -> Curve:
     sample, cluster, arms = fit.sample, fit.sample.units.cluster, list(contrast.signs)
     key: dict[str, Any] = {"outcome": panel.name} if len(sample.panels) > 1 else {}
     if several:
         key["contrast"] = contrast.label
-    groups = np.where(members, sample.arm, sample.arms)
+    groups = np.where(True if members is None else members, sample.arm, sample.arms)
     if not (fit.once or panel.followed) and (footing := estimated.footing):
         # Out-of-fold weights are noisy, which the load's own degrees of freedom overstate.
         clusters = cluster if sample.units.clusters < sample.n else None
         fewest = counts(panel.seen, groups, sample.arms + 1, clusters)[arms].min(axis=0)
         df = np.maximum(footing.df, np.minimum(_FEWEST_DF, fewest - 1))
         estimated = replace(estimated, footing=replace(footing, df=df))
+    if panel.binary and members is not None:
+        estimated = _allowing_for_no_events(fit, panel, contrast, groups, estimated)
     return Curve(
         key=key,
         outcome=panel.name,
@@ -141,4 +145,20 @@ def _curve(
         members=np.isin(groups, arms),
         seen=panel.seen,
         single=panel.record.axis.kind == "scalar",
+        link=Link(
+            "logit" if panel.binary and len(arms) == 1 and members is not None else "identity"
+        ),
     )
+
+
+def _allowing_for_no_events(
+    fit: CrossFit, panel: Panel, contrast: Signs, groups: Ints, estimated: Estimated
+) -> Estimated:
+    """An arm with no events shows no variance. It gets the error that Wilson's limit implies."""
+    bias = dict(estimated.bias)
+    for arm, sign in contrast.signs.items():
+        alike, size = panel.unanimous(members := groups == arm)
+        if alike.any():
+            source = fit.token, panel.name, zlib.crc32(members.tobytes())
+            bias[source] = (sign * fit.sample.n * alike * 2 / (size + 4))[None]
+    return replace(estimated, bias=bias)

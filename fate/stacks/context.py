@@ -28,7 +28,7 @@ class Context:
     def noting(self, *notes: str) -> Context:
         return replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))
 
-    def minus(self, other: Context) -> Context:
+    def beside(self, other: Context, quantity: str) -> Context:
         def merged(ours: dict[str, str], theirs: dict[str, str]) -> dict[str, str]:
             return {
                 name: text if theirs.get(name, text) == text else f"{text} / {theirs[name]}"
@@ -37,7 +37,7 @@ class Context:
 
         return replace(
             self.noting(*other.notes),
-            quantity="Difference",
+            quantity=quantity,
             method=merged(self.method, other.method),
             data=merged(self.data, other.data),
             no_variance=self.no_variance or other.no_variance,
@@ -49,7 +49,7 @@ def same_subjects(ours: Units, theirs: Units) -> Ints | slice:
     """Where each of our subjects stands among theirs. Raises unless they are the same people."""
     if ours is theirs:
         return slice(None)
-    refusal = "Estimates can be subtracted only if they are on the same subjects, but {}."
+    refusal = "Estimates can be combined only if they are on the same subjects, but {}."
     rows = np.arange(len(ours.labels))
     if not ours.labels.equals(theirs.labels):
         comparable = len(ours.labels) == len(theirs.labels) and theirs.labels.is_unique

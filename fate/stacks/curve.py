@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -16,6 +16,7 @@ from fate.curves.axis import Axis, spacing
 from fate.curves.support import counts
 from fate.inference.estimated import Estimated
 from fate.inference.footing import Footing
+from fate.inference.links import Link
 from fate.stacks.numbers import time_texts
 
 
@@ -35,6 +36,7 @@ class Curve:
     single: bool = False  # a number, such as an average, whose time is only a label
     subset: str = ""  # its subgroup or term, in words
     covered: tuple[Any, ...] = ()  # for an integral: the ends of the stretches that went into it
+    link: Link = field(default_factory=Link)
 
     @property
     def values(self) -> Floats:
@@ -47,6 +49,15 @@ class Curve:
     @property
     def footing(self) -> Footing:
         return cast(Footing, self.estimated.footing)
+
+    @property
+    def skew(self) -> Floats:
+        """A logit bends the interval already."""
+        return self.footing.skew * (self.link.kind != "logit")
+
+    @property
+    def null_text(self) -> str:
+        return f"{self.link.null:g}" if self.link.null else "zero"
 
     @property
     def title(self) -> str:
@@ -100,7 +111,7 @@ class Curve:
 
     def stretches(self, low: Any, high: Any) -> list[tuple[int, int, int]]:
         """The first and last position of each run where a band leaves out zero, and its sign."""
-        signs = (np.asarray(low) > 0) * 1 - (np.asarray(high) < 0)
+        signs = (np.asarray(low) > self.link.null) * 1 - (np.asarray(high) < self.link.null)
         cuts = np.flatnonzero((np.diff(signs) != 0) | (np.diff(self.stretch) != 0)) + 1
         runs = zip([0, *cuts], [*cuts, len(signs)], strict=True)
         return [(a, b - 1, int(signs[a])) for a, b in runs if signs[a]]
@@ -108,12 +119,12 @@ class Curve:
     def verdict(self, low: Any, high: Any) -> str:
         """The same in words."""
         texts, stretches, found = self.texts, self.stretches(low, high), []
-        for sign, side in ((1, "above zero"), (-1, "below zero")):
+        for sign, side in ((1, f"above {self.null_text}"), (-1, f"below {self.null_text}")):
             runs = [texts[a] + f" to {texts[b]}" * int(b > a) for a, b, s in stretches if s == sign]
             if runs:
                 where = f" at {self.called(listing(runs, 4, quote=False))}"
                 found.append(side if self.single else side + where)
-        return "; ".join(found) or ("holds zero" if self.single else "holds zero throughout")
+        return "; ".join(found) or f"holds {self.null_text}" + " throughout" * (not self.single)
 
     def span(self, start: Any, stop: Any) -> str:
         low, high = self.bounds(start, stop)
@@ -178,11 +189,36 @@ class Curve:
             self,
             times=np.array([(low + high) / 2]),
             stretch=np.zeros(1, dtype=int),
-            estimated=self.estimated @ weights[:, None],
+            estimated=self._weighted(weights),
             seen=np.asarray(self._seen_at(weights > 0).any(axis=1, keepdims=True)),
             single=True,
             covered=self.covered if self.single else self._ends(low, high),
         )
+
+    def _weighted(self, weights: Floats) -> Estimated:
+        """The mean of a ratio is geometric, so that a halving and a doubling cancel."""
+        if self.link.kind != "log":
+            return self.estimated @ weights[:, None]
+        logs = self.on_link_scale().estimated @ weights[:, None]
+        return logs.exp() * self.link.factor + self.link.offset
+
+    def on_link_scale(self) -> Curve:
+        """For a ratio, its logarithm."""
+        if (link := self.link).kind != "log":
+            return self
+        return replace(
+            self.transformed(lambda x: ((x - link.offset) / link.factor).log()), link=Link()
+        )
+
+    def without_influence(self) -> Curve:
+        return self.transformed(lambda x: replace(x, influence=np.empty((0, 0)), bias={}))
+
+    def overall(self) -> tuple[str, Curve]:
+        """The one number that a table gives for the whole curve, and its name."""
+        return "geometric mean" if self.link.kind == "log" else "average", self.average(None, None)
+
+    def transformed(self, change: Callable[[Estimated], Estimated], linear: bool = False) -> Curve:
+        return replace(self, estimated=change(self.estimated))
 
     def cumulative(self) -> Curve:
         if len(self.times) == 1:
@@ -200,17 +236,16 @@ class Curve:
             estimated=self.estimated.mapped(integral),
             seen=np.logical_or.accumulate(self.seen, axis=1),
             covered=self._ends(self.times[0], self.times[-1]),
+            link=Link(),
         )
 
     def shared_times(self, other: Curve) -> tuple[Ints, Ints]:
         """Where the times that both have stand in each."""
         a, b = self, other
-        if a.single != b.single or (not a.single and a.axis.kind != b.axis.kind):
-            raise FateError(
-                "Only curves on the same kind of time, or two numbers, can be subtracted."
-            )
-        if a.single:
-            return np.zeros(1, int), np.zeros(1, int)
+        if a.single or b.single:
+            return np.arange(len(a.times)), np.arange(len(b.times))
+        if a.axis.kind != b.axis.kind:
+            raise FateError("Only curves on the same kind of time can be combined.")
         if not a.covers_like(b):
             raise FateError(
                 "These curves were added up over different stretches of time. Subtract "
@@ -229,27 +264,44 @@ class Curve:
             raise FateError("The two estimates are not at the same times. Fit both with one grid=.")
         return np.flatnonzero(shared), nearest[shared]
 
-    def minus(self, other: Curve, rows: Ints | slice) -> Curve:
-        """The difference at the times that both have. `rows` puts `other`'s subjects in order."""
+    def combined(
+        self, other: Curve, rows: Ints | slice, operation: Callable[[Any, Any], Any], sign: str
+    ) -> Curve:
+        """At the times that both have; a number is spread over a curve.
+
+        `rows` puts `other`'s subjects in order.
+        """
         ours, theirs = self.shared_times(other)
-        stretch = self.stretch[ours] + other.stretch[theirs]  # a finer grid leaves no holes
         a, b = self.at(ours), other.at(theirs)
-        difference = a.estimated - b.estimated.reordered(rows)
-        values, influence = difference.values, difference.influence
-        noise = 1e-10 * np.abs(a.influence).max(axis=0)
-        exact = np.abs(influence).max(axis=0) <= noise  # as in an estimate less itself
-        for rows_of in (influence, *difference.bias.values()):
-            rows_of[:, exact] = 0
-        values[exact & (np.abs(values) <= noise + 1e-12 * np.abs(a.values))] = 0
+        result: Estimated = operation(a.estimated, b.estimated.reordered(rows))
+
+        def words(ours: str, theirs: str, form: str = "({}) {} ({})") -> str:
+            return ours if ours == theirs else form.format(ours or "all", sign, theirs or "all")
+
+        longer = b if a.single and not b.single else a
+        if longer is b:
+            longer = b.reordered(rows)
         return replace(
-            a,
-            outcome=a.outcome if a.outcome == b.outcome else f"{a.outcome} - {b.outcome}",
-            contrast=a.contrast if a.contrast == b.contrast else f"({a.contrast}) - ({b.contrast})",
-            subset=a.subset
-            if a.subset == b.subset
-            else f"({a.subset or 'all'}) - ({b.subset or 'all'})",
-            stretch=stretch,
-            estimated=difference,
+            longer.transformed(lambda _: _settled(result, a) if sign in "+-" else result),
+            outcome=words(a.outcome, b.outcome, "{} {} {}"),
+            contrast=words(a.contrast, b.contrast),
+            subset=words(a.subset, b.subset),
+            stretch=self.stretch[ours] + other.stretch[theirs],  # a finer grid leaves no holes
             members=a.members | b.members[rows],
             seen=(a.seen & a.members[:, None]) | (b.seen & b.members[:, None])[rows],
+            link=Link(),
         )
+
+    def reordered(self, rows: Ints | slice) -> Curve:
+        return self.transformed(lambda estimated: estimated.reordered(rows), linear=True)
+
+
+def _settled(difference: Estimated, first: Curve) -> Estimated:
+    """With zeros for rounding noise, as in an estimate less itself."""
+    values, influence = difference.values, difference.influence
+    noise = 1e-10 * np.abs(first.influence).max(axis=0)
+    exact = (np.abs(influence).max(axis=0) <= noise) & (noise > 0)
+    influence[:, exact] = 0
+    tiny = np.abs(values) <= noise + 1e-12 * np.abs(first.values)
+    values[(exact | ~influence.any(axis=0)) & tiny] = 0
+    return replace(difference, bias={key: rows * ~exact for key, rows in difference.bias.items()})

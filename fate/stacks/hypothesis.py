@@ -26,6 +26,7 @@ class GlobalTest:
     method: str
     null: str
     _least: float = 1e-4
+    _side: str = "two-sided"
 
     def __format__(self, style: str) -> str:
         """`f"{test:short}"` leaves out the hypothesis."""
@@ -33,7 +34,8 @@ class GlobalTest:
 
     @property
     def _result(self) -> str:
-        name = "max |t|" if self.method == "sup" else "integrated square"
+        largest = {"greater": "max t", "less": "min t"}.get(self._side, "max |t|")
+        name = largest if self.method == "sup" else "integrated square"
         size = f"{self.statistic:.2f}" if self.method == "sup" else f"{self.statistic:.4g}"
         p = p_text(self.pvalue, self._least)
         return f"{name} = {size}, p {p if p[0] == '<' else '= ' + p}"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from operator import attrgetter
+from operator import attrgetter, sub
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,12 @@ from fate._arrays import Floats
 from fate._errors import FateError, check_choice
 from fate._options import is_number
 from fate.inference import bands, hypotheses
-from fate.inference.bands import Band, Reach
+from fate.inference.bands import Band, Reach, Side
 from fate.inference.estimated import independent_units
 from fate.inference.hypotheses import Method
 from fate.inference.process import Differences, Process
 from fate.stacks import labels
-from fate.stacks.context import Context, same_subjects
+from fate.stacks.context import Context
 from fate.stacks.curve import Curve
 from fate.stacks.hypothesis import GlobalTest
 
@@ -32,7 +32,7 @@ class Stack:
         self.curves, self.context = tuple(curves), context
         edges = np.cumsum([0, *(len(curve.times) for curve in curves)])
         self.slices = list(map(slice, edges[:-1], edges[1:]))
-        self._bands: dict[tuple[float, Band, int], Reach] = {}
+        self._bands: dict[tuple[float, Band, int, Side], Reach] = {}
 
     def derived(self, curves: Sequence[Curve], quantity: str | None = None) -> Stack:
         return Stack(curves, replace(self.context, quantity=quantity or self.context.quantity))
@@ -64,60 +64,91 @@ class Stack:
             independent_units([curve.estimated for curve in self.curves], context.units.cluster),
             n=len(context.units.labels),
             df=self.joined("footing.df"),
-            skew=self.joined("footing.skew"),
+            skew=self.joined("skew"),
             draws=context.draws,
             seed=context.seed,
         )
 
-    def _limits(self, reach: Reach) -> Floats:
-        return np.column_stack([self.values - reach[0], self.values + reach[1]])
+    def _each(self, method: str, *columns: Floats) -> Floats:
+        """A method of each curve's link, on its own part of the columns."""
+        columns = (self.values, self.process.se, *columns)
+        pairs = zip(self.curves, self.slices, strict=True)
+        return np.concatenate(
+            [getattr(c.link, method)(*(x[own] for x in columns)) for c, own in pairs]
+        )
 
-    def intervals(self, alpha: float) -> Floats:
-        return self._limits(bands.pointwise(self.process, alpha))
+    def _limits(self, reach: Reach, side: Side) -> Floats:
+        below, above = (
+            r + np.inf if side == open_ else r
+            for r, open_ in zip(reach, ("less", "greater"), strict=True)
+        )
+        return np.column_stack([self._each("moved", -below), self._each("moved", above)])
 
-    def band(self, alpha: float, method: Band, intervals: int = INTERVALS) -> Floats:
+    def intervals(self, alpha: float, side: Side = "two-sided") -> Floats:
+        return self._limits(bands.pointwise(self.process, alpha * bands.tails(side)), side)
+
+    def band(
+        self, alpha: float, method: Band, intervals: int = INTERVALS, side: Side = "two-sided"
+    ) -> Floats:
         check_choice("band", method, Band)
-        if (key := (alpha, method, intervals)) not in self._bands:
+        if (key := (alpha, method, intervals, side)) not in self._bands:
             self._bands[key] = self._reach(*key)
-        return self._limits(self._bands[key])
+        return self._limits(self._bands[key], side)
 
-    def _reach(self, alpha: float, method: Band, intervals: int) -> Reach:
+    def _reach(self, alpha: float, method: Band, intervals: int, side: Side) -> Reach:
+        both = alpha * bands.tails(side)
         if method == "gp-quantile":
-            return bands.gp_quantile(self.process, alpha)
+            return bands.gp_quantile(self.process, both)
         if method != "fast-fair":
-            return bands.sup_t(self.process, alpha, multiplier=method == "multiplier")
+            return bands.sup_t(self.process, alpha, method == "multiplier", side)
         runs = [
             slice(own.start + run.start, own.start + run.stop)
             for own, curve in zip(self.slices, self.curves, strict=True)
             for run in curve.runs()
         ]
-        return bands.fast_fair(self.process, alpha, intervals, self.joined("times"), runs)
+        return bands.fast_fair(self.process, both, intervals, self.joined("times"), runs)
+
+    def departure(self, null: Any = None) -> Floats:
+        """How far the estimate is from a null curve, by default that of no effect."""
+        if null is None:
+            at = np.concatenate([np.full(len(c.times), c.link.null) for c in self.curves])
+        else:
+            at = labels.null_values(null, self.curves, self.index)
+        found = self._each("distance", at)
+        found[~self.process.random & (np.abs(found) <= 1e-12 * np.abs(self.values))] = 0
+        return found
 
     @property
     def pvalues(self) -> Floats:
-        return hypotheses.pointwise(self.process, self.values)
+        return hypotheses.pointwise(self.process, self.departure())
 
     @cached_property
     def intervalwise_pvalues(self) -> Floats:
         spacings = [curve.spacing for curve in self.curves]
         # An isolated time has no width, but is tested.
         spacing = np.concatenate([np.where(own > 0, own, own.mean()) for own in spacings])
-        return hypotheses.intervalwise(self.process, self.values, spacing, self.slices)
+        return hypotheses.intervalwise(self.process, self.departure(), spacing, self.slices)
 
-    def test(self, method: Method = "sup", null: Any = 0) -> GlobalTest:
+    def test(
+        self, method: Method = "sup", null: Any = None, side: Side = "two-sided"
+    ) -> GlobalTest:
         check_choice("method", method, Method)
-        process, values = self.process, self.values
-        difference = values - labels.null_values(null, self.curves, self.index)
-        difference[~process.random & (np.abs(difference) <= 1e-12 * np.abs(values))] = 0
+        process, difference = self.process, self.departure(null)
         if method == "sup":
-            found = hypotheses.sup(process, difference)
+            found = hypotheses.sup(process, difference, side)
+        elif side != "two-sided":
+            raise FateError("A square has no side. Use 'sup', or average().test(alternative=).")
         else:
             spacing = labels.l2_weights(self.curves, [process.se[own] for own in self.slices])
             found = hypotheses.l2(process, difference, spacing)
-        words = f"it is {f'{null:g}' if is_number(null) else 'the null curve'} throughout"
-        return GlobalTest(*found, method, words, 1 / self.context.draws)
+        null = self.curves[0].link.null if null is None else null
+        bound = {"two-sided": "", "greater": "at most ", "less": "at least "}[side]
+        words = f"it is {bound}{f'{null:g}' if is_number(null) else 'the null curve'} throughout"
+        return GlobalTest(*found, method, words, 1 / self.context.draws, side)
 
     def test_equal(self, method: Method = "sup") -> GlobalTest:
+        if any(curve.link.kind == "log" for curve in self.curves):  # equal ratios have equal logs
+            return self.derived([curve.on_link_scale() for curve in self.curves]).test_equal(method)
         level, pairs = labels.pairs(self.curves)
         if not all(a.covers_like(b) for a, b in pairs):
             raise FateError(
@@ -125,7 +156,7 @@ class Stack:
                 "differ even if the curves did not. Take a window() that all have, first."
             )
         if len(pairs) == 1:
-            found = self.derived([pairs[0][0].minus(pairs[0][1], slice(None))]).test(method)
+            found = self.derived([_minus(*pairs[0])]).test(method)
         else:
             found = self._test_pairs(pairs, method)
         return replace(found, null=f"every {level} has the same curve")
@@ -135,11 +166,10 @@ class Stack:
         start = {id(curve): own.start for curve, own in zip(self.curves, self.slices, strict=True)}
         columns, curves = [], list[Curve]()
         for a, b in pairs:
-            (left, right), one = a.shared_times(b), self.derived([a.minus(b, slice(None))])
+            (left, right), one = a.shared_times(b), self.derived([_minus(a, b)])
             own, (curve,) = one.process, one.curves
             columns.append((left + start[id(a)], right + start[id(b)], own.se, own.df, own.skew))
-            bare = replace(curve.estimated, influence=np.empty((0, 0)))
-            curves.append(replace(curve, key={"pair": len(curves)}, estimated=bare))
+            curves.append(replace(curve.without_influence(), key={"pair": len(curves)}))
         left, right, se, df, skew = map(np.concatenate, zip(*columns, strict=True))
         differences = self.derived(curves)
         differences.process = Differences(self.process, left, right, se=se, df=df, skew=skew)
@@ -164,24 +194,17 @@ class Stack:
             return self
         spans = {curve.span(start, stop) for curve in self.curves if not curve.single}
         over = spans.pop() if len(spans) == 1 else "each curve's times"
+        mean = "geometric mean" if curves[0].link.kind == "log" else "averaged"
         over += " less holes" * any(len(curve.covered) > 2 for curve in curves)
-        return self.derived(curves, f"{self.context.quantity}, averaged over {over}")
+        return self.derived(curves, f"{self.context.quantity}, {mean} over {over}")
 
     def cumulative(self) -> Stack:
+        if self.curves[0].link.kind == "log":
+            raise FateError("Ratios do not add up. Divide the arms' own cumulative() curves.")
         curves = [curve.cumulative() for curve in self.curves]
         unit = " × days" if curves[0].axis.kind in ("date", "duration") else ""
         return self.derived(curves, f"Cumulative {self.context.quantity.lower()}{unit}")
 
-    def minus(self, other: Stack) -> Stack:
-        rows = same_subjects(self.context.units, other.context.units)
-        pairs = labels.matched(self.curves, other.curves)
-        curves = [replace(a.minus(b, rows), key=key) for key, a, b in pairs]
-        context = self.context.minus(other.context)
-        if any(
-            len(c.times) < max(len(a.times), len(b.times))
-            for c, (_, a, b) in zip(curves, pairs, strict=True)
-        ):
-            context = context.noting("The difference is at the times that both estimates have.")
-        if not all(a.covers_like(b) for _, a, b in pairs):
-            context = context.noting("The two averages are over different stretches of time.")
-        return Stack(curves, context)
+
+def _minus(a: Curve, b: Curve) -> Curve:
+    return a.combined(b, slice(None), sub, "-")

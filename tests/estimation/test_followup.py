@@ -162,7 +162,7 @@ def test_noisy_dense_curves_are_told_to_pool_and_gain_by_it():
 def test_a_shift_moves_the_effect_by_the_share_who_left(arm, sign):
     data, curves = missed_and_left(300)
     fit = fate("Y ~ A", data, curves)
-    share, report = curves[1.0][data.A == arm].isna().mean(), fit.tipping(arm, shifts=[0, 2])
+    share, report = curves[1.0][arm == data.A].isna().mean(), fit.tipping(arm, shifts=[0, 2])
     assert_allclose(report.tidy().estimate, fit.params[1.0] + np.array([0, 2 * sign * share]))
     assert report.tidy().std_error[0] == pytest.approx(fit.bse[1.0])
     assert report.point * sign < 0

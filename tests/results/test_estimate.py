@@ -50,7 +50,7 @@ def test_a_difference_keeps_the_correlation(fit, data, curves):
         (lambda d, c: fate(FORMULA, *study(seed=1)), "same subjects"),
         (lambda d, c: fate(FORMULA, d, c, cluster=d.index // 2), "clustered differently"),
         (lambda d, c: fate(FORMULA, d, c.set_axis(UNEVEN + 20, axis=1)), "same times"),
-        (lambda d, c: 1, "null="),
+        (lambda d, c: np.ones(6), "null="),
     ],
 )
 def test_other_differences_are_refused(fit, data, curves, other, message):

@@ -1,0 +1,159 @@
+"""Arithmetic on stacks. `Estimated` does the sums; this keeps times, scales and words."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fate._errors import FateError, count
+from fate.inference.estimated import Estimated
+from fate.inference.links import Link
+from fate.stacks import labels
+from fate.stacks.context import same_subjects
+from fate.stacks.curve import Curve
+from fate.stacks.stack import Stack
+
+_OPERATIONS: dict[str, tuple[Callable[[Any, Any], Any], str]] = {
+    "+": (operator.add, "Sum"),
+    "-": (operator.sub, "Difference"),
+    "×": (operator.mul, "Product"),
+    "/": (operator.truediv, "Quotient"),
+}
+_CLEAR = 2  # standard errors by which a denominator should differ from zero
+
+
+def affine(stack: Stack, factor: float, offset: float, words: str) -> Stack:
+    """`factor × estimate + offset`. `words` has {} for the quantity."""
+    curves = [
+        replace(
+            curve.transformed(lambda x: x * factor + offset, linear=True),
+            link=curve.link.then(factor, offset),
+        )
+        for curve in stack.curves
+    ]
+    return stack.derived(curves, _named(stack, words))
+
+
+def _named(stack: Stack, words: str) -> str:
+    quantity = stack.context.quantity
+    return words.format(f"({quantity})" if set(quantity) & set(",+×/-") else quantity)
+
+
+def exp(stack: Stack) -> Stack:
+    if stack.values.max() > 700:
+        raise FateError(f"exp() of {stack.values.max():,.0f} is too large. Is this a logarithm?")
+    curves = [replace(c.transformed(Estimated.exp), link=Link("log")) for c in stack.curves]
+    return stack.derived(curves, f"exp({stack.context.quantity})")
+
+
+def log(stack: Stack) -> Stack:
+    for curve in stack.curves:
+        if (low := curve.values <= 0).any():
+            raise FateError(
+                f"log() needs a positive estimate, and it is {curve.values[low][0]:.3g} at "
+                f"{curve.called(curve.texts[low.argmax()])}. Take a window() first, or for the "
+                "ratio of two arms use ratio()."
+            )
+    return stack.derived(list(map(_log, stack.curves)), f"log({stack.context.quantity})")
+
+
+def _log(curve: Curve) -> Curve:
+    """A logarithm takes out some skew (Hall 1992), unless the curve was one to begin with."""
+    found = curve.transformed(Estimated.log)
+    if not curve.link.is_ratio:
+        spread = 1.5 * np.linalg.norm(found.influence, axis=0) / len(found.influence)
+        skew = found.footing.skew - found.footing.skew.clip(0, spread)
+        footing = replace(found.footing, skew=skew)
+        found = found.transformed(lambda x: replace(x, footing=footing))
+    return replace(found, link=Link())
+
+
+def reciprocal(stack: Stack) -> Stack:
+    curves, notes = zip(*(_as_denominator(stack, curve) for curve in stack.curves), strict=True)
+    found = [
+        replace(c.transformed(lambda x: x**-1.0), link=Link("log") if c.link.is_ratio else Link())
+        for c in curves
+    ]
+    return Stack(found, stack.context.noting(*(note for own in notes for note in own)))
+
+
+def _as_denominator(stack: Stack, curve: Curve) -> tuple[Curve, list[str]]:
+    notes = []
+    if (zero := curve.values == 0).all():
+        raise FateError("The denominator is zero.")
+    if zero.any():
+        notes.append(f"Left out {count(zero.sum(), 'time')} at which the denominator is zero.")
+    curve = curve.at(~zero)
+    if not (stack.context.no_variance or curve.link.is_ratio):
+        near = np.abs(curve.values) < _CLEAR * stack.derived([curve]).process.se
+        if near.any():
+            notes.append(
+                f"The denominator is within {_CLEAR} standard errors of zero"
+                + f" at {count(near.sum(), 'time')}" * (not curve.single)
+                + ". There the quotient could be almost anything, and its interval is not valid."
+            )
+    return curve, notes
+
+
+def combine(ours: Stack, sign: str, theirs: Stack) -> Stack:
+    operation, name = _OPERATIONS[sign]
+    rows = same_subjects(ours.context.units, theirs.context.units)
+    curves, notes = [], []
+    for key, a, b in labels.matched(ours.curves, theirs.curves):
+        if sign == "/":
+            b, doubts = _as_denominator(theirs, b)
+            notes += doubts
+        curve = replace(a.combined(b, rows, operation, sign), key=key)
+        if sign in "×/" and a.link.is_ratio and b.link.is_ratio:
+            curve = replace(curve, link=Link("log", factor=operation(a.link.factor, b.link.factor)))
+        curves.append(curve)
+        if len(curve.times) < max(len(a.times), len(b.times)):
+            notes.append(f"The {name.lower()} is at the times that both estimates have.")
+        if a.single and b.single and not a.covers_like(b):
+            notes.append("The two averages are over different stretches of time.")
+    return Stack(curves, ours.context.beside(theirs.context, name).noting(*notes))
+
+
+def ratio(effect: Stack, arms: list[Stack], *, odds: bool) -> Stack:
+    """Each arm's mean over the control's, with the labels of the effect's curves."""
+    curves, notes, like = [], [], iter(effect.curves)
+    for own in zip(*(arm.curves for arm in arms), strict=True):
+        if odds and own[0].link.kind != "logit":
+            raise FateError(f"Odds need a 0/1 outcome, and {own[0].outcome!r} is not one.")
+        for treated in own[1:]:
+            label, kept = next(like), _defined(arms[0], treated, own[0], odds=odds)
+            if not kept.all():
+                notes.append(
+                    f"{label.title or label.outcome}: left out {count((~kept).sum(), 'time')} at "
+                    f"which {_UNDEFINED}."
+                )
+            a, b = (_log_of(curve.at(kept), odds=odds) for curve in (treated, own[0]))
+            found = a.combined(b, slice(None), operator.sub, "-").transformed(Estimated.exp)
+            curves.append(replace(found, key=label.key, contrast=label.contrast, link=Link("log")))
+    quantity = "Odds ratio" if odds else "Ratio of means"
+    return Stack(curves, replace(effect.context, quantity=quantity).noting(*notes))
+
+
+_UNDEFINED = (
+    "an arm's mean is not above zero (for odds, below one too), or the control's not clearly"
+)
+
+
+def _defined(stack: Stack, treated: Curve, control: Curve, *, odds: bool) -> Any:
+    se = 0 if stack.context.no_variance else stack.derived([control]).process.se
+    top, bottom = (
+        np.minimum(c.values, 1 - c.values) if odds else c.values for c in (treated, control)
+    )
+    if not (kept := (top > 0) & (bottom > _CLEAR * se)).any():
+        raise FateError(
+            f"{control.outcome!r} has no ratio: at every time {_UNDEFINED}. Use the difference."
+        )
+    return kept
+
+
+def _log_of(curve: Curve, *, odds: bool) -> Curve:
+    return _log(curve.transformed(lambda p: p / (-p + 1)) if odds else curve)
