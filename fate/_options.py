@@ -13,7 +13,7 @@ from fate._errors import FateError, check_choice
 Smooth = Literal["auto", None, "subject", "pooled"]
 Estimand = Literal["ate", "att", "atc", "overlap"]
 Estimator = Literal["dr", "ipw", "or"]
-Missing = Literal["drop", "raise"]
+Missing = Literal["drop", "raise", "indicator"]
 Dropout = Literal["auto", "baseline", "history"]
 Switch = Literal["auto", True, False]
 _MOST_DRAWS = 10_000_000

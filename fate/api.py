@@ -86,7 +86,8 @@ def fate(
         The λ of ``sum (y - f)² + λ ∫ f''²``, on time rescaled to [0, 1]. `"gcv"` lets the data
         choose: by GCV for each subject's spline, and by REML for the effect on pooled visits.
     control : optional
-        The treatment's reference level, where its labels do not make that plain.
+        The treatment's reference level, where its labels do not make that plain. For
+        ``Y ~ A:B``, a tuple with a level of each.
     estimand : {"ate", "att", "atc", "overlap"}
         The effect on everybody, the treated, the controls, or those who could be in either arm.
     estimator : {"dr", "ipw", "or"}
@@ -109,8 +110,10 @@ def fate(
         share over √n, and 0 is none.
     normalize : "auto" or bool
         Scale each arm's weights to mean one (Hájek). `"auto"` does so for `"ipw"` alone.
-    missing : {"drop", "raise"}
-        What to do with subjects who lack a treatment or covariate.
+    missing : {"drop", "raise", "indicator"}
+        What to do with subjects who lack a treatment or covariate. `"indicator"` keeps those who
+        lack only covariates: it fills in the mean and adds a column that marks them. That is
+        valid in a randomised trial; elsewhere, confounding may remain.
     dropout : {"auto", "baseline", "history"}
         What missing outcomes may depend on: the covariates and arm, or earlier outcomes too.
         `"auto"` is `"history"` for pooled visits, and for up to 60 shared times if most missing

@@ -35,6 +35,11 @@ class Table:
         values[rows < 0] = np.nan
         return replace(self, values=values, labels=None)
 
+    def between(self, after: float, until: float) -> Table:
+        """The times later than `after`, up to and including `until`."""
+        own = slice(*np.searchsorted(self.grid, [after, until], side="right"))
+        return replace(self, values=np.ascontiguousarray(self.values[:, own]), grid=self.grid[own])
+
     def per_value(self, column: Floats) -> Floats:
         return column[:, None]
 
@@ -74,6 +79,12 @@ class Visits:
         within = np.arange(len(subject)) - (np.cumsum(sizes) - sizes)[subject]
         taken = np.argsort(self.subject, kind="stable")[starts[subject] + within]
         return Visits(self.values[taken], self.time[taken], subject, len(rows), self.axis)
+
+    def between(self, after: float, until: float) -> Visits:
+        own = (self.time > after) & (self.time <= until)
+        return replace(
+            self, values=self.values[own], time=self.time[own], subject=self.subject[own]
+        )
 
     def per_value(self, column: Floats) -> Floats:
         return column[self.subject]

@@ -51,6 +51,11 @@ def stem_columns(labels: Iterable[Any], stem: str, taken: Collection[Any] = ()) 
     ]
 
 
+def names_baseline(label: Any) -> bool:
+    part = spelling.parse(str(label))
+    return part is not None and part.kind == "baseline"
+
+
 def note_left_out(labels: Iterable[Any], own: Collection[Any], stem: str, notes: Notes) -> None:
     """Name the columns that look like part of the curve, and are not among its `own`."""
     own = set(own)

@@ -24,6 +24,7 @@ from fate.formula.translate import Expression, Translator
 
 # A fit's time grows with the square of its columns, and one factor can make thousands.
 MOST_FACTOR_COLUMNS = 500
+MISSING = "(missing)"  # the level of those who lack a factor, with missing="indicator"
 
 Evaluated = dict[Expression, Any]
 
@@ -72,7 +73,7 @@ def materialise(covariates: Covariates, evaluated: Evaluated, n: int, notes: Not
     if not covariates.terms:
         return Design.of(np.empty((n, 0)), [], [])
     coded = {factor: _for_coding(evaluated[factor]) for factor in covariates.factors}
-    levels = {f: _levels(f, value) for f, value in coded.items() if _is_category(value)}
+    levels = {f: _levels(f, value) for f, value in coded.items() if is_category(value)}
     _check_width(covariates, coded, levels, n)
     matrix, labels_of = _model_matrix(covariates.terms, coded, n)
 
@@ -93,7 +94,8 @@ def materialise(covariates: Covariates, evaluated: Evaluated, n: int, notes: Not
         raise _not_finite(term.label, bad[:, [t == term for t in terms]].any(axis=1).sum())
 
     design = Design.of(matrix, names, terms)
-    if lost := lost + [name for name in names if name not in design.names]:
+    lost += [name for name in names if name not in design.names]
+    if lost := [name for name in lost if name not in covariates.markers and MISSING not in name]:
         notes.add(f"Dropped as constant or collinear with earlier covariates: {listing(lost, 8)}.")
     named = {factor.label: categories for factor, categories in levels.items()}
     for term, column in zip(design.terms, design.matrix.T, strict=True):  # 0/1 has levels too
@@ -117,7 +119,7 @@ def _for_coding(value: Any) -> Any:
     return logic.number(column)
 
 
-def _is_category(value: Any) -> bool:
+def is_category(value: Any) -> bool:
     if not isinstance(unwrapped(value), pd.Series):
         return False
     return isinstance(value, FactorValues) or value.dtype.kind == "O"

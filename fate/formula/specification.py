@@ -21,7 +21,7 @@ class Specification:
     """The formula's parts. Covariates stay text until the outcome's columns are known."""
 
     outcomes: tuple[Expression, ...]
-    treatment: Expression | None
+    treatments: tuple[Expression, ...]  # several in a factorial trial, and none for a mean
     outcome_covariates: str
     propensity_covariates: str
 
@@ -32,6 +32,7 @@ class Covariates:
 
     terms: tuple[tuple[Expression, ...], ...]  # each is a product of factors
     curves: tuple[str, ...]  # the variables inside fpc()
+    markers: tuple[str, ...] = ()  # the labels of the terms that mark missing values
 
     @property
     def factors(self) -> tuple[Expression, ...]:
@@ -57,25 +58,25 @@ def parse(formula: str, translator: Translator) -> Specification:
             f"The formula {formula!r} should read 'outcome ~ treatment | covariates', or "
             "'outcome ~ treatment | outcome covariates | propensity covariates'."
         )
-    first, *others = split(treatment, "+*:")
-    if others or first == ".":
+    first, *others = split(treatment, "+*")
+    crossed = split(treatment, ":")
+    if others or "." in crossed:
         adjusted = " + ".join([*others, *covariates[:1]]) or "."
         raise FateError(
             "One treatment stands between '~' and '|', and the covariates after the bar: "
             f"'{sides[0]} ~ {'A' if first == '.' else first} | {adjusted}'."
+            + (f" For a factorial trial, write {':'.join([first, *others])}." if others else "")
         )
     bound = re.fullmatch(r"cbind\((.*)\)", sides[0])
     texts = split(bound[1], ",") if bound else split(sides[0], "+")
     outcomes = tuple(_expression(text, translator) for text in texts)
     if len({outcome.code for outcome in outcomes}) < len(outcomes):
         raise FateError(f"The formula names an outcome twice in {sides[0]!r}.")
+    treatments = () if treatment == "1" else tuple(_expression(t, translator) for t in crossed)
+    if len({one.code for one in treatments}) < len(treatments):
+        raise FateError(f"The formula names a treatment twice in {treatment!r}.")
     covariates = covariates or ["1"]
-    return Specification(
-        outcomes,
-        None if treatment == "1" else _expression(treatment, translator),
-        covariates[0],
-        covariates[-1],
-    )
+    return Specification(outcomes, treatments, covariates[0], covariates[-1])
 
 
 def _expression(text: str, translator: Translator) -> Expression:

@@ -88,6 +88,14 @@ class Expression:
         return ast.parse(self.code, mode="eval")
 
 
+@dataclass(frozen=True)
+class Baseline:
+    """A call of `baseline()`. To the expression around it, it is a variable."""
+
+    of: Expression
+    until: Any = None
+
+
 class Translator:
     """Translates the pieces of one formula, and remembers how to word them as the user did."""
 
@@ -96,6 +104,7 @@ class Translator:
         self.scope = scope
         self.functions = dict(FUNCTIONS)
         self.factors: dict[str, Expression] = {}  # by the placeholder that formulaic sees
+        self.baselines: dict[str, Baseline] = {}  # by the name of the variable that each is
         self._known = set(self.columns)
         self._aliases: dict[str, str] = {}
         self._names: dict[str, str] = {}
@@ -126,10 +135,16 @@ class Translator:
 
     def expression(self, text: str) -> Expression:
         """Translate arithmetic, such as an outcome or the inside of `I(...)`."""
-        pieces = []
-        for token, _ in _tokens(text):
+        pieces, resume = [], 0
+        for token, depth in _tokens(text):
+            if token.start() < resume:
+                continue
             word, after = token[0], text[token.end() :].lstrip()
-            if word == text.strip() and word in FUNCTIONS:  # as for the columns min_1, min_2, ...
+            if word == "baseline" and after.startswith("(") and not self._is_users(word):
+                ends = (t.end() for t, d in _tokens(text) if d == depth and t.end() > token.end())
+                resume = next(ends)
+                pieces.append(self.alias(self._baseline(text[token.end() : resume].strip()[1:-1])))
+            elif word == text.strip() and word in FUNCTIONS:  # as for the columns min_1, min_2, ...
                 pieces.append(self.alias(word))
             elif word[0] in "`Q" and word[-1] in "`)":
                 pieces.append(self.alias(word[1:-1] if word[0] == "`" else word[3:-2]))
@@ -149,6 +164,45 @@ class Translator:
         code, names, needed = ast.unparse(tree), syntax.names(tree), syntax.needed(tree)
         required = self.variables(name for name in names if name in needed)
         return Expression(self._names.get(code, text), code, self.variables(names), required)
+
+    def calls_baseline(self, formula: str) -> bool:
+        return bool(re.search(r"(?<![\w.])baseline\s*\(", formula)) and not self._is_users(
+            "baseline"
+        )
+
+    def _is_users(self, function: str) -> bool:
+        value = self.scope.get(function)
+        return callable(value) and not hasattr(value, "dim_domain")  # curves can be called too
+
+    def _baseline(self, arguments: str) -> str:
+        """Record a call of `baseline()`, and return its variable's name."""
+        first, *rest = split(arguments, ",")
+        given = re.sub(r"^until\s*=\s*", "", rest[0]) if rest else "None"
+        if not first or not given or len(rest) > 1 or re.match(r"\w+\s*=[^=]", given):
+            raise FateError(
+                f"baseline({arguments}) should read baseline(Y), or baseline(Y, until=0)."
+            )
+        of, until = self.expression(first), self.expression(given)
+        if not of.variables or not self.baselines.keys().isdisjoint(of.variables):
+            raise FateError(f"baseline({arguments}) should name curves, as in baseline(Y).")
+        known = {self.alias(v): self.scope[v] for v in until.variables if v in self.scope}
+        try:
+            time = eval(until.code, {**self.functions, **known})
+        except Exception:
+            time = ()
+        if np.ndim(time):
+            raise FateError(
+                f"until={given} in baseline() should be one time, or a visit's name in quotes."
+            )
+        name = f"baseline({first}, until={given})" if rest else f"baseline({first})"
+        self.baselines[name] = Baseline(of, time)
+        return name
+
+    def sources(self, expression: Expression) -> tuple[str, ...]:
+        """The expression's variables, with `Y` in place of `baseline(Y)`."""
+        own = (self.baselines[v].of.variables if v in self.baselines else [v]
+               for v in expression.variables)  # fmt: skip
+        return tuple(dict.fromkeys(name for names in own for name in names))
 
     def terms(self, text: str) -> str:
         """Replace each factor by a placeholder, leaving the formula's own operators."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Ints
-from fate._errors import FateError, count, listing, plain
+from fate._errors import FateError, Notes, count, listing, plain
 from fate.formula import columns
 
 MOST_ARMS = 10
@@ -75,6 +76,46 @@ def arms(column: pd.Series, name: str, control: Any, dropped: str) -> tuple[Ints
     return np.argsort(order)[codes], tuple(levels[j] for j in order)
 
 
+def controls(control: Any, names: Sequence[str]) -> Sequence[Any]:
+    """The `control` argument, as one entry for each treatment."""
+    if len(names) == 1 or control is None:
+        return [control] * len(names)
+    if not isinstance(control, tuple | list) or len(control) != len(names):
+        raise FateError(
+            f"control={control!r} should be a tuple with a level for each of {listing(names)}."
+        )
+    return control
+
+
+def crossed(
+    parts: Sequence[tuple[Ints, tuple[Any, ...]]], name: str, notes: Notes
+) -> tuple[Ints, tuple[Any, ...]]:
+    """The `arms` of several treatments as one: a tuple for each combination that occurs."""
+    codes, own = zip(*parts, strict=True)
+    if len(parts) == 1:
+        return parts[0]
+    found, arm = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+    levels = tuple(tuple(own[k][j] for k, j in enumerate(row)) for row in found)
+    if len(levels) > MOST_ARMS:
+        raise FateError(
+            f"The treatments {name!r} have {len(levels):,} combinations, and a fit takes "
+            f"{MOST_ARMS} arms at most. Merge levels, or put one of them among the covariates."
+        )
+    empty = [level for level in itertools.product(*own) if level not in levels]
+    if found[0].any():
+        raise FateError(
+            f"No subject has {name} = {empty[0]}, which would be the control. Name one of "
+            f"{listing(levels, MOST_ARMS)} with control=."
+        )
+    _refuse_stray(name, levels, np.bincount(arm.ravel()))
+    if empty:
+        notes.add(
+            f"{name}: no arm for {count(len(empty), 'combination')} that no subject has: "
+            f"{listing(empty)}."
+        )
+    return arm.ravel(), levels
+
+
 def _too_many_arms(name: str, levels: Sequence[Any]) -> FateError:
     start = f"The treatment {name!r} has {len(levels):,} different values"
     if not isinstance(middle := levels[len(levels) // 2 - 1], int | float):
@@ -119,11 +160,19 @@ def _default_control(levels: Sequence[Any], name: str, ordered: bool) -> int:
     )
 
 
+def is_level(given: Any, level: Any) -> bool:
+    """Whether the user's label names this level, in any spelling."""
+    if isinstance(given, tuple | list) and isinstance(level, tuple):
+        return len(given) == len(level) and all(map(is_level, given, level))
+    single = not isinstance(given, tuple) and not isinstance(level, tuple) and np.ndim(given) == 0
+    same = single and given is not pd.NA and given == level
+    return bool(same) or columns.fold_case(given) == columns.fold_case(level)
+
+
 def find_level(level: Any, levels: Sequence[Any], asked_by: str) -> int:
     """The position of an arm that the user names, in any spelling."""
     for j, candidate in enumerate(levels):
-        same = np.ndim(level) == 0 and level is not pd.NA and level == candidate
-        if same or columns.fold_case(level) == columns.fold_case(candidate):
+        if is_level(level, candidate):
             return j
     if isinstance(level, float) and abs(level) < 2**24 and float(np.float32(level)) in levels:
         return levels.index(float(np.float32(level)))  # as a 32-bit file stores 0.1

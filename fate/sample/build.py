@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -11,20 +11,23 @@ import pandas as pd
 
 from fate._arrays import Floats, Ints
 from fate._errors import FateError, Notes, count, listing
-from fate._options import Options, idle, is_word
-from fate.curves import ids, panel, read, rounding
-from fate.curves.records import Table
-from fate.formula import columns, tables, treatment
+from fate._options import Options
+from fate.curves import ids, read, wide
+from fate.formula import columns, tables
+from fate.formula.design import Design
 from fate.formula.evaluate import take
+from fate.formula.indicator import fill
 from fate.formula.materialise import evaluate_factors, materialise, missing_rows
 from fate.formula.specification import Covariates, Specification, parse, parse_covariates
 from fate.formula.translate import Translator, mentioned
-from fate.sample import align, hints
+from fate.sample import align, hints, pretreatment
+from fate.sample.baseline import Baselines
 from fate.sample.keep import ZERO_WEIGHT, Exclusions
 from fate.sample.outcomes import CurveSource
+from fate.sample.panels import panels_of
 from fate.sample.sample import Sample, Units
 from fate.sample.subjects import Subjects
-from fate.sample.variables import control_of, covariate_values, treatment_values
+from fate.sample.variables import arms, covariate_values, treatment_values
 
 Aligner = Callable[[Any, str], Any]
 
@@ -40,25 +43,37 @@ def build_sample(
     spec = parse(formula, translator)
     named = set(curves) if isinstance(curves, Mapping) else set()
     holds_curves = curves is None or (
-        bool(named) and any(set(outcome.variables).isdisjoint(named) for outcome in spec.outcomes)
+        bool(named)
+        and any(named.isdisjoint(translator.sources(outcome)) for outcome in spec.outcomes)
     )
     subjects = Subjects.of(data, key, options.time, holds_curves, curves)
-    layout = read.Layout(key, options.time, options.grid, mentioned(formula, data.columns))
+    taken = mentioned(formula, data.columns)
+    if translator.calls_baseline(formula):  # without `Y_baseline`, it would read a later visit
+        taken = frozenset(label for label in taken if not wide.names_baseline(label))
+    layout = read.Layout(key, options.time, options.grid, taken)
     source = CurveSource(curves, spec.outcomes, subjects, layout, translator, notes)
     models, responses = _covariates(spec, source, subjects, options, translator)
 
+    baselines = Baselines(source, subjects.labels, translator, notes)
     curve_names = list(dict.fromkeys(name for model in models for name in model.curves))
     names = dict.fromkeys(v for model in models for v in model.variables if v not in curve_names)
-    values = covariate_values(names, subjects, translator, notes)
+    plain = [name for name in names if name not in baselines.values]
+    values = covariate_values(plain, subjects, translator, notes) | baselines.values
     out = Exclusions(subjects.labels)
-    if spec.treatment:
-        assigned = treatment_values(spec.treatment, subjects, translator, notes)
-        out.add(f"missing {spec.treatment.label}", assigned.isna())
+    assigned = {}
+    for one in spec.treatments:
+        assigned[one] = treatment_values(one, subjects, baselines.values, translator, notes)
+        out.add(f"missing {one.label}", assigned[one].isna())
+    fills, lacking = options.missing == "indicator", {}
     for name in (name for model in models for name in model.required):
         if name in curve_names:
-            out.add(f"missing {name}", ~source.has_curve(name))
+            lacking[name] = ~source.has_curve(name)
         elif isinstance(values[name], pd.Series):
-            out.add(f"missing {name}", values[name].isna())
+            lacking[name] = values[name].isna().to_numpy()
+    for name, mask in lacking.items():
+        # A marker of subjects who can have no outcome would leave nobody to stand in for them.
+        if not fills or any(name in outcome.required for outcome in spec.outcomes):
+            out.add(f"missing {name}", mask)
     weights: Floats = np.ones(len(subjects))
     cluster = None
     if options.weights is not None:
@@ -69,16 +84,25 @@ def build_sample(
         out.add("missing cluster", cluster.isna())
     out.add(ZERO_WEIGHT, weights == 0)
 
-    usable = out.kept(options.missing)
-    values = {name: take(value, usable, len(subjects)) for name, value in values.items()}
-    values |= {name: source.covariate(name, usable) for name in curve_names}
-    factors = [factor for model in models for factor in model.factors]
-    evaluated = evaluate_factors(factors, values, len(usable), translator, notes)
-    for label, mask in missing_rows(evaluated).items():
-        out.add(f"missing {label}", mask, usable)
-    kept = out.kept(options.missing)
-    rows = np.searchsorted(usable, kept)
-    evaluated = {factor: take(value, rows, len(usable)) for factor, value in evaluated.items()}
+    kept = usable = out.kept(options.missing)
+
+    def value_of(name: str, rows: Ints | slice = slice(None)) -> Any:
+        if name in curve_names:
+            return source.covariate(name, usable[rows])
+        return take(values[name], usable[rows], len(subjects))
+
+    if fills:
+        lacking = {name: mask[kept] for name, mask in lacking.items()}
+        models, evaluated = fill(models, value_of, lacking, weights[kept], translator, notes)
+    else:
+        factors = [factor for model in models for factor in model.factors]
+        known = {name: value_of(name) for name in [*names, *curve_names]}
+        evaluated = evaluate_factors(factors, known, len(usable), translator, notes)
+        for label, mask in missing_rows(evaluated).items():
+            out.add(f"missing {label}", mask, usable)
+        kept = out.kept(options.missing)
+        rows = np.searchsorted(usable, kept)
+        evaluated = {factor: take(value, rows, len(usable)) for factor, value in evaluated.items()}
     strangers = list(dict.fromkeys(source.strangers))
     dropped = out.table({"no row in data": strangers, "no curves": subjects.without_curves}, notes)
     if absent := subjects.without_curves:
@@ -91,24 +115,19 @@ def build_sample(
 
     labels = subjects.labels[kept]
     order = ids.canonical_order(labels)
-    arm, levels = np.zeros(len(kept), dtype=int), tuple[Any, ...](["all"])
-    if spec.treatment:
-        control = control_of(spec.treatment, assigned.iloc[kept], options.control)
-        lost = out.sentence()
-        arm, levels = treatment.arms(assigned.iloc[kept], spec.treatment.label, control, lost)
-    elif options.control is not None:
-        raise idle("control=", "the formula has no treatment")
+    treated, arm, levels = arms(assigned, kept, options.control, out.sentence(), notes)
     designs = [materialise(model, evaluated, len(kept), notes) for model in models]
     table, varying = _baseline_table(subjects, source, responses, kept)
+    for name, column in baselines.values.items():
+        table[name] = column.iloc[kept].reset_index(drop=True)
     clusters = np.empty(len(kept), dtype=int)
     clusters[order] = (
         np.arange(len(kept)) if cluster is None else pd.factorize(cluster.iloc[kept[order]])[0]
     )
-    treated = spec.treatment.label if spec.treatment else None
     units = Units(labels, clusters, table, treated, arm, levels)
     sample = Sample(
         units,
-        _panels(source, kept, units, options, notes),
+        panels_of(source, baselines, kept, units, options, notes),
         designs[0],
         designs[-1],
         weights[kept] / weights[kept].mean(),
@@ -116,9 +135,22 @@ def build_sample(
         dropped,
         varying,
         responses,
+        fills,
     )
+    for outcome, built in zip(source.outcomes, sample.panels, strict=True):
+        if treated and baselines.end(outcome) == -np.inf:
+            pretreatment.note_unused(outcome, built.record, _numbers(values, kept, designs), notes)
     _note_layout(sample, subjects, kept, source, options, notes)
     return sample, partial(align.for_kept, subjects, kept)
+
+
+def _numbers(values: Mapping[str, Any], kept: Ints, designs: list[Design]) -> Iterator[Floats]:
+    """The numeric covariates of the kept subjects, as given and as coded."""
+    for value in values.values():
+        if isinstance(value, pd.Series) and value.dtype.kind in "biuf":
+            yield columns.numbers(value, "")[kept]
+    for design in designs:
+        yield from design.matrix.T
 
 
 def _note_layout(
@@ -174,7 +206,7 @@ def _covariates(
     translator: Translator,
 ) -> tuple[list[Covariates], frozenset[Any]]:
     """The covariates of both models (one entry if they share them), and what none may be."""
-    treated = set(spec.treatment.variables if spec.treatment else ())
+    treated = {name for one in spec.treatments for name in one.variables}
     banned, baseline = set(), set()
     for outcome in source.outcomes:
         names = [name for name in outcome.variables if name in source.columns]
@@ -191,6 +223,7 @@ def _covariates(
              options.fold_labels and options.folds, options.propensity_model)  # fmt: skip
     special = {getattr(v, "name", v) for v in given if isinstance(v, str | pd.Series)}
     special |= treated | banned | {v for outcome in source.outcomes for v in outcome.variables}
+    special |= {name for one in spec.treatments for name in translator.sources(one)}
     others = [
         name for name in subjects.data.columns if isinstance(name, str) and name not in special
     ]
@@ -230,53 +263,3 @@ def _baseline_table(
         first[label] = values.iloc[kept].reset_index(drop=True)
         varying |= {label} if len(varies) else set()
     return pd.DataFrame(first), frozenset(varying)
-
-
-def _panels(
-    source: CurveSource, kept: Ints, units: Units, options: Options, notes: Notes
-) -> tuple[panel.Panel, ...]:
-    panels, grid_used = [], options.grid is None
-    records = [source.outcome(outcome, kept) for outcome in source.outcomes]
-    for outcome, record in zip(source.outcomes, records, strict=True):
-        grids = [source.grid(name) for name in (outcome.label, *outcome.variables)]
-        grid = next((grid for grid in grids if grid is not None), None)
-        beside_curves = record.axis.kind == "scalar" and len(records) > 1
-        built = panel.build(
-            outcome.label,
-            record,
-            units.arm,
-            units.cluster,
-            smooth=None if beside_curves else options.smooth,
-            penalty=options.penalty,
-            grid=grid,
-            dropout=options.leaving,
-            notes=notes,
-        )
-        grid_used |= grid is not None and (bool(built.smoothing.method) or _is_grid_of(grid, built))
-        if not built.complete and (absent := _without_values(built)).any():
-            notes.add(
-                f"{outcome.label}: {count(absent.sum(), 'subject')} with no value at all "
-                f"({listing(units.labels[absent], 3)}) stay in, as missing outcomes."
-            )
-        panels.append(built)
-    smoothed = any(built.smoothing.method for built in panels)
-    if not grid_used:
-        raise idle("grid=", "the curves have their own shared times, and are not smoothed")
-    if not smoothed and not is_word(options.penalty, "gcv"):
-        raise idle("penalty=", "nothing is smoothed without smooth='subject' or 'pooled'")
-    if not smoothed and options.smooth in ("subject", "pooled"):
-        raise idle("smooth=", "no outcome is a curve")
-    return tuple(panels)
-
-
-def _is_grid_of(grid: Any, built: panel.Panel) -> bool:
-    if np.ndim(grid) == 0:
-        return bool(grid == len(built.offered))
-    times = np.unique(built.record.axis.times(grid, "grid"))
-    return rounding.same_grid(times, built.offered)
-
-
-def _without_values(built: panel.Panel) -> np.ndarray:
-    if isinstance(built.record, Table):
-        return np.asarray(np.isnan(built.record.values).all(axis=1))
-    return np.bincount(built.record.subject, minlength=built.record.n) == 0

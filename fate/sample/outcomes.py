@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats, Ints, Mask
-from fate._errors import FateError, Notes, count, listing, no_column, suggestion
+from fate._errors import FateError, Notes, count, no_column, suggestion
 from fate._options import idle
 from fate.curves import ids, read, rounding, wide
 from fate.curves.axis import spacing
 from fate.curves.records import Record, Table, Visits, refuse
 from fate.curves.smooth import smooth_subjects
-from fate.formula import columns, syntax, tables
+from fate.formula import columns, syntax
 from fate.formula.codes import note_codes
 from fate.formula.evaluate import evaluate, one_column, take, undefined
 from fate.formula.functions import CurveCovariate
 from fate.formula.translate import Expression, Translator
-from fate.sample import align
+from fate.sample import align, naming
 from fate.sample.subjects import Subjects
 
 
@@ -43,14 +43,22 @@ class CurveSource:
         self.outcomes = tuple(outcomes)
         self.columns: dict[str, list[Any]] = {}  # the columns of `data` that hold each variable
         self.strangers: list[Any] = []  # curves that belong to no subject
-        self._given = self._named(curves)
+        names = list(dict.fromkeys(v for one in outcomes for v in translator.sources(one)))
+        names = [name for name in names if not self._is_constant(name)] or names
+        alone = [outcome.label for outcome in outcomes] == names[:1]
+        self._given, replaces = naming.by_name(curves, names, subjects.data.columns, alone)
+        if replaces:
+            self.outcomes = tuple(map(translator.variable, self._given))
+        self._tables = [given for given in self._given.values() if isinstance(given, pd.DataFrame)]
         if curves is not None and not self._given:
             raise idle("curves=", "it holds no curves")
         self.outcomes = tuple(map(self._from_labels, self.outcomes))
         for outcome in self.outcomes:
-            if not self._curve_variables(outcome):
+            if not self._curve_variables(outcome) and translator.baselines.keys().isdisjoint(
+                outcome.variables
+            ):
                 raise FateError(f"The outcome {outcome.label!r} is the same for every subject.")
-        frames = [given for given in self._given.values() if isinstance(given, pd.DataFrame)]
+        frames = self._tables
         long = any(isinstance(record, Visits) for record, _ in self._found.values()) or any(
             ids.held(frame, [layout.time]) for frame in frames
         )
@@ -66,7 +74,7 @@ class CurveSource:
         if outcome.is_variable or not own or not constants:
             return outcome
         text = syntax.holds_text(outcome.tree) or any(isinstance(c, str) for c in others.values())
-        if not text and all(_holds_numbers(data[v]) for v in own):
+        if not text and all(holds_numbers(data[v]) for v in own):
             return outcome
         values = {v: columns.covariate(data[v].reset_index(drop=True), self._notes) for v in own}
         unseen = np.all([column.isna() for column in values.values()], axis=0)
@@ -86,7 +94,7 @@ class CurveSource:
         values = {name: take(value, rows, len(unseen)) for name, value in values.items()}
         found = evaluate(outcome, values, self._translator, self._notes)
         found = one_column(found, outcome, len(rows))
-        if found.dtype.kind not in "biuf" and not _holds_numbers(found):
+        if found.dtype.kind not in "biuf" and not holds_numbers(found):
             raise FateError(f"The outcome {outcome.label!r} must give a number for each value.")
         computed = np.full(len(unseen), np.nan)
         computed[rows] = columns.numbers(found, f"The outcome {outcome.label!r}")
@@ -101,53 +109,6 @@ class CurveSource:
             return read.long_table(data, name, layout, self._notes), own
         return read.column(data[name], name, layout, self._notes), own
 
-    def _named(self, curves: Any) -> dict[str, Any]:
-        """The `curves` argument as a dict."""
-        if curves is None or isinstance(curves, Mapping):
-            return {
-                name: tables.as_frame(given, "curves") if tables.is_table(given) else given
-                for name, given in (curves or {}).items()
-            }
-        names = list(dict.fromkeys(v for outcome in self.outcomes for v in outcome.variables))
-        names = [name for name in names if not self._is_constant(name)] or names
-        if tables.is_table(curves):
-            curves = tables.as_frame(curves, "curves")
-            top = curves.columns.get_level_values(0)
-            held = [n for n in names if n in top or len(wide.stem_columns(top, n)) > 1]
-            if held:  # the table's other curves can serve fpc()
-                return dict.fromkeys(held, curves)
-        if len(names) > 1:
-            names = [n for n in names if n not in self._subjects.data.columns] or names
-        if read.is_fdata(curves) and curves.dim_codomain > 1:
-            return self._coordinates(curves, names)
-        if len(names) > 1:
-            raise FateError(
-                f"The outcomes name {listing(names)}, but curves holds one set of curves. Name "
-                f"each in a dict, as in curves={{{names[0]!r}: ..., {names[1]!r}: ...}}."
-            )
-        return {names[0]: curves}
-
-    def _coordinates(self, curves: Any, names: list[str]) -> dict[str, Any]:
-        own = list(curves.coordinate_names)
-        if twice := sorted({name for name in own if name and own.count(name) > 1}):
-            if len(names) != len(own) or set(names) & set(own):
-                raise FateError(
-                    f"Several of the curves' coordinates are called {listing(twice)}. Give each "
-                    "its own name in coordinate_names."
-                )
-            own = names
-        if set(names) <= set(own) or (len(names) == len(own) and not set(names) & set(own)):
-            own = own if set(names) <= set(own) else names
-        elif [outcome.label for outcome in self.outcomes] == names[:1]:
-            own = [name or f"{names[0]}{j + 1}" for j, name in enumerate(own)]
-            self.outcomes = tuple(map(self._translator.variable, own))
-        else:
-            raise FateError(
-                f"The outcomes {listing(names)} do not match the curves' {len(own)} coordinates "
-                f"({listing(own)}). Name one outcome for each."
-            )
-        return {name: curves.coordinates[j] for j, name in enumerate(own)}
-
     def _is_constant(self, name: str) -> bool:
         known = name in self._subjects.data.columns or wide.stem_columns(
             self._translator.columns, name
@@ -158,7 +119,8 @@ class CurveSource:
         return {
             name: self.find(name)
             for name in outcome.variables
-            if name in self._given or not self._is_constant(name)
+            if name not in self._translator.baselines
+            and (name in self._given or not self._is_constant(name))
         }
 
     def grid(self, name: str) -> Any:
@@ -170,6 +132,33 @@ class CurveSource:
         if name not in self._found:
             self._found[name] = self._read(name)
         return self._found[name]
+
+    def is_curve(self, name: str) -> bool:
+        return name in self._found and self._found[name][0].axis.kind != "scalar"
+
+    def main(self, expression: Expression, kept: Ints) -> Record:
+        """The variable whose times the expression has."""
+        found = list(self._curve_variables(expression).values())
+        if not found:
+            raise FateError(f"{expression.label!r} is the same for every subject.")
+        record, rows = max(found, key=lambda pair: pair[0].axis.kind != "scalar")
+        return record.take(rows[kept])
+
+    def long_table(self, expression: Expression) -> tuple[pd.DataFrame, Visits] | None:
+        """The long table with all its variables, if any, and the subjects' row numbers in it."""
+        subjects, layout = self._subjects, self._layout
+        frames = [subjects.data] * (subjects.owner is not None) + self._tables
+        for frame in (frame for frame in frames if ids.held(frame, [layout.time])):
+            if all(
+                self._given.get(name, frame) is frame if name in frame else self._is_constant(name)
+                for name in expression.variables
+            ) and (own := [name for name in expression.variables if name in frame]):
+                numbered = frame.assign(**{own[0] + " row": np.arange(len(frame))})
+                rows = read.long_table(numbered, own[0] + " row", layout, Notes())
+                if frame is not subjects.data and rows.labels is not None:
+                    rows = rows.take(align.positions(subjects, rows.labels, "curves"))
+                return frame, rows
+        return None
 
     def _read(self, name: str) -> tuple[Record, Ints]:
         data, layout = self._subjects.data, replace(self._layout, grid=self.grid(name))
@@ -192,6 +181,9 @@ class CurveSource:
             order = np.argsort(wide.label_times(pd.Index(stems), name)[1])
             self.columns[name] = [stems[j] for j in order]
             return table, np.arange(len(self._subjects))
+        for table in self._tables:  # its other curves can serve fpc() and baseline()
+            if naming.holds(table, name):
+                return self._matched(table, name, layout)
         value: Any = self._translator.scope.get(name)
         if not self._given and (read.is_fdata(value) or np.ndim(value) > 0):
             return self._matched(value, name, layout)
@@ -221,19 +213,36 @@ class CurveSource:
         self.strangers += list(labels[unused])
         return record, rows
 
-    def outcome(self, outcome: Expression, kept: Ints) -> Record:
-        """The outcome's values for the kept subjects, in an array of our own."""
+    def outcome(
+        self,
+        outcome: Expression,
+        kept: Ints,
+        span: tuple[float, float],
+        baselines: Mapping[str, pd.Series] | None = None,
+    ) -> Record:
+        """The outcome for the kept subjects at the times in `span`, in an array of our own."""
         labels = self._subjects.labels[kept]
         found = self._curve_variables(outcome)
         records = {name: record.take(rows[kept]) for name, (record, rows) in found.items()}
+        for name, column in (baselines or {}).items():
+            if name in outcome.variables:
+                records[name] = read.column(column.iloc[kept], name, self._layout, self._notes)
         for name, record in records.items():
+            if record.axis.kind != "scalar" and np.isfinite(span).any():
+                records[name] = record = record.between(*span)
+                if not record.values.size and np.isfinite(span[0]):
+                    raise FateError(
+                        f"baseline() takes all the times of {name!r}, and leaves no curve. It "
+                        "needs a later time: with until=, name the last one before treatment."
+                    )
             if not np.isfinite(record.values.sum()):
                 bad = np.isinf(record.values)
                 refuse(record, bad, f"{name!r} is infinite", labels, "Set those to NaN.")
         main = max(records.values(), key=lambda record: record.axis.kind != "scalar")
         for name, (_, rows) in found.items():
             own = rows[rows >= 0]
-            if records[name] is main and (copies := len(own) - len(np.unique(own))):
+            repeats = records[name] is main and span[1] == np.inf  # a baseline may be shared
+            if repeats and (copies := len(own) - len(np.unique(own))):
                 raise FateError(
                     f"The curves of {name!r} have only part of the key, so {copies:,} subjects "
                     "would repeat another's outcome. Give the curves all the columns of id=."
@@ -299,7 +308,7 @@ class CurveSource:
         return CurveCovariate(record.values, spacing(record.grid))
 
 
-def _holds_numbers(column: pd.Series) -> bool:
+def holds_numbers(column: pd.Series) -> bool:
     """Whether a column is numbers, in any type, or a curve in each cell."""
     try:
         columns.numbers(column, "")

@@ -47,6 +47,7 @@ class Sample:
     dropped: pd.DataFrame
     varying: frozenset[Any]  # columns of `units.table` that change between visits
     responses: frozenset[Any]  # the columns that hold the treatment and the outcomes
+    fills: bool = False  # whether missing covariates are filled in and marked
 
     @property
     def n(self) -> int:

@@ -11,8 +11,8 @@ import pandas as pd
 
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, Notes, count, listing, no_column
-from fate.formula import columns
-from fate.formula.evaluate import evaluate, one_column
+from fate.formula import columns, indicator
+from fate.formula.evaluate import evaluate, one_column, take
 from fate.formula.materialise import evaluate_factors, materialise, missing_rows
 from fate.formula.specification import parse_covariates
 from fate.formula.translate import Translator, split
@@ -50,6 +50,8 @@ def groups(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
         computed = one_column(evaluate(rule, values, translator, notes), rule, sample.n)
         _refuse_missing(sample, text, computed.isna().to_numpy())
         keys, sign = pd.DataFrame({text: computed}), ":"
+    for name in keys.columns[keys.isna().any()]:
+        keys[name] = indicator.own_level(keys[name])
     codes = keys.groupby(list(keys), observed=True).ngroup().to_numpy()
     first = np.unique(codes, return_index=True)[1]
     if not 1 < len(first) <= _MOST_GROUPS:
@@ -85,7 +87,20 @@ def terms(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
     adjusted = [name for name in translator.columns if name in _adjusted(sample)]
     covariates = parse_covariates(text.strip().removeprefix("~"), translator, adjusted)
     values = _values(sample, covariates.variables, covariates.required, translator, notes)
-    evaluated = evaluate_factors(covariates.factors, values, sample.n, translator, notes)
+    if sample.fills:
+        lacking = {v: c.isna().to_numpy() for v, c in values.items() if isinstance(c, pd.Series)}
+        (covariates,), evaluated = indicator.fill(
+            [covariates],
+            lambda name, rows: take(values[name], rows, sample.n),
+            lacking,
+            sample.weights,
+            translator,
+            Notes(),
+        )
+        if gaps := [name for name in covariates.required if np.any(lacking.get(name))]:
+            notes.add(f"{listing(gaps)}: filled in where missing, with a term for those subjects.")
+    else:
+        evaluated = evaluate_factors(covariates.factors, values, sample.n, translator, notes)
     for label, missing in missing_rows(evaluated).items():
         _refuse_missing(sample, label, missing)
     design = materialise(covariates, evaluated, sample.n, notes)
@@ -104,7 +119,7 @@ def _adjusted(sample: Sample) -> set[str]:
 
 
 def _refuse_missing(sample: Sample, name: str, missing: Mask) -> None:
-    if missing.any():
+    if missing.any() and not sample.fills:
         raise FateError(
             f"{name!r} is missing for {count(missing.sum(), 'subject')} of the fit, such as "
             f"{listing(sample.units.labels[missing], 3)}. Fill it in (with a level such as "
@@ -130,6 +145,12 @@ def _values(
             values[name] = column = columns.covariate(table[name], notes)
             if name in required:
                 _refuse_missing(sample, name, column.isna().to_numpy())
+        elif name in translator.baselines:
+            known = [str(label) for label in table.columns if str(label).startswith("baseline(")]
+            raise FateError(
+                f"{name} is not in the fit's formula. Add it to the covariates and fit again"
+                + (f", or use {listing(known, quote=False)}." if known else ".")
+            )
         elif np.isscalar(value := translator.scope.get(name)) or (
             isinstance(value, list | tuple) and len(value) != sample.n
         ):

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from fate._arrays import Ints
 from fate._errors import FateError, Notes, count, listing, no_column
+from fate._options import idle
 from fate.curves import ids
 from fate.formula import columns, tables, treatment
 from fate.formula.codes import note_codes
@@ -57,7 +59,23 @@ def _from_scope(name: str, subjects: Subjects, translator: Translator) -> Any:
     return columns.clean(value.rename(name)) if isinstance(value, pd.Series) else value
 
 
-def control_of(expression: Expression, column: pd.Series, control: Any) -> Any:
+def arms(
+    assigned: Mapping[Expression, pd.Series], kept: Ints, control: Any, dropped: str, notes: Notes
+) -> tuple[str | None, Ints, tuple[Any, ...]]:
+    """The treatment's name, each kept subject's arm, and the arms' labels."""
+    if not assigned:
+        if control is not None:
+            raise idle("control=", "the formula has no treatment")
+        return None, np.zeros(len(kept), dtype=int), ("all",)
+    names, parts = [expression.label for expression in assigned], []
+    for expression, own in zip(assigned, treatment.controls(control, names), strict=True):
+        column = assigned[expression].iloc[kept]
+        own = _control_of(expression, column, own)
+        parts.append(treatment.arms(column, expression.label, own, dropped))
+    return ":".join(names), *treatment.crossed(parts, ":".join(names), notes)
+
+
+def _control_of(expression: Expression, column: pd.Series, control: Any) -> Any:
     """The `control` argument, or else the level that `relevel` or `factor` put first."""
     ordered = columns.is_categorical(column) and not expression.is_variable
     return column.min() if control is None and ordered else control
@@ -66,6 +84,7 @@ def control_of(expression: Expression, column: pd.Series, control: Any) -> Any:
 def subject_values(
     expression: Expression,
     subjects: Subjects,
+    baselines: Mapping[str, pd.Series],
     translator: Translator,
     notes: Notes,
     tidy: Callable[[pd.Series], pd.Series] = columns.clean,
@@ -74,7 +93,9 @@ def subject_values(
     rows, values = {}, {}
     fixed = True
     for name in expression.variables:
-        if name in subjects.data.columns:
+        if name in baselines:
+            values[name] = baselines[name]
+        elif name in subjects.data.columns:
             column = subjects.data[name].reset_index(drop=True)
             plain = expression.is_variable
             rows[name] = columns.clean(column) if plain else columns.covariate(column, Notes())
@@ -102,17 +123,24 @@ def subject_values(
 
 
 def treatment_values(
-    expression: Expression, subjects: Subjects, translator: Translator, notes: Notes
+    expression: Expression,
+    subjects: Subjects,
+    baselines: Mapping[str, pd.Series],
+    translator: Translator,
+    notes: Notes,
 ) -> pd.Series:
     if re.search(r"\bC\([^)]*,", expression.code):
         raise FateError("The treatment takes no contrasts. Name its reference with control=.")
-    column, varies = subject_values(expression, subjects, translator, notes, treatment.labels)
+    column, varies = subject_values(
+        expression, subjects, baselines, translator, notes, treatment.labels
+    )
     if len(varies):
         raise FateError(
             f"The treatment {expression.label!r} changes within {count(len(varies), 'subject')}, "
             f"such as {listing(varies[:1])}. {_shared_ids(expression, subjects)} If a subject's "
-            "treatment did change, use its baseline value, in a column that repeats it in all "
-            "their rows: fate estimates the effect of a treatment given once."
+            "treatment did change, use its baseline value, as in "
+            f"baseline({columns.in_formula(expression.variables[0])}): fate estimates the effect "
+            "of a treatment given once."
         )
     return column
 

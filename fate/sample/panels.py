@@ -1,0 +1,83 @@
+"""Each outcome of the subjects in use, as a `Panel`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fate._arrays import Ints
+from fate._errors import Notes, count, listing
+from fate._options import Options, idle, is_word
+from fate.curves import panel, rounding
+from fate.curves.records import Record, Table
+from fate.sample.baseline import Baselines
+from fate.sample.outcomes import CurveSource
+from fate.sample.sample import Units
+
+
+def panels_of(
+    source: CurveSource,
+    baselines: Baselines,
+    kept: Ints,
+    units: Units,
+    options: Options,
+    notes: Notes,
+) -> tuple[panel.Panel, ...]:
+    panels, grid_used = [], options.grid is None
+    ends = {outcome: baselines.end(outcome) for outcome in source.outcomes}
+    records = [
+        source.outcome(outcome, kept, (end, np.inf), baselines.values)
+        for outcome, end in ends.items()
+    ]
+    for (outcome, end), record in zip(ends.items(), records, strict=True):
+        grids = [source.grid(name) for name in (outcome.label, *outcome.variables)]
+        grid: Any = next((grid for grid in grids if grid is not None), None)
+        cut = np.isfinite(end) and record.axis.kind != "scalar"
+        if cut and np.ndim(grid) == 1:
+            times = record.axis.times(grid, "grid")
+            grid = record.axis.labels(times[times > end])
+        beside_curves = record.axis.kind == "scalar" and len(records) > 1
+        built = panel.build(
+            outcome.label,
+            record,
+            units.arm,
+            units.cluster,
+            smooth=None if beside_curves else options.smooth,
+            penalty=options.penalty,
+            grid=grid,
+            dropout=options.leaving,
+            notes=notes,
+        )
+        if grid is not None:
+            whole = source.main(outcome, kept[:0]) if cut else record
+            grid_used |= bool(built.smoothing.method) or _is_grid_of(grid, built, whole)
+        if not built.complete and (absent := _without_values(built)).any():
+            when = "after baseline" if cut else "at all"
+            notes.add(
+                f"{outcome.label}: {count(absent.sum(), 'subject')} with no value {when} "
+                f"({listing(units.labels[absent], 3)}) stay in, as missing outcomes."
+            )
+        panels.append(built)
+    smoothed = any(built.smoothing.method for built in panels)
+    if not grid_used:
+        raise idle("grid=", "the curves have their own shared times, and are not smoothed")
+    if not smoothed and not is_word(options.penalty, "gcv"):
+        raise idle("penalty=", "nothing is smoothed without smooth='subject' or 'pooled'")
+    if not smoothed and options.smooth in ("subject", "pooled"):
+        raise idle("smooth=", "no outcome is a curve")
+    return tuple(panels)
+
+
+def _is_grid_of(grid: Any, built: panel.Panel, whole: Record) -> bool:
+    """`whole` has the outcome's times before a baseline took any."""
+    if np.ndim(grid) == 0:
+        return bool(grid == len(whole.grid if isinstance(whole, Table) else built.offered))
+    times = np.unique(built.record.axis.times(grid, "grid"))
+    return rounding.same_grid(times, built.offered)
+
+
+def _without_values(built: panel.Panel) -> np.ndarray:
+    if isinstance(built.record, Table):
+        return np.asarray(np.isnan(built.record.values).all(axis=1))
+    return np.bincount(built.record.subject, minlength=built.record.n) == 0
