@@ -242,7 +242,7 @@ class Estimate(Printable):
     def __getitem__(self, name: Any) -> Estimate:
         """The curves with this label on any level, or with all the labels of a tuple."""
         curves = self._stack.curves
-        for label in name if isinstance(name, tuple) else (name,):
+        for label in labels.parts(curves, name):
             curves = labels.select(curves, label)
         return Estimate(self._stack.derived(curves))
 

@@ -13,6 +13,7 @@ import pandas as pd
 from fate._arrays import Floats
 from fate._errors import FateError, listing
 from fate.formula.columns import fold_case
+from fate.formula.treatment import is_level
 from fate.sample.align import per_time
 from fate.stacks.curve import Curve
 
@@ -30,6 +31,16 @@ def index(curves: Sequence[Curve]) -> pd.Index:
     codes, levels = zip(*map(pd.factorize, columns), strict=True)
     when, distinct = pd.factorize(times, sort=times.dtype != object)
     return pd.MultiIndex([*levels, distinct], [*codes, when], names=[*curves[0].key, "time"])
+
+
+def parts(curves: Sequence[Curve], name: Any) -> tuple[Any, ...]:
+    """The labels in `fit[name]`. A tuple holds several, unless it is a factorial trial's arm."""
+    if isinstance(name, tuple):
+        for value in (value for curve in curves for value in curve.key.values()):
+            if isinstance(value, tuple) and is_level(name, value):
+                return (value,)
+        return name
+    return (name,)
 
 
 def select(curves: Sequence[Curve], label: Any) -> tuple[Curve, ...]:

@@ -22,6 +22,8 @@ def test_each_combination_is_an_arm():
     assert "A:B: each vs (0, 0)" in words(fit)
     for j, cell in enumerate(CELLS):
         assert_same(fit.arm(cell), twin.arm(j))
+    assert_same(fit[(1, 1)], twin[3])
+    assert_same(fit.by("g")[(1, 0), "u"], twin.by("g")[2, "u"])
     assert_same(fit.arm((True, np.int64(0))), twin.arm(2))
 
 
