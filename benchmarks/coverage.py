@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 
 import designs as d
+import event_studies
 import numpy as np
 import small_studies
 from common import arguments, covers, print_header, print_row, rate, replicate, width
@@ -86,9 +87,10 @@ STUDIES = {
 def default_band(design, rng, number):
     study = design(rng)
     fit = study.fit(seed=number)
-    truth, band = study.true_values(fit), fit.conf_band()
+    truth, band = study.true_values(fit), fit.conf_band(**study.band)
     error = fit.params.to_numpy() - truth
-    return {"covered": covers(band, truth).all(), "width": width(band), "error": error}
+    reach = width(band.where(np.isfinite(band), fit.params, axis=0))  # a one-sided band's own side
+    return {"covered": covers(band, truth).all(), "width": reach, "error": error}
 
 
 def beside_the_paper(design, rng, number):
@@ -131,6 +133,15 @@ def coverage_table(designs, options, paper=False):
                 largest_bias(runs.error),
                 *extra,
             )
+
+
+def plain_table(designs, options):
+    """For designs whose times differ from one replication to the next."""
+    print_header("Design", "Coverage", "Mean width")
+    for name, design in designs.items():
+        if options.only in name:
+            runs = replicate(partial(default_band, design), name, options)
+            print_row(name, rate(runs.covered), f"{runs.width.mean():.2f}")
 
 
 def every_method(design, rng, number):
@@ -208,6 +219,7 @@ TABLES = {
     "sparse": partial(coverage_table, SPARSE, paper=True),
     "dropout": partial(coverage_table, DROPOUT, paper=True),
     "studies": partial(coverage_table, STUDIES),
+    "events": partial(plain_table, event_studies.DESIGNS),
 }
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ class Study:
     truth: Callable[[pd.DataFrame], Any]  # from the index of `params`, as a table, to true values
     options: dict[str, Any] = field(default_factory=dict)
     derive: Callable[[Any], Estimate] = lambda fit: fit
+    band: dict[str, Any] = field(default_factory=dict)  # arguments of conf_band
 
     def fit(self, **options: Any) -> Estimate:
         return self.derive(fate(self.formula, self.data, self.curves, **self.options | options))

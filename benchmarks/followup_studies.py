@@ -43,7 +43,7 @@ def schedule(rng, n, lost="a third", wrong=None, one_arm=False):
     y = signal * (1 + t) + a * t / 2 + noise
     y[~_seen(rng, y, a, lost, one_arm)] = np.nan
     data = pd.DataFrame({"x": x[:, 0], "A": a[:, 0]})
-    return Study("Y ~ A | x", data, y, lambda _: t / 2, {"grid": t})
+    return Study("Y ~ A | x", data, y, lambda index: index["time"] / 2, {"grid": t})
 
 
 def _long(x, a, t, y, seen, effect):

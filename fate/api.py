@@ -65,7 +65,8 @@ def fate(
     formula : str
         ``"Y ~ A | x + z"``: the effect of `A` on `Y`, adjusted for `x` and `z`. A second bar gives
         the propensity its own covariates. ``"Y + W ~ A | x"`` has two outcomes, ``"Y ~ A"`` no
-        adjustment, and ``"Y ~ 1 | x"`` is a mean curve. A formula is code: never take one from
+        adjustment, and ``"Y ~ 1 | x"`` is a mean curve. ``"Surv(time, event) ~ A | x"`` compares
+        survival curves. A formula is code: never take one from
         an untrusted source.
     data : DataFrame
         One row a subject, or a long table. polars and pyarrow tables work too.
@@ -93,7 +94,9 @@ def fate(
     estimator : {"dr", "ipw", "or"}
         Doubly robust, inverse probability weighting, or outcome regression.
     outcome_model : str, regressor, list or dict
-        `"ols"` fits least squares in each arm, and `"ancova"` with slopes that the arms share. Or
+        `"ols"` fits least squares in each arm, and `"ancova"` with slopes that the arms share.
+        `"logit"` and `"poisson"` are for 0/1 and count curves. For `Surv()` the default is a Cox
+        model, and any other is a classifier for the hazard, as for censoring's `dropout_model`. Or
         `"ridge"`, `"forest"`, `"boosting"`, `"mlp"`, `"fungcn"`, a scikit-learn regressor, a list
         of these to stack, or predictions as ``{arm: n × T array}``.
     propensity_model, dropout_model : str, classifier, list, float or array

@@ -51,6 +51,11 @@ class Panel:
         return self.offered[self.kept]
 
     @property
+    def scored(self) -> Floats:
+        """The times at which the design gives its estimate."""
+        return self.times
+
+    @property
     def pooled(self) -> bool:
         return self.window is not None
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -31,12 +33,17 @@ def _clustered(cluster: Ints) -> bool:
     return bool(cluster.max() + 1 < len(cluster))
 
 
+def needed(size: Any) -> Any:
+    """How many of a group of this size must be seen."""
+    return np.clip((size + 1) // 2, 2, FEWEST_OBSERVED)
+
+
 def supported(seen: Mask, groups: Ints, size: int, cluster: Ints) -> Mask:
     """Where a group has ten subjects and clusters seen, or half of its own if that is fewer."""
     everybody, enough = np.ones((len(groups), 1), dtype=bool), []
     for units in (None, cluster) if _clustered(cluster) else (None,):
-        needed = np.clip(counts(everybody, groups, size, units) / 2, 2, FEWEST_OBSERVED)
-        enough.append(counts(seen, groups, size, units) >= needed)
+        least = needed(counts(everybody, groups, size, units))
+        enough.append(counts(seen, groups, size, units) >= least)
     return np.asarray(np.all(enough, axis=0))
 
 

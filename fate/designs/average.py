@@ -8,14 +8,17 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from fate._arrays import Floats, time_blocks
 from fate.curves.panel import Panel
-from fate.designs import complete, followup
+from fate.designs import complete, followup, survival
 from fate.designs.exact import settle_exact_times
 from fate.fitting.crossfit import CrossFit, Split
+from fate.fitting.followup import FollowUp
+from fate.fitting.hazards import Hazards
 from fate.inference.estimated import Estimated, collected, term, total
 from fate.inference.units import independent
 from fate.learners.ols import LeastSquares
@@ -31,35 +34,47 @@ def estimate(
     columns = np.ones((n, 1)) if terms is None else terms
     loadings = [split.loadings(columns) for split in fit.splits]
 
-    def design(split: Split, times: slice, loadings: Floats) -> list[Estimated]:
-        if panel.followed:
-            key = fit.token, outcome, zlib.crc32(columns.tobytes())
-            weights = split.population, split.inverse_propensity
-            return followup.contrasts(split.marginal(outcome, terms), *weights, signs, key)
-        models = split.models(outcome, times)
-        return [complete.contrast(models, signs, v) for v in loadings]
-
-    def by_block() -> Iterator[list[Estimated]]:
-        for times in fit.time_blocks(outcome, columns.shape[1]):
-            splits = [
-                _coefficients(split, design(split, times, v), v, columns)
-                for split, v in zip(fit.splits, loadings, strict=True)
-            ]
-            yield [total(each) / len(splits) for each in zip(*splits, strict=True)]
-
-    found = collected(by_block(), len(panel.kept))
+    by_split = [
+        map(partial(_coefficients, split, v, columns), _design(split, outcome, signs, terms, v))
+        for split, v in zip(fit.splits, loadings, strict=True)
+    ]
+    blocks = (
+        [total(each) / len(splits) for each in zip(*splits, strict=True)]
+        for splits in zip(*by_split, strict=True)
+    )
+    found = collected(blocks, len(panel.scored), compact=fit.sample.survival)
     for v, curve in zip(loadings[0], found, strict=True):
         if not (fit.once or panel.followed):
             _correct_for_size(fit, panel, curve.influence)
         elif not panel.followed and fit.options.estimator != "or" and columns.shape[1] > 1:
             curve.influence[:] /= np.sqrt(1 - _own_leverage(fit, v))[:, None]
         level = round(v @ fit.splits[0].applied_tilt.g / n) * sum(signs.values())
-        settle_exact_times(panel, curve, level, unit=float(np.abs(v).mean()))
+        if not fit.sample.survival:
+            settle_exact_times(panel, curve, level, unit=float(np.abs(v).mean()))
     return found
 
 
+def _design(
+    split: Split, outcome: int, signs: Signs, terms: Floats | None, loadings: Floats
+) -> Iterator[Sequence[Estimated]]:
+    """`mean(v × score)` for each v of the loadings, one block of times after another."""
+    fit, fitted = split.fit, split.outcomes[outcome]
+    share, weight = split.population, split.inverse_propensity
+    blocks = fit.time_blocks(outcome, len(loadings))
+    if isinstance(fitted, Hazards):
+        own = [(share * v, weight * (v * split.weighted)) for v in loadings]
+        curves = (survival.contrast(fitted, *w, signs, blocks, corrected=fit.once) for w in own)
+        yield from zip(*curves, strict=True)
+    elif isinstance(fitted, FollowUp):
+        smoother = fit.token, outcome, terms is not None and zlib.crc32(terms.tobytes())
+        yield followup.contrasts(split.marginal(outcome, terms), share, weight, signs, smoother)
+    else:
+        for models in (split.models(outcome, times) for times in blocks):
+            yield [complete.contrast(models, signs, v) for v in loadings]
+
+
 def _coefficients(
-    split: Split, means: Sequence[Estimated], loadings: Floats, terms: Floats
+    split: Split, loadings: Floats, terms: Floats, means: Sequence[Estimated]
 ) -> Sequence[Estimated]:
     """The loadings are estimates too: they solve `mean(v × g × terms) = 1` for their own term.
 

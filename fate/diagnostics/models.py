@@ -16,10 +16,12 @@ from fate._arrays import Floats
 from fate._errors import FateError
 from fate.fitting.crossfit import CrossFit, Split
 from fate.fitting.followup import FollowUp, fit_followup
+from fate.fitting.hazards import Hazards
 from fate.fitting.staying import Coming
 from fate.inference.footing import ratio
 from fate.learners.choice import Choice
-from fate.learners.ols import LeastSquares, fit_shared
+from fate.learners.glm import Glm
+from fate.learners.ols import LeastSquares
 from fate.learners.protocols import CurveTask, Folds
 from fate.sample.sample import Sample
 
@@ -83,12 +85,18 @@ def outcome_fit(fit: CrossFit) -> dict[Any, pd.DataFrame]:
         tables = {}
         for panel, fitted in zip(sample.panels, fit.splits[0].outcomes, strict=True):
             task = replace(CurveTask.of(whole, panel, design), once=fit.once)
+            if isinstance(fitted, FollowUp) and isinstance(learner, Glm):
+                raise FateError(
+                    "With follow-up, that model is fitted to filled-in curves. Use 'ols'."
+                )
             if isinstance(fitted, FollowUp):
                 if fit.options.estimator == "ipw":
                     fitted = fit_followup(learner, task, sample, panel, None)
                 found = fitted.coefficients(arm)
             else:
-                found = _coefficients(task, sample, arm, shared=fitted.shared or learner.shared)
+                found = _coefficients(
+                    learner, task, sample, arm, shared=fitted.shared or learner.shared
+                )
             rows = design.unscale @ found
             index = panel.record.axis.labels(panel.times)
             tables[panel.name] = pd.DataFrame(
@@ -100,13 +108,15 @@ def outcome_fit(fit: CrossFit) -> dict[Any, pd.DataFrame]:
     return curves
 
 
-def _coefficients(task: CurveTask, sample: Sample, arm: int, *, shared: bool) -> Floats:
+def _coefficients(
+    learner: LeastSquares, task: CurveTask, sample: Sample, arm: int, *, shared: bool
+) -> Floats:
     """One arm's intercept and slopes, on the design's basis."""
     if shared:
-        found = fit_shared(task, sample.arm, [0])[arm][0].coefficients
+        found = learner.fit_shared(task, sample.arm, [0])[arm][0].coefficients
         found = np.vstack([found[arm], found[sample.arms :]])
     else:
-        found = LeastSquares().fit(replace(task, rows=sample.members(arm)), [0])[0].coefficients
+        found = learner.fit(replace(task, rows=sample.members(arm)), [0])[0].coefficients
     return found
 
 
@@ -118,6 +128,10 @@ def chance_observed(fit: CrossFit) -> Floats:
         for panel, fitted in zip(sample.panels, split.outcomes, strict=True):
             if panel.complete:
                 chances.append(np.ones(sample.n))
+            elif isinstance(fitted, Hazards):
+                risks, curves = fitted.censoring.risks[0], fitted.censoring.curves[0]
+                some = np.linspace(0, curves.shape[1] - 1, 50).astype(int)
+                chances.append(np.exp(-risks @ curves[:, some]).mean(axis=1))
             elif isinstance(fitted, FollowUp):
                 coming = Coming.fit(model, panel, fitted.mixed.visits, leaving=False)
                 chances.append(coming.chances[sample.arm, np.arange(sample.n)].mean(axis=1))

@@ -38,7 +38,9 @@ def by_arm(fit: CrossFit) -> pd.DataFrame:
         }
         rows.append(row)
     table = pd.DataFrame(rows)
-    for j, panel in enumerate(sample.panels if "outcome" in fit.models else ()):
+    for j, panel in enumerate(
+        sample.panels if "outcome" in fit.models and not sample.survival else ()
+    ):
         table["r2" if len(sample.panels) == 1 else f"r2_{panel.name}"] = models.outcome_r2(fit, j)
     return table
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from fate._errors import FateError, Notes, suggestion
 from fate.diagnostics.models import residuals
 from fate.fitting.crossfit import CrossFit, Split
 from fate.fitting.followup import FollowUp
+from fate.fitting.steps import Step
 from fate.formula.design import Design
 from fate.inference.estimated import Estimated, mean, total
 from fate.learners.supplied import Known, Supplied
@@ -45,7 +47,7 @@ def _sigma2(fit: CrossFit, outcome: int) -> Estimated:
         seen = (
             fitted.weights()
             if isinstance(fitted, FollowUp)
-            else fitted.attendance.weight(slice(None)).values
+            else cast(Step, fitted).attendance.weight(slice(None)).values
         )
         weight = sample.weights[:, None] * seen
         square = weight * residuals(split, outcome, slice(None), 0.5) ** 2

@@ -12,6 +12,7 @@ import numpy as np
 from fate._arrays import Floats, Mask, time_blocks
 from fate._errors import FateError, Notes, count
 from fate._options import LEARNERS_FOLDS, Options
+from fate.curves.lifetimes import Lifetimes
 from fate.curves.panel import MOST_WAVES, Panel
 from fate.curves.smooth import edge_note
 from fate.curves.splines import Smoothing
@@ -19,11 +20,14 @@ from fate.fitting import checks
 from fate.fitting.attendance import Attendance, AttendanceModel, Factor
 from fate.fitting.folds import given_folds, random_folds
 from fate.fitting.followup import FollowUp, fit_followup
+from fate.fitting.hazards import Hazards, fit_hazards
 from fate.fitting.marginal import Marginal
 from fate.fitting.models import Models
 from fate.fitting.steps import Step, fit_step
 from fate.fitting.weights import Tilt, Weight, tilt
 from fate.learners.choice import Choice
+from fate.learners.cox import Cox
+from fate.learners.glm import Glm
 from fate.learners.ols import LeastSquares
 from fate.learners.parallel import Runner
 from fate.learners.protocols import CurveTask, Folds, Linearisation, Probabilities, Task
@@ -106,11 +110,14 @@ class Split:
         gram = (weighted * self.applied_tilt.g) @ basis / len(terms)
         return np.asarray(np.linalg.inv(root) @ (np.linalg.inv(gram) @ weighted))
 
-    def _fit_outcome(self, panel: Panel) -> Step | FollowUp:
+    def _fit_outcome(self, panel: Panel) -> Step | FollowUp | Hazards:
         fit, sample = self.fit, self.fit.sample
         task = replace(CurveTask.of(self.task, panel, sample.outcome_design), once=fit.once)
         learner = None if fit.options.estimator == "ipw" else fit.learners.outcome
         model = self.attendance_model if self.weighted and not panel.complete else None
+        if isinstance(panel, Lifetimes):
+            censoring = model and fit.learners.dropout
+            return fit_hazards(learner, censoring, self.task, sample, panel, fit.options.clip)
         if panel.followed:
             return fit_followup(learner, task, sample, panel, model)
         working = None
@@ -232,14 +239,19 @@ class CrossFit:
         if self.uses_propensity and self.sample.arms > 1:
             models["propensity"] = self.learners.propensity
         if self.gaps and estimator != "or":
-            models["drop-out"] = self.learners.dropout
+            models["censoring" if self.sample.survival else "drop-out"] = self.learners.dropout
         return models
 
     @property
     def without_terms(self) -> list[str]:
         """The models whose estimation error is not in the influence curves."""
-        exact = LeastSquares | Choice | Known
-        return [role for role, learner in self.models.items() if not isinstance(learner, exact)]
+        followed = any(panel.followed for panel in self.sample.panels)
+        return [
+            role
+            for role, learner in self.models.items()
+            if not isinstance(learner, LeastSquares | Choice | Cox | Known)
+            or (isinstance(learner, Glm) and followed)
+        ]
 
 
 def cross_fit(

@@ -17,8 +17,8 @@ from fate.learners.leverage import Leverage, restored
 from fate.learners.mixed import MixedModel
 from fate.learners.ols import LeastSquares
 from fate.learners.protocols import CurveFit, CurveTask, OutcomeLearner
-from fate.learners.resolve import is_flexible
 from fate.learners.shapes import Shapes
+from fate.learners.supplied import Supplied
 from fate.sample.sample import Sample
 
 
@@ -106,7 +106,7 @@ def fit_followup(
             visits, y, x, shapes=shapes, weights=sample.weights, order=sample.order, shared=shared
         )
 
-    linear = isinstance(learner, LeastSquares)
+    linear = type(learner) is LeastSquares
     design = task.design if linear else task.design.without(task.design.terms)
     seen = anyone if panel.pooled else panel.observed
     shared, leverage = sharing(
@@ -117,9 +117,12 @@ def fit_followup(
     assert leverage is not None
     offsets, fits, rest = [], [], y
     if learner and not linear:
-        if is_flexible(learner) and not panel.complete:
+        if not isinstance(learner, Supplied) and not panel.complete:
+            limits = np.nanmin(panel.values), np.nanmax(panel.values)
             filled = _filled(mixed_model(y, task.design.basis[:, 1:], shared=True), y)
-            task = replace(task, target=origin + unit * filled, observed=anyone, gaps=False)
+            task = replace(
+                task, target=(origin + unit * filled).clip(*limits), observed=anyone, gaps=False
+            )
         rest = y.copy()
         for arm in range(sample.arms):
             own = learner.fit(
@@ -159,4 +162,4 @@ def _filled(model: MixedModel, y: Floats) -> Floats:
         mean = (model.level(block.arm) + model.x[block.rows] @ model.slopes(block.arm)) @ curves.T
         filled[block.rows] = mean + spread @ model.covariance[block.arm]
     filled[visits.subject, visits.cell] = y
-    return np.asarray(filled.clip(y.min(), y.max()))
+    return filled

@@ -13,7 +13,7 @@ from fate.fitting.weights import Tilt, Weight
 from fate.inference.estimated import Estimated
 from fate.inference.footing import Footing, skewness
 from fate.learners.leverage import Hat
-from fate.learners.ols import fit_shared
+from fate.learners.ols import LeastSquares
 from fate.learners.protocols import Folds, Linearisation
 from fate.learners.regression import Regression
 from fate.sample.sample import Sample
@@ -104,7 +104,7 @@ class Models:
         task = replace(
             task, target=self.residuals, observed=self.observed, folds=Folds.none(self.sample.n)
         )
-        (fit,) = fit_shared(task, self.sample.arm, [0])[0]
+        (fit,) = LeastSquares().fit_shared(task, self.sample.arm, [0])[0]
         return (self.residuals - fit.basis @ fit.coefficients) * self.observed
 
     @cached_property

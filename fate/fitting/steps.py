@@ -9,7 +9,7 @@ from fate._errors import count
 from fate.fitting.attendance import Attendance, Factor
 from fate.formula.design import Design
 from fate.learners.leverage import Leverage
-from fate.learners.ols import LeastSquares, fit_shared
+from fate.learners.ols import LeastSquares
 from fate.learners.protocols import CurveFit, CurveTask, OutcomeLearner
 from fate.sample.sample import Sample
 
@@ -50,8 +50,8 @@ def _by_arm(
     learner: OutcomeLearner, task: CurveTask, sample: Sample, *, shared: bool
 ) -> Sequence[Sequence[CurveFit]]:
     folds = range(task.folds.count)
-    if shared:
-        return fit_shared(task, sample.arm, folds)
+    if shared and isinstance(learner, LeastSquares):
+        return learner.fit_shared(task, sample.arm, folds)
     tasks = (replace(task, rows=sample.members(arm), arm=arm) for arm in range(sample.arms))
     return [learner.fit(own, folds) for own in tasks]
 

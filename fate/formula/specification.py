@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from inspect import isfunction
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
@@ -24,6 +25,7 @@ class Specification:
     treatments: tuple[Expression, ...]  # several in a factorial trial, and none for a mean
     outcome_covariates: str
     propensity_covariates: str
+    survival: str = ""  # the call of Surv(), whose time and status are then the two outcomes
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,9 @@ def parse(formula: str, translator: Translator) -> Specification:
         )
     bound = re.fullmatch(r"cbind\((.*)\)", sides[0])
     texts = split(bound[1], ",") if bound else split(sides[0], "+")
+    survival = ""
+    if not isfunction(translator.scope.get("Surv")) and re.search(r"(?<![\w.`])Surv\(", sides[0]):
+        survival, texts = sides[0], _time_and_status(texts)
     outcomes = tuple(_expression(text, translator) for text in texts)
     if len({outcome.code for outcome in outcomes}) < len(outcomes):
         raise FateError(f"The formula names an outcome twice in {sides[0]!r}.")
@@ -76,7 +81,28 @@ def parse(formula: str, translator: Translator) -> Specification:
     if len({one.code for one in treatments}) < len(treatments):
         raise FateError(f"The formula names a treatment twice in {treatment!r}.")
     covariates = covariates or ["1"]
-    return Specification(outcomes, treatments, covariates[0], covariates[-1])
+    return Specification(outcomes, treatments, covariates[0], covariates[-1], survival)
+
+
+def _time_and_status(outcomes: list[str]) -> list[str]:
+    if len(outcomes) > 1 or not (call := re.fullmatch(r"Surv\((.*)\)", outcomes[0])):
+        raise FateError("Surv(time, event) stands alone before the '~'. Fit other outcomes apart.")
+    parts = [re.fullmatch(r"(?:(\w+)\s*=(?!=))?\s*(.*)", text) for text in split(call[1], ",")]
+    given = [(part[1], part[2]) for part in parts if part and part[2].strip("'\"") != "right"]
+    if len(given) > 2 or any(name not in (None, "time", "event") for name, _ in given):
+        raise FateError(
+            "Surv() takes a time and a status. fate has no delayed entry or interval censoring: "
+            "those who enter late are survivors, whom no propensity makes comparable. Count time "
+            "from the start of treatment, for subjects who were followed from then."
+        )
+    if len(given) < 2:
+        raise FateError(
+            "Surv() needs a status too: Surv(time, event). With no censoring, it is all ones."
+        )
+    return [
+        text
+        for _, text in (given[::-1] if given[0][0] == "event" or given[1][0] == "time" else given)
+    ]
 
 
 def _expression(text: str, translator: Translator) -> Expression:

@@ -13,7 +13,7 @@ from fate.inference.footing import Footing, ratio
 from fate.inference.units import independent
 
 Exact: TypeAlias = Floats | float
-_MOST_IN_DOUBLE = 2**23  # beyond this, many subgroups' influence curves are kept to seven digits
+_MOST_IN_DOUBLE = 2**23  # beyond this, subgroups' and survival's influence is kept to seven digits
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,11 @@ class Estimated:
 
     def __matmul__(self, matrix: Any) -> Estimated:
         """Weighted sums over time: an average, a smoother. `matrix` has a row a time."""
-        return self.mapped(lambda x: x @ matrix, lambda x: x @ abs(matrix))
+
+        def times(x: Floats, by: Floats) -> Floats:
+            return np.asarray(x @ by.astype(x.dtype), dtype=float)  # with no copy of a compact x
+
+        return self.mapped(lambda x: times(x, matrix), lambda x: times(x, abs(matrix)))
 
     def mapped(
         self, linear: Callable[[Floats], Floats], absolute: Callable[[Floats], Floats] | None = None
@@ -134,7 +138,9 @@ def total(parts: Iterable[Estimated | float]) -> Estimated:
     return cast(Estimated, sum(parts))
 
 
-def collected(blocks: Iterable[Sequence[Estimated]], times: int) -> list[Estimated]:
+def collected(
+    blocks: Iterable[Sequence[Estimated]], times: int, *, compact: bool
+) -> list[Estimated]:
     """Several curves, from consecutive blocks of their times. Only one block is held at once."""
     curves: list[Estimated] = []
     footings: list[list[Footing]] = []
@@ -144,7 +150,7 @@ def collected(blocks: Iterable[Sequence[Estimated]], times: int) -> list[Estimat
             return list(block)
         if not curves:
             shape = (len(block[0].influence), times)
-            many = len(block) > 2 and len(block) * shape[0] * times > _MOST_IN_DOUBLE
+            many = (compact or len(block) > 2) and len(block) * shape[0] * times > _MOST_IN_DOUBLE
             dtype = np.float32 if many else np.float64
             curves = [
                 Estimated(np.empty(times), np.empty(shape, dtype), bias=b.bias) for b in block

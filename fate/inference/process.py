@@ -54,7 +54,8 @@ class Process:
 
     def covariance(self) -> Floats:
         require_memory(2.0 * len(self.se) ** 2, "Take a window() first, or use influence.")
-        parts = map(self.units, self._rows(_GRAM_CELLS) if self._curves[1:] else [slice(None)])
+        whole = len(self._curves) == 1 and self._curves[0].dtype == float
+        parts = map(self.units, [slice(None)] if whole else self._rows(_GRAM_CELLS))
         return np.asarray(reduce(iadd, (part.T @ part for part in parts)) / self.n**2)
 
     @cached_property

@@ -43,6 +43,10 @@ class LinearFit:
         inverse = self.inverse[times] if len(self.inverse) > 1 else self.inverse
         return replace(self, coefficients=self.coefficients[:, times], inverse=inverse)
 
+    def gradient(self, rows: Ints | slice, slope: Floats) -> Floats:
+        """Of scores whose derivative in these subjects' predictions is `slope`."""
+        return self.predictor[rows].T @ slope
+
     def solve(self, gradient: Floats) -> Floats:
         """Take an estimate's gradient in the coefficients to one in the normal equations."""
         return (self.inverse @ gradient.T[:, :, None])[:, :, 0].T
@@ -63,17 +67,20 @@ class LeastSquares:
     def name(self) -> str:
         return "ANCOVA" if self.shared else "OLS"
 
+    def solve(self, task: CurveTask, folds: Sequence[int], levels: int) -> list[LinearFit]:
+        """The basis starts with `levels` indicators that add up to one, which are never shrunk."""
+        return _fit(task, folds, levels)
+
     def fit(self, task: CurveTask, folds: Sequence[int]) -> list[LinearFit]:
-        return _fit(task, folds, levels=1)
+        return self.solve(task, folds, levels=1)
 
-
-def fit_shared(task: CurveTask, arm: Ints, folds: Sequence[int]) -> list[list[LinearFit]]:
-    """One regression with a level for each arm. Returns it by arm and fold."""
-    arms, slopes = arm.max() + 1, task.design.basis[:, 1:]
-    design = replace(task.design, basis=np.hstack([np.eye(arms)[arm], slopes]))
-    fits = _fit(replace(task, design=design), folds, levels=arms)
-    predictors = [np.hstack([np.tile(own, (len(arm), 1)), slopes]) for own in np.eye(arms)]
-    return [[replace(fit, predictor=predictor) for fit in fits] for predictor in predictors]
+    def fit_shared(self, task: CurveTask, arm: Ints, folds: Sequence[int]) -> list[list[LinearFit]]:
+        """One regression with a level for each arm. Returns it by arm and fold."""
+        arms, slopes = arm.max() + 1, task.design.basis[:, 1:]
+        design = replace(task.design, basis=np.hstack([np.eye(arms)[arm], slopes]))
+        fits = self.solve(replace(task, design=design), folds, levels=arms)
+        predictors = [np.hstack([np.tile(own, (len(arm), 1)), slopes]) for own in np.eye(arms)]
+        return [[replace(fit, predictor=predictor) for fit in fits] for predictor in predictors]
 
 
 def shrinkage(size: Floats, levels: int, slopes: int, *, once: bool) -> Floats:
@@ -83,7 +90,6 @@ def shrinkage(size: Floats, levels: int, slopes: int, *, once: bool) -> Floats:
 
 
 def _fit(task: CurveTask, folds: Sequence[int], levels: int) -> list[LinearFit]:
-    """The basis starts with `levels` indicators that add up to one, which are never shrunk."""
     gram, moment, size = (task.folds.others(sums) for sums in _cross_products(task))
     present: Any = np.diagonal(gram, axis1=2, axis2=3)[:, :, :levels] > 0  # folds × times × levels
     usable = present.all(axis=2).any(axis=1)
@@ -109,20 +115,20 @@ def _cross_products(task: CurveTask) -> tuple[Floats, Floats, Floats]:
             rows = members[part]
             root, seen = np.sqrt(task.weights[rows, None]), task.observed[rows]
             x, y = basis[rows] * root, task.target[rows]
-            gram[fold] += _grams(x, seen)
+            gram[fold] += grams(x, seen)
             moment[fold] += (x * root).T @ (y if times == 1 else np.where(seen, y, 0))
             size[fold] += seen.sum(axis=0)
     return gram, moment, size
 
 
-def _grams(x: Floats, seen: Mask) -> Floats:
-    """X'X of the rows seen at each time. Many columns go time by time, and few all at once."""
+def grams(x: Floats, seen: Mask | Floats) -> Floats:
+    """X'WX with each time's own mask or weights. Many columns go time by time, and few at once."""
     if seen.shape[1] == 1 or x.shape[1] > _FEW_COLUMNS:
-        return np.array([own.T @ own for own in (x[rows] for rows in seen.T)])
-    upper, grams = np.triu_indices(x.shape[1]), np.empty((seen.shape[1], *2 * x.shape[1:]))
+        return np.array([own.T @ own for own in (x * np.sqrt(w[:, None] * 1.0) for w in seen.T)])
+    upper, found = np.triu_indices(x.shape[1]), np.empty((seen.shape[1], *2 * x.shape[1:]))
     products = seen.T.astype(float) @ (x[:, upper[0]] * x[:, upper[1]])
-    grams[:, upper[0], upper[1]] = grams[:, upper[1], upper[0]] = products
-    return grams
+    found[:, upper[0], upper[1]] = found[:, upper[1], upper[0]] = products
+    return found
 
 
 def _pointwise(

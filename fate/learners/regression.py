@@ -31,7 +31,7 @@ class Regression:
         if not linear:
             return 0  # a black box
         folds = list(zip(linear, self.folds.members, strict=True))
-        solved = np.array([fit.solve(fit.predictor[rows].T @ slope[rows]) for fit, rows in folds])
+        solved = np.array([fit.solve(fit.gradient(rows, slope[rows])) for fit, rows in folds])
         pulls = [
             fit.pull(rows, others, self.weights[rows], self.residuals[rows])
             for (fit, rows), others in zip(folds, self.folds.others(solved), strict=True)

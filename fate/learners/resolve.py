@@ -13,34 +13,75 @@ from fate._options import Options, is_number, is_word
 from fate.formula.tables import is_table
 from fate.learners import supplied
 from fate.learners.choice import Choice
+from fate.learners.cox import Cox
+from fate.learners.glm import Glm
 from fate.learners.ols import LeastSquares
 from fate.learners.protocols import OutcomeLearner, ProbabilityLearner
 from fate.sample.sample import Sample
 
-OUTCOME_NAMES = ("ols", "ancova", "ridge", "forest", "boosting", "mlp", "fungcn")
+OUTCOME_NAMES = (
+    "ols",
+    "ancova",
+    "logit",
+    "poisson",
+    "ridge",
+    "forest",
+    "boosting",
+    "mlp",
+    "fungcn",
+)
 PROBABILITY_NAMES = ("logit", "probit", "forest", "boosting", "mlp")
 
 
 @dataclass(frozen=True)
 class Learners:
-    outcome: OutcomeLearner
+    outcome: Any  # an OutcomeLearner; for survival, Cox or a ProbabilityLearner of its hazard
     propensity: ProbabilityLearner
-    dropout: ProbabilityLearner
+    dropout: Any
 
 
 def is_flexible(learner: Any) -> bool:
     """Whether the learner is fitted here and has no estimation term."""
-    return not isinstance(learner, LeastSquares | Choice | supplied.Known | supplied.Supplied)
+    return not isinstance(learner, LeastSquares | Choice | Cox | supplied.Known | supplied.Supplied)
 
 
 def resolve(options: Options, sample: Sample, align: Callable[[Any, str], Any]) -> Learners:
+    propensity = _probability(
+        options.propensity_model, "propensity_model", sample.arms
+    ) or supplied.known_propensity(options.propensity_model, sample, align)
+    if sample.survival:
+        given = options.outcome_model
+        event = (
+            _outcome(given, sample, align)
+            if isinstance(given, Mapping)
+            else _hazard(given, "outcome_model", "ols")
+        )
+        return Learners(event, propensity, _hazard(options.dropout_model, "dropout_model", "logit"))
     return Learners(
         _outcome(options.outcome_model, sample, align),
-        _probability(options.propensity_model, "propensity_model", sample.arms)
-        or supplied.known_propensity(options.propensity_model, sample, align),
+        propensity,
         _probability(options.dropout_model, "dropout_model", 2)
         or supplied.known_attendance(options.dropout_model, sample, align),
     )
+
+
+def _hazard(given: Any, option: str, default: str) -> Any:
+    if is_word(given, default) or is_word(given, "cox"):
+        return Cox()
+    members = list(given) if isinstance(given, list | tuple) else [given]
+    if not members or not all(
+        m in PROBABILITY_NAMES
+        if isinstance(m, str)
+        else hasattr(m, "fit") and not isinstance(m, type)
+        for m in members
+    ):
+        raise FateError(
+            f"For a survival outcome, {option}= is a Cox model by default. Or it is a classifier "
+            f"for the hazard: {listing(PROBABILITY_NAMES)}, scikit-learn's, or a list to stack."
+        )
+    from fate.learners.flexible import FlexibleProbability
+
+    return FlexibleProbability(members, option)
 
 
 def _members(given: Any, option: str, names: tuple[str, ...]) -> list[Any]:
@@ -65,8 +106,10 @@ def _outcome(given: Any, sample: Sample, align: Callable[[Any, str], Any]) -> Ou
     shared = any(is_word(member, "ancova") for member in members)
     if len(members) == 1 and (shared or is_word(members[0], "ols")):
         return LeastSquares(shared)
-    if shared:
-        raise FateError("A stack is fitted in each arm, so it cannot hold 'ancova'. Use 'ols'.")
+    if len(members) == 1 and (is_word(members[0], "logit") or is_word(members[0], "poisson")):
+        return Glm(family=members[0])
+    if alone := [m for m in members if isinstance(m, str) and m in ("ancova", "logit", "poisson")]:
+        raise FateError(f"A stack cannot hold {alone[0]!r}. Use 'ols', or a scikit-learn model.")
     from fate.learners.flexible import FlexibleOutcome  # loads scikit-learn
 
     return FlexibleOutcome(members)

@@ -12,7 +12,7 @@ import numpy as np
 from fate._arrays import Ints
 from fate._errors import FateError
 from fate.curves import rounding
-from fate.report.summary import header, row_positions
+from fate.report.summary import header, table_rows
 from fate.report.tables import WIDTH, Summary, Table
 from fate.stacks.curve import Curve
 from fate.stacks.numbers import formatter, p_text
@@ -38,7 +38,7 @@ def side_by_side(stacks: Sequence[Stack], names: Sequence[str], at: Any) -> Summ
         raise FateError(
             "compare() needs all curves on the same kind of time, or all single values."
         )
-    positions = row_positions(first, at, 1)
+    positions = table_rows(first, at, 1).positions
     texts = first.texts
     labels = (
         ["estimate"]

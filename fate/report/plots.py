@@ -77,14 +77,32 @@ def _abscissa(ax: Any, axis: Axis, times: Any) -> Any:
 
 
 def _line(ax: Any, curve: Curve, values: Any, offset: float = 0, **style: Any) -> None:
-    """Draws each stretch on its own, so that no line crosses a hole."""
-    x = np.array([offset]) if curve.single else _abscissa(ax, curve.axis, curve.times)
-    for run in curve.runs():
-        alone = run.stop - run.start == 1
-        marker = "o" if alone or len(x) <= 12 else None
-        ax.plot(x[run], np.asarray(values)[run], **{"marker": marker, "markersize": 4, **style})
+    """Draws each stretch on its own, so that no line crosses a hole. `None` is the curve's own."""
+    times, values = curve.outline() if values is None else (curve.times, np.asarray(values))
+    x = np.array([offset]) if curve.single else _abscissa(ax, curve.axis, times)
+    for run in [slice(0, len(x))] if curve.level else curve.runs():
+        marker = "o" if run.stop - run.start == 1 or (len(x) <= 12 and not curve.level) else None
+        drawn = {
+            "marker": marker,
+            "markersize": 4,
+            "drawstyle": "steps-post" if curve.level else None,
+        }
+        ax.plot(x[run], values[run], **drawn | style)
     if curve.single:
         ax.set(xticks=[], xlim=(-0.6, 1.8))  # room for the legend
+
+
+def _sizes_below(ax: Any, curves: Sequence[Curve], colours: Sequence[str]) -> None:
+    """A row for each curve under the axis: how many it rests on at each tick."""
+    first, last = curves[0].start, curves[0].times[-1]
+    ticks = np.array([tick for tick in ax.get_xticks() if first <= tick <= last])
+    place = {"textcoords": "offset points", "fontsize": "small", "va": "top"}
+    heading = "Number at risk" if curves[0].level else "Number observed"
+    ax.annotate(heading, (0, 0), (0, -36), "axes fraction", **place)
+    for row, (curve, colour) in enumerate(zip(curves, colours, strict=False)):
+        for tick, size in zip(ticks, curve.observed_at(ticks), strict=True):
+            where = (tick, 0), (0, -49 - 12 * row), ("data", "axes fraction")
+            ax.annotate(f"{size:,}", *where, ha="center", color=colour, **place)
 
 
 def _ribbon(
@@ -106,7 +124,14 @@ def _ribbon(
             ax.vlines(x[run], low[run], high[run], colour, alpha=shade, linewidth=10, label=label)
         else:
             ax.fill_between(
-                x[run], low[run], high[run], color=colour, alpha=shade, linewidth=0, label=label
+                x[run],
+                low[run],
+                high[run],
+                color=colour,
+                alpha=shade,
+                linewidth=0,
+                label=label,
+                step="post" if curve.level else None,
             )
 
 
@@ -118,7 +143,9 @@ def _frame(ax: Any, stack: Stack, curve: Curve) -> None:
         ax.set_yscale("log")
         low, high = ax.get_ylim()
         ticks = ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))
-        ax.yaxis.set_major_locator(ticks if high > 6 * low else ticker.MaxNLocator(6))
+        ax.yaxis.set_major_locator(
+            ticks if high > 6 * low else ticker.MaxNLocator(7, steps=[1, 2, 5, 10])
+        )
         ax.yaxis.set_major_formatter("{x:g}")
         ax.yaxis.set_minor_locator(ticker.NullLocator())
     title = ", ".join(filter(None, [curve.contrast, curve.subset])) or curve.outcome
@@ -142,7 +169,7 @@ def effect(stack: Stack, alpha: float, band: Band, ax: Any) -> Any:
         _line(
             panel,
             curve,
-            curve.values,
+            None,
             color=_BLUE,
             linewidth=1.8 if len(rows) < 500 else 0.8,
             label="Estimate",
@@ -208,7 +235,7 @@ def arms(stacks: Sequence[Stack], alpha: float, band: Band, ax: Any) -> Any:
             _line(
                 panel,
                 curve,
-                curve.values,
+                None,
                 offset,
                 color=colour,
                 label=_text(curve.contrast),
@@ -222,6 +249,8 @@ def arms(stacks: Sequence[Stack], alpha: float, band: Band, ax: Any) -> Any:
                 "" if stack.context.no_variance else f", each with its {band_name(band, alpha)}"
             )
             panel.set_title(_text(f"Arms{banded}", 50), loc="left", fontsize="medium")
+    if stacks[0].curves[0].level:
+        _sizes_below(panels[0], [stack.curves[0] for stack in stacks], _COLOURS * 2)
     _say_why_bare(panels[0], stacks[0])
     return _finish(panels)
 
@@ -318,7 +347,7 @@ def bounds(stack: Stack, tidy: pd.DataFrame, band: str, ax: Any) -> Any:
     panels = _panels(ax, len(stack.curves))
     for panel, own, curve in zip(panels, stack.slices, stack.curves, strict=True):
         rows = tidy.iloc[own]
-        _line(panel, curve, curve.values, color=_BLUE, label="Estimate", zorder=3)
+        _line(panel, curve, None, color=_BLUE, label="Estimate", zorder=3)
         _ribbon(panel, curve, rows.lower, rows.upper, _COLOURS[1], 0.3, "Bounds under confounding")
         _ribbon(panel, curve, rows.band_low, rows.band_high, _COLOURS[1], 0.12, f"Their {band}")
         _frame(panel, stack, curve)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,18 @@ from fate.diagnostics.overlap import variance_shares
 from fate.inference.bands import Band
 from fate.report.tables import Summary, Table, statements, two_columns
 from fate.stacks.curve import Curve
-from fate.stacks.numbers import formatter, percent
+from fate.stacks.numbers import formatter, percent, time_texts
 from fate.stacks.stack import Stack
 
 _FEW_DF = 10
 _SKEWED = 0.15
 _ROUGH = 0.5  # neighbouring times this far apart are correlated by less than 0.875
+
+
+class Rows(NamedTuple):
+    positions: Ints
+    times: Floats
+    texts: list[str]
 
 
 def band_name(band: Band, alpha: float) -> str:
@@ -42,7 +48,7 @@ def summarise(stack: Stack, alpha: float, band: Band, at: Any) -> Summary:
             curve,
             tidy.iloc[own],
             average.iloc[j],
-            row_positions(curve, at, len(curves)),
+            table_rows(curve, at, len(curves)),
             alpha,
             band,
             len(tidy) > 1,
@@ -94,7 +100,13 @@ def _grid(curves: tuple[Curve, ...], data: dict[str, str]) -> dict[str, str]:
     for curve in curves:
         texts = curve.texts
         ends = " to ".join(re.sub(r"\.0+$", "", text) for text in (texts[0], texts[-1]))
-        grids.append("one value" if curve.single else f"{len(texts):,} times, {ends}")
+        grids.append(
+            "one value"
+            if curve.single
+            else f"{len(texts):,} times, {ends}"
+            if texts[1:]
+            else f"one time, {texts[0]}"
+        )
     distinct = list(dict.fromkeys(grids))
     return {**data, "Grid": "; ".join(distinct) if len(distinct) < 3 else "differs by curve"}
 
@@ -107,27 +119,36 @@ def _round_times(first: float, last: float, most: int) -> Floats:
     return np.concatenate([[first], inner, [last]])
 
 
-def row_positions(curve: Curve, at: Any, stacked: int) -> Ints:
-    """The times to print: those asked for, or evenly spread ones."""
-    size = len(curve.times)
-    if at is None or curve.single:
-        most = 12 if stacked == 1 else 8 if stacked == 2 else 6
-        if size <= most:
-            return np.arange(size)
+def table_rows(curve: Curve, at: Any, stacked: int) -> Rows:
+    """The rows to print: at the times asked for, or at evenly spread ones."""
+    most = 12 if stacked == 1 else 8 if stacked == 2 else 6
+    if at is not None and not curve.single:
+        wanted = curve.axis.times(at, "at=")
+        nearest = np.abs(curve.times - wanted[:, None]).argmin(axis=1)
+        far = np.abs(curve.times[nearest] - wanted) > curve.spacing[nearest] + 1e-9
+        if curve.level:
+            far = (wanted < curve.times[0]) | (wanted > curve.times[-1])
+        if far.any():
+            raise FateError(
+                f"The estimate has no time near {listing(np.atleast_1d(at)[far])}: it runs from "
+                f"{curve.texts[0]} to {curve.texts[-1]}, less any holes."
+            )
+    elif len(curve.times) <= most:
+        wanted = curve.times
+    else:
         wanted = _round_times(curve.times[0], curve.times[-1], most - 1)
-        return np.unique(np.abs(curve.times - wanted[:, None]).argmin(axis=1))
-    times = curve.axis.times(at, "at=")
-    nearest = np.abs(curve.times - times[:, None]).argmin(axis=1)
-    if (far := np.abs(curve.times[nearest] - times) > curve.spacing[nearest] + 1e-9).any():
-        raise FateError(
-            f"The estimate has no time near {listing(np.atleast_1d(at)[far])}: it covers "
-            f"{curve.span(None, None)}, less any holes."
-        )
-    return np.asarray(pd.unique(nearest))
+    positions, times = curve.standing_for(wanted)
+    texts = [curve.texts[j] for j in positions] if len(curve.times) <= most else []
+    if not texts or curve.level:
+        order = np.argsort(times)
+        own = curve.axis.texts(times[order]) or time_texts(curve.axis.labels(times[order]))
+        texts = [own[j] for j in np.argsort(order)]
+    return Rows(positions, times, texts)
 
 
-def interval_texts(low: pd.Series, high: pd.Series, number: Callable[[float], str]) -> list[str]:
-    ends = [[number(value) if pd.notna(value) else "" for value in side] for side in (low, high)]
+def bracketed(low: Iterable[str], high: Iterable[str]) -> list[str]:
+    """Intervals whose ends line up."""
+    ends = [list(low), list(high)]
     first, second = (max(map(len, side)) for side in ends)
     return [f"[{a:>{first}}, {b:>{second}}]" if a else "" for a, b in zip(*ends, strict=True)]
 
@@ -136,30 +157,34 @@ def _rows(
     curve: Curve,
     tidy: pd.DataFrame,
     average: pd.Series,
-    at: Ints,
+    rows: Rows,
     alpha: float,
     band: Band,
     banded: bool,
 ) -> Table:
     number = formatter(curve.values, tidy["std_error"].to_numpy())
-    shown, texts = tidy.iloc[at], curve.texts
-    labels = [curve.outcome] if curve.single else [texts[j] for j in at]
-    if len(curve.times) > 1 and not curve.covered:  # a running total has no use for an average
+    shown = tidy.iloc[rows.positions].assign(n_observed=curve.observed_at(rows.times))
+    labels = [curve.outcome] if curve.single else rows.texts
+    if (len(curve.times) > 1 or curve.level) and not curve.covered:  # unless a running total
         shown, labels = pd.concat([shown, average.to_frame().T]), [*labels, str(average.name)]
-    columns = {
-        "" if curve.single else curve.axis.name: labels,
-        "estimate ": [number(value) for value in shown["estimate"]],
-    }
+    # An area has its own scale, and so its own digits.
+    own = formatter(np.array([average["estimate"]]), np.array([average.get("std_error", np.nan)]))
+    formats = [number] * len(rows.positions) + [own if average.name == "RMST" else number]
+
+    def texts(name: str) -> list[str]:
+        pairs = zip(formats, shown[name], strict=False)
+        return [text(value) if pd.notna(value) else "" for text, value in pairs]
+
+    columns = {"" if curve.single else curve.axis.name: labels, "estimate ": texts("estimate")}
     if tidy["std_error"].notna().all():
-        columns["std err "] = [number(value) for value in shown["std_error"]]
-        columns[f"{percent(alpha)} pointwise CI" if banded else f"{percent(alpha)} CI"] = (
-            interval_texts(shown.conf_low, shown.conf_high, number)
-        )
+        columns["std err "] = texts("std_error")
+        name = f"{percent(alpha)} {'pointwise ' * banded}CI"
+        columns[name] = bracketed(texts("conf_low"), texts("conf_high"))
         if banded:
-            columns[band_name(band, alpha)] = interval_texts(
-                shown.band_low, shown.band_high, number
-            )
-    columns["n "] = [f"{int(n):,}" if pd.notna(n) else "" for n in shown["n_observed"]]
+            columns[band_name(band, alpha)] = bracketed(texts("band_low"), texts("band_high"))
+    columns[f"{curve.counted} "] = [
+        f"{int(n):,}" if pd.notna(n) else "" for n in shown["n_observed"]
+    ]
     headers = [name.strip() for name in columns]
     return Table(
         list(zip(*columns.values(), strict=True)),

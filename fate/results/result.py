@@ -43,6 +43,10 @@ class FateResult(Estimate):
         if self._fit.sample.arms == 1:
             raise FateError(f"{what} needs a treatment, and this formula has none.")
 
+    def _need_values(self, what: str) -> None:
+        if self._fit.sample.survival:
+            raise FateError(f"{what} works in an outcome's own units, so not for censored times.")
+
     def arm(self, level: Any) -> Estimate:
         """One arm's adjusted mean curve: the estimand's population, had all been in that arm."""
         self._need_treatment("arm()")
@@ -52,7 +56,8 @@ class FateResult(Estimate):
         if arm not in self._arms:
             units = self._fit.sample.units
             contrast = assemble.Signs({arm: 1.0}, None, f"{units.treatment} = {units.levels[arm]}")
-            quantity = "Adjusted mean" if self._fit.sample.adjusted else "Mean"
+            quantity = "survival" if self._fit.sample.survival else "mean"
+            quantity = ("adjusted " * self._fit.sample.adjusted + quantity).capitalize()
             context = replace(self._stack.context, quantity=quantity, zero_is_null=False)
             self._arms[arm] = Stack(assemble.curves(self._fit, [contrast]), context)
         return self._arms[arm]
@@ -178,6 +183,7 @@ class FateResult(Estimate):
             Covariates whose own strength sets `cf_y` and `cf_d`, found by refitting without them.
         """
         self._need_treatment("sensitivity()")
+        self._need_values("sensitivity()")
         return Sensitivity(self._stack, self._fit, cf_y, cf_d, rho, benchmark)
 
     def tipping(self, arm: Any = None, shifts: Any = None, at: Any = None) -> Tipping:
@@ -193,6 +199,7 @@ class FateResult(Estimate):
             The time of the effect, or `"average"`. The default is the last time.
         """
         self._need_treatment("tipping()")
+        self._need_values("tipping()")
         return Tipping(self._stack, self._fit, arm, shifts, at)
 
     def plot(
@@ -218,12 +225,15 @@ class FateResult(Estimate):
 
         fit, sample = self._fit, self._fit.sample
         painters = super()._painters(alpha, band)
-        painters["curves"] = lambda ax: plots.curves(
-            sample, self._subject_curves, fit.options.seed, ax
-        )
-        painters["attendance"] = lambda ax: plots.attendance(
-            sample, [*map(has_left, sample.panels)], ax
-        )
+        if not sample.survival:
+            painters |= {
+                "curves": lambda ax: plots.curves(
+                    sample, self._subject_curves, fit.options.seed, ax
+                ),
+                "attendance": lambda ax: plots.attendance(
+                    sample, [*map(has_left, sample.panels)], ax
+                ),
+            }
         if sample.arms > 1:
             painters |= {
                 "arms": lambda ax: plots.arms(

@@ -15,7 +15,7 @@ from fate.diagnostics import sensitivity
 from fate.fitting.crossfit import CrossFit
 from fate.formula.translate import split
 from fate.inference.bands import Band
-from fate.report.summary import band_name, interval_texts, row_positions
+from fate.report.summary import band_name, bracketed, table_rows
 from fate.report.tables import Printable, Summary, Table, statements
 from fate.results.estimate import Estimate
 from fate.stacks import assemble
@@ -117,12 +117,12 @@ class Sensitivity(Printable):
                 rows.band_low, rows.band_high
             )
             number = formatter(curve.values, effect.process.se[own])
-            shown = rows.iloc[positions := row_positions(curve, at, len(effect.curves))]
+            shown = rows.iloc[positions := table_rows(curve, at, len(effect.curves)).positions]
             columns = [
                 [curve.outcome] if curve.single else [times[j] for j in positions],
                 map(number, shown.estimate),
-                interval_texts(shown.lower, shown.upper, number),
-                interval_texts(shown.band_low, shown.band_high, number),
+                bracketed(map(number, shown.lower), map(number, shown.upper)),
+                bracketed(map(number, shown.band_low), map(number, shown.band_high)),
                 [f"{value:.3f}" for value in shown.robustness_value],
             ]
             headers = [

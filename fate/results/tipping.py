@@ -15,7 +15,7 @@ from fate._options import is_word
 from fate.diagnostics.leavers import share_left
 from fate.fitting.crossfit import CrossFit
 from fate.formula.treatment import find_level
-from fate.report.summary import interval_texts, row_positions
+from fate.report.summary import bracketed, table_rows
 from fate.report.tables import Printable, Summary, Table, statements
 from fate.stacks.numbers import formatter, p_text
 from fate.stacks.stack import Stack
@@ -50,7 +50,7 @@ class Tipping(Printable):
             self._where = f"averaged over {curve.span(None, None)}"
             pair = [one.average(None, None) for one in pair]
         else:
-            position = np.array([-1]) if at is None else row_positions(curve, at, 1)
+            position = np.array([-1]) if at is None else table_rows(curve, at, 1).positions
             if len(position) > 1:
                 raise FateError("at= is one time, or 'average'.")
             self._where = "" if curve.single else f"at {curve.called(curve.texts[position[0]])}"
@@ -96,7 +96,7 @@ class Tipping(Printable):
             [f"{shift:zg}" for shift in tidy["shift"]],
             map(number, tidy.estimate),
             map(number, tidy.std_error),
-            interval_texts(tidy.conf_low, tidy.conf_high, number),
+            bracketed(map(number, tidy.conf_low), map(number, tidy.conf_high)),
             map(p_text, tidy.p_value),
         ]
         headers = ["shift", "estimate", "std err", "95% CI", "p"]

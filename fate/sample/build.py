@@ -24,7 +24,7 @@ from fate.sample import align, hints, pretreatment
 from fate.sample.baseline import Baselines
 from fate.sample.keep import ZERO_WEIGHT, Exclusions
 from fate.sample.outcomes import CurveSource
-from fate.sample.panels import panels_of
+from fate.sample.panels import lifetimes_of, panels_of, times_and_statuses
 from fate.sample.sample import Sample, Units
 from fate.sample.subjects import Subjects
 from fate.sample.variables import arms, covariate_values, treatment_values
@@ -74,6 +74,9 @@ def build_sample(
         # A marker of subjects who can have no outcome would leave nobody to stand in for them.
         if not fills or any(name in outcome.required for outcome in spec.outcomes):
             out.add(f"missing {name}", mask)
+    ends = times_and_statuses(source, subjects, options) if spec.survival else {}
+    for label, column in ends.items():
+        out.add(f"missing {label}", np.isnan(column))
     weights: Floats = np.ones(len(subjects))
     cluster = None
     if options.weights is not None:
@@ -127,7 +130,9 @@ def build_sample(
     units = Units(labels, clusters, table, treated, arm, levels)
     sample = Sample(
         units,
-        panels_of(source, baselines, kept, units, options, notes),
+        lifetimes_of(spec.survival, ends, kept, units, options, notes)
+        if spec.survival
+        else panels_of(source, baselines, kept, units, options, notes),
         designs[0],
         designs[-1],
         weights[kept] / weights[kept].mean(),
@@ -137,8 +142,8 @@ def build_sample(
         responses,
         fills,
     )
-    for outcome, built in zip(source.outcomes, sample.panels, strict=True):
-        if treated and baselines.end(outcome) == -np.inf:
+    for outcome, built in zip(source.outcomes, sample.panels, strict=False):
+        if treated and not spec.survival and baselines.end(outcome) == -np.inf:
             pretreatment.note_unused(outcome, built.record, _numbers(values, kept, designs), notes)
     _note_layout(sample, subjects, kept, source, options, notes)
     return sample, partial(align.for_kept, subjects, kept)

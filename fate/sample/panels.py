@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from fate._arrays import Ints
-from fate._errors import Notes, count, listing
+from fate._arrays import Floats, Ints
+from fate._errors import FateError, Notes, count, listing
 from fate._options import Options, idle, is_word
-from fate.curves import panel, rounding
+from fate.curves import lifetimes, panel, rounding
 from fate.curves.records import Record, Table
 from fate.sample.baseline import Baselines
 from fate.sample.outcomes import CurveSource
 from fate.sample.sample import Units
+from fate.sample.subjects import Subjects
 
 
 def panels_of(
@@ -81,3 +82,34 @@ def _without_values(built: panel.Panel) -> np.ndarray:
     if isinstance(built.record, Table):
         return np.asarray(np.isnan(built.record.values).all(axis=1))
     return np.bincount(built.record.subject, minlength=built.record.n) == 0
+
+
+def times_and_statuses(
+    source: CurveSource, subjects: Subjects, options: Options
+) -> dict[str, Floats]:
+    """The two arguments of Surv(), for everybody."""
+    everybody = np.arange(len(subjects))
+    records = {o.label: source.outcome(o, everybody, (-np.inf, np.inf)) for o in source.outcomes}
+    if options.time is not None or any(r.axis.kind != "scalar" for r in records.values()):
+        raise FateError(
+            "Surv() needs one row a subject, with the time of their event or last contact, and "
+            "no time=. Keep each subject's last row, with the covariates of their first."
+        )
+    return {label: record.values[:, 0] for label, record in records.items()}
+
+
+def lifetimes_of(
+    name: str, ends: dict[str, Floats], kept: Ints, units: Units, options: Options, notes: Notes
+) -> tuple[panel.Panel]:
+    for option, default in (("smooth", "auto"), ("penalty", "gcv"), ("normalize", "auto")):
+        if getattr(options, option) not in (default, None):
+            raise idle(f"{option}=", "a survival curve is a product limit")
+    if options.dropout == "history":
+        raise idle("dropout='history'", "all who are still at risk have the same history")
+    (time, exits), (event, status) = ends.items()
+    return (
+        lifetimes.build(
+            name, (time, event), exits[kept], status[kept],
+            arm=units.arm, cluster=units.cluster, grid=options.grid, notes=notes,
+        ),
+    )  # fmt: skip

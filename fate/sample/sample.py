@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats, Ints, Mask
+from fate.curves.lifetimes import Lifetimes
 from fate.curves.panel import Panel
 from fate.formula.design import Design
 
@@ -68,6 +69,10 @@ class Sample:
     @cached_property
     def shares(self) -> Floats:
         return np.bincount(self.arm, self.weights) / self.n
+
+    @property
+    def survival(self) -> bool:
+        return isinstance(self.panels[0], Lifetimes)
 
     @property
     def adjusted(self) -> bool:

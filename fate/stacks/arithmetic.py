@@ -134,7 +134,7 @@ def ratio(effect: Stack, arms: list[Stack], *, odds: bool) -> Stack:
             a, b = (_log_of(curve.at(kept), odds=odds) for curve in (treated, own[0]))
             found = a.combined(b, slice(None), operator.sub, "-").transformed(Estimated.exp)
             curves.append(replace(found, key=label.key, contrast=label.contrast, link=Link("log")))
-    quantity = "Odds ratio" if odds else "Ratio of means"
+    quantity = "Odds ratio" if odds else "Survival ratio" if curves[0].level else "Ratio of means"
     return Stack(curves, replace(effect.context, quantity=quantity).noting(*notes))
 
 

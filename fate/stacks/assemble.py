@@ -11,6 +11,7 @@ import numpy as np
 
 from fate._arrays import Ints, Mask, require_memory
 from fate._errors import FateError, count, listing
+from fate.curves.lifetimes import Lifetimes
 from fate.curves.panel import Panel
 from fate.curves.support import counts, unbroken
 from fate.designs.average import estimate
@@ -20,6 +21,7 @@ from fate.inference.links import Link
 from fate.learners.supplied import Supplied
 from fate.sample.subsets import Subset
 from fate.stacks.curve import Curve
+from fate.stacks.steps import StepCurve
 
 _FEWEST_DF = 5
 
@@ -56,7 +58,7 @@ def within(fit: CrossFit, subset: Subset) -> tuple[list[Curve], list[str]]:
     """The effect's coefficients on the subset's columns, and notes on them."""
     wanted, found, notes = contrasts(fit), [], []
     _check_subset(fit, subset)
-    times = sum(len(panel.kept) for panel in fit.sample.panels) * len(wanted)
+    times = sum(len(panel.scored) for panel in fit.sample.panels) * len(wanted)
     require_memory(2.0 * subset.matrix.size * times, "Use fewer groups or terms, or fewer times.")
     grouped = subset.level == "group"
     for outcome, panel in enumerate(fit.sample.panels):
@@ -134,12 +136,12 @@ def _curve(
         estimated = replace(estimated, footing=replace(footing, df=df))
     if panel.binary and members is not None:
         estimated = _allowing_for_no_events(fit, panel, contrast, groups, estimated)
-    return Curve(
+    curve = Curve(
         key=key,
         outcome=panel.name,
         contrast=contrast.words,
         axis=panel.record.axis,
-        times=panel.times,
+        times=panel.scored,
         stretch=panel.stretch,
         estimated=estimated,
         members=np.isin(groups, arms),
@@ -149,6 +151,7 @@ def _curve(
             "logit" if panel.binary and len(arms) == 1 and members is not None else "identity"
         ),
     )
+    return StepCurve.of(curve, panel) if isinstance(panel, Lifetimes) else curve
 
 
 def _allowing_for_no_events(

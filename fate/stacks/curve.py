@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,14 @@ class Curve:
     subset: str = ""  # its subgroup or term, in words
     covered: tuple[Any, ...] = ()  # for an integral: the ends of the stretches that went into it
     link: Link = field(default_factory=Link)
+
+    level: ClassVar[bool] = False  # whether it is level between its times
+    counted: ClassVar[str] = "n"
+
+    @property
+    def start(self) -> float:
+        """Where its integrals begin."""
+        return float(self.times[0])
 
     @property
     def values(self) -> Floats:
@@ -86,6 +94,18 @@ class Curve:
     def observed(self) -> Ints:
         """How many subjects each time rests on."""
         return np.broadcast_to(counts(self.seen, self.members * 1, 2)[1], len(self.times))
+
+    def observed_at(self, times: Floats) -> Ints:
+        return self.observed[np.abs(self.times - times[:, None]).argmin(axis=1)]
+
+    def standing_for(self, times: Floats) -> tuple[Ints, Floats]:
+        """The positions that a table shows for these times, and the times that it calls them."""
+        nearest = np.asarray(pd.unique(np.abs(self.times - times[:, None]).argmin(axis=1)))
+        return nearest, self.times[nearest]
+
+    def outline(self) -> tuple[Floats, Floats]:
+        """The times and values to draw."""
+        return self.times, self.values
 
     @property
     def holes(self) -> bool:
@@ -149,7 +169,7 @@ class Curve:
 
     def bounds(self, start: Any, stop: Any) -> tuple[float, float]:
         """The user's limits as times, cut to the curve's own."""
-        first, last = float(self.times[0]), float(self.times[-1])
+        first, last = self.start, float(self.times[-1])
         low = first if start is None else float(self.axis.times(start, "start")[0])
         high = last if stop is None else float(self.axis.times(stop, "stop")[0])
         low, high = map(self._snapped, (low, high))
@@ -189,13 +209,13 @@ class Curve:
             self,
             times=np.array([(low + high) / 2]),
             stretch=np.zeros(1, dtype=int),
-            estimated=self._weighted(weights),
+            estimated=self.weighted(weights),
             seen=np.asarray(self._seen_at(weights > 0).any(axis=1, keepdims=True)),
             single=True,
             covered=self.covered if self.single else self._ends(low, high),
         )
 
-    def _weighted(self, weights: Floats) -> Estimated:
+    def weighted(self, weights: Floats) -> Estimated:
         """The mean of a ratio is geometric, so that a halving and a doubling cancel."""
         if self.link.kind != "log":
             return self.estimated @ weights[:, None]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fate._errors import listing
+from fate.curves.lifetimes import Lifetimes
 from fate.curves.splines import Smoothing
 from fate.fitting.crossfit import CrossFit
 from fate.learners.resolve import is_flexible
@@ -16,7 +17,7 @@ _ESTIMANDS = {
     "atc": "ATC (controls)",
     "overlap": "overlap-weighted",
 }
-_BUILT_IN = ("OLS", "ANCOVA", "logit", "probit")
+_BUILT_IN = ("OLS", "ANCOVA", "Cox", "Poisson", "logit", "probit")
 _ESTIMATORS = {"dr": "doubly robust", "ipw": "IPW", "or": "outcome regression"}
 
 
@@ -35,6 +36,12 @@ def describe(fit: CrossFit) -> Context:
         and all(m.name in _BUILT_IN for m in fit.models.values())
     ):
         estimator = "difference in means" if sample.arms > 1 else "sample mean"
+    if (
+        sample.survival
+        and not sample.adjusted
+        and all(m.name in _BUILT_IN for m in fit.models.values())
+    ):
+        estimator = "Kaplan-Meier"
     method = {
         "Estimand": _ESTIMANDS[options.estimand] if sample.arms > 1 else "mean",
         "Estimator": estimator,
@@ -57,9 +64,14 @@ def describe(fit: CrossFit) -> Context:
         method[f"{role.capitalize()} model"] = name + (f", {dropout}" if role == "drop-out" else "")
 
     data = {"Subjects": f"{sample.n:,}"}
+    order = [1, 0] if sample.arms == 2 else range(sample.arms)
     if sample.arms > 1:
-        order = [1, 0] if sample.arms == 2 else range(sample.arms)
-        data["Per arm"] = ", ".join(f"n({units.levels[a]})={sample.sizes[a]:,}" for a in order)
+        data["Per arm"] = ", ".join(
+            f"n({_short(units.levels[a])})={sample.sizes[a]:,}" for a in order
+        )
+    if isinstance(panel := sample.panels[0], Lifetimes):
+        events = np.bincount(sample.arm, panel.events).astype(int)
+        data["Events"] = ", ".join(f"{events[a]:,}" for a in order)
     data["Dropped"] = f"{len(sample.dropped):,}"
     if options.cluster is not None:
         data["Clusters"] = f"{units.clusters:,}" + _source(options.cluster)
@@ -71,7 +83,7 @@ def describe(fit: CrossFit) -> Context:
         if folds == 1
         else f"{folds}" + f", {options.repeats} repeats" * (options.repeats > 1)
     )
-    if fit.once:
+    if fit.once and not sample.survival:
         data["Std errors"] = (
             "CR2" if units.clusters < sample.n or any(p.followed for p in sample.panels) else "HC2"
         )
@@ -79,7 +91,8 @@ def describe(fit: CrossFit) -> Context:
     if random or any(map(is_flexible, fit.models.values())):
         data["Seed"] = f"{options.seed}"
     smoothings = fit.smoothing
-    data["Smoothing"] = "; ".join(dict.fromkeys(s.method or "none" for s in smoothings))
+    if any(s.method for s in smoothings):
+        data["Smoothing"] = "; ".join(dict.fromkeys(s.method or "none" for s in smoothings))
 
     notes = [*fit.notes.texts, *_stack_notes(fit)]
     notes += [
@@ -92,7 +105,11 @@ def describe(fit: CrossFit) -> Context:
         given += ["earlier outcomes"] * history
         known = " and ".join(filter(None, [", ".join(given[:-1]), *given[-1:]]))
         notes.append(
-            "Unobserved values are taken as missing at random"
+            (
+                "Censoring is taken as independent of survival"
+                if sample.survival
+                else "Unobserved values are taken as missing at random"
+            )
             + f", given {known}" * bool(known)
             + "."
         )
@@ -118,7 +135,10 @@ def describe(fit: CrossFit) -> Context:
     no_variance, variance = _variance(fit)
     if last := " ".join([adjusted] * sample.adjusted + variance):
         notes.append(last)
-    quantity = "Treatment effect" if sample.arms > 1 else "Mean"
+    quantities = (
+        ("Survival", "Survival difference") if sample.survival else ("Mean", "Treatment effect")
+    )
+    quantity = quantities[sample.arms > 1]
     return Context(
         units,
         options.draws,
@@ -150,6 +170,10 @@ def _variance(fit: CrossFit) -> tuple[str | None, list[str]]:
     return None, ["The variance includes the models' estimation terms."] * fit.sample.adjusted
 
 
+def _short(level: object) -> str:
+    return ",".join(map(str, level)) if isinstance(level, tuple) else str(level)
+
+
 def _source(column: object) -> str:
     return f" ({column})" if isinstance(column, str) else ""
 
@@ -179,7 +203,7 @@ def _stack_notes(fit: CrossFit) -> list[str]:
     }  # fmt: skip
     notes = []
     for role, learner in fit.models.items():
-        if found := [stack for stack in weights[role] if stack is not None]:
+        if found := [stack for stack in weights.get(role, ()) if stack is not None]:
             shares = zip(learner.names, np.mean(found, axis=0), strict=True)
             text = listing((f"{name} {share:.2f}" for name, share in shares), 20, quote=False)
             notes.append(f"Stacking weights of the {role} model, averaged over fits: {text}.")
