@@ -13,6 +13,7 @@ from scipy import special
 
 from fate._arrays import Floats, Mask
 from fate._errors import FateError
+from fate.inference.footing import ratio
 
 _NEAREST = 0.8  # standard errors from 0 or 1, within which a logit's interval would be all of them
 
@@ -46,7 +47,7 @@ class Link:
     def _inside(self, p: Floats, se: Floats) -> Mask:
         return np.asarray(np.minimum(p, 1 - p) * abs(self.factor) > _NEAREST * se)
 
-    def moved(self, values: Floats, se: Floats, step: Floats) -> Floats:
+    def moved(self, values: Floats, se: Floats, df: Floats, step: Floats) -> Floats:
         """The limit that a `step` from the estimate reaches, when taken on the link's scale."""
         if self.kind == "identity":
             return values + step
@@ -58,9 +59,13 @@ class Link:
         inside = self._inside(p, se)
         q = np.where(inside, p, 0.5)
         bent = special.expit(special.logit(q) + step / (q * (1 - q)))
-        return self.offset + self.factor * np.where(inside, bent, (p.clip(0, 1) + step).clip(0, 1))
+        # With hardly an event the error is badly known, so reach at least as far as Wilson would.
+        squared = np.square(ratio(step.clip(-1e9, 1e9), se / abs(self.factor)))
+        reach = np.maximum(np.abs(step), squared / (df + 1 + squared))
+        edge = (p.clip(0, 1) + np.copysign(reach, step)).clip(0, 1)
+        return self.offset + self.factor * np.where(inside, bent, edge)
 
-    def distance(self, values: Floats, se: Floats, null: Floats) -> Floats:
+    def distance(self, values: Floats, se: Floats, df: Floats, null: Floats) -> Floats:
         """The step that `moved` would take from the estimate to the null, reversed."""
         if self.kind == "identity":
             return values - null
@@ -74,4 +79,9 @@ class Link:
         inside = self._inside(p, se) & (p0 > 0) & (p0 < 1)
         q, q0 = np.where(inside, p, 0.5), np.where(inside, p0, 0.5)
         bent = (special.logit(q) - special.logit(q0)) * q * (1 - q)
-        return self.factor * np.where(inside, bent, p.clip(0, 1) - p0)
+        plain = p.clip(0, 1) - p0
+        wilson = np.sqrt((df + 1) * np.abs(plain) / np.maximum(1 - np.abs(plain), 1e-12))
+        edge = np.copysign(np.minimum(np.abs(plain), wilson * se / abs(self.factor)), plain)
+        return self.factor * np.where(
+            inside, bent, np.where(self._inside(p, se) | (se == 0), plain, edge)
+        )

@@ -71,7 +71,7 @@ class Stack:
 
     def _each(self, method: str, *columns: Floats) -> Floats:
         """A method of each curve's link, on its own part of the columns."""
-        columns = (self.values, self.process.se, *columns)
+        columns = (self.values, self.process.se, self.process.df, *columns)
         pairs = zip(self.curves, self.slices, strict=True)
         return np.concatenate(
             [getattr(c.link, method)(*(x[own] for x in columns)) for c, own in pairs]

@@ -9,7 +9,12 @@ from tests.release.calls import CALLS, RECORD, name_of, numbers, signatures
 from tests.studies import FORMULA, quiet, study, visits, with_gaps
 
 RECORDED = json.loads(RECORD.read_text("utf-8"))
-IMPROVED_DEFAULTS = {("fate.fate", "dropout"), ("fate.fate", "folds"), ("fit.test", "null")}
+IMPROVED_DEFAULTS = {
+    ("fate.fate", "dropout"),
+    ("fate.fate", "folds"),
+    ("estimate.test", "null"),
+    ("fit.test", "null"),
+}
 KEYWORD_ONLY = "3"
 
 

@@ -82,7 +82,7 @@ def test_a_denominator_near_zero_is_flagged_or_refused(fit, data, curves):
     with pytest.raises(FateError, match="has no ratio"):
         flat.ratio()
     assert "not valid" in words(fit / (fit - fit.average()))
-    partly = fate(FORMULA, data, curves + [-9, 9, 9, 9, 9, 9]).ratio()
+    partly = fate(FORMULA, data, curves + np.array([-9, 9, 9, 9, 9, 9])).ratio()
     assert 0 not in partly.grid
     assert "left out 1 time" in words(partly)
 
@@ -118,7 +118,11 @@ def test_a_0_1_arm_has_a_logit_interval_that_its_test_agrees_with(events):
 def test_an_arm_with_no_events_has_an_interval(events, model):
     data, y = events[0], events[1].copy()
     y.loc[data.A == 0, 0.0] = 0
-    limits = quiet(FORMULA, data, y, outcome_model=model).arm(0).conf_int().loc[0.0]
+    limits = quiet("Y ~ A", data, y, outcome_model=model).arm(0).conf_int().loc[0.0]
+    arm = quiet(FORMULA, data, y, outcome_model=model).arm(0)
+    assert arm.test(
+        null=arm.conf_band().upper.where(arm.grid == 0, arm.params)
+    ).pvalue == pytest.approx(0.05, abs=3e-4)
     wilson = stats.binomtest(0, (data.A == 0).sum()).proportion_ci(method="wilson")
     assert_allclose(limits, wilson, 0.05, 1e-9)
 
