@@ -8,6 +8,7 @@ import designs as d
 import event_studies
 import numpy as np
 import small_studies
+import wider_studies
 from common import arguments, covers, print_header, print_row, rate, replicate, width
 
 BANDS = ("sup-t", "multiplier", "fast-fair", "gp-quantile")
@@ -220,6 +221,7 @@ TABLES = {
     "dropout": partial(coverage_table, DROPOUT, paper=True),
     "studies": partial(coverage_table, STUDIES),
     "events": partial(plain_table, event_studies.DESIGNS),
+    "wider": partial(plain_table, wider_studies.DESIGNS),
 }
 
 if __name__ == "__main__":

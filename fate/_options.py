@@ -42,6 +42,8 @@ class Options:
     missing: Missing
     dropout: Dropout
     cluster: Any
+    strata: Any
+    serial: Any
     weights: Any
     draws: int
     seed: int
@@ -76,6 +78,12 @@ class Options:
     @property
     def fold_labels(self) -> bool:
         return not self.auto_folds and (isinstance(self.folds, str) or np.ndim(self.folds) > 0)
+
+    @property
+    def dependence(self) -> dict[str, Any]:
+        """Those of the three options on it that were given."""
+        given = {"cluster": self.cluster, "strata": self.strata, "serial": self.serial}
+        return {option: value for option, value in given.items() if value is not None}
 
     @property
     def leaving(self) -> Dropout:

@@ -20,6 +20,7 @@ from fate._threads import Shared
 from fate.fitting.crossfit import cross_fit
 from fate.formula.translate import caller_scope
 from fate.learners.resolve import resolve
+from fate.results.dose import DoseResult
 from fate.results.result import FateResult
 from fate.sample.build import build_sample
 
@@ -49,6 +50,8 @@ def fate(
     missing: Missing = "drop",
     dropout: Dropout = "auto",
     cluster: Any = None,
+    strata: Any = None,
+    serial: Any = None,
     weights: Any = None,
     draws: int = 10_000,
     seed: int = 0,
@@ -66,13 +69,15 @@ def fate(
         ``"Y ~ A | x + z"``: the effect of `A` on `Y`, adjusted for `x` and `z`. A second bar gives
         the propensity its own covariates. ``"Y + W ~ A | x"`` has two outcomes, ``"Y ~ A"`` no
         adjustment, and ``"Y ~ 1 | x"`` is a mean curve. ``"Surv(time, event) ~ A | x"`` compares
-        survival curves. A formula is code: never take one from
+        survival curves, and ``"Y ~ dose(d) | x"`` has a continuous treatment.
+        A formula is code: never take one from
         an untrusted source.
     data : DataFrame
         One row a subject, or a long table. polars and pyarrow tables work too.
     curves : optional
         A scikit-fda object, a subjects × times array, a wide or long table, or a dict of these by
-        name. By default the outcome is found in `data`.
+        name. By default the outcome is found in `data`. Surfaces are a subjects × rows × columns
+        array with ``grid=(rows, columns)``, or an `FDataGrid` on two coordinates.
     id, time : str, optional
         Column names; `id` may list several, which make the key together. `time` makes
         the table that holds the outcome a long one.
@@ -123,6 +128,11 @@ def fate(
         values come after their subject's last one.
     cluster, weights : str or array, optional
         Clusters of dependent subjects, and sampling weights: a column, or one value per subject.
+    strata : str or array, optional
+        A survey's strata, in which the clusters are nested. Those of a trial's randomisation belong
+        among the covariates instead.
+    serial : str or array, optional
+        The subjects' dates or places in a series, where neighbours are alike.
     draws : int
         The size of each simulation behind the bands and tests.
     seed : int
@@ -173,6 +183,8 @@ def fate(
         missing=missing,
         dropout=dropout,
         cluster=cluster,
+        strata=strata,
+        serial=serial,
         weights=weights,
         draws=draws,
         seed=seed,
@@ -183,7 +195,9 @@ def fate(
     with _FILTERS_KEPT:
         sample, align = build_sample(formula, data, curves, options, caller_scope(), notes)
         learners = resolve(options, sample, align)
-        result = FateResult(cross_fit(sample, options, learners, align, notes))
+        result = (DoseResult if sample.dose else FateResult)(
+            cross_fit(sample, options, learners, align, notes)
+        )
     for text in notes.warnings:
         warnings.warn(text, FateWarning, stacklevel=2)
     return result

@@ -22,13 +22,32 @@ def draw(rng):
         return values[rng.integers(len(values))]
 
     n, arms, seed = pick(30, 90, 90, 200), pick(2, 2, 3), int(rng.integers(1000))
-    shape = pick("complete", "cells", "dense gaps", "leaving", "whole", "visits", "scalar")
+    shape = pick(
+        "complete",
+        "cells",
+        "dense gaps",
+        "leaving",
+        "whole",
+        "visits",
+        "scalar",
+        "surface",
+        "survival",
+    )
     data, curves = study(n, {"dense gaps": 15, "scalar": 1}.get(shape, 4), seed, arms)
     options, left = {}, pick("Y", "Y", "Y + W", "I(Y > 0)")
     if shape == "visits":
         data, curves = visits(n, pick(2, 6), seed, arms), None
         data["W"] = data["Y"].where(rng.random(len(data)) < 0.8) ** 2
         options = {"id": "id", "time": "t", "grid": pick(7, 15)}
+    elif shape == "survival":
+        data["time"], data["event"] = (
+            np.exp(curves.iloc[:, 0] / 2).round(pick(1, 9)),
+            rng.random(n) < 0.7,
+        )
+        curves, left = None, "Surv(time, event)"
+    elif shape == "surface":
+        y = pick(curves, with_gaps(curves, data, "cells", seed)).to_numpy().reshape(n, 2, 2)
+        curves = {"Y": y, "W": y**2}
     else:
         if shape not in ("complete", "scalar"):
             curves = with_gaps(curves, data, "cells" if shape == "dense gaps" else shape, seed)
@@ -43,6 +62,8 @@ def draw(rng):
         "estimator": ["ipw", "or"],
         "outcome_model": [
             "ridge",
+            "ancova",
+            "logit",
             LinearSVR(),
             ["ols", Ridge()],
             dict.fromkeys(range(arms), guess),
@@ -58,15 +79,19 @@ def draw(rng):
         "repeats": [2],
         "clip": [0, 0.1],
         "normalize": [True, False],
-        "missing": ["raise"],
+        "missing": ["raise", "indicator"],
         "dropout": ["history"],
         "cluster": [np.arange(n) // 3, np.arange(n) % 7],
+        "strata": [np.arange(n) % 4],
+        "serial": [np.arange(n) ** 1.2],
         "weights": [rng.uniform(0.2, 3, n), rng.integers(0, 6, n)],
         "seed": [1, 2],
         "progress": [False],
     }
     rare = {
         "penalty": 0.04,
+        "strata": 0.12,
+        "serial": 0.12,
         "smooth": 0.12,
         "dropout_model": 0.12,
         "dropout": 0.6 if shape == "leaving" else 0.08,
@@ -76,8 +101,16 @@ def draw(rng):
         for name, values in choices.items()
         if rng.random() < rare.get(name, 0.22)
     }
+    treatment = pick("A", "A", "A", "A", "A", "1", "dose(d)", "dose(d, df=3)")
+    data["d"] = data.A + np.sin(7 * data.x) + np.cos(9 * data.z)
+    if "dose" in treatment:  # most would only be refused
+        options = {
+            k: v
+            for k, v in options.items()
+            if k not in ("estimand", "estimator", "clip", "control")
+        }
     return (
-        f"{left} ~ {pick('A', 'A', 'A', 'A', '1')} {right}",
+        f"{left} ~ {treatment} {right}",
         data,
         curves,
         {"draws": 200, **options},
@@ -103,6 +136,10 @@ QUESTIONS = [
     lambda fit: checked(fit.by("g")),
     lambda fit: checked(fit.project("x + g")),
     lambda fit: checked(fit.cumulative()),
+    lambda fit: checked(100 * (1 - fit.ratio())),
+    lambda fit: checked(fit / fit.average()),
+    lambda fit: checked(fit.arm(1)),
+    lambda fit: repr(fit.tipping()),
     lambda fit: checked(fit.window(0.2, 0.8).average()),
     lambda fit: checked(pickle.loads(pickle.dumps(fit))),
     lambda fit: [numbers(fit.conf_band(method=band)) for band in BANDS],
@@ -114,7 +151,7 @@ QUESTIONS = [
     lambda fit: fit.propensity_fit.summary(),
     lambda fit: (compare(fit, fit.window(0, 0.7)), fit.test_equal()),
 ]
-PLOTS = ["effect", "pvalues", "arms", "curves", "overlap", "balance"]
+PLOTS = ["effect", "pvalues", "arms", "curves", "overlap", "balance", "attendance", "surface"]
 
 
 @pytest.mark.parametrize("batch", range(BATCHES))

@@ -11,7 +11,7 @@ import fate.learners
 
 ROOT = Path(__file__).parents[1]
 STAGES = [
-    "formula", "curves", "sample", "inference", "learners", "fitting", "designs", "diagnostics",
+    "formula", "curves", "inference", "sample", "learners", "fitting", "designs", "diagnostics",
     "stacks", "report", "results", "datasets", "api",
 ]  # fmt: skip
 MODULES = {

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats, Ints, Mask, blocks, require_memory
-from fate._errors import FateError, Notes
+from fate._errors import FateError, Notes, count
 from fate._options import Dropout, Smooth
 from fate.curves import support
 from fate.curves.axis import Axis
+from fate.curves.plane import Plane
 from fate.curves.read import report_grid
 from fate.curves.records import Record, Table, Visits
 from fate.curves.smooth import edge_note, shared_schedule, smooth_subjects
@@ -149,7 +150,12 @@ def build(
     whole = complete and not smooth
     observed = np.ones((len(arm), 1), dtype=bool) if whole else ~np.isnan(table.values)
     enough = _supported(observed, arm, cluster) & np.ones(len(table.grid), dtype=bool)
-    kept = support.kept_times(name, enough, _shown(table.axis, table.grid), cluster, notes)
+    if isinstance(table.axis, Plane) and enough.any():
+        kept: Ints = np.flatnonzero(enough)
+        if lacking := len(enough) - len(kept):
+            notes.add(f"{name}: left out {count(lacking, 'point')} that nobody has, or too few.")
+    else:
+        kept = support.kept_times(name, enough, _shown(table.axis, table.grid), cluster, notes)
     stretch = support.stretches(table.grid, kept, None if smooth else observed)
     values = table.values
     if not enough.all():

@@ -12,6 +12,7 @@ from fate._arrays import Floats, Ints, require_memory
 from fate._errors import FateError, Notes, count, listing, no_column
 from fate.curves import ids, wide
 from fate.curves.axis import Axis
+from fate.curves.plane import Plane, surfaces
 from fate.curves.records import Record, Table, Visits
 from fate.formula import columns, tables
 
@@ -135,13 +136,14 @@ def _array(curves: Any, name: str, layout: Layout, notes: Notes) -> Table:
         ) from None
     if values.ndim == 3 and values.shape[2] == 1:
         values = values[:, :, 0]
+    if values.ndim == 3 and values.size:
+        return surfaces(values, layout.grid, (None, None), name, notes)
     if values.ndim == 1:
         return column(pd.Series(values), name, layout, notes).table()
     if values.ndim != 2 or not values.size:
         raise FateError(
             f"The curves of {name!r} must be subjects × times, but this {type(curves).__name__} "
-            f"has shape {values.shape}. fate takes curves, not surfaces; give several outcomes "
-            "as a dict."
+            f"has shape {values.shape}. Give several outcomes as a dict."
         )
     if values.dtype.kind not in "biuf":
         values = wide.frame_values(pd.DataFrame(values), name)
@@ -173,10 +175,10 @@ def _table(values: Floats, grid: Floats, axis: Axis, labels: pd.Index | None, na
 
 
 def _fdata(curves: Any, name: str, layout: Layout) -> Record:
-    if curves.dim_domain != 1:
+    if curves.dim_domain > 1 + hasattr(curves, "data_matrix"):
         raise FateError(
-            f"{name!r} is a surface: its domain has {curves.dim_domain} dimensions, and fate "
-            "takes curves over one."
+            f"The domain of {name!r} has {curves.dim_domain} dimensions. fate takes curves, and "
+            "surfaces as an FDataGrid on two."
         )
     if curves.dim_codomain != 1:
         raise FateError(
@@ -185,6 +187,9 @@ def _fdata(curves: Any, name: str, layout: Layout) -> Record:
         )
     names = list(curves.sample_names)
     labels = None if any(label is None for label in names) else pd.Index(names)
+    if curves.dim_domain == 2:
+        values, grids = curves.data_matrix[..., 0], curves.grid_points
+        return replace(surfaces(values, grids, curves.argument_names, name, Notes()), labels=labels)
     what, argument = f"The times of {name!r}", curves.argument_names[0] or "time"
     if hasattr(curves, "start_indices"):
         sizes = np.diff(curves.start_indices, append=len(curves.points))
@@ -220,10 +225,16 @@ def report_grid(grid: Any, axis: Axis, start: float, stop: float) -> Floats:
 def to_fdata(table: Table, name: str, labels: Any) -> Any:
     from skfda import FDataGrid
 
+    names = None if labels is None else tuple(labels)
+    if isinstance(plane := table.axis, Plane):
+        values, arguments = plane.spread(table.grid, table.values), [a.name for a in plane.axes]
+        return FDataGrid(
+            values, plane.grids, sample_names=names, dataset_name=name, argument_names=arguments
+        )
     return FDataGrid(
         table.values.copy(),
         grid_points=table.grid.copy(),
-        sample_names=None if labels is None else tuple(labels),
+        sample_names=names,
         dataset_name=name,
         argument_names=(table.axis.name,),
         coordinate_names=(name,),

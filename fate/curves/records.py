@@ -37,6 +37,8 @@ class Table:
 
     def between(self, after: float, until: float) -> Table:
         """The times later than `after`, up to and including `until`."""
+        if type(self.axis) is not Axis:
+            raise FateError("A surface has no first time, so it takes no baseline().")
         own = slice(*np.searchsorted(self.grid, [after, until], side="right"))
         return replace(self, values=np.ascontiguousarray(self.values[:, own]), grid=self.grid[own])
 

@@ -9,14 +9,16 @@ from __future__ import annotations
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from fate._arrays import Floats, time_blocks
 from fate.curves.panel import Panel
-from fate.designs import complete, followup, survival
+from fate.designs import complete, dose, followup, survival
 from fate.designs.exact import settle_exact_times
 from fate.fitting.crossfit import CrossFit, Split
+from fate.fitting.doses import Partialled
 from fate.fitting.followup import FollowUp
 from fate.fitting.hazards import Hazards
 from fate.inference.estimated import Estimated, collected, term, total
@@ -35,7 +37,11 @@ def estimate(
     loadings = [split.loadings(columns) for split in fit.splits]
 
     by_split = [
-        map(partial(_coefficients, split, v, columns), _design(split, outcome, signs, terms, v))
+        _doses(split, outcome, signs, columns)
+        if fit.sample.dose
+        else map(
+            partial(_coefficients, split, v, columns), _design(split, outcome, signs, terms, v)
+        )
         for split, v in zip(fit.splits, loadings, strict=True)
     ]
     blocks = (
@@ -46,9 +52,14 @@ def estimate(
     for v, curve in zip(loadings[0], found, strict=True):
         if not (fit.once or panel.followed):
             _correct_for_size(fit, panel, curve.influence)
-        elif not panel.followed and fit.options.estimator != "or" and columns.shape[1] > 1:
+        elif (
+            not (panel.followed or fit.sample.dose)
+            and fit.options.estimator != "or"
+            and columns.shape[1] > 1
+        ):
             curve.influence[:] /= np.sqrt(1 - _own_leverage(fit, v))[:, None]
-        level = round(v @ fit.splits[0].applied_tilt.g / n) * sum(signs.values())
+        level = round(v @ fit.splits[0].applied_tilt.g / n)
+        level *= signs.get(dose.LEVEL, 0) if fit.sample.dose else sum(signs.values())
         if not fit.sample.survival:
             settle_exact_times(panel, curve, level, unit=float(np.abs(v).mean()))
     return found
@@ -73,6 +84,16 @@ def _design(
             yield [complete.contrast(models, signs, v) for v in loadings]
 
 
+def _doses(
+    split: Split, outcome: int, signs: Signs, terms: Floats
+) -> Iterator[Sequence[Estimated]]:
+    """A dose's effect is a coefficient already, and no mean of scores."""
+    fit, fitted = split.fit, cast(Partialled, split.outcomes[outcome])
+    given = fitted, fit.sample, fit.sample.panels[outcome], signs, terms
+    for times in fit.time_blocks(outcome, terms.shape[1]):
+        yield dose.contrasts(*given, times=times, corrected=fit.once)
+
+
 def _coefficients(
     split: Split, loadings: Floats, terms: Floats, means: Sequence[Estimated]
 ) -> Sequence[Estimated]:
@@ -95,20 +116,21 @@ def _own_leverage(fit: CrossFit, v: Floats) -> Floats:
     sample, root = fit.sample, np.sqrt(fit.sample.weights)
     slopes = isinstance(fit.models.get("outcome"), LeastSquares) and not fit.shares_slopes
     basis = sample.outcome_design.basis[:, : None if slopes else 1] * root[:, None]
+    blocks = sample.units.dependence.for_leverage
     own = v / root / np.linalg.norm(v / root)
     unmodelled = 1 - np.square(basis @ np.linalg.lstsq(basis, own)[0]).sum()
-    return np.asarray(unmodelled * np.bincount(sample.units.cluster, own**2)[sample.units.cluster])
+    return np.asarray(unmodelled * np.bincount(blocks, own**2)[blocks])
 
 
 def _correct_for_size(fit: CrossFit, panel: Panel, influence: Floats) -> None:
     """What stands in for the leverage correction when the call names its folds."""
-    sample, units = fit.sample, fit.sample.units
-    if sample.adjusted or not isinstance(fit.learners.outcome, LeastSquares):
-        if units.clusters < sample.n:
-            influence *= np.sqrt(units.clusters / (units.clusters - 1) * (1 - 1 / sample.n))
+    sample, cluster = fit.sample, fit.sample.units.dependence.for_leverage
+    if sample.adjusted or sample.dose or not isinstance(fit.learners.outcome, LeastSquares):
+        if (clusters := cluster.max() + 1) < sample.n:
+            influence *= np.sqrt(clusters / (clusters - 1) * (1 - 1 / sample.n))
         return
     # Residuals about an arm's own mean are too small; this gives Welch's variance.
-    cell = units.cluster * sample.arms + sample.arm
+    cell = cluster * sample.arms + sample.arm
     for times in time_blocks(sample.n, panel.seen.shape[1]):
         seen = panel.seen[:, times] * sample.weights[:, None]
         leverage = independent(seen, cell)[cell] / independent(seen, sample.arm)[sample.arm]

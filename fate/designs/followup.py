@@ -112,5 +112,5 @@ def _with_clusters(fit: Marginal, noise: Floats) -> Floats:
 
 
 def _footing(fit: Marginal, load: Floats, skew: Floats) -> Footing:
-    leverage = fit.fitted.leverage
-    return Footing.of(load, skew, leverage.cluster, leverage.of_everybody.freedom(load))
+    df = fit.fitted.leverage.of_everybody.freedom(load)
+    return Footing.of(load, skew, fit.fitted.cluster, df)

@@ -54,7 +54,7 @@ def contrast(
     by_event, by_censoring = _gradients(fit, share.values, weight.values, signs)
     load = np.abs(weight.values) if weight.values.any() else fit.exits.weights[:, None]
     load = load * np.isin(fit.exits.arm, list(signs))[:, None]
-    footing = Footing.of(load, np.zeros(1), fit.leverage.cluster, hat.freedom(load))
+    footing = Footing.of(load, np.zeros(1), fit.cluster, hat.freedom(load))
     carried: dict[int, Floats | float] = dict.fromkeys(signs, 0)
     for times in blocks_of_times:
         predicted = sum(

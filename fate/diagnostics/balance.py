@@ -67,3 +67,17 @@ def balance(fit: CrossFit) -> pd.DataFrame:
         f"{name}_{when}" for when in ("before", "after") for name in ("control", "treated", "smd")
     ]
     return pd.DataFrame(rows, columns=columns)
+
+
+def correlations(fit: CrossFit, dose: Floats, expected: Floats) -> pd.DataFrame:
+    """Of each covariate with a dose, and with what its model leaves."""
+
+    def correlation(a: Floats, b: Floats) -> float:
+        spread = np.cov(a, b, aweights=fit.sample.weights)
+        return float(spread[0, 1] / (np.sqrt(spread[0, 0] * spread[1, 1]) or np.inf))
+
+    rows = [
+        [name, correlation(values, dose), correlation(values, dose - expected)]
+        for name, values in _covariates(fit).items()
+    ]
+    return pd.DataFrame(rows, columns=["covariate", "correlation_before", "correlation_after"])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from fate.fitting.crossfit import CrossFit, Split
 from fate.fitting.followup import FollowUp, fit_followup
 from fate.fitting.hazards import Hazards
 from fate.fitting.staying import Coming
+from fate.fitting.steps import Step
 from fate.inference.footing import ratio
 from fate.learners.choice import Choice
 from fate.learners.glm import Glm
@@ -136,7 +137,7 @@ def chance_observed(fit: CrossFit) -> Floats:
                 coming = Coming.fit(model, panel, fitted.mixed.visits, leaving=False)
                 chances.append(coming.chances[sample.arm, np.arange(sample.n)].mean(axis=1))
             else:
-                own = fitted.attendance if split.weighted else model.fit(panel)
+                own = cast(Step, fitted).attendance if split.weighted else model.fit(panel)
                 shares = np.bincount(own.block, minlength=own.inverse.shape[1]) / len(own.block)
                 chances.append(1 / own.inverse @ shares)
     return np.asarray(np.mean(chances, axis=0))

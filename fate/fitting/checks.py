@@ -26,9 +26,9 @@ _EXTREME = 1 / 20  # a propensity below this multiple of the arm's share is near
 def needs_folds(sample: Sample, learners: Learners) -> bool:
     """Whether any model is fitted to covariates."""
     gaps = any(panel.pooled or not panel.complete for panel in sample.panels)
-    weighting = (sample.arms > 1 and not isinstance(learners.propensity, Known)) or (
-        gaps and not isinstance(learners.dropout, Known)
-    )
+    weighting = (
+        (sample.arms > 1 or bool(sample.dose)) and not isinstance(learners.propensity, Known)
+    ) or (gaps and not isinstance(learners.dropout, Known))
     return (bool(sample.outcome_design.names) and not isinstance(learners.outcome, Supplied)) or (
         bool(sample.propensity_design.names) and weighting
     )
@@ -38,7 +38,7 @@ def check_options(sample: Sample, options: Options, learners: Learners, folded: 
     """Refuse options that have no valid statistics together, or that would do nothing."""
     gaps = any(panel.pooled or not panel.complete for panel in sample.panels)
     history = options.dropout == "history"
-    if sample.arms == 1:
+    if sample.arms == 1 and not sample.dose:
         if options.estimand != "ate":
             raise idle("estimand=", "the formula has no treatment")
         if not is_word(options.propensity_model, "logit"):
@@ -62,7 +62,11 @@ def check_options(sample: Sample, options: Options, learners: Learners, folded: 
     estimated = (sample.arms > 1 and not isinstance(learners.propensity, Known)) or (
         gaps and not isinstance(learners.dropout, Known)
     )
-    if not estimated and options.estimator != "or" and options.clip not in ("auto", 0):
+    if (
+        (sample.dose or not estimated)
+        and options.estimator != "or"
+        and options.clip not in ("auto", 0)
+    ):
         raise idle("clip=", "no probability is estimated, and known ones are never clipped")
     if not isinstance(options.clip, str) and options.clip * sample.arms >= 1:
         raise FateError(f"clip={options.clip} is too high for {sample.arms} arms' probabilities.")

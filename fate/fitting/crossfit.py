@@ -14,10 +14,12 @@ from fate._errors import FateError, Notes, count
 from fate._options import LEARNERS_FOLDS, Options
 from fate.curves.lifetimes import Lifetimes
 from fate.curves.panel import MOST_WAVES, Panel
+from fate.curves.plane import Plane
 from fate.curves.smooth import edge_note
 from fate.curves.splines import Smoothing
 from fate.fitting import checks
 from fate.fitting.attendance import Attendance, AttendanceModel, Factor
+from fate.fitting.doses import DoseModel, Partialled, fit_dose, partial_out
 from fate.fitting.folds import given_folds, random_folds
 from fate.fitting.followup import FollowUp, fit_followup
 from fate.fitting.hazards import Hazards, fit_hazards
@@ -25,6 +27,7 @@ from fate.fitting.marginal import Marginal
 from fate.fitting.models import Models
 from fate.fitting.steps import Step, fit_step
 from fate.fitting.weights import Tilt, Weight, tilt
+from fate.formula.dose import Dose
 from fate.learners.choice import Choice
 from fate.learners.cox import Cox
 from fate.learners.glm import Glm
@@ -72,6 +75,10 @@ class Split:
         return learner.fit(self.task)
 
     @cached_property
+    def dose(self) -> DoseModel:
+        return fit_dose(self.fit.learners.propensity, self.task, cast(Dose, self.fit.sample.dose))
+
+    @cached_property
     def tilt(self) -> Tilt:
         fit = self.fit
         result = tilt(fit.options.estimand, self.propensity.values, fit.sample.arm, fit.floors)
@@ -110,9 +117,12 @@ class Split:
         gram = (weighted * self.applied_tilt.g) @ basis / len(terms)
         return np.asarray(np.linalg.inv(root) @ (np.linalg.inv(gram) @ weighted))
 
-    def _fit_outcome(self, panel: Panel) -> Step | FollowUp | Hazards:
+    def _fit_outcome(self, panel: Panel) -> Step | FollowUp | Hazards | Partialled:
         fit, sample = self.fit, self.fit.sample
         task = replace(CurveTask.of(self.task, panel, sample.outcome_design), once=fit.once)
+        if sample.dose:
+            learners = fit.learners.outcome, fit.learners.propensity
+            return partial_out(learners, task, sample, panel, self.dose)
         learner = None if fit.options.estimator == "ipw" else fit.learners.outcome
         model = self.attendance_model if self.weighted and not panel.complete else None
         if isinstance(panel, Lifetimes):
@@ -238,7 +248,9 @@ class CrossFit:
             models["outcome"] = self.learners.outcome
         if self.uses_propensity and self.sample.arms > 1:
             models["propensity"] = self.learners.propensity
-        if self.gaps and estimator != "or":
+        if self.sample.dose:
+            models["dose"] = self.learners.propensity
+        elif self.gaps and estimator != "or":
             models["censoring" if self.sample.survival else "drop-out"] = self.learners.dropout
         return models
 
@@ -313,7 +325,7 @@ def _review(fit: CrossFit) -> None:
         if panel.pooled and (smoothing := fit.smoothing[j]).at_edge:
             notes.add(edge_note(panel.name, smoothing))
         waves = not panel.smoothing.method and 1 < panel.observed.shape[1] <= MOST_WAVES
-        waves = waves and not panel.history
+        waves = waves and not (panel.history or sample.dose or isinstance(panel.record.axis, Plane))
         if waves and checks.history_predicts_leaving(sample, panel.values, panel.observed):
             notes.add(
                 f"{panel.name}: earlier values clearly predict who leaves, which "

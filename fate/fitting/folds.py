@@ -9,6 +9,7 @@ import pandas as pd
 
 from fate._arrays import Ints
 from fate._errors import FateError, count
+from fate.inference.units import Series
 from fate.learners.protocols import Folds
 from fate.sample.sample import Sample
 
@@ -20,6 +21,9 @@ def random_folds(sample: Sample, size: int, rng: np.random.Generator) -> Folds:
     A cluster with several arms counts for the rarest.
     """
     cluster = sample.units.cluster
+    if isinstance(series := sample.units.dependence, Series):  # neighbours must share a fold
+        rank = np.argsort(np.argsort(series.times))
+        return _checked(Folds((rank * size // len(rank))[cluster], size), sample)
     position = rng.permutation(sample.units.clusters)
     first = [np.argmax(sample.arm[sample.order] == arm) for arm in range(sample.arms)]
     turn = np.argsort(np.lexsort(np.array([first, sample.sizes])))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fate._arrays import Floats
+from fate._arrays import Floats, Ints
 from fate.curves.panel import Panel
 from fate.fitting.attendance import AttendanceModel, Factor
 from fate.fitting.staying import Coming, Staying
@@ -37,6 +37,7 @@ class FollowUp:
     offsets: list[Floats]  # by arm: n × K, or none
     fits: list[Sequence[CurveFit]]  # a learner's, by arm and fold
     leverage: Leverage  # of the same covariates, with one row a subject
+    cluster: Ints
     staying: Staying
     coming: Coming
 
@@ -146,6 +147,7 @@ def fit_followup(
         offsets=offsets,
         fits=fits,
         leverage=replace(leverage, observed=anyone, gaps=False),
+        cluster=sample.units.cluster,
         staying=staying,
         coming=coming,
     )

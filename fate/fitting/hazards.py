@@ -29,6 +29,7 @@ class Hazards:
     censoring: Hazard
     floors: Floats  # arms × times: the least chance of being uncensored before each time
     leverage: Leverage
+    cluster: Ints
     shared = False
     factors = ()
     fits = ()
@@ -61,9 +62,15 @@ def fit_hazards(
     basis, everybody = outcome_task.design.basis, np.ones((sample.n, 1), dtype=bool)
     basis = basis if isinstance(fitted, CoxFit) else bare.basis
     leverage = Leverage(
-        basis, sample.arm, everybody, sample.weights, sample.units.cluster, shared=True, gaps=False
+        basis,
+        sample.arm,
+        everybody,
+        sample.weights,
+        sample.units.dependence.for_leverage,
+        shared=True,
+        gaps=False,
     )
-    return Hazards(exits, fitted, staying, floors, leverage)
+    return Hazards(exits, fitted, staying, floors, leverage, sample.units.cluster)
 
 
 def _note_clipping(staying: Hazard, exits: Risks, floors: Floats, name: str, task: Task) -> None:

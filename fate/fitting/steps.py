@@ -62,7 +62,7 @@ def _leverage(task: CurveTask, sample: Sample, *, shared: bool) -> Leverage:
         sample.arm,
         task.observed,
         task.weights,
-        task.clusters,
+        sample.units.dependence.for_leverage,
         shared=shared,
         gaps=task.gaps,
     )

@@ -12,6 +12,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
 from fate._errors import FateError
+from fate.formula.dose import parse_dose
 from fate.formula.translate import Expression, Translator, split
 
 _EXAMPLE = "'Y ~ A | age + sex'"
@@ -26,6 +27,7 @@ class Specification:
     outcome_covariates: str
     propensity_covariates: str
     survival: str = ""  # the call of Surv(), whose time and status are then the two outcomes
+    dose_df: int = 0  # for a continuous treatment
 
 
 @dataclass(frozen=True)
@@ -77,11 +79,18 @@ def parse(formula: str, translator: Translator) -> Specification:
     outcomes = tuple(_expression(text, translator) for text in texts)
     if len({outcome.code for outcome in outcomes}) < len(outcomes):
         raise FateError(f"The formula names an outcome twice in {sides[0]!r}.")
+    dose_df = 0
+    if not isfunction(translator.scope.get("dose")) and re.search(r"(?<![\w.`])dose\(", treatment):
+        if survival or not (dose := parse_dose(treatment)):
+            raise FateError(
+                "dose() takes no other treatment, and no Surv() outcome. Cut it into arms."
+            )
+        crossed, dose_df = [dose[0]], dose[1]
     treatments = () if treatment == "1" else tuple(_expression(t, translator) for t in crossed)
     if len({one.code for one in treatments}) < len(treatments):
         raise FateError(f"The formula names a treatment twice in {treatment!r}.")
     covariates = covariates or ["1"]
-    return Specification(outcomes, treatments, covariates[0], covariates[-1], survival)
+    return Specification(outcomes, treatments, covariates[0], covariates[-1], survival, dose_df)
 
 
 def _time_and_status(outcomes: list[str]) -> list[str]:

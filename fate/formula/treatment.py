@@ -124,8 +124,8 @@ def _too_many_arms(name: str, levels: Sequence[Any]) -> FateError:
         )
     term = name if "(" in name and name.endswith(")") else columns.in_formula(name)
     return FateError(
-        f"{start}, so it looks continuous. Cut it into at most {MOST_ARMS} arms, as in "
-        f"I({term} > {middle})."
+        f"{start}, so it looks continuous. Write dose({term}) for the effect of one more unit, "
+        f"or cut it into at most {MOST_ARMS} arms, as in I({term} > {middle})."
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from fate._arrays import Floats, Ints, squares
 from fate.inference.footing import Footing, ratio
-from fate.inference.units import independent
+from fate.inference.units import Clusters
 
 Exact: TypeAlias = Floats | float
 _MOST_IN_DOUBLE = 2**23  # beyond this, subgroups' and survival's influence is kept to seven digits
@@ -163,12 +163,12 @@ def collected(
     return [replace(c, footing=Footing.joined(f)) for c, f in zip(curves, footings, strict=True)]
 
 
-def independent_units(estimates: Sequence[Estimated], cluster: Ints) -> list[Floats]:
-    """Each estimate's rows: the clusters, and then the biases of all the sources involved."""
+def independent_units(estimates: Sequence[Estimated], dependence: Clusters) -> list[Floats]:
+    """Each estimate's rows: its units, and then the biases of all the sources involved."""
     sizes = {key: len(rows) for one in estimates for key, rows in one.bias.items()}
     found = []
     for one in estimates:
-        rows, times = independent(one.influence, cluster), len(one.values)
+        rows, times = dependence.units(one.influence), len(one.values)
         biases = [np.broadcast_to(one.bias.get(k, 0.0), (size, times)) for k, size in sizes.items()]
         found.append(np.vstack([rows, *biases], dtype=rows.dtype) if biases else rows)
     return found

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
 from fate._arrays import Floats, Ints
+
+_MOST_COSINES = 200
 
 
 def independent(values: Floats, cluster: Ints) -> Floats:
@@ -18,3 +23,78 @@ def independent(values: Floats, cluster: Ints) -> Floats:
         return values
     members = sparse.csr_array((np.ones(len(cluster), values.dtype), (cluster, subjects)))
     return np.asarray(members @ values)
+
+
+@dataclass(frozen=True)
+class Clusters:
+    cluster: Ints
+
+    @property
+    def for_leverage(self) -> Ints:
+        """The groups whose residuals are corrected together."""
+        return self.cluster
+
+    def units(self, influence: Floats) -> Floats:
+        return independent(influence, self.cluster)
+
+    def most_df(self, carried: Floats) -> float:
+        """A limit that the design's own degrees of freedom do not know. See `Footing.carried`."""
+        return np.inf
+
+
+@dataclass(frozen=True)
+class Strata(Clusters):
+    """Cluster sums, centred in their stratum and scaled by `sqrt(m / (m - 1))`, which replaces CR2.
+
+    m counts the clusters of the whole design: one with nobody in use adds a sum of zero. A stratum
+    of one cluster is centred on the overall mean, which is zero.
+    """
+
+    stratum: Ints  # of each cluster in use
+    sizes: Ints  # m, by stratum
+
+    @property
+    def for_leverage(self) -> Ints:
+        return np.arange(len(self.cluster))
+
+    def units(self, influence: Floats) -> Floats:
+        sums, m = super().units(influence), self.sizes[:, None]
+        means = independent(sums, self.stratum) / m * (m > 1)
+        unused, scale = m - np.bincount(self.stratum)[:, None], np.sqrt(m / np.maximum(m - 1, 1))
+        rows = (sums - means[self.stratum]) * scale[self.stratum]
+        return np.vstack([rows, (means * np.sqrt(unused) * scale)[unused[:, 0] > 0]])
+
+    def most_df(self, carried: Floats) -> float:
+        """Satterthwaite's over the strata, which is at most the clusters less the strata."""
+        by_cluster = np.bincount(self.cluster, carried) / np.sqrt(np.bincount(self.cluster))
+        shares = np.bincount(self.stratum, by_cluster)
+        found = shares.sum() ** 2 / ((shares**2 / np.maximum(self.sizes - 1, 1)).sum() or 1)
+        return float(np.clip(found, 1, max((self.sizes - 1).sum(), 1)))
+
+
+@dataclass(frozen=True)
+class Series(Clusters):
+    """The first B cosines of a series act as B independent units (Lazarus et al. 2018).
+
+    Subjects at one time are a cluster. The cosines follow the real times, so gaps are allowed.
+    """
+
+    times: Floats  # of each cluster
+
+    @cached_property
+    def _cosines(self) -> Floats:
+        size, step = len(self.times), np.median(np.diff(np.sort(self.times)))
+        place = (self.times - self.times.min() + step / 2) / (np.ptp(self.times) + step)
+        count = int(np.clip(round(0.4 * size ** (2 / 3)), 2, _MOST_COSINES))
+        waves = np.linalg.qr(np.cos(np.pi * np.outer(place, np.arange(count + 1))))[0]
+        return np.asarray(waves[:, 1:].T * np.sqrt(size / count))
+
+    @property
+    def for_leverage(self) -> Ints:
+        return np.arange(len(self.cluster))
+
+    def units(self, influence: Floats) -> Floats:
+        return self._cosines @ super().units(influence)
+
+    def most_df(self, carried: Floats) -> float:
+        return len(self._cosines)

@@ -81,12 +81,12 @@ def _job(
 
 
 class FlexibleOutcome(_Flexible):
-    def __init__(self, members: Sequence[Any]) -> None:
-        super().__init__(members, "outcome_model")
+    def __init__(self, members: Sequence[Any], option: str = "outcome_model") -> None:
+        super().__init__(members, option)
         for member in members:
             if hasattr(member, "predict_proba") or hasattr(member, "decision_function"):
                 raise FateError(
-                    f"outcome_model={contract.display_name(member)} is a classifier. Pass a "
+                    f"{option}={contract.display_name(member)} is a classifier. Pass a "
                     "regressor, for a 0/1 outcome too."
                 )
 

@@ -30,13 +30,14 @@ OUTCOME_NAMES = (
     "mlp",
     "fungcn",
 )
+_REGRESSORS = ("ols", "ridge", "forest", "boosting", "mlp", "fungcn")
 PROBABILITY_NAMES = ("logit", "probit", "forest", "boosting", "mlp")
 
 
 @dataclass(frozen=True)
 class Learners:
     outcome: Any  # an OutcomeLearner; for survival, Cox or a ProbabilityLearner of its hazard
-    propensity: ProbabilityLearner
+    propensity: Any  # a ProbabilityLearner; for a dose, an OutcomeLearner
     dropout: Any
 
 
@@ -46,6 +47,12 @@ def is_flexible(learner: Any) -> bool:
 
 
 def resolve(options: Options, sample: Sample, align: Callable[[Any, str], Any]) -> Learners:
+    if sample.dose:
+        return Learners(
+            _regression(options.outcome_model, "outcome_model"),
+            _regression(options.propensity_model, "propensity_model"),
+            Choice("logit"),
+        )
     propensity = _probability(
         options.propensity_model, "propensity_model", sample.arms
     ) or supplied.known_propensity(options.propensity_model, sample, align)
@@ -65,16 +72,33 @@ def resolve(options: Options, sample: Sample, align: Callable[[Any, str], Any]) 
     )
 
 
+def _regression(given: Any, option: str) -> OutcomeLearner:
+    """Either model of a dose. The default of `propensity_model` then means least squares."""
+    default = "logit" if option == "propensity_model" else "ancova"
+    if is_word(given, "ols") or is_word(given, default):
+        return LeastSquares()
+    members = list(given) if isinstance(given, list | tuple) else [given]
+    if not members or not all(_is_model(member, _REGRESSORS) for member in members):
+        raise FateError(
+            f"With dose(), {option}= is a regression: {listing(_REGRESSORS, 9)}, a scikit-learn "
+            "regressor, or a list of these to stack."
+        )
+    from fate.learners.flexible import FlexibleOutcome
+
+    return FlexibleOutcome(members, option)
+
+
+def _is_model(given: Any, names: tuple[str, ...]) -> bool:
+    if isinstance(given, str):
+        return given in names
+    return hasattr(given, "fit") and not isinstance(given, type)
+
+
 def _hazard(given: Any, option: str, default: str) -> Any:
     if is_word(given, default) or is_word(given, "cox"):
         return Cox()
     members = list(given) if isinstance(given, list | tuple) else [given]
-    if not members or not all(
-        m in PROBABILITY_NAMES
-        if isinstance(m, str)
-        else hasattr(m, "fit") and not isinstance(m, type)
-        for m in members
-    ):
+    if not members or not all(_is_model(member, PROBABILITY_NAMES) for member in members):
         raise FateError(
             f"For a survival outcome, {option}= is a Cox model by default. Or it is a classifier "
             f"for the hazard: {listing(PROBABILITY_NAMES)}, scikit-learn's, or a list to stack."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from fate.report.tables import Summary, Table, statements, two_columns
 from fate.stacks.curve import Curve
 from fate.stacks.numbers import formatter, percent, time_texts
 from fate.stacks.stack import Stack
+from fate.stacks.surface import Surface
 
 _FEW_DF = 10
 _SKEWED = 0.15
@@ -51,7 +51,7 @@ def summarise(stack: Stack, alpha: float, band: Band, at: Any) -> Summary:
             table_rows(curve, at, len(curves)),
             alpha,
             band,
-            len(tidy) > 1,
+            len(tidy) > 1 and not isinstance(curve, Surface),
         )
         for j, (own, curve) in enumerate(zip(stack.slices, curves, strict=True))
     ]
@@ -96,18 +96,7 @@ def _method(curves: tuple[Curve, ...], method: dict[str, str]) -> dict[str, str]
 
 
 def _grid(curves: tuple[Curve, ...], data: dict[str, str]) -> dict[str, str]:
-    grids = []
-    for curve in curves:
-        texts = curve.texts
-        ends = " to ".join(re.sub(r"\.0+$", "", text) for text in (texts[0], texts[-1]))
-        grids.append(
-            "one value"
-            if curve.single
-            else f"{len(texts):,} times, {ends}"
-            if texts[1:]
-            else f"one time, {texts[0]}"
-        )
-    distinct = list(dict.fromkeys(grids))
+    distinct = list(dict.fromkeys(curve.extent for curve in curves))
     return {**data, "Grid": "; ".join(distinct) if len(distinct) < 3 else "differs by curve"}
 
 
@@ -122,6 +111,10 @@ def _round_times(first: float, last: float, most: int) -> Floats:
 def table_rows(curve: Curve, at: Any, stacked: int) -> Rows:
     """The rows to print: at the times asked for, or at evenly spread ones."""
     most = 12 if stacked == 1 else 8 if stacked == 2 else 6
+    if isinstance(curve, Surface):
+        if at is not None:
+            raise FateError("A surface's table has no rows to pick. Use window(), or tidy().")
+        return Rows(np.empty(0, int), np.empty(0), [])
     if at is not None and not curve.single:
         wanted = curve.axis.times(at, "at=")
         nearest = np.abs(curve.times - wanted[:, None]).argmin(axis=1)
@@ -165,7 +158,9 @@ def _rows(
     number = formatter(curve.values, tidy["std_error"].to_numpy())
     shown = tidy.iloc[rows.positions].assign(n_observed=curve.observed_at(rows.times))
     labels = [curve.outcome] if curve.single else rows.texts
-    if (len(curve.times) > 1 or curve.level) and not curve.covered:  # unless a running total
+    if (
+        len(curve.times) > 1 or curve.level or not labels
+    ) and not curve.covered:  # unless a running total
         shown, labels = pd.concat([shown, average.to_frame().T]), [*labels, str(average.name)]
     # An area has its own scale, and so its own digits.
     own = formatter(np.array([average["estimate"]]), np.array([average.get("std_error", np.nan)]))
@@ -175,16 +170,20 @@ def _rows(
         pairs = zip(formats, shown[name], strict=False)
         return [text(value) if pd.notna(value) else "" for text, value in pairs]
 
-    columns = {"" if curve.single else curve.axis.name: labels, "estimate ": texts("estimate")}
+    columns = {
+        curve.axis.name if len(rows.times) and not curve.single else "": labels,
+        "estimate ": texts("estimate"),
+    }
     if tidy["std_error"].notna().all():
         columns["std err "] = texts("std_error")
         name = f"{percent(alpha)} {'pointwise ' * banded}CI"
         columns[name] = bracketed(texts("conf_low"), texts("conf_high"))
         if banded:
             columns[band_name(band, alpha)] = bracketed(texts("band_low"), texts("band_high"))
-    columns[f"{curve.counted} "] = [
-        f"{int(n):,}" if pd.notna(n) else "" for n in shown["n_observed"]
-    ]
+    if len(rows.times):
+        columns[f"{curve.counted} "] = [
+            f"{int(n):,}" if pd.notna(n) else "" for n in shown["n_observed"]
+        ]
     headers = [name.strip() for name in columns]
     return Table(
         list(zip(*columns.values(), strict=True)),

@@ -20,6 +20,7 @@ from fate.report.tables import Printable, Summary
 from fate.stacks import arithmetic, labels
 from fate.stacks.hypothesis import GlobalTest
 from fate.stacks.stack import INTERVALS, Stack
+from fate.stacks.surface import Surface
 
 if TYPE_CHECKING:
     from skfda import FDataGrid
@@ -73,8 +74,11 @@ class Estimate(Printable):
         return pd.DataFrame(self._stack.influence, subjects, times, copy=True)
 
     @property
-    def grid(self) -> np.ndarray:
-        """The times, in the user's units. Stacked curves give all that any of them has."""
+    def grid(self) -> Any:
+        """All times of the stacked curves, in the user's units. A surface has two grids."""
+        if isinstance(first := self._stack.curves[0], Surface):
+            pairs = zip(first.plane.axes, first.plane.grids, strict=True)
+            return tuple(np.array(axis.labels(grid)) for axis, grid in pairs)
         return np.array(self._stack.index.unique("time").sort_values())
 
     @property
@@ -179,7 +183,10 @@ class Estimate(Printable):
         return self._series(self._stack.intervalwise_pvalues, "p_adjusted")
 
     def window(self, start: Any, stop: Any) -> Estimate:
-        """The estimate from `start` to `stop`, inclusive. Its band covers that window alone."""
+        """The estimate from `start` to `stop`, inclusive. Its band covers that window alone.
+
+        A surface takes a range on each coordinate instead, as in ``window((1, 5), None)``.
+        """
         return Estimate(self._stack.derived([c.window(start, stop) for c in self._stack.curves]))
 
     def average(self, start: Any = None, stop: Any = None) -> Estimate:
@@ -279,8 +286,10 @@ class Estimate(Printable):
         return painters[kind](ax)
 
     def _painters(self, alpha: float, band: Band) -> dict[str, Callable[[Any], Any]]:
-        from fate.report import plots  # loads matplotlib
+        from fate.report import maps, plots  # loads matplotlib
 
+        if isinstance(self._stack.curves[0], Surface):
+            return {"effect": lambda ax: maps.surfaces([self._stack], alpha, band, ax)}
         return {
             "effect": lambda ax: plots.effect(self._stack, alpha, band, ax),
             "pvalues": lambda ax: plots.pvalues(self._stack, alpha, ax),

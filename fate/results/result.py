@@ -26,6 +26,7 @@ from fate.sample import subsets
 from fate.stacks import arithmetic, assemble
 from fate.stacks.describe import describe
 from fate.stacks.stack import Stack
+from fate.stacks.surface import Surface
 
 
 class FateResult(Estimate):
@@ -46,6 +47,8 @@ class FateResult(Estimate):
     def _need_values(self, what: str) -> None:
         if self._fit.sample.survival:
             raise FateError(f"{what} works in an outcome's own units, so not for censored times.")
+        if isinstance(self._stack.curves[0], Surface) and what == "tipping()":
+            raise FateError("tipping() needs times in order, and a surface has two coordinates.")
 
     def arm(self, level: Any) -> Estimate:
         """One arm's adjusted mean curve: the estimand's population, had all been in that arm."""
@@ -221,11 +224,13 @@ class FateResult(Estimate):
         return super().plot(kind, alpha=alpha, band=band, ax=ax)
 
     def _painters(self, alpha: float, band: Band) -> dict[str, Callable[[Any], Any]]:
-        from fate.report import plots
+        from fate.report import maps, plots
 
         fit, sample = self._fit, self._fit.sample
         painters = super()._painters(alpha, band)
-        if not sample.survival:
+        flat = isinstance(self._stack.curves[0], Surface)
+        draw_arms = maps.surfaces if flat else plots.arms
+        if not (sample.survival or flat):
             painters |= {
                 "curves": lambda ax: plots.curves(
                     sample, self._subject_curves, fit.options.seed, ax
@@ -236,7 +241,7 @@ class FateResult(Estimate):
             }
         if sample.arms > 1:
             painters |= {
-                "arms": lambda ax: plots.arms(
+                "arms": lambda ax: draw_arms(
                     [*map(self._arm, range(sample.arms))], alpha, band, ax
                 ),
                 "overlap": lambda ax: plots.overlap(sample, fit.propensity, ax),

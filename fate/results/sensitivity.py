@@ -118,6 +118,8 @@ class Sensitivity(Printable):
             )
             number = formatter(curve.values, effect.process.se[own])
             shown = rows.iloc[positions := table_rows(curve, at, len(effect.curves)).positions]
+            if not len(positions):  # a surface
+                continue
             columns = [
                 [curve.outcome] if curve.single else [times[j] for j in positions],
                 map(number, shown.estimate),

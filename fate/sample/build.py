@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,10 +12,12 @@ import pandas as pd
 
 from fate._arrays import Floats, Ints
 from fate._errors import FateError, Notes, count, listing
-from fate._options import Options
+from fate._options import Options, idle, is_word
 from fate.curves import ids, read, wide
+from fate.curves.plane import Plane
 from fate.formula import columns, tables
 from fate.formula.design import Design
+from fate.formula.dose import Dose
 from fate.formula.evaluate import take
 from fate.formula.indicator import fill
 from fate.formula.materialise import evaluate_factors, materialise, missing_rows
@@ -22,6 +25,7 @@ from fate.formula.specification import Covariates, Specification, parse, parse_c
 from fate.formula.translate import Translator, mentioned
 from fate.sample import align, hints, pretreatment
 from fate.sample.baseline import Baselines
+from fate.sample.dependence import dependence
 from fate.sample.keep import ZERO_WEIGHT, Exclusions
 from fate.sample.outcomes import CurveSource
 from fate.sample.panels import lifetimes_of, panels_of, times_and_statuses
@@ -78,13 +82,15 @@ def build_sample(
     for label, column in ends.items():
         out.add(f"missing {label}", np.isnan(column))
     weights: Floats = np.ones(len(subjects))
-    cluster = None
     if options.weights is not None:
         weights = _weights(_column(subjects, options.weights, "weights"))
         out.add("missing weight", np.isnan(weights))
-    if options.cluster is not None:
-        cluster = columns.covariate(_column(subjects, options.cluster, "cluster"), notes)
-        out.add("missing cluster", cluster.isna())
+    alike = {
+        option: columns.covariate(_column(subjects, given, option), notes)
+        for option, given in options.dependence.items()
+    }
+    for option, column in alike.items():
+        out.add(f"missing {option}", column.isna())
     out.add(ZERO_WEIGHT, weights == 0)
 
     kept = usable = out.kept(options.missing)
@@ -118,21 +124,24 @@ def build_sample(
 
     labels = subjects.labels[kept]
     order = ids.canonical_order(labels)
-    treated, arm, levels = arms(assigned, kept, options.control, out.sentence(), notes)
+    dose, control = None, options.control
+    if spec.dose_df:
+        ((one, column),), assigned, control = assigned.items(), {}, None
+        amounts = columns.numbers(column, f"The dose {one.label!r}")[kept]
+        dose = Dose.of(one.label, amounts, spec.dose_df, options.control)
+    treated, arm, levels = arms(assigned, kept, control, out.sentence(), notes)
     designs = [materialise(model, evaluated, len(kept), notes) for model in models]
     table, varying = _baseline_table(subjects, source, responses, kept)
     for name, column in baselines.values.items():
         table[name] = column.iloc[kept].reset_index(drop=True)
-    clusters = np.empty(len(kept), dtype=int)
-    clusters[order] = (
-        np.arange(len(kept)) if cluster is None else pd.factorize(cluster.iloc[kept[order]])[0]
-    )
-    units = Units(labels, clusters, table, treated, arm, levels)
+    units = Units(labels, dependence(alike, kept, order, notes), table, treated, arm, levels)
     sample = Sample(
         units,
         lifetimes_of(spec.survival, ends, kept, units, options, notes)
         if spec.survival
-        else panels_of(source, baselines, kept, units, options, notes),
+        else panels_of(
+            source, baselines, kept, units, _for_dose(options) if dose else options, notes
+        ),
         designs[0],
         designs[-1],
         weights[kept] / weights[kept].mean(),
@@ -141,12 +150,29 @@ def build_sample(
         varying,
         responses,
         fills,
+        dose,
     )
     for outcome, built in zip(source.outcomes, sample.panels, strict=False):
-        if treated and not spec.survival and baselines.end(outcome) == -np.inf:
+        if (
+            treated
+            and not spec.survival
+            and not isinstance(built.record.axis, Plane)
+            and baselines.end(outcome) == -np.inf
+        ):
             pretreatment.note_unused(outcome, built.record, _numbers(values, kept, designs), notes)
     _note_layout(sample, subjects, kept, source, options, notes)
     return sample, partial(align.for_kept, subjects, kept)
+
+
+def _for_dose(options: Options) -> Options:
+    """Refuse what has no meaning for a dose. Its gaps are handled time by time."""
+    if options.dropout == "history":
+        raise FateError("dose() takes each time on its own, so it has no dropout='history'.")
+    if options.estimator != "dr" or not is_word(options.dropout_model, "logit"):
+        raise idle("estimator= or dropout_model=", "a dose's estimator has no weights")
+    if options.estimand != "ate":
+        raise idle("estimand=", "a dose is taken to have one effect on everybody")
+    return replace(options, dropout="baseline")
 
 
 def _numbers(values: Mapping[str, Any], kept: Ints, designs: list[Design]) -> Iterator[Floats]:
@@ -176,7 +202,7 @@ def _note_layout(
                 f"Rows with one id and time differ in {column!r}, and were averaged. "
                 + hints.wider_key(subjects.id, column)
             )
-    if options.cluster is not None:
+    if options.dependence:
         return
     if len(subjects.id) > 1:
         hints.note_if_nested(sample.units.labels, sample.arm, notes)
@@ -224,7 +250,7 @@ def _covariates(
                 baseline |= set(held[:1])
     if both := treated & banned:
         raise FateError(f"{listing(both)} cannot be both the outcome and the treatment.")
-    given = (*subjects.id, options.time, options.cluster, options.weights,
+    given = (*subjects.id, options.time, *options.dependence.values(), options.weights,
              options.fold_labels and options.folds, options.propensity_model)  # fmt: skip
     special = {getattr(v, "name", v) for v in given if isinstance(v, str | pd.Series)}
     special |= treated | banned | {v for outcome in source.outcomes for v in outcome.variables}

@@ -10,6 +10,7 @@ from fate._arrays import Floats, Ints
 from fate._errors import FateError, Notes, count, listing
 from fate._options import Options, idle, is_word
 from fate.curves import lifetimes, panel, rounding
+from fate.curves.plane import Plane
 from fate.curves.records import Record, Table
 from fate.sample.baseline import Baselines
 from fate.sample.outcomes import CurveSource
@@ -34,6 +35,12 @@ def panels_of(
     for (outcome, end), record in zip(ends.items(), records, strict=True):
         grids = [source.grid(name) for name in (outcome.label, *outcome.variables)]
         grid: Any = next((grid for grid in grids if grid is not None), None)
+        if flat := isinstance(record.axis, Plane):
+            if options.smooth not in ("auto", None) or options.dropout == "history":
+                raise FateError(
+                    "A surface has no order in time for smooth= or dropout='history' to use."
+                )
+            grid, grid_used = None, True
         cut = np.isfinite(end) and record.axis.kind != "scalar"
         if cut and np.ndim(grid) == 1:
             times = record.axis.times(grid, "grid")
@@ -44,10 +51,10 @@ def panels_of(
             record,
             units.arm,
             units.cluster,
-            smooth=None if beside_curves else options.smooth,
+            smooth=None if beside_curves or flat else options.smooth,
             penalty=options.penalty,
             grid=grid,
-            dropout=options.leaving,
+            dropout="baseline" if flat else options.leaving,
             notes=notes,
         )
         if grid is not None:

@@ -13,6 +13,8 @@ from fate._arrays import Floats, Ints, Mask
 from fate.curves.lifetimes import Lifetimes
 from fate.curves.panel import Panel
 from fate.formula.design import Design
+from fate.formula.dose import Dose
+from fate.inference.units import Clusters
 
 
 @dataclass(frozen=True)
@@ -20,11 +22,16 @@ class Units:
     """Who an estimate is about: its n subjects, and which of them are independent."""
 
     labels: pd.Index
-    cluster: Ints  # 0, 1, ... in the order of the labels; a cluster may be a single subject
+    dependence: Clusters
     table: pd.DataFrame  # the subjects' rows of `data`, at their first visit
     treatment: str | None
     arm: Ints  # 0 is the control
     levels: tuple[Any, ...]
+
+    @property
+    def cluster(self) -> Ints:
+        """0, 1, ... in the order of the labels. A cluster may be a single subject."""
+        return self.dependence.cluster
 
     @cached_property
     def clusters(self) -> int:
@@ -49,6 +56,7 @@ class Sample:
     varying: frozenset[Any]  # columns of `units.table` that change between visits
     responses: frozenset[Any]  # the columns that hold the treatment and the outcomes
     fills: bool = False  # whether missing covariates are filled in and marked
+    dose: Dose | None = None  # then there is one arm
 
     @property
     def n(self) -> int:

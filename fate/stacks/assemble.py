@@ -13,6 +13,7 @@ from fate._arrays import Ints, Mask, require_memory
 from fate._errors import FateError, count, listing
 from fate.curves.lifetimes import Lifetimes
 from fate.curves.panel import Panel
+from fate.curves.plane import Plane
 from fate.curves.support import counts, unbroken
 from fate.designs.average import estimate
 from fate.fitting.crossfit import CrossFit
@@ -22,6 +23,7 @@ from fate.learners.supplied import Supplied
 from fate.sample.subsets import Subset
 from fate.stacks.curve import Curve
 from fate.stacks.steps import StepCurve
+from fate.stacks.surface import Surface
 
 _FEWEST_DF = 5
 
@@ -34,9 +36,24 @@ class Signs:
     label: Any
     words: str
 
+    def arms(self, fit: CrossFit) -> list[int]:
+        return [0] if fit.sample.dose else list(self.signs)
+
 
 def contrasts(fit: CrossFit) -> list[Signs]:
     """Each arm against the control, or the mean if there is no treatment."""
+    if dose := fit.sample.dose:
+        pairs = [(dose.control + 1, "one more unit")]
+        if dose.df > 1:
+            pairs = [(amount, f"{amount:g} vs {dose.control:g}") for amount in dose.shown]
+        return [
+            Signs(
+                dict(enumerate((dose.columns(d) - dose.columns(dose.control))[0])),
+                d,
+                f"{dose.name}: {words}",
+            )
+            for d, words in pairs
+        ]
     units = fit.sample.units
     control, *others = units.levels
     return [
@@ -64,7 +81,7 @@ def within(fit: CrossFit, subset: Subset) -> tuple[list[Curve], list[str]]:
     for outcome, panel in enumerate(fit.sample.panels):
         support = _support(fit, panel, subset)
         for contrast in wanted:
-            enough = np.asarray(support[:, list(contrast.signs)].all(axis=1))
+            enough = np.asarray(support[:, contrast.arms(fit)].all(axis=1))
             coefficients = estimate(fit, outcome, contrast.signs, subset.matrix)
             for j, estimated in enumerate(coefficients):
                 members = subset.matrix[:, j] > 0 if grouped else None
@@ -123,7 +140,7 @@ def _curve(
     estimated: Estimated,
     members: Mask | bool | None = True,
 ) -> Curve:
-    sample, cluster, arms = fit.sample, fit.sample.units.cluster, list(contrast.signs)
+    sample, cluster, arms = fit.sample, fit.sample.units.cluster, contrast.arms(fit)
     key: dict[str, Any] = {"outcome": panel.name} if len(sample.panels) > 1 else {}
     if several:
         key["contrast"] = contrast.label
@@ -134,9 +151,13 @@ def _curve(
         fewest = counts(panel.seen, groups, sample.arms + 1, clusters)[arms].min(axis=0)
         df = np.maximum(footing.df, np.minimum(_FEWEST_DF, fewest - 1))
         estimated = replace(estimated, footing=replace(footing, df=df))
-    if panel.binary and members is not None:
+    if (footing := estimated.footing) and np.isfinite(
+        most := sample.units.dependence.most_df(footing.carried)
+    ):
+        estimated = replace(estimated, footing=replace(footing, df=np.minimum(footing.df, most)))
+    if shares := panel.binary and members is not None and not sample.dose:
         estimated = _allowing_for_no_events(fit, panel, contrast, groups, estimated)
-    curve = Curve(
+    curve = (Surface if isinstance(panel.record.axis, Plane) else Curve)(
         key=key,
         outcome=panel.name,
         contrast=contrast.words,
@@ -147,9 +168,7 @@ def _curve(
         members=np.isin(groups, arms),
         seen=panel.seen,
         single=panel.record.axis.kind == "scalar",
-        link=Link(
-            "logit" if panel.binary and len(arms) == 1 and members is not None else "identity"
-        ),
+        link=Link("logit" if shares and len(arms) == 1 else "identity"),
     )
     return StepCurve.of(curve, panel) if isinstance(panel, Lifetimes) else curve
 

@@ -71,8 +71,12 @@ def same_subjects(ours: Units, theirs: Units) -> Ints | slice:
         differing = list(shared) or [ours.treatment]
     if 2 * len(differing) > len(shared):
         raise FateError(refusal.format(f"their data differ in {listing(differing, 3)}"))
-    if not _same_groups(ours.cluster, theirs.cluster[rows]):
-        raise FateError(refusal.format("these are clustered differently") + " Use one cluster=.")
+    alike = type(ours.dependence) is type(theirs.dependence)
+    if not alike or not _same_groups(ours.cluster, theirs.cluster[rows]):
+        raise FateError(
+            refusal.format("these are clustered differently")
+            + " Give both the same cluster=, strata= and serial=."
+        )
     return rows
 
 

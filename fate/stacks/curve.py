@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, cast
@@ -17,6 +18,7 @@ from fate.curves.support import counts
 from fate.inference.estimated import Estimated
 from fate.inference.footing import Footing
 from fate.inference.links import Link
+from fate.sample.align import per_time
 from fate.stacks.numbers import time_texts
 
 
@@ -81,6 +83,17 @@ class Curve:
     def texts(self) -> list[str]:
         """The times as tables show them: in the user's own words, if they had any."""
         return self.axis.texts(self.times) or time_texts(self.labels)
+
+    @property
+    def extent(self) -> str:
+        texts = [re.sub(r"\.0+$", "", text) for text in self.texts]
+        if len(texts) == 1:
+            return "one value" if self.single else f"one time, {texts[0]}"
+        return f"{len(texts):,} times, {texts[0]} to {texts[-1]}"
+
+    def values_of(self, null: Any) -> Floats:
+        """The user's null curve at these times."""
+        return per_time(null, self.axis, self.times, "null=")
 
     def called(self, texts: str) -> str:
         """Some times with their unit before them, unless they are names that hold it."""
@@ -264,7 +277,7 @@ class Curve:
         a, b = self, other
         if a.single or b.single:
             return np.arange(len(a.times)), np.arange(len(b.times))
-        if a.axis.kind != b.axis.kind:
+        if a.axis.kind != b.axis.kind or type(a.axis) is not type(b.axis):
             raise FateError("Only curves on the same kind of time can be combined.")
         if not a.covers_like(b):
             raise FateError(

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from fate._errors import listing
+from fate.curves.axis import Axis
 from fate.curves.lifetimes import Lifetimes
 from fate.curves.splines import Smoothing
 from fate.fitting.crossfit import CrossFit
+from fate.inference.units import Strata
 from fate.learners.resolve import is_flexible
 from fate.stacks.context import Context
 
@@ -46,6 +48,13 @@ def describe(fit: CrossFit) -> Context:
         "Estimand": _ESTIMANDS[options.estimand] if sample.arms > 1 else "mean",
         "Estimator": estimator,
     }
+    if dose := sample.dose:
+        shape = "linear" if dose.df == 1 else f"spline, df={dose.df}"
+        method = {"Dose": f"{dose.values.min():.4g} to {dose.values.max():.4g}, {shape}"}
+        method["Left by covariates"] = f"{fit.splits[0].dose.left:.0%} of its variance"
+        method["Estimator"] = "partially linear"
+        if dose.df > 1:
+            method["Contrast"] = f"{dose.name}: each vs {dose.control:g}"
     if sample.arms > 2:
         method["Contrast"] = f"{units.treatment}: each vs {units.levels[0]}"
     for role, learner in fit.models.items():
@@ -75,6 +84,10 @@ def describe(fit: CrossFit) -> Context:
     data["Dropped"] = f"{len(sample.dropped):,}"
     if options.cluster is not None:
         data["Clusters"] = f"{units.clusters:,}" + _source(options.cluster)
+    if isinstance(units.dependence, Strata):
+        data["Strata"] = f"{len(units.dependence.sizes):,}" + _source(options.strata)
+    if options.serial is not None:
+        data["Series"] = f"{units.clusters:,}" + _source(options.serial)
     if options.weights is not None:
         data["Weights"] = options.weights if isinstance(options.weights, str) else "given"
     folds = fit.splits[0].folds.count
@@ -87,11 +100,16 @@ def describe(fit: CrossFit) -> Context:
         data["Std errors"] = (
             "CR2" if units.clusters < sample.n or any(p.followed for p in sample.panels) else "HC2"
         )
-    random = folds > 1 and options.folds != "labels"
+    if options.strata is not None or options.serial is not None:
+        data["Std errors"] = "by stratum" if options.serial is None else "for a series"
+    random = folds > 1 and options.serial is None and options.folds != "labels"
     if random or any(map(is_flexible, fit.models.values())):
         data["Seed"] = f"{options.seed}"
     smoothings = fit.smoothing
-    if any(s.method for s in smoothings):
+    if (
+        any(type(p.record.axis) is Axis and p.record.axis.kind != "scalar" for p in sample.panels)
+        and not sample.survival
+    ):
         data["Smoothing"] = "; ".join(dict.fromkeys(s.method or "none" for s in smoothings))
 
     notes = [*fit.notes.texts, *_stack_notes(fit)]
@@ -102,6 +120,7 @@ def describe(fit: CrossFit) -> Context:
     ]
     if fit.gaps:
         given = ["the covariates"] * sample.adjusted + ["the arm"] * (sample.arms > 1)
+        given += ["the dose"] * bool(sample.dose)
         given += ["earlier outcomes"] * history
         known = " and ".join(filter(None, [", ".join(given[:-1]), *given[-1:]]))
         notes.append(
@@ -113,6 +132,8 @@ def describe(fit: CrossFit) -> Context:
             + f", given {known}" * bool(known)
             + "."
         )
+    if sample.dose:
+        notes.append("The dose's effect is taken to add to the covariates', alike for everybody.")
     if options.estimand == "overlap":
         notes.append(
             "The overlap estimand is defined by the propensity, so it needs that model to be "
@@ -130,7 +151,7 @@ def describe(fit: CrossFit) -> Context:
     if len(set(sums.values())) > 1:
         adjusted = (
             f"Adjusted for {sums['outcome']} in the outcome model, and for {sums['propensity']} "
-            "in the weights."
+            f"in the {'dose model' if sample.dose else 'weights'}."
         )
     no_variance, variance = _variance(fit)
     if last := " ".join([adjusted] * sample.adjusted + variance):
@@ -138,7 +159,7 @@ def describe(fit: CrossFit) -> Context:
     quantities = (
         ("Survival", "Survival difference") if sample.survival else ("Mean", "Treatment effect")
     )
-    quantity = quantities[sample.arms > 1]
+    quantity = quantities[treated := sample.arms > 1 or bool(sample.dose)]
     return Context(
         units,
         options.draws,
@@ -149,7 +170,7 @@ def describe(fit: CrossFit) -> Context:
         covariates,
         tuple(notes),
         no_variance,
-        sample.arms > 1,
+        treated,
     )
 
 
@@ -167,7 +188,7 @@ def _variance(fit: CrossFit) -> tuple[str | None, list[str]]:
             f"The variance has no estimation term for the {' or '.join(lacking)} model, so it "
             "holds when all models are close to right."
         ]
-    return None, ["The variance includes the models' estimation terms."] * fit.sample.adjusted
+    return None, []
 
 
 def _short(level: object) -> str:

@@ -14,11 +14,12 @@ from fate._arrays import Floats
 from fate._errors import FateError, listing
 from fate.formula.columns import fold_case
 from fate.formula.treatment import is_level
-from fate.sample.align import per_time
 from fate.stacks.curve import Curve
 
 
 def index(curves: Sequence[Curve]) -> pd.Index:
+    if len({curve.labels.nlevels for curve in curves}) > 1:
+        raise FateError("A surface shares no index with other outcomes. Fit it on its own.")
     times = curves[0].labels.append([curve.labels for curve in curves[1:]])
     if not curves[0].key:
         return times
@@ -28,9 +29,10 @@ def index(curves: Sequence[Curve]) -> pd.Index:
         for level in curves[0].key
     ]
     # Levels in order of appearance keep the index sorted, so that pandas can slice it.
-    codes, levels = zip(*map(pd.factorize, columns), strict=True)
-    when, distinct = pd.factorize(times, sort=times.dtype != object)
-    return pd.MultiIndex([*levels, distinct], [*codes, when], names=[*curves[0].key, "time"])
+    inner = (times.get_level_values(j) for j in range(times.nlevels))
+    parts = [*map(pd.factorize, columns), *(pd.factorize(t, sort=t.dtype != object) for t in inner)]
+    codes, levels = zip(*parts, strict=True)
+    return pd.MultiIndex(levels, codes, names=[*curves[0].key, *curves[0].labels.names])
 
 
 def parts(curves: Sequence[Curve], name: Any) -> tuple[Any, ...]:
@@ -116,4 +118,4 @@ def null_values(null: Any, curves: Sequence[Curve], labels: pd.Index) -> Floats:
     if isinstance(null, list | tuple | np.ndarray) and np.shape(null) == (sum(sizes),):
         parts = np.split(np.asarray(null), np.cumsum(sizes)[:-1])
     pairs = zip(parts, curves, strict=True)
-    return np.concatenate([per_time(part, c.axis, c.times, "null=") for part, c in pairs])
+    return np.concatenate([c.values_of(part) for part, c in pairs])

@@ -23,6 +23,7 @@ from fate.stacks import labels
 from fate.stacks.context import Context
 from fate.stacks.curve import Curve
 from fate.stacks.hypothesis import GlobalTest
+from fate.stacks.surface import Surface
 
 INTERVALS = 4  # of the fast and fair band
 
@@ -61,7 +62,7 @@ class Stack:
         if (context := self.context).no_variance:
             raise FateError(context.no_variance)
         return Process(
-            independent_units([curve.estimated for curve in self.curves], context.units.cluster),
+            independent_units([curve.estimated for curve in self.curves], context.units.dependence),
             n=len(context.units.labels),
             df=self.joined("footing.df"),
             skew=self.joined("skew"),
@@ -124,6 +125,8 @@ class Stack:
 
     @cached_property
     def intervalwise_pvalues(self) -> Floats:
+        if any(isinstance(curve, Surface) for curve in self.curves):
+            raise FateError("Interval-wise tests need times in order. For a surface, use its band.")
         spacings = [curve.spacing for curve in self.curves]
         # An isolated time has no width, but is tested.
         spacing = np.concatenate([np.where(own > 0, own, own.mean()) for own in spacings])

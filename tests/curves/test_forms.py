@@ -162,8 +162,8 @@ def poisoned(curves, value):
     [
         (lambda c: poisoned(c, np.inf), {}, "infinite.*subject 7 at time 0.4"),
         (lambda c: poisoned(c, "<LOD"), {}, "0.4.*'<LOD'.*row 7"),
-        (lambda c: np.zeros((200, 4, 4)), {}, "not surfaces"),
-        (lambda c: FDataGrid(np.zeros((200, 2, 2)), [[0, 1], [0, 1]]), {}, "is a surface"),
+        (lambda c: np.zeros((200, 4, 4, 2)), {}, "subjects × times"),
+        (lambda c: FDataGrid(np.zeros((200, 2, 2, 2)), [[0, 1]] * 3), {}, "3 dimensions"),
         (lambda c: c.to_numpy().T, {"grid": range(6)}, r"\(6, 200\).*Transpose"),
         (lambda c: c.to_numpy().T, {}, r"200 subjects.*\(6, 200\)"),
         (lambda c: c.to_numpy()[1:], {}, r"200 subjects.*\(199, 6\)"),

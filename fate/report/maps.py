@@ -1,0 +1,110 @@
+"""Heat maps: of a surface, and of a dose's effect over time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, cast
+
+import numpy as np
+from matplotlib.collections import LineCollection
+
+from fate._arrays import Floats, Mask
+from fate._errors import FateError
+from fate.curves.panel import Panel
+from fate.curves.plane import Plane
+from fate.formula.dose import Dose
+from fate.inference.bands import Band
+from fate.report.canvas import GREY, abscissa, finish, label_text, panels_for
+from fate.report.summary import band_name
+from fate.stacks.stack import Stack
+
+
+def _edges(centres: Floats) -> Floats:
+    padded = (
+        np.pad(centres, 1, "reflect", reflect_type="odd")
+        if len(centres) > 1
+        else centres + np.arange(-1, 2)
+    )
+    return np.asarray((padded[1:] + padded[:-1]) / 2)
+
+
+def _heat(ax: Any, x: Floats, y: Floats, values: Floats, limits: Floats, label: str) -> None:
+    """`limits` has three values if the colours diverge from the middle one, and else two."""
+    colours = {
+        "cmap": "RdBu_r" if len(limits) == 3 else "viridis",
+        "vmin": limits[0],
+        "vmax": limits[-1],
+    }
+    mesh = ax.pcolormesh(_edges(x), _edges(y), values, **colours, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=label_text(label, 40))
+
+
+def _about(centre: float, values: Floats) -> Floats:
+    return centre + np.array([-1, 0, 1]) * (np.nanmax(np.abs(values - centre)) or 1)
+
+
+def _outline(ax: Any, x: Floats, y: Floats, inside: Mask) -> None:
+    x, y, padded = _edges(x), _edges(y), np.pad(inside, 1)
+    upright = [
+        [(x[j], y[i]), (x[j], y[i + 1])] for i, j in np.argwhere(np.diff(padded, axis=1)[1:-1])
+    ]
+    level = [
+        [(x[j], y[i]), (x[j + 1], y[i])] for i, j in np.argwhere(np.diff(padded, axis=0)[:, 1:-1])
+    ]
+    ax.add_collection(LineCollection(upright + level, colors="black", linewidths=1))
+
+
+def surfaces(stacks: Sequence[Stack], alpha: float, band: Band, ax: Any) -> Any:
+    """A panel for each surface, outlined where its band leaves out no effect."""
+    drawn = [(s, own, curve) for s in stacks for own, curve in zip(s.slices, s.curves, strict=True)]
+    if not all(isinstance(curve.axis, Plane) for *_, curve in drawn):
+        raise FateError(
+            "Some of these outcomes are surfaces and some are not. Pick one with [name]."
+        )
+    panels = panels_for(ax, len(drawn))
+    for panel, (stack, own, curve) in zip(panels, drawn, strict=True):
+        plane, context = cast(Plane, curve.axis), stack.context
+        (y, x), null = plane.grids, curve.link.null
+        alike = np.concatenate([c.values for *_, c in drawn if c.outcome == curve.outcome])
+        limits = (
+            _about(null, alike) if context.zero_is_null else np.array([alike.min(), alike.max()])
+        )
+        label = f"{context.quantity.split(',')[0]}: {curve.outcome}"
+        _heat(panel, x, y, plane.spread(curve.times, curve.values), limits, label)
+        title = ", ".join(filter(None, [curve.contrast, curve.subset]))
+        if context.zero_is_null and not context.no_variance:
+            low, high = stack.band(alpha, band)[own].T
+            _outline(panel, x, y, plane.spread(curve.times, (low > null) | (high < null)) == 1)
+            title += f"; outlined where the {band_name(band, alpha)} leaves out {curve.null_text}"
+        panel.set_title(label_text(title, 48), loc="left", fontsize="medium")
+        panel.set(xlabel=label_text(plane.axes[1].name), ylabel=label_text(plane.axes[0].name))
+        for side, axis, grid in zip(
+            (panel.yaxis, panel.xaxis), plane.axes, plane.grids, strict=True
+        ):
+            if (names := axis.texts(grid)) or axis.kind == "date":
+                every = slice(None, None, -(-len(grid) // 8))
+                side.set_ticks(grid[every], (names or list(axis.labels(grid).astype(str)))[every])
+    return finish(panels, legend=False)
+
+
+def doses(
+    outcomes: Sequence[Panel], dose: Dose, at: Floats, effects: Sequence[Floats], ax: Any
+) -> Any:
+    panels = panels_for(ax, len(outcomes))
+    for panel, outcome, values in zip(panels, outcomes, effects, strict=True):
+        axis, label = (
+            outcome.record.axis,
+            f"Effect on {outcome.name}, against {dose.name} = {dose.control:g}",
+        )
+        if isinstance(axis, Plane):
+            raise FateError("A dose's effect on a surface has three coordinates. Use plot().")
+        if len(outcome.times) == 1:
+            panel.axhline(0, color=GREY, linewidth=0.8)
+            panel.plot(at, values[:, 0])
+            panel.set(xlabel=label_text(dose.name), ylabel=label_text(label, 40))
+            continue
+        x = panel.convert_xunits(abscissa(panel, axis, outcome.times))
+        _heat(panel, np.asarray(x, dtype=float), at, values, _about(0, values), label)
+        panel.axhline(dose.control, color=GREY, linewidth=0.8, linestyle="--")
+        panel.set_ylabel(label_text(dose.name))
+    return finish(panels, legend=False)
