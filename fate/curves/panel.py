@@ -211,7 +211,8 @@ def _mostly_noise(values: Floats) -> bool:
     if not (lag := values.shape[1] // _CELLS):
         return False
     times = np.linspace(0, values.shape[1] - lag - 1, 20).astype(int)
-    pairs = np.ma.masked_invalid([values[:, times], values[:, times + lag]])
+    some = values[:: len(values) // 1000 + 1]
+    pairs = np.ma.masked_invalid([some[:, times], some[:, times + lag]])
     a, b = (pairs - pairs.mean(axis=1, keepdims=True)).filled(0)
     return bool((a * b).sum() < (a * a + b * b).sum() / 4)
 

@@ -14,6 +14,7 @@ from typing import cast
 import numpy as np
 
 from fate._arrays import Floats, time_blocks
+from fate._factored import product
 from fate.curves.panel import Panel
 from fate.designs import complete, dose, followup, survival
 from fate.designs.exact import settle_exact_times
@@ -71,8 +72,8 @@ def _design(
     """`mean(v × score)` for each v of the loadings, one block of times after another."""
     fit, fitted = split.fit, split.outcomes[outcome]
     share, weight = split.population, split.inverse_propensity
-    blocks = fit.time_blocks(outcome, len(loadings))
     if isinstance(fitted, Hazards):
+        blocks = fit.time_blocks(outcome, len(loadings))
         own = [(share * v, weight * (v * split.weighted)) for v in loadings]
         curves = (survival.contrast(fitted, *w, signs, blocks, corrected=fit.once) for w in own)
         yield from zip(*curves, strict=True)
@@ -80,7 +81,7 @@ def _design(
         smoother = fit.token, outcome, terms is not None and zlib.crc32(terms.tobytes())
         yield followup.contrasts(split.marginal(outcome, terms), share, weight, signs, smoother)
     else:
-        for models in (split.models(outcome, times) for times in blocks):
+        for models in split.blocks(outcome, len(loadings)):
             yield [complete.contrast(models, signs, v) for v in loadings]
 
 
@@ -103,10 +104,14 @@ def _coefficients(
     """
     values, found = np.array([mean.values for mean in means]), []
     for mean, v in zip(means, loadings, strict=True):
-        own = mean - (split.population * v).mean(terms).error @ values
+        own, error = mean, (split.population * v).mean(terms).influence
+        if error.any():
+            own -= term(product(error, values, like=mean.influence))
         if split.folds.count > 1:  # out-of-fold terms sum to zero only on average
             left_over = np.ones(len(v)) @ own.influence
-            own += term(np.outer(np.abs(v) / np.abs(v).sum(), -left_over))
+            own += term(
+                product(np.abs(v)[:, None] / np.abs(v).sum(), -left_over[None], like=own.influence)
+            )
         found.append(own)
     return found
 

@@ -36,20 +36,27 @@ def arm_mean(y: Floats, outcome: Regression, share: Weight, weight: Weight) -> E
 def normalised_mean(models: Models, arm: int, share: Weight, v: Floats) -> Estimated:
     """The same, with the weights scaled to the total of their target at the times that ask for it.
 
-    The scale comes from the whole sample, so a subgroup's weights still miss their own total. The
-    arm's mean residual fills that gap, which keeps the estimate free of the outcome's origin.
+        gamma_a = share × mu_a + target × shift + scale × weight × (Y - mu_a - shift),
+
+    where `shift` is the arm's weighted mean residual.
     """
     y, outcome, weight = models.y, models.outcome[arm], models.weight(arm)
-    if not models.normalised.any():
+    if not (asked := models.normalised).any():
         return arm_mean(y, outcome, share * v, weight * v)
-    target, everybody, none = models.target(arm), models.sample.weights, Weight.zero(len(y))
-    asked, weights = models.normalised * 1.0, (weight * everybody).mean()
-    scale = (target * everybody).mean() / weights * asked + (1 - asked)
-    found = arm_mean(y, outcome, share * v, none) + scale * arm_mean(y, outcome, none, weight * v)
+    target, everybody = models.target(arm), models.sample.weights
+    weights = everybody @ weight.values / len(y)
+    shift = everybody @ (weight.values * models.residuals) / len(y) / weights * asked
+    scale = np.where(asked, everybody @ target.values / len(y) / weights, 1)
+    own = weight * v * scale[None]
+    found = arm_mean(y - shift, outcome, share * v, own) + (target * v).mean() * shift
     if is_whole_sample(v, everybody):
         return found
-    mean_residual = arm_mean(y, outcome, none, weight * everybody) / weights * asked
-    return found + mean_residual * ((target * v).mean() - scale * (weight * v).mean())
+    # The whole arm estimates the shift and the scale, so a subgroup moves with everybody's errors.
+    in_shift = arm_mean(y - shift, outcome, Weight.zero(len(y)), weight * everybody) / weights
+    in_scale = ((target * everybody).mean() / (weight * everybody).mean()).log()
+    by_shift = (v @ target.values - own.values.sum(axis=0)) / len(y)
+    by_scale = (own.values * (models.residuals - shift)).mean(axis=0)
+    return found + (in_shift.error * by_shift + in_scale.error * by_scale) * (asked * 1.0)
 
 
 def is_whole_sample(v: Floats, sampling_weights: Floats) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
@@ -138,6 +138,16 @@ class Split:
                 working = working.without(working.terms)
         attendance = model.fit(panel) if model else Attendance.ignored(panel)
         return fit_step(learner, task, sample, attendance, working)
+
+    def blocks(self, outcome: int, results: int) -> Iterator[Models]:
+        """An outcome's models, at one block of times after another, or at all if that is cheap."""
+        fit, sample = self.fit, self.fit.sample
+        alone = not fit.once or sample.units.dependence.for_leverage.max() + 1 == sample.n
+        plain = type(fit.models.get("outcome")) is LeastSquares and not fit.options.hajek
+        blocks = fit.time_blocks(outcome, results)
+        if len(blocks) > len(fit.splits) == 1 and alone and plain and sample.panels[outcome].complete:
+            return iter([replace(self.models(outcome), lazy=True)])
+        return (self.models(outcome, times) for times in blocks)
 
     def models(self, outcome: int, times: slice = slice(None)) -> Models:
         """For an outcome that is scored time by time."""

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from fate._arrays import Floats, Ints, Mask
+from fate._factored import factored, product, written
 from fate.fitting.steps import Step
 from fate.fitting.weights import Tilt, Weight
 from fate.inference.estimated import Estimated
 from fate.inference.footing import Footing, skewness
 from fate.learners.leverage import Hat
-from fate.learners.ols import LeastSquares
+from fate.learners.ols import LeastSquares, LinearFit
 from fate.learners.protocols import Folds, Linearisation
 from fate.learners.regression import Regression
 from fate.sample.sample import Sample
+
+_SUBJECTS_FOR_SKEW = 2000  # in a larger study, evenly spaced ones show it well enough
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +36,7 @@ class Models:
     propensity: Linearisation | None
     weighted: bool  # False for outcome regression
     hajek: bool
+    lazy: bool = False  # whether subjects × times matrices stay `Factored`
 
     def _cut(self, per_time: Mask) -> Mask:
         return per_time[..., self.times] if per_time.shape[-1] > 1 else per_time
@@ -42,6 +48,8 @@ class Models:
     @cached_property
     def y(self) -> Floats:
         """Zero where unobserved."""
+        if self.lazy:
+            return factored(self.values)
         y = self.values[:, self.times]
         return np.ascontiguousarray(y) if self.observed.all() else np.where(self.observed, y, 0)
 
@@ -59,6 +67,13 @@ class Models:
     @cached_property
     def _predictions(self) -> list[Floats]:
         def predicted(arm: int) -> Floats:
+            if self.lazy:
+                own = cast(Sequence[LinearFit], self.step.fits[arm])
+                sets = np.array([fit.coefficients for fit in own])
+                folds = list(map(self.folds.held_out, range(self.folds.count))) if own[1:] else []
+                return product(
+                    own[0].predictor, sets if folds else sets[0], like=self.y, folds=folds
+                )
             fits = zip(self.step.fits[arm], self.folds.members, strict=True)
             return self.folds.gathered([fit.at(self.times).predict(rows) for fit, rows in fits])
 
@@ -68,6 +83,9 @@ class Models:
     @cached_property
     def residuals(self) -> Floats:
         """About the prediction for the subject's own arm; zero where unobserved."""
+        if self.lazy:
+            arms = (self.sample.arm[:, None] == arm for arm in range(self.sample.arms))
+            return self.y - sum(p * own for p, own in zip(self._predictions, arms, strict=True))
         own, *others = self._predictions
         for arm, predictions in enumerate(others, 1):
             own = np.where((self.sample.arm == arm)[:, None], predictions, own)
@@ -127,7 +145,9 @@ class Models:
 
     @cached_property
     def _skewness(self) -> Floats:
-        return skewness(self.noise, self.observed)
+        step = self.sample.n // _SUBJECTS_FOR_SKEW
+        rows = self.sample.order[::step] if step > 1 else None
+        return skewness(written(self.noise, rows=rows), written(self.observed, rows=rows))
 
     def small_sample(self, estimate: Estimated) -> Estimated:
         """With residuals corrected for their leverage, and with degrees of freedom and skew."""

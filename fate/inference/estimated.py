@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 
 from fate._arrays import Floats, Ints, squares
+from fate._factored import written
 from fate.inference.footing import Footing, ratio
 from fate.inference.units import Clusters
 
@@ -146,15 +147,13 @@ def collected(
     footings: list[list[Footing]] = []
     start = 0
     for block in blocks:
-        if len(block[0].values) == times and len(block) <= 2:
-            return list(block)
         if not curves:
             shape = (len(block[0].influence), times)
             many = (compact or len(block) > 2) and len(block) * shape[0] * times > _MOST_IN_DOUBLE
             dtype = np.float32 if many else np.float64
-            curves = [
-                Estimated(np.empty(times), np.empty(shape, dtype), bias=b.bias) for b in block
-            ]
+            if len(block[0].values) == times:
+                return [replace(b, influence=written(b.influence, dtype)) for b in block]
+            curves = [Estimated(np.empty(times), np.empty(shape, dtype)) for _ in block]
             footings = [[] for _ in block]
         own = slice(start, start := start + len(block[0].values))
         for curve, parts, part in zip(curves, footings, block, strict=True):

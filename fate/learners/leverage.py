@@ -167,16 +167,20 @@ class Leverage:
         basis, weights = self.basis[rows], self.weights[rows]
         in_arm = self.arm[rows, None] == np.arange(self.arm.max() + 1)
         if self.shared:
-            parts = [self._orthonormal(np.hstack([in_arm, basis[:, 1:]]), weights)]
-        else:
-            parts = [self._orthonormal(basis, weights * own) for own in in_arm.T]
-        return Hat(np.hstack(parts), rows, self.weights, self.cluster)
+            design = np.hstack([in_arm, basis[:, 1:]])
+            q = self._orthonormal(design, weights)
+            return Hat(q, rows, self.weights, self.cluster)
+        q = np.zeros((len(basis), in_arm.shape[1], basis.shape[1]))
+        for arm, own in enumerate(in_arm.T):
+            part = self._orthonormal(basis[own], weights[own])
+            q[own, arm, : part.shape[1]] = part
+        return Hat(q.reshape(len(q), -1), rows, self.weights, self.cluster)
 
     def _orthonormal(self, design: Floats, weights: Floats) -> Floats:
         rows, slopes = design * np.sqrt(weights)[:, None], self.basis.shape[1] - 1
         gram, levels = rows.T @ rows, design.shape[1] - slopes
         if self.gaps:
-            ridge = shrinkage(np.array(np.count_nonzero(weights)), levels, slopes, once=True)
+            ridge = shrinkage(np.array(len(weights)), levels, slopes, once=True)
             gram[levels:, levels:] += weights.sum() * ridge * np.eye(slopes)
         sizes, directions = np.linalg.eigh(gram)
         spanned = sizes > 1e-11 * weights.sum()

@@ -51,13 +51,6 @@ class LinearFit:
         """Take an estimate's gradient in the coefficients to one in the normal equations."""
         return (self.inverse @ gradient.T[:, :, None])[:, :, 0].T
 
-    def pull(
-        self, rows: Ints | slice, solved: Floats, weights: Floats, residuals: Floats
-    ) -> tuple[Floats, Floats]:
-        """What training subjects add to the estimate through the coefficients, and their load."""
-        load = self.basis[rows] @ solved * weights
-        return load * residuals, load
-
 
 @dataclass(frozen=True)
 class LeastSquares:

@@ -11,6 +11,7 @@ import numpy as np
 
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import Notes
+from fate._factored import product
 from fate.curves.panel import Panel
 from fate.formula.design import Design
 from fate.inference.estimated import Estimated, term
@@ -135,7 +136,8 @@ class Linearisation:
         gradient = np.vstack([self.basis.T @ (slope * own[:, None]) for own in self.slope.T])
         solved = np.split(self.inverse_information @ gradient, self.score.shape[1])
         parts = [
-            self.basis @ part * own[:, None] for part, own in zip(solved, self.score.T, strict=True)
+            product(self.basis, part, like=slope) * own[:, None]
+            for part, own in zip(solved, self.score.T, strict=True)
         ]
         return term(sum(parts[1:], parts[0]))
 

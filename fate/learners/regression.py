@@ -32,9 +32,7 @@ class Regression:
             return 0  # a black box
         folds = list(zip(linear, self.folds.members, strict=True))
         solved = np.array([fit.solve(fit.gradient(rows, slope[rows])) for fit, rows in folds])
-        pulls = [
-            fit.pull(rows, others, self.weights[rows], self.residuals[rows])
-            for (fit, rows), others in zip(folds, self.folds.others(solved), strict=True)
-        ]
-        influence, load = zip(*pulls, strict=True)
-        return term(self.folds.gathered(influence), self.folds.gathered(load))
+        pairs = zip(folds, self.folds.others(solved), strict=True)
+        load = self.folds.gathered([fit.basis[rows] @ others for (fit, rows), others in pairs])
+        load = load * self.weights
+        return term(load * self.residuals, load)

@@ -132,3 +132,24 @@ def test_repeats_average_the_estimates_and_the_influence_curves(data, curves):
     assert_allclose(fit.params, sum(one.params for one in each) / 3, 0, 1e-10)
     assert_allclose(fit.influence, influence, 0, 1e-9)
     assert_allclose(fit.cov_params(), influence.T @ influence / len(data) ** 2, 1e-9)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"folds": 3, "cluster": np.arange(200) // 4, "estimand": "att"},
+        {"outcome_model": "ancova", "estimand": "overlap", "weights": 1 + np.arange(200) % 3},
+        {"estimator": "or", "repeats": 2},
+    ],
+    ids=["default", "folds", "ancova", "repeats"],
+)
+def test_factored_matrices_change_nothing(options, monkeypatch):
+    def estimates():
+        fit = fate(FORMULA, *study(times=30), **options)
+        return fit, fit.arm(0), fit.project("x")
+
+    expected = estimates()
+    monkeypatch.setattr("fate._arrays._BLOCK_CELLS", 1)
+    for found, plain in zip(estimates(), expected, strict=True):
+        assert_same(found, plain)

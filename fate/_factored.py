@@ -1,0 +1,124 @@
+"""Subjects × times matrices that are never written out until the end.
+
+With complete curves and least squares, every matrix in a score is the curves, scaled by subject,
+plus a few products of covariates and coefficient curves. `Factored` keeps them so. It has just the
+arithmetic that a design uses, so the design's code is the same for it and for an array.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+
+from fate._arrays import Floats, Ints, blocks
+
+_ROWS = 2**17  # cells in a block of rows
+
+
+@dataclass(frozen=True)
+class _Part:
+    """`scale × basis @ coefficients[fold]`. Without coefficients, `basis` is the curves."""
+
+    scale: Floats  # n
+    basis: Floats
+    coefficients: Floats | None  # (folds or 1) × p × T
+
+
+@dataclass(frozen=True)
+class Factored:
+    parts: tuple[_Part, ...]
+    shape: tuple[int, int]
+    folds: Sequence[Ints] = ()  # each one's subjects, if the coefficients differ between them
+
+    __array_ufunc__ = None  # so that `array * factored` comes here
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __mul__(self, other: Any) -> Factored:
+        """By a number, or by a column with one for each subject."""
+        scale = np.asarray(other)[:, 0] if np.ndim(other) == 2 else np.asarray(other).item()
+        return replace(self, parts=tuple(replace(p, scale=p.scale * scale) for p in self.parts))
+
+    def __add__(self, other: Any) -> Factored:
+        """Of another, of one curve for all subjects, or of a column for all times."""
+        n, times = self.shape
+        if not isinstance(other, Factored):
+            if not np.any(other):
+                return self
+            by_subject = np.ndim(other) == 2
+            column, curve = (other, np.ones(times)) if by_subject else (np.ones((n, 1)), other)
+            other = product(column, np.broadcast_to(curve, (1, times)), like=self)
+        merged: dict[tuple[int, int], _Part] = {}
+        for part in (*self.parts, *other.parts):
+            if alike := merged.get(key := (id(part.basis), id(part.coefficients))):
+                part = replace(part, scale=part.scale + alike.scale)
+            merged[key] = part
+        return Factored(tuple(merged.values()), self.shape, self.folds or other.folds)
+
+    def __sub__(self, other: Any) -> Factored:
+        return self + other * -1
+
+    __rmul__, __radd__ = __mul__, __add__
+
+    def __rmatmul__(self, left: Floats) -> Floats:
+        """Weighted sums over the subjects."""
+        weights = np.atleast_2d(left).T
+        total = np.zeros((weights.shape[1], self.shape[1]))
+        for part in self.parts:
+            by_fold = part.coefficients is not None and len(part.coefficients) > 1
+            for fold, members in enumerate(self.folds if by_fold else [None]):
+                sums = sum(
+                    (weights[rows] * part.scale[rows, None]).T @ part.basis[rows]
+                    for rows in self._blocks(members, weights.shape[1])
+                )
+                total += sums if part.coefficients is None else sums @ part.coefficients[fold]
+        return total if left.ndim == 2 else total[0]
+
+    def _blocks(self, members: Ints | None, width: int) -> list[Ints | slice]:
+        parts = blocks(len(self if members is None else members), width, _ROWS)
+        return [part if members is None else members[part] for part in parts]
+
+    def written(self, dtype: Any = float, rows: Ints | None = None) -> Floats:
+        """The matrix itself, or some of its rows."""
+        if rows is not None:
+            parts = (_Part(p.scale[rows], p.basis[rows], p.coefficients) for p in self.parts)
+            folds = [np.flatnonzero(np.isin(rows, members)) for members in self.folds]
+            return Factored(tuple(parts), (len(rows), self.shape[1]), folds).written(dtype)
+        whole = np.empty(self.shape, dtype)
+        low = [(p, p.coefficients) for p in self.parts if p.coefficients is not None]
+        for fold, members in enumerate(self.folds or [None]):
+            right = np.vstack([own[fold % len(own)] for _, own in low])
+            for block in self._blocks(members, self.shape[1] // 2):
+                found = np.hstack([p.basis[block] * p.scale[block, None] for p, _ in low]) @ right
+                for part in self.parts:
+                    if part.coefficients is None:
+                        found += part.basis[block] * part.scale[block, None]
+                whole[block] = found
+        return whole
+
+
+def factored(curves: Floats) -> Floats:
+    """Typed as an array, for which it stands in."""
+    n, times = curves.shape
+    return cast(Floats, Factored((_Part(np.ones(n), curves, None),), (n, times)))
+
+
+def product(
+    basis: Floats, coefficients: Floats, *, like: object, folds: Sequence[Ints] = ()
+) -> Any:
+    """`basis @ coefficients`, left as factors if `like` is. `folds` have a set each."""
+    if not isinstance(like, Factored):
+        return basis @ coefficients
+    part = _Part(np.ones(len(basis)), basis, coefficients if folds else coefficients[None])
+    return Factored((part,), (len(basis), coefficients.shape[-1]), folds)
+
+
+def written(values: Any, dtype: Any = float, rows: Ints | None = None) -> Any:
+    if isinstance(values, Factored):
+        return values.written(dtype, rows)
+    found = values if rows is None else values[rows]
+    return found if dtype is float else found.astype(dtype, copy=False)
