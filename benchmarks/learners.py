@@ -50,8 +50,7 @@ def table(linear, options):
             runs = replicate(
                 partial(measure, linear, *models),
                 f"linear={linear}",
-                options.replications,
-                options.jobs,
+                options,
             )
             print_row(
                 name,

@@ -122,3 +122,9 @@ def check_penalty(penalty: Any) -> None:
 def idle(option: str, reason: str) -> FateError:
     """The refusal of an option that the user set and that would change nothing."""
     return FateError(f"{option} would do nothing: {reason}. Leave it out.")
+
+
+def checked_alpha(alpha: float) -> float:
+    if not is_number(alpha) or not 0 < alpha <= 0.5:
+        raise FateError(f"alpha={alpha!r} should be an error rate up to 0.5: 0.05 gives 95%.")
+    return float(alpha)

@@ -30,12 +30,17 @@ Signs = Mapping[int, float]
 
 
 def estimate(
-    fit: CrossFit, outcome: int, signs: Signs, terms: Floats | None = None
+    fit: CrossFit,
+    outcome: int,
+    signs: Signs,
+    terms: Floats | None = None,
+    *,
+    splits: slice = slice(None),
 ) -> list[Estimated]:
     """The contrast's coefficient on each of the `terms` (n × k), averaged over the splits."""
     n, panel = fit.sample.n, fit.sample.panels[outcome]
     columns = np.ones((n, 1)) if terms is None else terms
-    loadings = [split.loadings(columns) for split in fit.splits]
+    loadings = [split.loadings(columns) for split in fit.splits[splits]]
 
     by_split = [
         _doses(split, outcome, signs, columns)
@@ -43,11 +48,11 @@ def estimate(
         else map(
             partial(_coefficients, split, v, columns), _design(split, outcome, signs, terms, v)
         )
-        for split, v in zip(fit.splits, loadings, strict=True)
+        for split, v in zip(fit.splits[splits], loadings, strict=True)
     ]
     blocks = (
-        [total(each) / len(splits) for each in zip(*splits, strict=True)]
-        for splits in zip(*by_split, strict=True)
+        [total(each) / len(block) for each in zip(*block, strict=True)]
+        for block in zip(*by_split, strict=True)
     )
     found = collected(blocks, len(panel.scored), compact=fit.sample.survival)
     for v, curve in zip(loadings[0], found, strict=True):
@@ -62,7 +67,9 @@ def estimate(
         level = round(v @ fit.splits[0].applied_tilt.g / n)
         level *= signs.get(dose.LEVEL, 0) if fit.sample.dose else sum(signs.values())
         if not fit.sample.survival:
-            settle_exact_times(panel, curve, level, unit=float(np.abs(v).mean()))
+            settle_exact_times(
+                panel, curve, level, unit=float(np.abs(v).mean() * max(map(abs, signs.values())))
+            )
     return found
 
 

@@ -17,6 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from fate._arrays import Floats, Ints, Mask
+from fate._errors import FateError
 from fate.curves.panel import Panel
 from fate.fitting.doses import Partialled
 from fate.formula.design import Design, Term
@@ -57,6 +58,8 @@ class _Model:
     def __init__(self, fit: Partialled, sample: Sample, terms: Floats) -> None:
         self.sample, self.linear, self.k = sample, fit.predictions is None, terms.shape[1]
         self.v = fit.dose.columns - fit.dose.predictions
+        terms, root = np.linalg.qr(terms)  # so that no term's units matter
+        terms, self.to_terms = terms * np.sqrt(sample.n), np.linalg.inv(root) * np.sqrt(sample.n)
         self.terms, self.m = terms, fit.dose.predictions * (not self.linear)
         self.x: Floats = np.empty((sample.n, 0))
         if self.linear:
@@ -69,7 +72,8 @@ class _Model:
     ) -> list[Estimated]:
         sample, p, df = self.sample, self.x.shape[1], self.v.shape[1]
         w, level = (sample.weights * seen)[:, None], weights.get(LEVEL, 0)
-        solver = np.linalg.pinv((self.instruments * w).T @ self.regressors / sample.n)
+        system = (self.instruments * w).T @ self.regressors / sample.n
+        solver = np.linalg.pinv(system, rcond=1e-12)
         coefficients = solver @ ((self.instruments * w).T @ y) / sample.n
         residuals = (y - self.regressors @ coefficients) * seen[:, None]
         hat = self._leverage(seen).of_everybody
@@ -77,11 +81,16 @@ class _Model:
         own = np.array([weights.get(j, 0) for j in range(df)])
         found = []
         for j in range(self.k):
-            asked = np.r_[np.zeros(p), np.kron(np.eye(self.k)[j], own)]
+            asked = np.r_[np.zeros(p), np.kron(self.to_terms[j], own)]
             if level:  # everybody's prediction at d = 0
-                rows = np.hstack([self.x, -self.m])
+                rows = np.hstack([self.x, -_crossed(self.terms, self.m)])
                 asked += sample.weights @ rows / sample.n
             pull = asked @ solver
+            if np.abs(pull @ system - asked)[p:].max() > 1e-4 * np.abs(asked).max():
+                raise FateError(
+                    "In some group, or among those observed at some time, the covariates leave "
+                    "the dose nothing to vary by. Merge groups, or leave that one out of the data."
+                )
             load = w * (self.instruments @ pull)[:, None]
             estimate = Estimated(asked @ coefficients, load * noise)
             estimate += self._dose_model(pull[p:], w * residuals)

@@ -19,6 +19,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -62,7 +63,7 @@ class _Error:
 
     residuals: Floats  # through their own weighted innovations
     mixed_model: Floats  # through the slopes; and what leverage took out of their residuals
-    staying: Floats  # through the model of staying
+    staying: Floats  # through the model of staying, and the working covariance
     load: Floats  # the size of their innovations' weights in the estimate, with its sign
     skew: Floats  # of the innovations
 
@@ -73,21 +74,37 @@ def _error(fit: Marginal, pull: Floats) -> _Error:
     by_slopes = mixed.inverse @ np.tensordot(fit.by_model, pull, axes=([0, 1], [0, 1]))
     direct, indirect, loads, stayed = np.zeros((4, len(fit.terms), pull.shape[2]))
     by_staying, noise = np.zeros((mixed.arms, staying.slopes.shape[1], pull.shape[2])), []
-    for block in mixed.blocks(width=max(pull.shape[1:])):
+    spread = None if fit.fitted.panel.complete else mixed.spread
+    by_spread = np.zeros((mixed.arms, spread.influence.shape[1] if spread else 0, pull.shape[2]))
+    for block in mixed.blocks(width=max(*pull.shape[1:], by_spread.shape[1])):
         arm, rows = block.arm, block.rows
         z, y, weights, design = fit.rows(block)
         residuals = y - z @ fit.coefficients[arm]
-        own = z @ pull[arm] * weights[..., None]
+        unweighted = z @ pull[arm]
+        own = unweighted * weights[..., None]
         model = design @ by_slopes[mixed.columns[arm]] * mixed.weights[rows, None, None]
         leverage = mixed.leverage(block, design, level=False) + fit.leverage(arm, z, weights)
         hidden, load = restored(leverage, residuals, 0.5) - residuals, own + model
         direct[rows] = _summed(own, residuals)
-        indirect[rows] = _summed(model, mixed.residuals(block, design)) + _summed(load, hidden)
+        unexplained = mixed.residuals(block, design)
+        indirect[rows] = _summed(model, unexplained) + _summed(load, hidden)
         loads[rows] = np.sign(load.sum(axis=1)) * np.sqrt(np.einsum("bjt,bjt->bt", load, load))
         by_staying[arm] += gram(staying.slopes[block.at], residuals, own)
+        if spread:
+            # An innovation moves with its covariance with earlier ones, and half its variance.
+            earlier = np.tri(residuals.shape[1]) - np.eye(residuals.shape[1]) / 2
+            slope = partial(spread.by_arm[arm].gradient, block)
+            by_spread[spread.group[arm]] -= (
+                slope(own, residuals, earlier)
+                + slope(unweighted, weights * residuals, earlier.T)
+                + slope(model, unexplained, earlier + earlier.T)
+            )
         noise.append(residuals[block.real])
     for arm, gradient in enumerate(by_staying):
-        stayed[mixed.visits.arm == arm] = staying.influence[mixed.visits.arm == arm] @ gradient
+        members = mixed.visits.arm == arm
+        stayed[members] = staying.influence[members] @ gradient
+        if spread:
+            stayed[members] += spread.influence[members] @ by_spread[spread.group[arm]]
     together = np.concatenate(noise)[:, None]
     return _Error(direct, indirect, stayed, loads, skewness(together, np.isfinite(together)))
 

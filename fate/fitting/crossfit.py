@@ -145,7 +145,12 @@ class Split:
         alone = not fit.once or sample.units.dependence.for_leverage.max() + 1 == sample.n
         plain = type(fit.models.get("outcome")) is LeastSquares and not fit.options.hajek
         blocks = fit.time_blocks(outcome, results)
-        if len(blocks) > len(fit.splits) == 1 and alone and plain and sample.panels[outcome].complete:
+        if (
+            len(blocks) > len(fit.splits) == 1
+            and alone
+            and plain
+            and sample.panels[outcome].complete
+        ):
             return iter([replace(self.models(outcome), lazy=True)])
         return (self.models(outcome, times) for times in blocks)
 

@@ -37,9 +37,16 @@ class Clusters:
     def units(self, influence: Floats) -> Floats:
         return independent(influence, self.cluster)
 
-    def most_df(self, carried: Floats) -> float:
-        """A limit that the design's own degrees of freedom do not know. See `Footing.carried`."""
-        return np.inf
+    def allowance(self, carried: Floats, cells: Ints) -> tuple[float, float]:
+        """A factor for an estimate's influence, and a limit on its degrees of freedom.
+
+        See `Footing.carried`. `cells` numbers the groups whose own means went into the estimate.
+        """
+        return 1, np.inf
+
+    def _shares(self, carried: Floats) -> Floats:
+        """Each subject's share of the variance."""
+        return carried / np.sqrt(np.bincount(self.cluster))[self.cluster]
 
 
 @dataclass(frozen=True)
@@ -64,12 +71,11 @@ class Strata(Clusters):
         rows = (sums - means[self.stratum]) * scale[self.stratum]
         return np.vstack([rows, (means * np.sqrt(unused) * scale)[unused[:, 0] > 0]])
 
-    def most_df(self, carried: Floats) -> float:
+    def allowance(self, carried: Floats, cells: Ints) -> tuple[float, float]:
         """Satterthwaite's over the strata, which is at most the clusters less the strata."""
-        by_cluster = np.bincount(self.cluster, carried) / np.sqrt(np.bincount(self.cluster))
-        shares = np.bincount(self.stratum, by_cluster)
+        shares = np.bincount(self.stratum[self.cluster], self._shares(carried))
         found = shares.sum() ** 2 / ((shares**2 / np.maximum(self.sizes - 1, 1)).sum() or 1)
-        return float(np.clip(found, 1, max((self.sizes - 1).sum(), 1)))
+        return 1, float(np.clip(found, 1, max((self.sizes - 1).sum(), 1)))
 
 
 @dataclass(frozen=True)
@@ -96,5 +102,15 @@ class Series(Clusters):
     def units(self, influence: Floats) -> Floats:
         return self._cosines @ super().units(influence)
 
-    def most_df(self, carried: Floats) -> float:
-        return len(self._cosines)
+    def allowance(self, carried: Floats, cells: Ints) -> tuple[float, float]:
+        """A group that fills one stretch of time takes most of its own slow waves into its mean.
+
+        So scale the variance to be unbiased for independent noise, with Satterthwaite's df.
+        """
+        shares, waves = self._shares(carried), self._cosines[:, self.cluster]
+        expected = waves * shares @ waves.T
+        for own in (shares * (cells == cell) for cell in np.unique(cells)):
+            expected -= np.outer(waves @ own, waves @ own) / (own.sum() or 1)
+        if not (seen := np.trace(expected)) > 0:
+            return 1, len(waves)
+        return float(np.sqrt(shares.sum() / seen)), max(seen**2 / np.square(expected).sum(), 1)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fate._arrays import Floats
-from fate.learners.innovations import Block
+from fate.learners.innovations import Block, crossed, gram
 
 _FLOOR = 1e-6  # of each time's variance: keeps an outcome with no noise invertible
 _STEEPEST = 0.1  # no variance falls below this share of itself in one step
@@ -36,29 +36,43 @@ class Covariance:
         noise = np.diag((self.noise + _FLOOR) * self.scale**2)
         return self.effects @ self.spread @ self.effects.T + noise
 
-    def scoring(self, block: Block, excess: Floats, weights: Floats) -> Floats:
-        """A block's information and score for (G, σ²), side by side.
+    def _whitened(self, block: Block) -> tuple[Floats, Floats]:
+        """The innovations' covariance is `effects G effects' + σ² noise`."""
+        root = block.whitener * self.scale[block.cell][:, None] * bool(self.noise)
+        return block.innovations(self.effects[block.cell]), root @ root.transpose(0, 2, 1)
+
+    def scoring(self, block: Block, excess: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """A block's information on (G, σ²), and each subject's score.
 
         `excess` (b × m × m) is the innovations' products less their expectation.
         """
-        effects = block.innovations(self.effects[block.cell])
-        turned, root = effects.transpose(0, 2, 1), block.whitener * self.scale[block.cell][:, None]
-        noise, r = root @ root.transpose(0, 2, 1), effects.shape[2]
-        own = (turned @ effects).reshape(-1, r * r)
-        system = np.zeros((r * r + 1, r * r + 2))
-        pairs = ((own.T * weights) @ own).reshape(r, r, r, r)
-        system[:-1, :-2] = pairs.transpose(0, 2, 1, 3).reshape(r * r, r * r)
-        system[:-1, -1] = weights @ (turned @ excess @ effects).reshape(-1, r * r)
-        if self.noise:
-            system[-1, :-2] = weights @ (turned @ noise @ effects).reshape(-1, r * r)
-            system[:-1, -2] = system[-1, :-2]
-            system[-1, -2:] = [np.einsum("b,bjk,bjk->", weights, noise, x) for x in (noise, excess)]
-        return system
+        effects, noise = self._whitened(block)
+        turned, r = effects.transpose(0, 2, 1), effects.shape[2]
 
-    def stepped(self, system: Floats) -> Covariance:
+        def along(matrix: Floats) -> Floats:
+            by_spread = (turned @ matrix @ effects).reshape(-1, r * r)
+            return (
+                np.column_stack([by_spread, (noise * matrix).sum(axis=(1, 2))]) * weights[:, None]
+            )
+
+        own, information = (turned @ effects).reshape(-1, r * r), np.zeros((r * r + 1, r * r + 1))
+        pairs = ((own.T * weights) @ own).reshape(r, r, r, r)
+        information[:-1, :-1] = pairs.transpose(0, 2, 1, 3).reshape(r * r, r * r)
+        information[-1] = information[:, -1] = along(noise).sum(axis=0)
+        return information, along(excess)
+
+    def gradient(self, block: Block, loads: Floats, values: Floats, pairs: Floats) -> Floats:
+        """In (G, σ²), of `sum_jk loads_j pairs_jk C_jk values_k` for the innovations' covariance C.
+
+        `loads` is b × m × columns, and `pairs` m × m.
+        """
+        effects, noise = self._whitened(block)
+        by_spread = crossed(effects, pairs @ (effects * values[..., None]))
+        by_noise = (noise * pairs) @ values[..., None]
+        return gram(np.concatenate([by_spread, by_noise], axis=2), block.real * 1.0, loads)
+
+    def stepped(self, step: Floats) -> Covariance:
         """One step of Fisher scoring, kept inside the covariances."""
-        information = system[:, :-1] + np.diag(1e-9 * np.diag(system) + 1e-9)
-        step = np.linalg.solve(information, system[:, -1])
         spread = self.spread + step[:-1].reshape(self.spread.shape)
         if self.noise:
             noise = max(self.noise + step[-1], _STEEPEST * self.noise)

@@ -7,6 +7,7 @@ because of their earlier values, as long as that mean and the covariance are rig
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -21,7 +22,16 @@ from fate.learners.shapes import Shapes
 _MOST_STEPS = 25
 _TOLERANCE = 1e-3
 _VISITS_FOR_COVARIANCE = 40_000  # a larger study's comes from evenly spaced subjects
-_SUBJECTS_PER_EFFECT = 30  # with fewer in some arm, the arms share one covariance
+_SUBJECTS_PER_EFFECT = 50  # with fewer in some arm, the arms share one covariance
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The fitted covariances, and how each subject moves their own arm's."""
+
+    by_arm: list[Covariance]
+    group: Ints  # arms with one number share theirs
+    influence: Floats  # n × parameters
 
 
 class MixedModel:
@@ -52,6 +62,7 @@ class MixedModel:
             ]
             for arm in range(self.arms)
         ]
+        self.spread: Spread | None = None
         self._fit_covariance(self._some(order))
         self._fit_mean(self.blocks())
 
@@ -143,15 +154,20 @@ class MixedModel:
         fits = [start] * (group.max() + 1)
         self.covariance = np.array([start.matrix] * self.arms)
         for _ in range(_MOST_STEPS):
-            blocks, systems = list(self.blocks(who)), [np.zeros(()) for _ in fits]
+            blocks, size = list(self.blocks(who)), start.spread.size + 1
+            information, scores = np.zeros((len(fits), size, size)), np.zeros((len(self.x), size))
             for block, design in zip(blocks, self._fit_mean(blocks), strict=True):
                 z, own = self.residuals(block, design), group[block.arm]
                 expected = block.real[:, None] * np.eye(z.shape[1]) - self.leverage(block, design)
-                excess = z[:, :, None] * z[:, None] - expected
-                systems[own] = systems[own] + fits[own].scoring(
-                    block, excess, self.weights[block.rows]
-                )
-            fits = [fit.stepped(system) for fit, system in zip(fits, systems, strict=True)]
+                excess, weights = z[:, :, None] * z[:, None] - expected, self.weights[block.rows]
+                more, scores[block.rows] = fits[own].scoring(block, excess, weights)
+                information[own] += more
+            for own, matrix in enumerate(information):
+                rows = who[group[self.visits.arm[who]] == own]
+                inverse = np.linalg.inv(matrix + np.diag(1e-7 * np.diag(matrix) + 1e-9))
+                scores[rows] = scores[rows] @ inverse
+                fits[own] = fits[own].stepped(scores[rows].sum(axis=0))
+            self.spread = Spread([fits[own] for own in group], group, scores)
             before, self.covariance = self.covariance, np.array([fits[g].matrix for g in group])
             sizes = np.sqrt(np.diagonal(before, axis1=1, axis2=2))
             if (

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import matplotlib.dates as mdates
@@ -14,9 +16,56 @@ from fate._errors import FateError
 from fate.curves.axis import Axis
 
 # Okabe and Ito's colours, which stay apart in print and for colour-blind readers.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-BLUE, GREY = COLOURS[0], "0.35"
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES, _MARKERS = ("-", "--", "-.", ":"), "os^Dv<>"
 _NAMES_SHOWN = 12
+
+
+@dataclass(frozen=True)
+class Pen:
+    """The j-th series on a panel. Dashes and markers tell it from the others in greyscale."""
+
+    number: int
+    colour: Any
+
+    @property
+    def dashes(self) -> str:
+        return _DASHES[self.number % len(_DASHES)]
+
+    @property
+    def marker(self) -> str:
+        return _MARKERS[self.number % len(_MARKERS)]
+
+    @property
+    def dodge(self) -> float:
+        """How far its bars stand aside, as a share of the least step between visits."""
+        return 0.1 * ((self.number + 1) // 2) * (-1) ** (self.number + 1)
+
+
+def _is_default(setting: Any) -> bool:
+    return bool(plt.rcParams[setting] == plt.rcParamsDefault[setting])
+
+
+def pen(number: int, colour: Any = None) -> Pen:
+    """In the colours of the user's matplotlib style, if it has its own."""
+    own = (
+        ()
+        if _is_default("axes.prop_cycle")
+        else plt.rcParams["axes.prop_cycle"].by_key().get("color")
+    )
+    colours = own or _COLOURS
+    return Pen(number, colours[number % len(colours)] if colour is None else colour)
+
+
+def next_pen(ax: Any, colour: Any) -> Pen:
+    ax.fate_series = getattr(ax, "fate_series", 0) + 1 if ax.has_data() else 1
+    return pen(ax.fate_series - 1, colour)
+
+
+def rule(draw: Callable[..., Any], at: float, **style: Any) -> None:
+    """A quiet reference line, by `ax.axhline` or `ax.axvline`."""
+    ink = plt.rcParams["text.color"]
+    draw(at, color=ink, alpha=0.6, linewidth=0.8, linestyle=(0, (4, 3)), zorder=1, **style)
 
 
 def label_text(label: Any, width: int = 60) -> str:
@@ -35,20 +84,36 @@ def panels_for(ax: Any, size: int, across: int | None = None, height: float = 3.
     width = 7.0 if across == 1 else 4.4 * across
     figure = plt.figure(figsize=(width, height * down), layout="constrained")
     panels = [figure.add_subplot(down, across, j + 1) for j in range(size)]
-    for panel in panels:
+    for panel in panels if _is_default("axes.prop_cycle") else ():
         panel.spines[["top", "right"]].set_visible(False)
     return panels
 
 
 def finish(panels: list[Any], legend: bool = True) -> Any:
-    if legend:
-        handles, labels = panels[0].get_legend_handles_labels()
+    handles, labels = panels[0].get_legend_handles_labels()
+    if legend and handles:
         unique = dict(zip(labels, handles, strict=True))
-        panels[0].legend(unique.values(), unique, edgecolor="none", fontsize="small")
+        columns = 2 if len(unique) > 3 or panels[0].bbox.width > 5 * panels[0].figure.dpi else 1
+        style = {"loc": "upper left", "ncols": columns, "frameon": False, "fontsize": "small"}
+        _make_room(panels[0], panels[0].legend(unique.values(), unique, **style))
     return panels[0] if len(panels) == 1 else np.array(panels, dtype=object)
 
 
-def abscissa(ax: Any, axis: Axis, times: Any) -> Any:
+def _make_room(ax: Any, legend: Any) -> None:
+    """Raises the top of the axis until the legend is above all that is drawn."""
+    if not ax.get_autoscaley_on():  # the user's own limits
+        return
+    ax.autoscale_view()
+    share = min(
+        (1.2 * legend.get_window_extent().height + 0.1 * ax.figure.dpi) / ax.bbox.height, 0.6
+    )
+    scale = ax.yaxis.get_transform()
+    bottom, top, highest = scale.transform([*ax.get_ylim(), ax.dataLim.ymax])
+    needed = max(top, bottom + (highest - bottom) / (1 - share))
+    ax.set_ylim(top=scale.inverted().transform([needed])[0], auto=None)
+
+
+def abscissa(ax: Any, axis: Axis, times: Any, *, visits: bool = False) -> Any:
     ax.set_xlabel(label_text(axis.name + (" (days)" if axis.kind == "duration" else "")))
     few = len(axis.recorded) <= _NAMES_SHOWN
     if axis.style != "plain" and (few or axis.style != "named"):
@@ -56,6 +121,8 @@ def abscissa(ax: Any, axis: Axis, times: Any) -> Any:
             ax.xaxis.set_major_locator(ticker.FixedLocator(axis.recorded.tolist(), _NAMES_SHOWN))
         ax.xaxis.set_major_formatter(lambda time, _: label_text((axis.texts([time]) or [""])[0]))
         ax.tick_params("x", labelrotation=45 * (len("".join(list(axis.names)[:_NAMES_SHOWN])) > 40))
+    elif visits and few and axis.kind == "number" and (axis.recorded % 1 == 0).all():
+        ax.xaxis.set_major_locator(ticker.FixedLocator(axis.recorded.tolist()))
     if axis.kind != "date":
         return times
     labels = axis.labels(times).tz_localize(None).to_numpy()

@@ -8,18 +8,54 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from fate._arrays import Ints
+from fate._arrays import Floats
 from fate._errors import FateError
+from fate._options import checked_alpha
 from fate.curves import rounding
-from fate.report.summary import header, table_rows
+from fate.inference.bands import Band
+from fate.report.look import Look
+from fate.report.rows import Rows, table_rows
+from fate.report.summary import bracketed, header
 from fate.report.tables import WIDTH, Summary, Table
 from fate.stacks.curve import Curve
 from fate.stacks.numbers import formatter, p_text
 from fate.stacks.stack import Stack
 
 
-def side_by_side(stacks: Sequence[Stack], names: Sequence[str], at: Any) -> Summary:
+class Comparison(Summary):
+    """A summary with a column for each estimate, which can also plot them together."""
+
+    def __init__(
+        self,
+        title: str,
+        parts: Sequence[Table],
+        notes: Sequence[str],
+        columns: Sequence[tuple[str, Stack]],
+    ) -> None:
+        super().__init__(title, parts, notes)
+        self._columns = columns
+
+    def plot(
+        self,
+        *,
+        alpha: float = 0.05,
+        band: Band | None = "sup-t",
+        pointwise: bool | None = None,
+        title: str | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Overlay the estimates, each with its band, and return the matplotlib Axes."""
+        from fate.report import curves
+
+        names, stacks = zip(*self._columns, strict=True)
+        pointwise = not band if pointwise is None else pointwise
+        look = Look(alpha=checked_alpha(alpha), band=band, pointwise=pointwise, title=title)
+        return curves.overlay(stacks, names, look, ax)
+
+
+def side_by_side(stacks: Sequence[Stack], names: Sequence[str], at: Any) -> Comparison:
     columns = [
         (
             f"{name} {curve.title}".strip(),
@@ -38,14 +74,11 @@ def side_by_side(stacks: Sequence[Stack], names: Sequence[str], at: Any) -> Summ
         raise FateError(
             "compare() needs all curves on the same kind of time, or all single values."
         )
-    positions = table_rows(first, at, 1).positions
-    texts = first.texts
+    chosen = table_rows(first, at, 1)
     labels = (
-        ["estimate"]
-        if first.single
-        else [*(first.called(texts[j]) for j in positions), first.overall()[0]]
+        ["estimate"] if first.single else [*map(first.called, chosen.texts), first.overall()[0]]
     )
-    cells = [_cells(stack, first, positions) for _, stack in columns]
+    cells = [_cells(stack, first, chosen.times) for _, stack in columns]
     rows = [list(row) for row in zip([*labels, "Global test, p"], *cells, strict=True)]
 
     facts = [header(stack) for _, stack in columns]
@@ -75,8 +108,8 @@ def side_by_side(stacks: Sequence[Stack], names: Sequence[str], at: Any) -> Summ
             )
         )
     notes = [
-        "Standard errors are in brackets. * marks where the column's own 95% simultaneous band "
-        "leaves out no effect. Each estimate's summary has its notes."
+        "95% pointwise intervals are in brackets. * marks where the column's own simultaneous "
+        "band leaves out no effect. Each estimate's summary has its notes."
     ]
     if len({stack.average().curves[0].covered for _, stack in columns}) > 1:
         notes.append("The averages are over different stretches of time.")
@@ -85,41 +118,44 @@ def side_by_side(stacks: Sequence[Stack], names: Sequence[str], at: Any) -> Summ
         f"{curve.outcome} ({curve.contrast})" if curve.contrast else curve.outcome
         for curve in curves
     )
-    return Summary(
-        f"Comparison: {'; '.join(subjects)}" if len(subjects) == 1 else "Comparison", parts, notes
-    )
+    title = f"Comparison: {'; '.join(subjects)}" if len(subjects) == 1 else "Comparison"
+    return Comparison(title, parts, notes, columns)
 
 
-def _same_times(curve: Curve, first: Curve, positions: Ints) -> Ints:
-    """Where the curve has these times of the first one, or -1."""
-    found = np.full(len(positions), -1)
-    for j, time in enumerate(first.times[positions]):
-        with suppress(FateError):  # it has no visit of that name
-            (found[j],) = rounding.find(
-                curve.axis.times_of(first.axis, time[None], ""), curve.times
-            )
-    return found
+def _row_at(curve: Curve, first: Curve, time: float) -> Rows | None:
+    """The curve's own row for one of the first's times, if it has that time."""
+    with suppress(FateError):  # it has no visit of that name
+        own = curve.axis.times_of(first.axis, np.array([time]), "")
+        positions, times = curve.standing_for(own)
+        if curve.reaches(own).all() and rounding.same(times, own, float(np.ptp(curve.times))).all():
+            return Rows(positions, times, [])
+    return None
 
 
-def _cells(stack: Stack, first: Curve, positions: Ints) -> list[str]:
+def _cells(stack: Stack, first: Curve, times: Floats) -> list[str]:
     curve, tidy = stack.curves[0], stack.tidy()
-    number = formatter(curve.values, tidy.std_error.to_numpy())
 
-    width = len(number(tidy.std_error.max())) + 2
-
-    def cell(row: dict[str, float]) -> str:
-        if np.isnan(row["std_error"]):
-            return number(row["estimate"])
-        star = (
-            "*" if row["band_low"] > curve.link.null or row["band_high"] < curve.link.null else " "
+    def texts(table: pd.DataFrame, scale: pd.DataFrame) -> list[str]:
+        number = formatter(scale.estimate.to_numpy(), scale.std_error.to_numpy())
+        if stack.context.no_variance:
+            return list(map(number, table.estimate))
+        stars = np.where(
+            (table.band_low > curve.link.null) | (table.band_high < curve.link.null), "*", " "
         )
-        return f"{number(row['estimate'])}{star} " + f"({number(row['std_error'])})".rjust(width)
+        intervals = bracketed(map(number, table.conf_low), map(number, table.conf_high))
+        return [
+            f"{number(e)}{s} {i}" for e, s, i in zip(table.estimate, stars, intervals, strict=True)
+        ]
 
     if first.single:
-        cells = [cell(tidy.iloc[0])]
+        cells = texts(tidy, tidy)
     else:
-        cells = [cell(tidy.iloc[j]) if j >= 0 else "" for j in _same_times(curve, first, positions)]
-        cells.append(cell(stack.derived([curve.overall()[1]]).tidy().iloc[0]))
+        rows = [_row_at(curve, first, time) for time in times]
+        found = [row.of(tidy) for row in rows if row]
+        shown = iter(texts(pd.concat(found), tidy) if found else [])
+        overall = stack.derived([curve.overall()[1]]).tidy()
+        cells = [next(shown) if row else "" for row in rows]
+        cells += texts(overall, overall if curve.level else tidy)
     if stack.context.no_variance:
         return [*cells, ""]
     return [*cells, p_text(stack.test().pvalue, 1 / stack.context.draws)]

@@ -13,8 +13,8 @@ from fate._errors import FateError
 from fate.curves.panel import Panel
 from fate.curves.plane import Plane
 from fate.formula.dose import Dose
-from fate.inference.bands import Band
-from fate.report.canvas import GREY, abscissa, finish, label_text, panels_for
+from fate.report.canvas import abscissa, finish, label_text, panels_for, rule
+from fate.report.look import Look
 from fate.report.summary import band_name
 from fate.stacks.stack import Stack
 
@@ -54,8 +54,9 @@ def _outline(ax: Any, x: Floats, y: Floats, inside: Mask) -> None:
     ax.add_collection(LineCollection(upright + level, colors="black", linewidths=1))
 
 
-def surfaces(stacks: Sequence[Stack], alpha: float, band: Band, ax: Any) -> Any:
+def surfaces(stacks: Sequence[Stack], look: Look, ax: Any) -> Any:
     """A panel for each surface, outlined where its band leaves out no effect."""
+    alpha, band = look.alpha, look.band
     drawn = [(s, own, curve) for s in stacks for own, curve in zip(s.slices, s.curves, strict=True)]
     if not all(isinstance(curve.axis, Plane) for *_, curve in drawn):
         raise FateError(
@@ -72,11 +73,11 @@ def surfaces(stacks: Sequence[Stack], alpha: float, band: Band, ax: Any) -> Any:
         label = f"{context.quantity.split(',')[0]}: {curve.outcome}"
         _heat(panel, x, y, plane.spread(curve.times, curve.values), limits, label)
         title = ", ".join(filter(None, [curve.contrast, curve.subset]))
-        if context.zero_is_null and not context.no_variance:
+        if band and context.zero_is_null and not context.no_variance:
             low, high = stack.band(alpha, band)[own].T
             _outline(panel, x, y, plane.spread(curve.times, (low > null) | (high < null)) == 1)
             title += f"; outlined where the {band_name(band, alpha)} leaves out {curve.null_text}"
-        panel.set_title(label_text(title, 48), loc="left", fontsize="medium")
+        panel.set_title(look.title or label_text(title, 48), loc="left", fontsize="medium")
         panel.set(xlabel=label_text(plane.axes[1].name), ylabel=label_text(plane.axes[0].name))
         for side, axis, grid in zip(
             (panel.yaxis, panel.xaxis), plane.axes, plane.grids, strict=True
@@ -99,12 +100,12 @@ def doses(
         if isinstance(axis, Plane):
             raise FateError("A dose's effect on a surface has three coordinates. Use plot().")
         if len(outcome.times) == 1:
-            panel.axhline(0, color=GREY, linewidth=0.8)
+            rule(panel.axhline, 0)
             panel.plot(at, values[:, 0])
             panel.set(xlabel=label_text(dose.name), ylabel=label_text(label, 40))
             continue
         x = panel.convert_xunits(abscissa(panel, axis, outcome.times))
         _heat(panel, np.asarray(x, dtype=float), at, values, _about(0, values), label)
-        panel.axhline(dose.control, color=GREY, linewidth=0.8, linestyle="--")
+        rule(panel.axhline, dose.control)
         panel.set_ylabel(label_text(dose.name))
     return finish(panels, legend=False)

@@ -2,31 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Floats, Ints
+from fate._arrays import Floats
 from fate._errors import FateError, listing
 from fate.diagnostics.overlap import variance_shares
 from fate.inference.bands import Band
+from fate.report.rows import Rows, table_rows
 from fate.report.tables import Summary, Table, statements, two_columns
 from fate.stacks.curve import Curve
-from fate.stacks.numbers import formatter, percent, time_texts
+from fate.stacks.numbers import df_words, formatter, p_words, percent
 from fate.stacks.stack import Stack
 from fate.stacks.surface import Surface
 
 _FEW_DF = 10
 _SKEWED = 0.15
 _ROUGH = 0.5  # neighbouring times this far apart are correlated by less than 0.875
-
-
-class Rows(NamedTuple):
-    positions: Ints
-    times: Floats
-    texts: list[str]
 
 
 def band_name(band: Band, alpha: float) -> str:
@@ -67,8 +62,9 @@ def summarise(stack: Stack, alpha: float, band: Band, at: Any) -> Summary:
     if len({(c.outcome, c.covered) for c in averages.curves}) > len({c.outcome for c in curves}):
         notes.append("The averages are over different stretches of time, so do not compare them.")
     if not context.no_variance:
-        if context.zero_is_null:
-            parts.append(statements(_findings(stack, tidy, alpha, band)))
+        lines = _overall(stack, names, averages)
+        if lines := lines | (_findings(stack, tidy, alpha, band) if context.zero_is_null else {}):
+            parts.append(statements(lines))
         notes += _doubts(stack, band)
     return Summary(context.quantity, parts, notes)
 
@@ -100,50 +96,16 @@ def _grid(curves: tuple[Curve, ...], data: dict[str, str]) -> dict[str, str]:
     return {**data, "Grid": "; ".join(distinct) if len(distinct) < 3 else "differs by curve"}
 
 
-def _round_times(first: float, last: float, most: int) -> Floats:
-    """Both ends, and at most `most` steps of a round size between them."""
-    power = 10 ** np.floor(np.log10((last - first) / most))
-    step = next(power * m for m in (1, 2, 3, 4, 5, 10) if power * m * most >= last - first)
-    inner = np.arange(np.ceil(first / step + 0.4), last / step - 0.4) * step
-    return np.concatenate([[first], inner, [last]])
-
-
-def table_rows(curve: Curve, at: Any, stacked: int) -> Rows:
-    """The rows to print: at the times asked for, or at evenly spread ones."""
-    most = 12 if stacked == 1 else 8 if stacked == 2 else 6
-    if isinstance(curve, Surface):
-        if at is not None:
-            raise FateError("A surface's table has no rows to pick. Use window(), or tidy().")
-        return Rows(np.empty(0, int), np.empty(0), [])
-    if at is not None and not curve.single:
-        wanted = curve.axis.times(at, "at=")
-        nearest = np.abs(curve.times - wanted[:, None]).argmin(axis=1)
-        far = np.abs(curve.times[nearest] - wanted) > curve.spacing[nearest] + 1e-9
-        if curve.level:
-            far = (wanted < curve.times[0]) | (wanted > curve.times[-1])
-        if far.any():
-            raise FateError(
-                f"The estimate has no time near {listing(np.atleast_1d(at)[far])}: it runs from "
-                f"{curve.texts[0]} to {curve.texts[-1]}, less any holes."
-            )
-    elif len(curve.times) <= most:
-        wanted = curve.times
-    else:
-        wanted = _round_times(curve.times[0], curve.times[-1], most - 1)
-    positions, times = curve.standing_for(wanted)
-    texts = [curve.texts[j] for j in positions] if len(curve.times) <= most else []
-    if not texts or curve.level:
-        order = np.argsort(times)
-        own = curve.axis.texts(times[order]) or time_texts(curve.axis.labels(times[order]))
-        texts = [own[j] for j in np.argsort(order)]
-    return Rows(positions, times, texts)
-
-
 def bracketed(low: Iterable[str], high: Iterable[str]) -> list[str]:
     """Intervals whose ends line up."""
     ends = [list(low), list(high)]
     first, second = (max(map(len, side)) for side in ends)
     return [f"[{a:>{first}}, {b:>{second}}]" if a else "" for a, b in zip(*ends, strict=True)]
+
+
+def _has_overall(curve: Curve) -> bool:
+    """A single value has no use for an average, and neither has a running total."""
+    return (len(curve.times) > 1 or curve.level or isinstance(curve, Surface)) and not curve.covered
 
 
 def _rows(
@@ -156,11 +118,9 @@ def _rows(
     banded: bool,
 ) -> Table:
     number = formatter(curve.values, tidy["std_error"].to_numpy())
-    shown = tidy.iloc[rows.positions].assign(n_observed=curve.observed_at(rows.times))
+    shown = rows.of(tidy).assign(n_observed=curve.observed_at(rows.times))
     labels = [curve.outcome] if curve.single else rows.texts
-    if (
-        len(curve.times) > 1 or curve.level or not labels
-    ) and not curve.covered:  # unless a running total
+    if _has_overall(curve):
         shown, labels = pd.concat([shown, average.to_frame().T]), [*labels, str(average.name)]
     # An area has its own scale, and so its own digits.
     own = formatter(np.array([average["estimate"]]), np.array([average.get("std_error", np.nan)]))
@@ -193,6 +153,17 @@ def _rows(
     )
 
 
+def _overall(stack: Stack, names: Sequence[str], averages: Stack) -> dict[str, str]:
+    """What each table's last row is over, and its p-value."""
+    lines = {}
+    for curve, name, p in zip(stack.curves, names, averages.pvalues, strict=True):
+        if _has_overall(curve):
+            label = ", ".join(filter(None, [name[0].upper() + name[1:], curve.title]))
+            tested = f"; {p_words(p)}" * stack.context.zero_is_null
+            lines[label] = f"over {curve.span(None, None)}{tested}"
+    return lines
+
+
 def _findings(stack: Stack, tidy: pd.DataFrame, alpha: float, band: Band) -> dict[str, str]:
     curves = stack.curves
     if len(tidy) == 1:
@@ -211,7 +182,7 @@ def _findings(stack: Stack, tidy: pd.DataFrame, alpha: float, band: Band) -> dic
 
 
 def df_text(df: Floats) -> str:
-    return " to ".join(dict.fromkeys(f"{end:,.{int(end < 10)}f}" for end in (df.min(), df.max())))
+    return " to ".join(dict.fromkeys(map(df_words, (df.min(), df.max()))))
 
 
 def _doubts(stack: Stack, band: Band) -> list[str]:

@@ -16,6 +16,8 @@ from typing import Any
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
+from fate._errors import FateError
+
 WIDTH = 78
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
@@ -56,6 +58,10 @@ def latex(text: str) -> str:
     text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFC", text))
     escaped = "".join(map(_latex_letter, text))
     return re.sub(r"(?<![\w)])'([^']*)'", r"`\1'", re.sub(r"(?<![\w-])-(?=\d)", "$-$", escaped))
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"[\\`*_|$~]|<(?=\S)|&(?=\S)|\](?=\()", r"\\\g<0>", _unpadded(text))
 
 
 def _unpadded(cell: str) -> str:
@@ -119,6 +125,14 @@ class Table:
         style = {"data_fmts": ["%s"], "colwidths": 0, "data_aligns": "l"}
         return str(SimpleTable(rows, title=html.escape(self.title), html_fmt=style).as_html())
 
+    def as_markdown(self) -> str:
+        rule = [":--" if side == "l" else "--:" for side in self.align]
+        head, *body = (
+            list(map(_markdown, row)) for row in [self.headers or [""] * len(rule), *self.rows]
+        )
+        lines = [f"| {' | '.join(row)} |" for row in (head, rule, *body)]
+        return "\n".join([f"*{_markdown(self.title)}*\n"] * bool(self.title) + lines)
+
     def as_latex(self) -> str:
         heading = self._wrapped([self.headers] if self.headers else [])
         rows = heading + self._wrapped(self.rows)
@@ -166,7 +180,7 @@ def statements(lines: dict[str, str], title: str = "") -> Table:
 
 
 class Summary(StatsmodelsSummary):
-    """Prints as text, shows as HTML in a notebook, and exports with `as_latex()`.
+    """Prints as text, shows as HTML in a notebook, and exports as LaTeX and Markdown.
 
     The LaTeX needs the booktabs package, as statsmodels' does.
     """
@@ -214,13 +228,28 @@ class Summary(StatsmodelsSummary):
             f"<ol>{notes}</ol></div>" if notes else "</div>",
         ])  # fmt: skip
 
-    def as_latex(self) -> str:
-        body = "\n\n\\nopagebreak\\smallskip\n".join(
-            [rf"\textbf{{{latex(self._title)}}}", *self._each(Table.as_latex)]
-        )
+    def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
+        """With a `caption` (plain text) or a `label`, it is a floating table."""
+        floats = caption is not None or label is not None
+        if label is not None and not re.fullmatch(r"[\w:.+/-]+", label, re.ASCII):
+            raise FateError(f"label={label!r} should be a plain key, such as 'tab:effect'.")
+        heading = [] if floats else [rf"\textbf{{{latex(self._title)}}}"]
+        body = "\n\n\\nopagebreak\\smallskip\n".join([*heading, *self._each(Table.as_latex)])
         notes = [rf"\noindent [{j}] {latex(note)}\par" for j, note in enumerate(self._notes, 1)]
-        after = ["{\\footnotesize", *notes, "}"] if notes else []
-        return "\n".join([r"\begin{center}\footnotesize", body, r"\end{center}", *after])
+        lines = [r"\begin{center}\footnotesize", body, r"\end{center}"]
+        lines += ["{\\footnotesize", *notes, "}"] if notes else []
+        if floats:
+            named = rf"\caption{{{latex(caption or self._title)}}}" + rf"\label{{{label}}}" * bool(
+                label
+            )
+            lines = [r"\begin{table}[htbp]", named, *lines, r"\end{table}"]
+        return "\n".join(lines)
+
+    def as_markdown(self) -> str:
+        """As pipe tables, which GitHub, Quarto and pandoc read."""
+        notes = "\n".join(f"{j}. {_markdown(note)}" for j, note in enumerate(self._notes, 1))
+        parts = [f"**{_markdown(self._title)}**", *self._each(Table.as_markdown), notes]
+        return "\n\n".join(filter(None, parts)) + "\n"
 
     def as_csv(self) -> str:
         rows: list[Sequence[str]] = [[self._title]]

@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from fate._errors import FateError
-from fate.report.comparison import side_by_side
-from fate.report.tables import Summary
+from fate.report.comparison import Comparison, side_by_side
 from fate.results.estimate import Estimate, stack_of
 
 
-def compare(*estimates: Estimate, names: Sequence[str] | None = None, at: Any = None) -> Summary:
+def compare(*estimates: Estimate, names: Sequence[str] | None = None, at: Any = None) -> Comparison:
     """One table with a column for each estimate, as text, HTML or LaTeX.
 
     Parameters
@@ -27,7 +26,8 @@ def compare(*estimates: Estimate, names: Sequence[str] | None = None, at: Any = 
     Returns
     -------
     Summary
-        Estimates with standard errors, their averages, the global tests and how each was fitted.
+        Estimates with their intervals and averages, the global tests and how each was fitted. Its
+        `plot()` overlays them.
     """
     if len(estimates) == 1 and isinstance(estimates[0], list | tuple):
         estimates = tuple(estimates[0])

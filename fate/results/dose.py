@@ -15,7 +15,7 @@ from fate.designs.dose import LEVEL
 from fate.diagnostics import balance, overlap
 from fate.fitting.crossfit import CrossFit
 from fate.formula.dose import Dose
-from fate.inference.bands import Band
+from fate.report.look import Look
 from fate.report.tables import Printable, Summary, Table
 from fate.results.estimate import Estimate
 from fate.results.result import FateResult
@@ -99,7 +99,7 @@ class DoseResult(FateResult):
         note = f"The covariates leave {self._fit.splits[0].dose.left:.0%} of the dose's variance."
         return DoseReport("Most influential subjects", table, ["", ".4g", ".4g", ".1%"], note)
 
-    def _painters(self, alpha: float, band: Band) -> dict[str, Callable[[Any], Any]]:
+    def _painters(self, look: Look) -> dict[str, Callable[[Any], Any]]:
         from fate.report import maps
 
         def surface(ax: Any) -> Any:
@@ -111,4 +111,4 @@ class DoseResult(FateResult):
                 found.append(columns @ np.array(slopes))
             return maps.doses(self._fit.sample.panels, dose, doses, found, ax)
 
-        return super()._painters(alpha, band) | {"surface": surface}
+        return super()._painters(look) | {"surface": surface}

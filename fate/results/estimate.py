@@ -10,11 +10,12 @@ import pandas as pd
 
 from fate._arrays import Floats
 from fate._errors import FateError, check_choice, listing
-from fate._options import check_integer, idle, is_number
+from fate._options import check_integer, checked_alpha, idle, is_number
 from fate.curves.read import to_fdata
 from fate.curves.records import Table
 from fate.inference.bands import Band, Side
 from fate.inference.hypotheses import Method, studentise
+from fate.report.look import Look
 from fate.report.summary import summarise
 from fate.report.tables import Printable, Summary
 from fate.stacks import arithmetic, labels
@@ -187,7 +188,7 @@ class Estimate(Printable):
 
         A surface takes a range on each coordinate instead, as in ``window((1, 5), None)``.
         """
-        return Estimate(self._stack.derived([c.window(start, stop) for c in self._stack.curves]))
+        return Estimate(self._stack.window(start, stop))
 
     def average(self, start: Any = None, stop: Any = None) -> Estimate:
         """The time average, by the trapezoid rule and over no hole. Its time is the midpoint.
@@ -265,34 +266,78 @@ class Estimate(Printable):
         return self._stack.tidy(checked_alpha(alpha), band)
 
     def summary(self, alpha: float = 0.05, band: Band = "sup-t", at: Any = None) -> Summary:
-        """A table to print, show in a notebook, or export with `as_latex()` or `as_html()`.
+        """A table to print, show in a notebook, or export with `as_latex()` or `as_markdown()`.
 
-        `at` picks the rows: the grid's nearest time to each of those given.
+        `at` picks the rows' times. On a curve that is not smoothed, the nearest stand for them.
         """
         return summarise(self._stack, checked_alpha(alpha), band, at)
 
     def plot(
-        self, kind: str = "effect", *, alpha: float = 0.05, band: Band = "sup-t", ax: Any = None
+        self,
+        kind: str = "effect",
+        *,
+        alpha: float = 0.05,
+        band: Band | None = "sup-t",
+        ax: Any = None,
+        pointwise: bool | None = None,
+        color: Any = None,
+        label: str | None = None,
+        title: str | None = None,
+        counts: bool | None = None,
     ) -> Any:
-        """Plot the estimate with its band (`"effect"`), or the interval-wise `"pvalues"`.
+        """Plot the estimate, and return matplotlib Axes (an array of them for several panels).
 
-        Returns matplotlib Axes: an array of them for stacked curves, which `ax` must then be too.
+        Parameters
+        ----------
+        kind : str
+            `"effect"` is the estimate with its band; single values by subgroup make a forest plot.
+            `"pvalues"` shows the interval-wise p-values. A fit also has `"arms"`, each with its
+            band; `"curves"`, some subjects' own; `"attendance"`, the share who have not left;
+            `"overlap"` and `"balance"`; and with a dose, `"surface"`.
+        alpha, band
+            As in `conf_band`. `band=None` leaves the band out.
+        ax : Axes or array of Axes, optional
+            Where to draw: one for each panel, or one to overlay stacked curves or earlier plots.
+        pointwise : bool, optional
+            Whether to draw the pointwise intervals. By default they are drawn, unless beside
+            other curves with a band.
+        color, label, title : optional
+            As in matplotlib.
+        counts : bool, optional
+            Whether to put the numbers observed under the axis. Survival arms have them by default.
         """
-        painters = self._painters(checked_alpha(alpha), band)
+        crowded = kind == "arms" or label is not None
+        look = Look(
+            alpha=checked_alpha(alpha),
+            band=band,
+            pointwise=not (band and crowded) if pointwise is None else pointwise,
+            color=color,
+            label=label,
+            title=title,
+            counts=counts,
+        )
+        painters = self._painters(look)
         if not isinstance(kind, str) or kind not in painters:
             raise FateError(
                 f"kind={kind!r} is not a plot here. Choose from {listing(painters, 9)}."
             )
-        return painters[kind](ax)
+        if kind in ("effect", "pvalues", "arms"):
+            return painters[kind](ax)
+        if color is not None or label is not None or counts:
+            raise idle("color=, label= or counts=", f"the {kind!r} plot has its own")
+        panels = painters[kind](ax)
+        if title is not None:
+            np.ravel(panels)[0].set_title(title, loc="left", fontsize="medium")
+        return panels
 
-    def _painters(self, alpha: float, band: Band) -> dict[str, Callable[[Any], Any]]:
-        from fate.report import maps, plots  # loads matplotlib
+    def _painters(self, look: Look) -> dict[str, Callable[[Any], Any]]:
+        from fate.report import curves, maps  # loads matplotlib
 
         if isinstance(self._stack.curves[0], Surface):
-            return {"effect": lambda ax: maps.surfaces([self._stack], alpha, band, ax)}
+            return {"effect": lambda ax: maps.surfaces([self._stack], look, ax)}
         return {
-            "effect": lambda ax: plots.effect(self._stack, alpha, band, ax),
-            "pvalues": lambda ax: plots.pvalues(self._stack, alpha, ax),
+            "effect": lambda ax: curves.effect(self._stack, look, ax),
+            "pvalues": lambda ax: curves.pvalues(self._stack, look, ax),
         }
 
     def to_fdata(self) -> FDataGrid:
@@ -320,9 +365,3 @@ def _number(value: Any, sign: str) -> float:
             "not zero). To compare it with a curve of your own, use test(null=)."
         )
     return float(value)
-
-
-def checked_alpha(alpha: float) -> float:
-    if not is_number(alpha) or not 0 < alpha <= 0.5:
-        raise FateError(f"alpha={alpha!r} should be an error rate up to 0.5: 0.05 gives 95%.")
-    return float(alpha)

@@ -17,7 +17,7 @@ from fate.diagnostics.leavers import has_left
 from fate.fitting.crossfit import CrossFit
 from fate.formula.translate import caller_scope
 from fate.formula.treatment import find_level
-from fate.inference.bands import Band
+from fate.report.look import Look
 from fate.results.estimate import Estimate
 from fate.results.reports import Balance, Diagnostics
 from fate.results.sensitivity import Sensitivity
@@ -34,7 +34,10 @@ class FateResult(Estimate):
 
     def __init__(self, fit: CrossFit) -> None:
         self._fit, self._arms = fit, dict[int, Stack]()
-        super().__init__(Stack(assemble.curves(fit, assemble.contrasts(fit)), describe(fit)))
+        curves = assemble.curves(fit, assemble.contrasts(fit))
+        super().__init__(
+            Stack(curves, describe(fit).noting(*assemble.between_splits(fit, curves[0])))
+        )
 
     def _by_outcome(self, values: Sequence[Any]) -> Any:
         names = [panel.name for panel in self._fit.sample.panels]
@@ -205,31 +208,13 @@ class FateResult(Estimate):
         self._need_values("tipping()")
         return Tipping(self._stack, self._fit, arm, shifts, at)
 
-    def plot(
-        self, kind: str = "effect", *, alpha: float = 0.05, band: Band = "sup-t", ax: Any = None
-    ) -> Any:
-        """Plot the fit, and return matplotlib Axes (an array of them for several panels).
-
-        Parameters
-        ----------
-        kind : {"effect", "pvalues", "arms", "curves", "attendance", "overlap", "balance"}
-            The effect with its band; its interval-wise p-values; each arm's mean with its band;
-            some subjects' visits and curves; the share of each arm that has not
-            left; the propensities by arm; covariate balance.
-        alpha, band
-            As in `conf_band`.
-        ax : Axes or array of Axes, optional
-            Where to draw, one for each panel.
-        """
-        return super().plot(kind, alpha=alpha, band=band, ax=ax)
-
-    def _painters(self, alpha: float, band: Band) -> dict[str, Callable[[Any], Any]]:
-        from fate.report import maps, plots
+    def _painters(self, look: Look) -> dict[str, Callable[[Any], Any]]:
+        from fate.report import curves, maps, plots
 
         fit, sample = self._fit, self._fit.sample
-        painters = super()._painters(alpha, band)
+        painters = super()._painters(look)
         flat = isinstance(self._stack.curves[0], Surface)
-        draw_arms = maps.surfaces if flat else plots.arms
+        draw_arms = maps.surfaces if flat else curves.arms
         if not (sample.survival or flat):
             painters |= {
                 "curves": lambda ax: plots.curves(
@@ -241,9 +226,7 @@ class FateResult(Estimate):
             }
         if sample.arms > 1:
             painters |= {
-                "arms": lambda ax: draw_arms(
-                    [*map(self._arm, range(sample.arms))], alpha, band, ax
-                ),
+                "arms": lambda ax: draw_arms([*map(self._arm, range(sample.arms))], look, ax),
                 "overlap": lambda ax: plots.overlap(sample, fit.propensity, ax),
                 "balance": lambda ax: plots.balance(self.balance().tidy(), sample.units, ax),
             }

@@ -15,7 +15,8 @@ from fate.diagnostics import sensitivity
 from fate.fitting.crossfit import CrossFit
 from fate.formula.translate import split
 from fate.inference.bands import Band
-from fate.report.summary import band_name, bracketed, table_rows
+from fate.report.rows import table_rows
+from fate.report.summary import band_name, bracketed
 from fate.report.tables import Printable, Summary, Table, statements
 from fate.results.estimate import Estimate
 from fate.stacks import assemble
@@ -112,16 +113,15 @@ class Sensitivity(Printable):
         }
         parts = []
         for own, curve in zip(effect.slices, effect.curves, strict=True):
-            rows, times = tidy.iloc[own], curve.texts
+            rows, chosen = tidy.iloc[own], table_rows(curve, at, len(effect.curves))
             lines[f"Band, {curve.title}" if curve.title else "Band"] = curve.verdict(
                 rows.band_low, rows.band_high
             )
             number = formatter(curve.values, effect.process.se[own])
-            shown = rows.iloc[positions := table_rows(curve, at, len(effect.curves)).positions]
-            if not len(positions):  # a surface
+            if (shown := chosen.of(rows)).empty:  # a surface
                 continue
             columns = [
-                [curve.outcome] if curve.single else [times[j] for j in positions],
+                [curve.outcome] if curve.single else chosen.texts,
                 map(number, shown.estimate),
                 bracketed(map(number, shown.lower), map(number, shown.upper)),
                 bracketed(map(number, shown.band_low), map(number, shown.band_high)),
@@ -165,6 +165,6 @@ class Sensitivity(Printable):
 
     def plot(self, *, alpha: float = 0.05, band: Band = "sup-t", ax: Any = None) -> Any:
         """Plot the effect, its bounds and their band, and return the matplotlib Axes."""
-        from fate.report import plots
+        from fate.report import curves
 
-        return plots.bounds(self._effect, self.tidy(alpha, band), band_name(band, alpha), ax)
+        return curves.bounds(self._effect, self.tidy(alpha, band), band_name(band, alpha), ax)

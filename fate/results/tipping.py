@@ -15,7 +15,8 @@ from fate._options import is_word
 from fate.diagnostics.leavers import share_left
 from fate.fitting.crossfit import CrossFit
 from fate.formula.treatment import find_level
-from fate.report.summary import bracketed, table_rows
+from fate.report.rows import table_rows
+from fate.report.summary import bracketed
 from fate.report.tables import Printable, Summary, Table, statements
 from fate.stacks.numbers import formatter, p_text
 from fate.stacks.stack import Stack
@@ -50,7 +51,11 @@ class Tipping(Printable):
             self._where = f"averaged over {curve.span(None, None)}"
             pair = [one.average(None, None) for one in pair]
         else:
-            position = np.array([-1]) if at is None else table_rows(curve, at, 1).positions
+            position = (
+                np.array([-1])
+                if at is None
+                else table_rows(curve, at, 1).positions.round().astype(int)
+            )
             if len(position) > 1:
                 raise FateError("at= is one time, or 'average'.")
             self._where = "" if curve.single else f"at {curve.called(curve.texts[position[0]])}"

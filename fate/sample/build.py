@@ -206,7 +206,9 @@ def _note_layout(
         return
     if len(subjects.id) > 1:
         hints.note_if_nested(sample.units.labels, sample.arm, notes)
-    elif not subjects.id and all(built.record.axis.kind == "scalar" for built in sample.panels):
+    elif not subjects.id and (
+        sample.survival or all(p.record.axis.kind == "scalar" for p in sample.panels)
+    ):
         arm = sample.arm if sample.arms > 1 else None
         hints.note_if_long(subjects.data.iloc[kept], arm, used, notes)
 

@@ -115,7 +115,10 @@ def combine(ours: Stack, sign: str, theirs: Stack) -> Stack:
             notes.append(f"The {name.lower()} is at the times that both estimates have.")
         if a.single and b.single and not a.covers_like(b):
             notes.append("The two averages are over different stretches of time.")
-    return Stack(curves, ours.context.beside(theirs.context, name).noting(*notes))
+    context = ours.context.beside(theirs.context, name).noting(*notes)
+    # A quotient of two means is never zero, so its summary has no use for that test.
+    effect = sign == "-" or ours.context.zero_is_null or curves[0].link.is_ratio
+    return Stack(curves, replace(context, zero_is_null=effect))
 
 
 def ratio(effect: Stack, arms: list[Stack], *, odds: bool) -> Stack:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fate._arrays import Ints, Mask, require_memory
+from fate._arrays import Ints, Mask, require_memory, squares
 from fate._errors import FateError, count, listing
 from fate.curves.lifetimes import Lifetimes
 from fate.curves.panel import Panel
@@ -17,6 +17,8 @@ from fate.curves.plane import Plane
 from fate.curves.support import counts, unbroken
 from fate.designs.average import estimate
 from fate.fitting.crossfit import CrossFit
+from fate.formula.dose import Dose
+from fate.formula.indicator import MISSING
 from fate.inference.estimated import Estimated
 from fate.inference.links import Link
 from fate.learners.supplied import Supplied
@@ -71,13 +73,31 @@ def curves(fit: CrossFit, wanted: Sequence[Signs]) -> list[Curve]:
     return found
 
 
+def between_splits(fit: CrossFit, curve: Curve) -> list[str]:
+    """A note on how far the first curve moves from one split into folds to the next."""
+    if len(fit.splits) == 1:
+        return []
+    signs, splits = contrasts(fit)[0].signs, range(len(fit.splits))
+    each = [estimate(fit, 0, signs, splits=slice(j, j + 1))[0].values for j in splits]
+    moves = np.std(each, axis=0, ddof=1).mean()
+    error = (
+        np.sqrt(squares(fit.sample.units.dependence.units(curve.influence))).mean() / fit.sample.n
+    )
+    return [
+        f"From one of the {len(each)} splits to the next, the estimate moves by {moves:.2g} (a "
+        f"standard deviation), or {moves / (error or np.inf):.0%} of its standard error."
+    ]
+
+
 def within(fit: CrossFit, subset: Subset) -> tuple[list[Curve], list[str]]:
     """The effect's coefficients on the subset's columns, and notes on them."""
-    wanted, found, notes = contrasts(fit), [], []
+    wanted, found, notes = contrasts(fit), [], list[str]()
     _check_subset(fit, subset)
     times = sum(len(panel.scored) for panel in fit.sample.panels) * len(wanted)
     require_memory(2.0 * subset.matrix.size * times, "Use fewer groups or terms, or fewer times.")
     grouped = subset.level == "group"
+    if grouped and (dose := fit.sample.dose) and dose.df > 1:
+        wanted = _shared_doses(dose, subset, wanted, notes)
     for outcome, panel in enumerate(fit.sample.panels):
         support = _support(fit, panel, subset)
         for contrast in wanted:
@@ -89,6 +109,9 @@ def within(fit: CrossFit, subset: Subset) -> tuple[list[Curve], list[str]]:
                 key = curve.key | {subset.level: subset.labels[j]}
                 curve = replace(curve, key=key, subset=subset.words[j])
                 if not (kept := enough[j] if grouped else enough.all(axis=0)).any():
+                    if grouped and MISSING in str(subset.labels[j]):
+                        notes.append(f"{curve.title} is left out: it has too few in an arm.")
+                        continue
                     raise FateError(
                         f"At no time are enough subjects of each arm observed for {curve.title}. "
                         "Merge small groups or levels."
@@ -101,6 +124,25 @@ def within(fit: CrossFit, subset: Subset) -> tuple[list[Curve], list[str]]:
                     )
                 found.append(curve.at(np.flatnonzero(kept)))
     return found, notes
+
+
+def _shared_doses(dose: Dose, subset: Subset, wanted: list[Signs], notes: list[str]) -> list[Signs]:
+    """The contrasts whose doses are in the bulk of every group's own."""
+    bulks = np.array([replace(dose, values=dose.values[own > 0]).bulk for own in subset.matrix.T])
+    low, high = bulks[:, 0].max(), bulks[:, 1].min()
+    kept = [
+        one
+        for one in wanted
+        if low <= min(one.label, dose.control) <= max(one.label, dose.control) <= high
+    ]
+    if not kept:
+        raise FateError(
+            f"These groups have too different values of {dose.name!r} to share a contrast against "
+            f"{dose.control:g}. Merge groups, or fit each on its own."
+        )
+    if len(kept) < len(wanted):
+        notes.append(f"Only doses from {low:g} to {high:g} are common in every group, and shown.")
+    return kept
 
 
 def _check_subset(fit: CrossFit, subset: Subset) -> None:
@@ -151,10 +193,11 @@ def _curve(
         fewest = counts(panel.seen, groups, sample.arms + 1, clusters)[arms].min(axis=0)
         df = np.maximum(footing.df, np.minimum(_FEWEST_DF, fewest - 1))
         estimated = replace(estimated, footing=replace(footing, df=df))
-    if (footing := estimated.footing) and np.isfinite(
-        most := sample.units.dependence.most_df(footing.carried)
-    ):
+    if footing := estimated.footing:
+        factor, most = sample.units.dependence.allowance(footing.carried, groups)
         estimated = replace(estimated, footing=replace(footing, df=np.minimum(footing.df, most)))
+        if factor != 1:
+            estimated.influence[:] *= factor
     if shares := panel.binary and members is not None and not sample.dose:
         estimated = _allowing_for_no_events(fit, panel, contrast, groups, estimated)
     curve = (Surface if isinstance(panel.record.axis, Plane) else Curve)(
@@ -167,6 +210,7 @@ def _curve(
         estimated=estimated,
         members=np.isin(groups, arms),
         seen=panel.seen,
+        smooth=bool(panel.smoothing.method),
         single=panel.record.axis.kind == "scalar",
         link=Link("logit" if shares and len(arms) == 1 else "identity"),
     )

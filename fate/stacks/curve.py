@@ -21,6 +21,8 @@ from fate.inference.links import Link
 from fate.sample.align import per_time
 from fate.stacks.numbers import time_texts
 
+_FINE = 30  # times: with so many, a line between two is as good as the spline
+
 
 @dataclass(frozen=True)
 class Curve:
@@ -39,6 +41,7 @@ class Curve:
     subset: str = ""  # its subgroup or term, in words
     covered: tuple[Any, ...] = ()  # for an integral: the ends of the stretches that went into it
     link: Link = field(default_factory=Link)
+    smooth: bool = False  # whether it has values between its times too
 
     level: ClassVar[bool] = False  # whether it is level between its times
     counted: ClassVar[str] = "n"
@@ -111,10 +114,21 @@ class Curve:
     def observed_at(self, times: Floats) -> Ints:
         return self.observed[np.abs(self.times - times[:, None]).argmin(axis=1)]
 
-    def standing_for(self, times: Floats) -> tuple[Ints, Floats]:
-        """The positions that a table shows for these times, and the times that it calls them."""
-        nearest = np.asarray(pd.unique(np.abs(self.times - times[:, None]).argmin(axis=1)))
-        return nearest, self.times[nearest]
+    def reaches(self, times: Floats) -> Mask:
+        """Whether the curve has each of these times, or one near it."""
+        nearest = np.abs(self.times - times[:, None]).argmin(axis=1)
+        return np.asarray(np.abs(self.times[nearest] - times) <= self.spacing[nearest] + 1e-9)
+
+    def standing_for(self, times: Floats) -> tuple[Floats, Floats]:
+        """The positions that a table reads for these times, and the times that it calls them."""
+        between = np.interp(times, self.times, np.arange(len(self.times)))
+        joined = (
+            self.stretch[np.floor(between).astype(int)]
+            == self.stretch[np.ceil(between).astype(int)]
+        )
+        smooth = self.smooth and len(self.times) > _FINE
+        positions = np.asarray(pd.unique(np.where(joined & smooth, between, between.round())))
+        return positions, np.interp(positions, np.arange(len(self.times)), self.times)
 
     def outline(self) -> tuple[Floats, Floats]:
         """The times and values to draw."""
@@ -293,7 +307,9 @@ class Curve:
         order = np.argsort(theirs)
         nearest = rounding.find(a.times, theirs[order])
         shared, nearest = nearest >= 0, order[nearest]
-        if not shared.any() or 2 * shared.sum() < min(len(a.times), len(theirs)):
+        if a.level and b.level and not shared.any():
+            raise FateError("One curve ends before the other's band begins. Merge small groups.")
+        if not (a.level and b.level) and 2 * shared.sum() < min(len(a.times), len(theirs)):
             raise FateError("The two estimates are not at the same times. Fit both with one grid=.")
         return np.flatnonzero(shared), nearest[shared]
 

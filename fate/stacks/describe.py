@@ -31,19 +31,10 @@ def describe(fit: CrossFit) -> Context:
     estimator = _ESTIMATORS[options.estimator] + (", Hajek" if options.hajek else "")
     if options.estimand == "overlap" and options.estimator == "dr":
         estimator = estimator.replace("doubly robust", "augmented IPW")
-    if (
-        not sample.adjusted
-        and not fit.gaps
-        and not any(panel.pooled for panel in sample.panels)
-        and all(m.name in _BUILT_IN for m in fit.models.values())
-    ):
-        estimator = "difference in means" if sample.arms > 1 else "sample mean"
-    if (
-        sample.survival
-        and not sample.adjusted
-        and all(m.name in _BUILT_IN for m in fit.models.values())
-    ):
-        estimator = "Kaplan-Meier"
+    if not sample.adjusted and all(model.name in _BUILT_IN for model in fit.models.values()):
+        plain = "difference in means" if sample.arms > 1 else "sample mean"
+        followed = any(panel.followed for panel in sample.panels)
+        estimator = "Kaplan-Meier" if sample.survival else "unadjusted" if followed else plain
     method = {
         "Estimand": _ESTIMANDS[options.estimand] if sample.arms > 1 else "mean",
         "Estimator": estimator,
@@ -112,7 +103,7 @@ def describe(fit: CrossFit) -> Context:
     ):
         data["Smoothing"] = "; ".join(dict.fromkeys(s.method or "none" for s in smoothings))
 
-    notes = [*fit.notes.texts, *_stack_notes(fit)]
+    notes = [*fit.notes.texts, *_stack_notes(fit), *_learner_notes(fit)]
     notes += [
         _smoothing_note(p.name, s)
         for p, s in zip(sample.panels, smoothings, strict=True)
@@ -211,6 +202,16 @@ def _smoothing_note(name: str, smoothing: Smoothing) -> str:
         f"{name}: cubic B-splines through {what}, with {smoothing.df:.1f} degrees of freedom "
         f"(penalty {smoothing.penalty:.3g}, {how})."
     )
+
+
+def _learner_notes(fit: CrossFit) -> list[str]:
+    members = {name for model in fit.models.values() for name in getattr(model, "names", ())}
+    if short := [name for name in ("forest", "boosting") if name in members]:
+        return [
+            f"In simulations, bands that rest on {' or '.join(map(repr, short))} covered 78% to "
+            "92% of the time, not 95%: trees leave some bias. Treat this one as too narrow."
+        ]
+    return []
 
 
 def _stack_notes(fit: CrossFit) -> list[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from fate.stacks.numbers import p_text
+from fate.stacks.numbers import df_words, p_words
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,6 +27,7 @@ class GlobalTest:
     null: str
     _least: float = 1e-4
     _side: str = "two-sided"
+    _df: float = 0  # at the time of the largest t value
 
     def __format__(self, style: str) -> str:
         """`f"{test:short}"` leaves out the hypothesis."""
@@ -37,8 +38,8 @@ class GlobalTest:
         largest = {"greater": "max t", "less": "min t"}.get(self._side, "max |t|")
         name = largest if self.method == "sup" else "integrated square"
         size = f"{self.statistic:.2f}" if self.method == "sup" else f"{self.statistic:.4g}"
-        p = p_text(self.pvalue, self._least)
-        return f"{name} = {size}, p {p if p[0] == '<' else '= ' + p}"
+        df = f" on {df_words(self._df)} df" if self._df else ""
+        return f"{name} = {size}{df}, {p_words(self.pvalue, self._least)}"
 
     def __repr__(self) -> str:
         return f"Global {self.method} test that {self.null}: {self._result}"

@@ -56,3 +56,12 @@ def time_texts(labels: pd.Index) -> list[str]:
 
 def percent(alpha: float) -> str:
     return f"{100 * (1 - alpha):.6g}%"
+
+
+def p_words(p: float, least: float = 1e-4) -> str:
+    text = p_text(p, least)
+    return f"p {text}" if text[0] == "<" else f"p = {text}"
+
+
+def df_words(df: float) -> str:
+    return f"{df:,.{int(df < 10)}f}"

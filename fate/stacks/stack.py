@@ -147,7 +147,11 @@ class Stack:
         null = self.curves[0].link.null if null is None else null
         bound = {"two-sided": "", "greater": "at most ", "less": "at least "}[side]
         words = f"it is {bound}{f'{null:g}' if is_number(null) else 'the null curve'} throughout"
-        return GlobalTest(*found, method, words, 1 / self.context.draws, side)
+        peak = np.isclose(
+            np.abs(hypotheses.studentise(process, difference)), abs(found[0])
+        ).argmax()
+        df = process.df[peak] * (method == "sup")
+        return GlobalTest(*found, method, words, 1 / self.context.draws, side, df)
 
     def test_equal(self, method: Method = "sup") -> GlobalTest:
         if any(curve.link.kind == "log" for curve in self.curves):  # equal ratios have equal logs
@@ -199,7 +203,20 @@ class Stack:
         over = spans.pop() if len(spans) == 1 else "each curve's times"
         mean = "geometric mean" if curves[0].link.kind == "log" else "averaged"
         over += " less holes" * any(len(curve.covered) > 2 for curve in curves)
-        return self.derived(curves, f"{self.context.quantity}, {mean} over {over}")
+        return self._cut(stop).derived(curves, f"{self.context.quantity}, {mean} over {over}")
+
+    def window(self, start: Any, stop: Any) -> Stack:
+        return self._cut(stop).derived([curve.window(start, stop) for curve in self.curves])
+
+    def _cut(self, stop: Any) -> Stack:
+        """With a note if a survival curve ends early, since a restricted mean is to a set time."""
+        notes = [
+            f"{curve.title or 'The curve'} is reported only to {curve.times[-1]:g}, so this ends "
+            f"there, and not at {stop}."
+            for curve in self.curves
+            if curve.level and stop is not None and curve.axis.times(stop, "stop") > curve.times[-1]
+        ]
+        return Stack(self.curves, self.context.noting(*notes))
 
     def cumulative(self) -> Stack:
         if self.curves[0].link.kind == "log":

@@ -54,9 +54,11 @@ class StepCurve(Curve):
     def observed_at(self, times: Floats) -> Ints:
         return at_risk(self.exits[self.members], times)
 
-    def standing_for(self, times: Floats) -> tuple[Ints, Floats]:
-        times = times[(times >= self.times[0]) & (times <= self.times[-1])]
-        return np.searchsorted(self.times, times, side="right") - 1, times
+    def reaches(self, times: Floats) -> Mask:
+        return (times >= self.times[0]) & (times <= self.times[-1])
+
+    def standing_for(self, times: Floats) -> tuple[Floats, Floats]:
+        return np.searchsorted(self.times, times, side="right") - 1.0, times
 
     def outline(self) -> tuple[Floats, Floats]:
         inside = (self.knots > self.origin) & (self.knots < self.times[-1])
@@ -111,7 +113,9 @@ class StepCurve(Curve):
             )
 
         covered = (self.origin, self.times[-1])
-        return self._plain(estimated=self.whole.mapped(integral), covered=covered, link=Link())
+        return self._plain(
+            estimated=self.whole.mapped(integral), covered=covered, link=Link(), smooth=True
+        )
 
     def transformed(self, change: Callable[[Estimated], Estimated], linear: bool = False) -> Curve:
         """A function that is not linear may fail at the early steps, so those are given up."""

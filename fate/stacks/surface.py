@@ -67,9 +67,6 @@ class Surface(Curve):
     def cumulative(self) -> Curve:
         raise _no_order("cumulative()")
 
-    def standing_for(self, times: Floats) -> tuple[Ints, Floats]:
-        return np.empty(0, int), np.empty(0)
-
     def verdict(self, low: Any, high: Any) -> str:
         sides = {
             "above": np.asarray(low) > self.link.null,

@@ -117,3 +117,20 @@ def test_the_reports_describe_the_dose():
 def test_what_has_no_meaning_for_a_dose_is_refused(call, message):
     with pytest.raises(FateError, match=message):
         call(*dosed())
+
+
+def test_no_units_matter_however_large():
+    data, curves = dosed()
+    fit = fate(DOSE, data, curves)
+    assert_allclose(fate(DOSE, data.eval("d = d * 1e10"), curves).tvalues, fit.tvalues)
+    assert_allclose(fit.project("I(1e9 * x)").tvalues, fit.project("x").tvalues)
+
+
+def test_a_group_gets_no_effect_at_doses_that_it_lacks():
+    data, curves = dosed()
+    with pytest.raises(FateError, match="nothing to vary by"):
+        fate(DOSE, data.assign(d=data.d * (data.g == "u")), curves).by("g")
+    bent = fate("Y ~ dose(d, df=3) | x", data, curves)
+    assert len(bent.by("x > 0").params) < 2 * len(bent.params)
+    with pytest.raises(FateError, match="too different"):
+        fate("Y ~ dose(d, df=3)", data.eval("high = d > 5.3"), curves).by("high")

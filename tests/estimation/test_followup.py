@@ -196,3 +196,29 @@ def test_the_attendance_plot_shows_each_arms_share():
     own = curves[data.A == 1]
     assert_allclose(came.get_ydata(), 100 * own.notna().mean())
     assert_allclose(remaining.get_ydata(), 100 * own.bfill(axis=1).notna().mean())
+
+
+@pytest.mark.parametrize("irregular", [False, True])
+def test_the_covariances_term_brings_the_influence_close_to_the_derivative(irregular, monkeypatch):
+    """With the wrong chances the estimate leans on the covariance. Its term is first-order only."""
+    given = "Y ~ A | x | 1", *leavers(3000, irregular=irregular)
+    options = {
+        **LONG,
+        "estimator": "or",
+        **({"grid": [0.5, 0.95], "penalty": 0.01} if irregular else {}),
+    }
+    bumps = np.random.default_rng(0).normal(size=(4, 3000))
+    moves = [
+        np.subtract(*(fate(*given, weights=1 + s * bump, **options).params for s in (1e-3, -1e-3)))
+        for bump in bumps
+    ]
+
+    def miss():
+        fit = fate(*given, **options)
+        return np.linalg.norm(
+            (bumps @ fit.influence.to_numpy() / 3000 - np.array(moves) / 2e-3) / fit.bse.values
+        )
+
+    with_term = miss()
+    monkeypatch.setattr("fate.learners.covariance.Covariance.gradient", lambda *_: 0)
+    assert with_term < 0.5 * miss()

@@ -26,7 +26,7 @@ def assert_derivative(estimate, n, tolerance):
 
 @pytest.fixture
 def working_covariance(monkeypatch):
-    """Follow-up takes it and the chance of coming as given. Leverage is left out too."""
+    """Its term is only first-order, so it is held fixed, as is the chance of coming."""
 
     def fixed(model, who):
         times = np.linspace(0, 1, len(model.shapes.curves))

@@ -182,3 +182,16 @@ def test_the_summary_and_plot_show_events_and_numbers_at_risk():
     ax = fit.plot("arms")
     assert ax.lines[0].get_drawstyle() == "steps-post"
     assert {str(size) for size in data.A.value_counts()} <= {text.get_text() for text in ax.texts}
+
+
+def test_a_horizon_beyond_the_curve_is_pointed_out():
+    fit = fate(SURV, cohort())
+    assert "and not at 99" in words(fit.window(0, 99))
+    assert "and not at" not in words(fit.window(0, 1))
+    assert "RMST: over time 0 to 1; p" in words(fit.window(0, 1))
+
+
+def test_a_long_table_gets_a_warning():
+    data = cohort(60, decimals=3).rename_axis("id").reset_index()
+    with pytest.warns(FateWarning, match="long"):
+        fate(SURV, pd.concat([data.assign(day=day) for day in range(4)], ignore_index=True))

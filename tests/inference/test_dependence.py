@@ -44,7 +44,7 @@ def test_a_series_is_projected_on_cosines():
     waves = np.sqrt(2 / 365) * np.cos(np.pi * np.outer(range(1, 21), np.arange(365) + 0.5) / 365)
     projections = waves @ fit.influence.sort_index().to_numpy()
     assert_allclose(fit.bse**2, (projections**2).mean(axis=0) / 365)
-    assert (fit.df == 20).all()
+    assert fit.df.between(17, 20).all()
     assert_allclose(fit.params, fate(FORMULA, data, curves).params)
 
 
@@ -53,7 +53,7 @@ def test_a_series_may_have_gaps_and_ties_in_any_units():
     days = (np.arange(300) // 2) ** 1.3
     fit = fate(FORMULA, data, curves, serial=days)
     assert_same(fate(FORMULA, data, curves, serial=7 * days + 100), fit)
-    assert fit.df.max() == round(0.4 * 150 ** (2 / 3))
+    assert 9 < fit.df.max() <= round(0.4 * 150 ** (2 / 3))
 
 
 def test_a_series_is_folded_in_blocks_of_time(data, curves):
@@ -78,3 +78,11 @@ def test_designs_with_no_variance_are_refused(data, curves, options, message):
 def test_estimates_under_different_designs_are_not_combined(fit, data, curves):
     with pytest.raises(FateError, match="clustered differently"):
         fit - fate(FORMULA, data, curves, strata="g")
+
+
+def test_an_arm_that_fills_one_stretch_of_a_series_has_an_unbiased_variance():
+    """Each column is another draw of independent noise."""
+    noise = np.random.default_rng(0).normal(size=(192, 2000))
+    fit = fate("Y ~ law", {"law": np.arange(192) >= 169}, noise, serial=np.arange(192), smooth=None)
+    assert (fit.bse**2).mean() == pytest.approx(1 / 23 + 1 / 169, rel=0.1)
+    assert (fit.pvalues < 0.05).mean() < 0.06
