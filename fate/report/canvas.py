@@ -11,6 +11,7 @@ import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib import ticker
+from matplotlib.lines import Line2D
 
 from fate._errors import FateError
 from fate.curves.axis import Axis
@@ -92,7 +93,10 @@ def panels_for(ax: Any, size: int, across: int | None = None, height: float = 3.
 def finish(panels: list[Any], legend: bool = True) -> Any:
     handles, labels = panels[0].get_legend_handles_labels()
     if legend and handles:
-        unique = dict(zip(labels, handles, strict=True))
+        pairs = sorted(
+            zip(labels, handles, strict=True), key=lambda p: not isinstance(p[1], Line2D)
+        )
+        unique = dict(pairs)
         columns = 2 if len(unique) > 3 or panels[0].bbox.width > 5 * panels[0].figure.dpi else 1
         style = {"loc": "upper left", "ncols": columns, "frameon": False, "fontsize": "small"}
         _make_room(panels[0], panels[0].legend(unique.values(), unique, **style))

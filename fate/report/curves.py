@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib import ticker
 
 from fate._errors import FateError
+from fate.inference.links import Link
 from fate.report.canvas import Pen, abscissa, finish, label_text, next_pen, panels_for, rule
 from fate.report.look import Look
 from fate.report.summary import band_name
@@ -85,6 +86,8 @@ class Drawing:
             rule(ax.axhline, curve.link.null)
         if curve.link.is_ratio:
             _logarithmic(ax, "y")
+        if curve.link == Link("logit"):  # the room for the legend gets no ticks above one
+            ax.yaxis.set_major_locator(_Shares(7, steps=[1, 2, 5]))
         usual = ", ".join(filter(None, [curve.contrast, curve.subset])) or curve.outcome
         if title is not None or not self.pen.number:
             ax.set_title(
@@ -114,6 +117,12 @@ class Drawing:
             ax.annotate(f"{size:,}", *where, ha="center", color=self.pen.colour, **place)
 
 
+class _Shares(ticker.MaxNLocator):
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        ticks = np.asarray(super().tick_values(vmin, vmax))
+        return ticks[ticks <= 1 + 1e-9]
+
+
 def _quantity(stack: Stack, curve: Curve) -> str:
     quantity = stack.context.quantity.split(",")[0]
     return quantity if curve.level else f"{quantity}: {curve.outcome}"
@@ -123,7 +132,9 @@ def _logarithmic(ax: Any, side: str) -> None:
     getattr(ax, f"set_{side}scale")("log")
     (low, high), axis = getattr(ax, f"get_{side}lim")(), getattr(ax, f"{side}axis")
     ticks = ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))
-    axis.set_major_locator(ticks if high > 6 * low else ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
+    axis.set_major_locator(
+        ticks if high > 6 * low else ticker.MaxNLocator(10, steps=[1, 2, 2.5, 5])
+    )
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(ticker.NullLocator())
 

@@ -1,5 +1,7 @@
 """Weighted innovations, against R's mixed model, plain regressions and known truths."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,8 @@ from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 
 from fate import FateError, fate
+from fate.fitting import penalty
+from fate.learners.mixed import MixedModel
 from tests.studies import FORMULA, assert_same, quiet, study, visits, with_gaps, words
 
 LONG = {"id": "id", "time": "t"}
@@ -110,7 +114,10 @@ def test_a_linear_learner_lands_near_the_built_in_model(irregular):
 def test_copies_in_a_cluster_add_no_information():
     data, curves = missed_and_left(300)
     twice = [table.loc[table.index.repeat(2)].reset_index(drop=True) for table in (data, curves)]
-    once, found = fate(FORMULA, data, curves), fate(FORMULA, *twice, cluster=twice[0].index // 2)
+    once, found = (
+        fate(FORMULA, data, curves, outcome_model="ancova"),
+        fate(FORMULA, *twice, outcome_model="ancova", cluster=twice[0].index // 2),
+    )
     assert_allclose(found.params, once.params, 0, 0.01)
     assert_allclose(found.bse, once.bse, 0.04)
 
@@ -199,26 +206,31 @@ def test_the_attendance_plot_shows_each_arms_share():
 
 
 @pytest.mark.parametrize("irregular", [False, True])
-def test_the_covariances_term_brings_the_influence_close_to_the_derivative(irregular, monkeypatch):
-    """With the wrong chances the estimate leans on the covariance. Its term is first-order only."""
-    given = "Y ~ A | x | 1", *leavers(3000, irregular=irregular)
-    options = {
-        **LONG,
-        "estimator": "or",
-        **({"grid": [0.5, 0.95], "penalty": 0.01} if irregular else {}),
-    }
-    bumps = np.random.default_rng(0).normal(size=(4, 3000))
-    moves = [
-        np.subtract(*(fate(*given, weights=1 + s * bump, **options).params for s in (1e-3, -1e-3)))
-        for bump in bumps
-    ]
+def test_the_covariances_term_has_the_estimates_slope_in_it(irregular, monkeypatch):
+    """One subject is given all the influence on the covariance, and the covariance is moved."""
+    given, fitted = (
+        ("Y ~ A | x | 1", *leavers(1500, irregular=irregular)),
+        MixedModel._fit_covariance,
+    )
+    options = {**LONG, **({"grid": [0.5, 0.95]} if irregular else {})}
+    # The term takes the penalties as given, and REML's would move with the covariance.
+    choose = penalty.choose
+    monkeypatch.setattr(penalty, "choose", lambda *given: ((1e-6, 1e-6), choose(*given)[1]))
 
-    def miss():
-        fit = fate(*given, **options)
-        return np.linalg.norm(
-            (bumps @ fit.influence.to_numpy() / 3000 - np.array(moves) / 2e-3) / fit.bse.values
-        )
+    def fit(step, influence):
+        def moved(model, who):
+            fitted(model, who)
+            spread, size = model.spread, len(model.spread.by_arm[0].spread)
+            direction = np.append(np.ones(size * size), irregular)
+            own = [one.stepped(step * direction) for one in spread.by_arm]
+            model.covariance = np.array([one.matrix for one in own])
+            rows = np.outer(np.arange(1500) == 0, direction) * influence
+            model.spread = replace(spread, group=0 * spread.group, influence=rows)
 
-    with_term = miss()
-    monkeypatch.setattr("fate.learners.covariance.Covariance.gradient", lambda *_: 0)
-    assert with_term < 0.5 * miss()
+        monkeypatch.setattr(MixedModel, "_fit_covariance", moved)
+        return fate(*given, **options)
+
+    slope = (fit(2e-4, 0).params - fit(1e-4, 0).params) / 1e-4
+    term = (fit(0, 1).influence - fit(0, 0).influence).loc[0] / 1499
+    assert abs(slope).max() > 0.003
+    assert_allclose(term, slope, 0, 0.05 * abs(slope).max())

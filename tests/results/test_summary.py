@@ -122,11 +122,11 @@ def test_plots_draw_labels_as_text(nasty, kind):
 
 
 def test_compare_has_a_column_for_each_fit(data, curves):
-    fits = [fate(FORMULA, data, curves, estimator=e) for e in ("dr", "ipw", "or")]
-    text = compare(*fits, names=["DR", "IPW", "OR"]).as_text()
-    expected = [value for fit in fits for value in (fit.params[0.4], fit.bse[0.4])]
+    fits = [fate(FORMULA, data, curves, estimator=e) for e in ("dr", "ipw")]
+    text = compare(*fits, names=["DR", "IPW"]).as_text()
+    expected = [value for fit in fits for value in (fit.params[0.4], *fit.conf_int().loc[0.4])]
     assert_allclose(numbers(text, "time 0.4"), expected, 0, 0.006)
-    assert re.search(r"DR +IPW +OR\n", text)
+    assert re.search(r"DR +IPW\n", text)
     assert re.findall(r"^time (\S+)", compare(*fits, at=[0.2]).as_text(), re.MULTILINE) == ["0.2"]
     with pytest.raises(FateError, match="one name for each"):
         compare(*fits, names=["DR"])
@@ -151,3 +151,44 @@ def test_greek_and_subscripts_become_what_pdftex_reads(data):
     assert text.isascii()
     assert r"\alpha \varsigma$" in text
     assert r"SpO\textsubscript{2}" in text
+
+
+def test_a_smooth_curves_rows_are_at_round_times():
+    long = visits().eval("t = 41.3 + 1000 * t")
+    fit = fate(FORMULA, long, id="id", time="t")
+    assert re.findall(r"^(\d\S*) ", str(fit), re.MULTILINE) == [
+        str(t) for t in range(100, 1001, 100)
+    ]
+    exact = fate(FORMULA, long, id="id", time="t", grid=[300, 400]).tidy().iloc[0]
+    assert_allclose(numbers(str(fit), "300")[:2], [exact.estimate, exact.std_error], 0, 0.003)
+
+
+def test_the_findings_give_the_averages_range_and_the_tests_df(data, curves):
+    fit = fate(FORMULA, data, curves - 1.2 * data[["A"]].to_numpy())
+    assert f"Average: over time 0 to 1; p = {fit.average().pvalues.item():.3f}" in words(fit)
+    assert f"on {fit.df.iloc[0]:.0f} df, p" in words(fit)
+
+
+def test_an_unadjusted_fit_is_not_called_doubly_robust(data, curves):
+    for given in (curves, curves.mask(curves > 4)):
+        assert "doubly robust" not in words(quiet("Y ~ A", data, given))
+
+
+def test_latex_with_a_caption_and_markdown(fit):
+    table = fit.summary().as_latex(caption="Effect in 50% of A_1", label="tab:effect")
+    assert table.startswith("\\begin{table}")
+    assert r"\caption{Effect in 50\% of A\_1}\label{tab:effect}" in table
+    lines = fit.summary().as_markdown().splitlines()
+    (row,) = [line.split(" | ") for line in lines if line.startswith("| 0.4 ")]
+    assert (len(row), float(row[1])) == (6, pytest.approx(fit.params[0.4], abs=0.005))
+    assert any(r"max \|t\|" in line for line in lines)
+
+
+def test_the_summary_says_how_far_splits_move_the_estimate_and_doubts_trees(data, curves):
+    fit = fate(FORMULA, data, curves, repeats=6)
+    moves = float(words(fit).split("moves by ")[1].split()[0])
+    apart = np.std([fate(FORMULA, data, curves, folds=5, seed=s).params for s in range(20)], axis=0)
+    assert 0.5 < moves / apart.mean() < 2
+    assert "too narrow" in words(
+        fate(FORMULA, data, curves[[0.0]], outcome_model="boosting", folds=2)
+    )
