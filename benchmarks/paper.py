@@ -18,7 +18,7 @@ from fate.learners import FunGCN
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 LEVELS = (0, 0.25, 0.5, 0.75, 1)
 COLOURS = {"dr": "#0072B2", "ipw": "#E69F00", "or": "#009E73"}
-RECIPE = {"normalize": False, "clip": 0}
+RECIPE = {"folds": 5, "normalize": False, "clip": 0}
 RIGHT, WRONG = "x1 + x2 + x3 + x4 + x5", "z1 + z2 + z3"
 SPECIFICATIONS = {
     "both right": (RIGHT, RIGHT),

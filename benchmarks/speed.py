@@ -13,6 +13,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from common import print_header, print_row
+from event_studies import survival
+from followup_studies import irregular, schedule
+from mixed_models import spline_model
 from scipy.special import expit
 
 from fate import FateWarning, fate
@@ -101,6 +104,7 @@ def baselines():
         "Subjects × times × covariates",
         "fate (s)",
         "Recipe / fate",
+        "With `folds=5`",
         "DoubleML / fate",
         "fate / floor",
         "Peak / curves",
@@ -108,11 +112,13 @@ def baselines():
     for size in SIZES:
         data, y, t = made = study(*size)
         calls = [partial(call, *made) for call in (ours, recipe, floor)]
-        own, plain, least = seconds(*calls, repeats=21 if size[0] == 1000 else 5)
+        calls.append(partial(ours, *made, folds=5))
+        own, plain, least, folded = seconds(*calls, repeats=21 if size[0] == 1000 else 5)
         each = seconds(*(partial(doubleml, data, y[:, j]) for j in range(3)), repeats=1).mean()
         print_row(
             " × ".join(f"{k:,}" for k in size), f"{own:.3f}", f"{plain / own:.1f}",
-            f"{each * len(t) / own:,.0f}", f"{own / least:.1f}", f"{peak(calls[0]) / y.nbytes:.2f}",
+            f"{plain / folded:.1f}", f"{each * len(t) / own:,.0f}", f"{own / least:.1f}",
+            f"{peak(calls[0]) / y.nbytes:.2f}",
         )  # fmt: skip
 
 
@@ -138,18 +144,26 @@ def memory():
 
 def _shaped(kind, n):
     rng = np.random.default_rng(1)
-    data, y, t = study(
-        n,
-        {"sparse visits": 8, "long table": 50}.get(kind, 200),
-        5 if kind in ("sparse visits", "long table") else 20,
-    )
+    if kind == "drop-out":
+        return _banded(schedule(rng, n))
+    if kind == "survival":
+        return _banded(survival(rng, n))
+    data, y, t = study(n, *{"sparse visits": (8, 5), "long table": (50, 5)}.get(kind, (200, 20)))
     if kind == "10% gaps":
         y[rng.random(y.shape) < 0.1] = np.nan
     if kind in ("long table", "sparse visits"):
         when = np.tile(t, n) + (kind == "sparse visits") * rng.random(y.size) / 7
         long = pd.DataFrame({"id": np.repeat(np.arange(n), len(t)), "t": when, "Y": y.ravel()})
         return partial(ours, data.assign(id=np.arange(n)), long, id="id", time="t")
-    return partial(ours, data, y, t, cluster=np.arange(n) // 10 if kind == "clusters" else None)
+    if kind == "dose":
+        dosed = data.assign(A=data["A"] + rng.normal(size=n))
+        return lambda: fate(formula(data).replace("A", "dose(A)"), dosed, y, grid=t).conf_band()
+    design = {"cluster": np.arange(n) // 10, "strata": np.arange(n) // 100}
+    return partial(ours, data, y, t, **design if kind == "strata and clusters" else {})
+
+
+def _banded(made):
+    return lambda: made.fit().conf_band()
 
 
 def growth():
@@ -157,20 +171,40 @@ def growth():
         "Data",
         "Seconds at 100,000",
         "Time, × 10 subjects",
+        "Peak (MB)",
         "Memory, × 10 subjects",
         "Time / complete",
     )
-    for kind in ("complete", "10% gaps", "clusters", "long table", "sparse visits"):
+    alike = ("complete", "10% gaps", "strata and clusters", "dose")
+    for kind in (*alike, "long table", "sparse visits", "drop-out", "survival"):
         small, large = _shaped(kind, 10_000), _shaped(kind, 100_000)
-        few, many, complete = seconds(small, large, _shaped("complete", 100_000), repeats=3)
-        same = kind in ("complete", "10% gaps", "clusters")
+        beside = [_shaped("complete", 100_000)] * (kind in alike)
+        few, many, *complete = seconds(
+            small, large, *beside, repeats=1 if kind == "survival" else 3
+        )
+        most = peak(large)
         print_row(
             kind,
             f"{many:.2f}",
             f"{many / few:.1f}",
-            f"{peak(large) / peak(small):.1f}",
-            f"{many / complete:.1f}" if same else "",
+            f"{most / 1e6:,.0f}",
+            f"{most / peak(small):.1f}",
+            f"{many / complete[0]:.1f}" if complete else "",
         )
+
+
+def mixed():
+    made = irregular(np.random.default_rng(0), 1000)
+    own, theirs = seconds(_banded(made), partial(spline_model, made), repeats=3)
+    print_header("1,000 subjects with irregular visits (s)", "`MixedLM` / fate")
+    print_row(f"{own:.2f}", f"{theirs / own:.0f}")
+
+
+def images():
+    data, y, _ = study(2000, 128 * 128, 5)
+    call = partial(ours, data, y.reshape(-1, 128, 128), (np.arange(128),) * 2)
+    print_header("2,000 images of 128 × 128 (s)", "Peak / images")
+    print_row(f"{seconds(call, repeats=1)[0]:.1f}", f"{peak(call) / y.nbytes:.2f}")
 
 
 def smoothing():
@@ -226,14 +260,16 @@ def startup():
     def run(code):
         return partial(subprocess.run, [sys.executable, "-c", code], check=True)
 
-    own, needed = seconds(
-        run("import fate"), run("import formulaic, statsmodels.discrete.discrete_model"), repeats=3
-    )
-    print_header("`import fate` (s)", "Over importing formulaic and statsmodels")
-    print_row(f"{own:.2f}", f"{own / needed:.2f}")
+    imports = ["import fate", "from fate import fate"]
+    *own, needed = seconds(*map(run, [*imports, "import formulaic, statsmodels.api"]), repeats=3)
+    print_header("Statement", "Seconds", "Over importing formulaic and statsmodels")
+    for code, taken in zip(imports, own, strict=True):
+        print_row(f"`{code}`", f"{taken:.2f}", f"{taken / needed:.2f}")
 
 
-TABLES = {f.__name__: f for f in (baselines, memory, growth, smoothing, workers, startup)}
+TABLES = {
+    f.__name__: f for f in (baselines, memory, growth, mixed, images, smoothing, workers, startup)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

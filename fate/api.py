@@ -69,9 +69,8 @@ def fate(
         ``"Y ~ A | x + z"``: the effect of `A` on `Y`, adjusted for `x` and `z`. A second bar gives
         the propensity its own covariates. ``"Y + W ~ A | x"`` has two outcomes, ``"Y ~ A"`` no
         adjustment, and ``"Y ~ 1 | x"`` is a mean curve. ``"Surv(time, event) ~ A | x"`` compares
-        survival curves, and ``"Y ~ dose(d) | x"`` has a continuous treatment.
-        A formula is code: never take one from
-        an untrusted source.
+        survival curves, and ``"Y ~ dose(d) | x"`` has a continuous treatment. A formula is code:
+        never take one from an untrusted source.
     data : DataFrame
         One row a subject, or a long table. polars and pyarrow tables work too.
     curves : optional
@@ -86,7 +85,7 @@ def fate(
         dict gives each outcome its own.
     smooth : {"auto", None, "subject", "pooled"}
         `"subject"` fits a spline to each subject's visits, and `"pooled"` one to all subjects'
-        scores. `"auto"` smooths nothing on a shared schedule; otherwise it is `"subject"` if the
+        visits. `"auto"` smooths nothing on a shared schedule; otherwise it is `"subject"` if the
         median subject has 30 visits or more, and `"pooled"` if not.
     penalty : "gcv" or float
         The λ of ``sum (y - f)² + λ ∫ f''²``, on time rescaled to [0, 1]. `"gcv"` lets the data
@@ -108,7 +107,7 @@ def fate(
         For the arm and for being observed: `"logit"`, `"probit"`, `"forest"`, `"boosting"`,
         `"mlp"`, a scikit-learn classifier, a list of these to stack, or known probabilities.
     folds : "auto", int, str or array
-        `"auto"` fits the built-in least squares, logit and probit once, and corrects each residual
+        `"auto"` fits the built-in regressions once, to everybody, and corrects each residual
         for its leverage. With any other learner, or with `repeats`, it means five folds. Or give
         the number of folds (1 for none, and no correction), or one fold label per subject.
     repeats : int

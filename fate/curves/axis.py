@@ -45,6 +45,11 @@ class Axis:
         axis = cls(name, found.kind, found.origin, found.style, found.names, recorded, found.doubt)
         return axis, found.times
 
+    @property
+    def heading(self) -> str:
+        """The name over a table's column or under a plot. "m" says nothing above "2m" and "4m"."""
+        return "time" if self.style == "named" and len(self.name) == 1 else self.name
+
     def labels(self, times: Any) -> pd.Index:
         """Times as an index holds them: numbers, dates or durations."""
         if self.kind in ("date", "duration"):

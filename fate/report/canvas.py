@@ -118,7 +118,7 @@ def _make_room(ax: Any, legend: Any) -> None:
 
 
 def abscissa(ax: Any, axis: Axis, times: Any, *, visits: bool = False) -> Any:
-    ax.set_xlabel(label_text(axis.name + (" (days)" if axis.kind == "duration" else "")))
+    ax.set_xlabel(label_text(axis.heading + (" (days)" if axis.kind == "duration" else "")))
     few = len(axis.recorded) <= _NAMES_SHOWN
     if axis.style != "plain" and (few or axis.style != "named"):
         if few or axis.style == "ranked":

@@ -23,6 +23,8 @@ from fate.stacks.curve import Curve
 from fate.stacks.numbers import formatter, p_text
 from fate.stacks.stack import Stack
 
+Cell = tuple[str, str]  # an estimate and its interval
+
 
 class Comparison(Summary):
     """A summary with a column for each estimate, which can also plot them together."""
@@ -79,37 +81,14 @@ def side_by_side(stacks: Sequence[Stack], names: Sequence[str], at: Any) -> Comp
         ["estimate"] if first.single else [*map(first.called, chosen.texts), first.overall()[0]]
     )
     cells = [_cells(stack, first, chosen.times) for _, stack in columns]
-    rows = [list(row) for row in zip([*labels, "Global test, p"], *cells, strict=True)]
-
-    facts = [header(stack) for _, stack in columns]
-    facts_by_column = [left | right for left, right in facts]
-    always = ("Estimand", "Estimator", "Subjects")
-    for name in dict.fromkeys(name for own in facts_by_column for name in own):
-        values = [own.get(name, "") for own in facts_by_column]
-        if name in always or len(set(values)) > 1:
-            rows.append([name, *values])
-    if len({stack.context.covariates for _, stack in columns}) > 1:
-        rows.append(["Covariates", *(stack.context.covariates for _, stack in columns)])
-    stub = max(len(row[0]) for row in rows)
-    width = max(max(len(cell) for own in cells for cell in own), (WIDTH - stub) // len(columns) - 2)
-    tables = -(-len(columns) // max(1, (WIDTH - stub) // (width + 1)))
-    per_table = -(-len(columns) // tables)
-    parts = []
-    for start in range(0, len(columns), per_table):
-        own = slice(start, start + per_table)
-        headers = ["", *(name for name, _ in columns[own])]
-        wrap = [stub, *[width] * (len(headers) - 1)]
-        parts.append(
-            Table(
-                [[row[0], *row[1:][own]] for row in rows],
-                "l" + "r" * (len(headers) - 1),
-                headers,
-                wrap=wrap,
-            )
-        )
+    tested = [stack.context.zero_is_null for _, stack in columns]
+    below = [["Global test, p", *(_global_p(stack) for _, stack in columns)]] * any(tested)
+    below += _facts([stack for _, stack in columns])
+    parts = _laid_out([name for name, _ in columns], labels, cells, below)
     notes = [
-        "95% pointwise intervals are in brackets. * marks where the column's own simultaneous "
-        "band leaves out no effect. Each estimate's summary has its notes."
+        "95% pointwise intervals are in brackets."
+        + " * marks where the column's own simultaneous band shows an effect." * any(tested)
+        + " Each estimate's summary has its notes."
     ]
     if len({stack.average().curves[0].covered for _, stack in columns}) > 1:
         notes.append("The averages are over different stretches of time.")
@@ -122,6 +101,54 @@ def side_by_side(stacks: Sequence[Stack], names: Sequence[str], at: Any) -> Comp
     return Comparison(title, parts, notes, columns)
 
 
+def _global_p(stack: Stack) -> str:
+    if stack.context.no_variance or not stack.context.zero_is_null:
+        return ""
+    return p_text(stack.test().pvalue, 1 / stack.context.draws)
+
+
+def _facts(stacks: Sequence[Stack]) -> list[list[str]]:
+    """A row for each way in which the columns differ, and for a few in which they need not."""
+    facts = [
+        {
+            "Quantity": stack.context.quantity,
+            **left,
+            **right,
+            "Covariates": stack.context.covariates,
+        }
+        for stack, (left, right) in zip(stacks, map(header, stacks), strict=True)
+    ]
+    names = dict.fromkeys(name for own in facts for name in own)
+    rows = [[name, *(own.get(name, "") for own in facts)] for name in names]
+    always = ("Estimand", "Estimator", "Subjects")
+    return [row for row in rows if row[0] in always or len(set(row[1:])) > 1]
+
+
+def _laid_out(
+    names: Sequence[str],
+    labels: Sequence[str],
+    cells: Sequence[Sequence[Cell]],
+    below: Sequence[Sequence[str]],
+) -> list[Table]:
+    """Intervals stand beside their estimates if all fit, and else under them, in several tables."""
+    stub = max(len(label) for label in [*labels, *(row[0] for row in below)])
+    beside = [[" ".join(cell).strip() for cell in own] for own in cells]
+    if stub + sum(max(map(len, own)) + 1 for own in beside) <= WIDTH:
+        texts = beside
+    else:
+        texts = [[text.strip() for cell in own for text in cell] for own in cells]
+        labels = [text for label in labels for text in (label, "")]
+    rows = [*filter(any, zip(labels, *texts, strict=True)), *below]
+    width = max(*(len(text) for own in texts for text in own), 12, (WIDTH - stub) // len(names) - 2)
+    tables = -(-len(names) // max(1, (WIDTH - stub) // (width + 1)))
+    parts = []
+    for own in np.array_split(np.arange(len(names)), tables):
+        part = [[row[0], *(row[j + 1] for j in own)] for row in rows]
+        headers, wrap = ["", *(names[j] for j in own)], [stub, *[width] * len(own)]
+        parts.append(Table(part, "l" + "r" * len(own), headers, wrap=wrap))
+    return parts
+
+
 def _row_at(curve: Curve, first: Curve, time: float) -> Rows | None:
     """The curve's own row for one of the first's times, if it has that time."""
     with suppress(FateError):  # it has no visit of that name
@@ -132,30 +159,24 @@ def _row_at(curve: Curve, first: Curve, time: float) -> Rows | None:
     return None
 
 
-def _cells(stack: Stack, first: Curve, times: Floats) -> list[str]:
+def _cells(stack: Stack, first: Curve, times: Floats) -> list[Cell]:
     curve, tidy = stack.curves[0], stack.tidy()
 
-    def texts(table: pd.DataFrame, scale: pd.DataFrame) -> list[str]:
+    def texts(table: pd.DataFrame, scale: pd.DataFrame) -> list[Cell]:
         number = formatter(scale.estimate.to_numpy(), scale.std_error.to_numpy())
         if stack.context.no_variance:
-            return list(map(number, table.estimate))
-        stars = np.where(
-            (table.band_low > curve.link.null) | (table.band_high < curve.link.null), "*", " "
-        )
+            return [(number(estimate), "") for estimate in table.estimate]
+        clear = (table.band_low > curve.link.null) | (table.band_high < curve.link.null)
+        stars = np.where(clear & stack.context.zero_is_null, "*", " ")
+        estimates = [number(e) + star for e, star in zip(table.estimate, stars, strict=True)]
         intervals = bracketed(map(number, table.conf_low), map(number, table.conf_high))
-        return [
-            f"{number(e)}{s} {i}" for e, s, i in zip(table.estimate, stars, intervals, strict=True)
-        ]
+        return list(zip(estimates, intervals, strict=True))
 
     if first.single:
-        cells = texts(tidy, tidy)
-    else:
-        rows = [_row_at(curve, first, time) for time in times]
-        found = [row.of(tidy) for row in rows if row]
-        shown = iter(texts(pd.concat(found), tidy) if found else [])
-        overall = stack.derived([curve.overall()[1]]).tidy()
-        cells = [next(shown) if row else "" for row in rows]
-        cells += texts(overall, overall if curve.level else tidy)
-    if stack.context.no_variance:
-        return [*cells, ""]
-    return [*cells, p_text(stack.test().pvalue, 1 / stack.context.draws)]
+        return texts(tidy, tidy)
+    rows = [_row_at(curve, first, time) for time in times]
+    found = [row.of(tidy) for row in rows if row]
+    shown = iter(texts(pd.concat(found), tidy) if found else [])
+    overall = stack.derived([curve.overall()[1]]).tidy()
+    last = texts(overall, overall if curve.level else tidy)
+    return [*(next(shown) if row else ("", "") for row in rows), *last]

@@ -100,7 +100,7 @@ class Drawing:
         ax.fate_titled = title is not None or getattr(ax, "fate_titled", False)
         ax.set_ylabel(label_text(_quantity(stack, curve), 40))
 
-    def sizes_below(self) -> None:
+    def sizes_below(self, label: str | None) -> None:
         """A row under the axis: how many the curve rests on at each tick."""
         ax, curve = self.ax, self.curve
         if curve.single or curve.axis.kind == "date":
@@ -112,9 +112,12 @@ class Drawing:
         if not self.pen.number:
             heading = "Number at risk" if curve.level else "Number observed"
             ax.annotate(heading, (0, 0), (0, -36), "axes fraction", **place)
+        down, place["color"] = -49 - 12 * self.pen.number, self.pen.colour
+        if label:
+            ax.annotate(label_text(label), (0, 0), (-4, down), "axes fraction", ha="right", **place)
         for tick, size in zip(ticks, curve.observed_at(ticks), strict=True):
-            where = (tick, 0), (0, -49 - 12 * self.pen.number), ("data", "axes fraction")
-            ax.annotate(f"{size:,}", *where, ha="center", color=self.pen.colour, **place)
+            where = (tick, 0), (0, down), ("data", "axes fraction")
+            ax.annotate(f"{size:,}", *where, ha="center", **place)
 
 
 class _Shares(ticker.MaxNLocator):
@@ -144,10 +147,8 @@ def _draw(
 ) -> None:
     """A labelled curve, and any after the first, leaves its intervals out of the legend."""
     drawing = Drawing(panel, curve, next_pen(panel, look.color))
-    label = label or (
-        "Estimate" if not drawing.pen.number else f"Estimate {drawing.pen.number + 1}"
-    )
-    drawing.line(label=label_text(label))
+    usual = f"Estimate {drawing.pen.number + 1}" if drawing.pen.number else "Estimate"
+    drawing.line(label=label_text(label or usual))
     named, alone = not drawing.pen.number, len(stack.index) == 1
     if look.pointwise or (alone and look.band):
         name = f"{percent(look.alpha)} pointwise CI" if named else None
@@ -157,7 +158,7 @@ def _draw(
         drawing.interval(rows.band_low, rows.band_high, name, outer=True)
     drawing.frame(stack, look.title)
     if look.counts:
-        drawing.sizes_below()
+        drawing.sizes_below(label)
 
 
 def effect(stack: Stack, look: Look, ax: Any) -> Any:

@@ -131,7 +131,7 @@ def _rows(
         return [text(value) if pd.notna(value) else "" for text, value in pairs]
 
     columns = {
-        curve.axis.name if len(rows.times) and not curve.single else "": labels,
+        curve.axis.heading if len(rows.times) and not curve.single else "": labels,
         "estimate ": texts("estimate"),
     }
     if tidy["std_error"].notna().all():

@@ -11,7 +11,7 @@ from fate.results.estimate import Estimate, stack_of
 
 
 def compare(*estimates: Estimate, names: Sequence[str] | None = None, at: Any = None) -> Comparison:
-    """One table with a column for each estimate, as text, HTML or LaTeX.
+    """One table with a column for each estimate, as text, HTML, Markdown or LaTeX.
 
     Parameters
     ----------

@@ -48,6 +48,14 @@ class StepCurve(Curve):
         return self.origin
 
     @property
+    def texts(self) -> list[str]:
+        """Event times lie close together, but three digits of the follow-up tell where they are."""
+        if self.axis.kind != "number" or len(self.times) <= 12:
+            return super().texts
+        decimals = max(0, 2 - int(np.floor(np.log10(self.times[-1]))))
+        return [f"{time:.{decimals}f}" for time in self.times]
+
+    @property
     def observed(self) -> Ints:
         return self.observed_at(self.times)
 

@@ -70,7 +70,7 @@ def test_two_calls_overlay_and_differ_in_greyscale(fit):
     assert first.get_linestyle() != second.get_linestyle()
     assert {"Control", "Treated"} <= {text.get_text() for text in ax.get_legend().get_texts()}
     assert_allclose([bar[:, 1] for bar in ax.collections[-1].get_segments()], fit.arm(1).conf_int())
-    assert {text.get_text() for text in ax.texts} == {"101"}
+    assert {text.get_text() for text in ax.texts} == {"101", "Treated"}
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from statsmodels.iolib.summary import Summary
 
 from fate import FateError, compare, fate
+from fate.datasets import load_bike
 from tests.studies import FORMULA, quiet, study, visits, words
 
 NASTY = "<b>a&b_c</b> 5% $x^$ {#~\\"
@@ -192,3 +193,20 @@ def test_the_summary_says_how_far_splits_move_the_estimate_and_doubts_trees(data
     assert "too narrow" in words(
         fate(FORMULA, data, curves[[0.0]], outcome_model="boosting", folds=2)
     )
+
+
+def test_three_fits_share_one_table_with_intervals_under_the_estimates():
+    days, rentals = load_bike()
+    fit = fate("rentals ~ bad_weather | temp", days, rentals)
+    table = compare(fit, fit, fit, at=[17])
+    assert table.as_latex().count(r"\toprule") == 1
+    _, estimates, intervals, *_ = table.tables[0].data
+    assert float(estimates[3].strip("*")) == round(fit.params[17], 1)
+    assert intervals[3] == "[{:.1f}, {:.1f}]".format(*fit.conf_int().loc[17])
+
+
+def test_compared_arms_are_not_tested_against_zero():
+    days, rentals = load_bike()
+    fit = fate("rentals ~ bad_weather | temp", days, rentals)
+    assert not re.search(r"\*|Global", compare(fit.arm(0), fit.arm(1)).as_text())
+    assert re.search(r"Quantity +Adjusted mean +Treatment effect", str(compare(fit.arm(0), fit)))
