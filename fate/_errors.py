@@ -80,4 +80,5 @@ def check_choice(option: str, value: Any, allowed: Any) -> None:
     """Refuse a value that is not among those of the `Literal` type `allowed`."""
     choices = get_args(allowed)
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
-        raise FateError(f"{option}={value!r} is not known. Choose from {listing(choices, 10)}.")
+        shown = repr(value) if len(repr(value)) <= 60 else f"<{type(value).__name__}>"
+        raise FateError(f"{option}={shown} is not known. Choose from {listing(choices, 10)}.")

@@ -153,6 +153,6 @@ def _note_range(
             "last time is reported, and its interval is rough."
         )
     elif grid is None:
-        notes.add(f"The curve is shown {rule}. RMST is the restricted mean.")
+        notes.add(f"The curve is shown {rule}.")
     elif left_out := len(offered) - len(kept):
         notes.add(f"{name}: left out {count(left_out, 'time')}, since the curve is shown {rule}.")

@@ -7,7 +7,7 @@ from math import comb
 
 import numpy as np
 
-from fate._arrays import Floats, Mask
+from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, Notes, count, listing
 from fate._options import LEARNERS_FOLDS, Options, idle, is_word
 from fate.fitting.attendance import Factor
@@ -241,6 +241,17 @@ def note_known_propensity(sample: Sample, propensity: Floats, notes: Notes) -> N
 
 def _handful(subjects: int, sample: Sample) -> bool:
     return subjects < max(5, 0.01 * sample.n)
+
+
+def note_stayers(sample: Sample, name: str, staying: Floats, subject: Ints, notes: Notes) -> None:
+    """`staying` is each visit's weight for having stayed, and `subject` whose visit it is."""
+    heavy = staying > np.maximum(4, np.bincount(sample.arm)[sample.arm[subject]] / 10)
+    if len(found := np.unique(subject[heavy])):
+        notes.add(
+            f"{name}: {count(len(found), 'subject')} ({listing(sample.units.labels[found], 3)}) "
+            f"stayed against the odds, with a weight of up to {staying.max():.0f}. That widens the "
+            "late band. estimator='or' uses no weights, but needs the mixed model to be right."
+        )
 
 
 def note_attendance(sample: Sample, name: str, factors: Sequence[Factor], notes: Notes) -> None:

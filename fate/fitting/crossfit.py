@@ -337,6 +337,9 @@ def _review(fit: CrossFit) -> None:
     for j, panel in enumerate(sample.panels):
         factors = [factor for split in fit.splits for factor in split.outcomes[j].factors]
         checks.note_attendance(sample, panel.name, factors, notes)
+        if isinstance(own := first.outcomes[j], FollowUp):
+            visits = own.mixed.visits
+            checks.note_stayers(sample, panel.name, own.staying.weights, visits.subject, notes)
         if panel.pooled and (smoothing := fit.smoothing[j]).at_edge:
             notes.add(edge_note(panel.name, smoothing))
         waves = not panel.smoothing.method and 1 < panel.observed.shape[1] <= MOST_WAVES

@@ -35,15 +35,20 @@ def pointwise(process: Process, difference: Floats) -> Floats:
     return np.asarray(2 * special.stdtr(process.df, -_evidence(process, difference)))
 
 
-def sup(process: Process, difference: Floats, side: Side) -> tuple[float, float]:
+def sup(process: Process, difference: Floats, side: Side) -> tuple[float, float, int]:
+    """The furthest t, the p-value, and the time that decides it.
+
+    Where degrees of freedom or skew differ between times, that need not be the furthest t's.
+    """
     t, z = studentise(process, difference), to_gaussian(_evidence(process, difference), process.df)
     if tails(side) == 1:
-        return float(np.abs(t).max()), sup_pvalue(process, z.max(), side)
+        return float(np.abs(t).max()), sup_pvalue(process, z.max(), side), int(z.argmax())
     sign = 1 if side == "greater" else -1
     # A time that is exactly at the null is no evidence, whichever way the others point.
     counts = process.random | (t != 0) | ~process.random.any()
-    largest = (z * np.sign(t) * sign)[counts].max()
-    return float(sign * (sign * t)[counts].max()), sup_pvalue(process, largest, side)
+    z = np.where(counts, z * np.sign(t) * sign, -np.inf)
+    furthest = float(sign * (sign * t)[counts].max())
+    return furthest, sup_pvalue(process, z.max(), side), int(z.argmax())
 
 
 def _summands(process: Process, difference: Floats, spacing: Floats) -> Floats:

@@ -59,6 +59,9 @@ def pen(number: int, colour: Any = None) -> Pen:
 
 
 def next_pen(ax: Any, colour: Any) -> Pen:
+    highest, raised = getattr(ax, "fate_room", (None, None))
+    if ax.dataLim.y1 == raised:  # the last legend's room is given back
+        ax.dataLim.y1 = highest
     ax.fate_series = getattr(ax, "fate_series", 0) + 1 if ax.has_data() else 1
     return pen(ax.fate_series - 1, colour)
 
@@ -97,14 +100,18 @@ def finish(panels: list[Any], legend: bool = True) -> Any:
             zip(labels, handles, strict=True), key=lambda p: not isinstance(p[1], Line2D)
         )
         unique = dict(pairs)
-        columns = 2 if len(unique) > 3 or panels[0].bbox.width > 5 * panels[0].figure.dpi else 1
+        inches = panels[0].bbox.width / panels[0].figure.dpi
+        columns = 2 if inches > 1.2 + 0.14 * max(map(len, unique)) else 1
         style = {"loc": "upper left", "ncols": columns, "frameon": False, "fontsize": "small"}
         _make_room(panels[0], panels[0].legend(unique.values(), unique, **style))
     return panels[0] if len(panels) == 1 else np.array(panels, dtype=object)
 
 
 def _make_room(ax: Any, legend: Any) -> None:
-    """Raises the top of the axis until the legend is above all that is drawn."""
+    """Raises the top of the axis until the legend is above all that is drawn.
+
+    The room counts as data, so that it lasts when the user draws more.
+    """
     if not ax.get_autoscaley_on():  # the user's own limits
         return
     ax.autoscale_view()
@@ -112,9 +119,11 @@ def _make_room(ax: Any, legend: Any) -> None:
         (1.2 * legend.get_window_extent().height + 0.1 * ax.figure.dpi) / ax.bbox.height, 0.6
     )
     scale = ax.yaxis.get_transform()
-    bottom, top, highest = scale.transform([*ax.get_ylim(), ax.dataLim.ymax])
-    needed = max(top, bottom + (highest - bottom) / (1 - share))
-    ax.set_ylim(top=scale.inverted().transform([needed])[0], auto=None)
+    bottom, highest = scale.transform([ax.get_ylim()[0], ax.dataLim.y1])
+    reach = (highest - bottom) / (1 - share) / (1 + ax.margins()[1])
+    ax.fate_room = ax.dataLim.y1, scale.inverted().transform([bottom + reach])[0]
+    ax.update_datalim([(0, ax.fate_room[1])], updatex=False)
+    ax.autoscale_view()
 
 
 def abscissa(ax: Any, axis: Axis, times: Any, *, visits: bool = False) -> Any:
@@ -125,8 +134,11 @@ def abscissa(ax: Any, axis: Axis, times: Any, *, visits: bool = False) -> Any:
             ax.xaxis.set_major_locator(ticker.FixedLocator(axis.recorded.tolist(), _NAMES_SHOWN))
         ax.xaxis.set_major_formatter(lambda time, _: label_text((axis.texts([time]) or [""])[0]))
         ax.tick_params("x", labelrotation=45 * (len("".join(list(axis.names)[:_NAMES_SHOWN])) > 40))
-    elif visits and few and axis.kind == "number" and (axis.recorded % 1 == 0).all():
-        ax.xaxis.set_major_locator(ticker.FixedLocator(axis.recorded.tolist()))
+    elif axis.kind == "number" and len(axis.recorded) > 1 and (axis.recorded % 1 == 0).all():
+        apart = np.diff(axis.recorded).min() >= np.ptp(axis.recorded) / 16
+        whole = ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True)
+        each = ticker.FixedLocator(axis.recorded.tolist())
+        ax.xaxis.set_major_locator(each if visits and few and apart else whole)
     if axis.kind != "date":
         return times
     labels = axis.labels(times).tz_localize(None).to_numpy()

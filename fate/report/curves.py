@@ -165,7 +165,7 @@ def effect(stack: Stack, look: Look, ax: Any) -> Any:
     tidy, curves = stack.tidy(look.alpha, look.band or "sup-t"), stack.curves
     one = np.size(ax) == 1 and len(curves) > 1
     if one and all(c.single for c in curves) and len({c.outcome for c in curves}) == 1:
-        return _forest(stack, tidy, look, ax)
+        return _forest([stack], tidy, look, ax, [curve.title for curve in curves])
     overlaid = one and ax is not None
     panels = panels_for(ax, 1) * len(curves) if overlaid else panels_for(ax, len(curves))
     for panel, own, curve in zip(panels, stack.slices, curves, strict=True):
@@ -189,7 +189,7 @@ def overlay(stacks: Sequence[Stack], names: Sequence[str], look: Look, ax: Any) 
     tidies = [stack.tidy(look.alpha, look.band or "sup-t") for stack in stacks]
     if stacks[0].curves[0].single:
         return _forest(
-            stacks[0], pd.concat(tidies), replace(look, band=None, pointwise=True), ax, names
+            stacks, pd.concat(tidies), replace(look, band=None, pointwise=True), ax, names
         )
     (panel,) = panels_for(ax, 1)
     for stack, tidy, name in zip(stacks, tidies, names, strict=True):
@@ -212,9 +212,10 @@ def arms(stacks: Sequence[Stack], look: Look, ax: Any) -> Any:
 
 
 def _forest(
-    stack: Stack, tidy: pd.DataFrame, look: Look, ax: Any, names: Sequence[str] = ()
+    stacks: Sequence[Stack], tidy: pd.DataFrame, look: Look, ax: Any, names: Sequence[str]
 ) -> Any:
-    (panel,), curve = panels_for(ax, 1, height=1.9 + 0.4 * len(tidy)), stack.curves[0]
+    stack, curves = stacks[0], [curve for one in stacks for curve in one.curves]
+    (panel,) = panels_for(ax, 1, height=1.9 + 0.4 * len(tidy))
     pen = next_pen(panel, look.color)
     y, named = -np.arange(len(tidy)) - pen.dodge * 2, not pen.number
     panel.plot(tidy.estimate, y, pen.marker, color=pen.colour, zorder=3, label=look.label)
@@ -227,19 +228,16 @@ def _forest(
         name = band_name(look.band, look.alpha) if named else None
         panel.hlines(y, tidy.band_low, tidy.band_high, pen.colour, linewidth=1.2, label=name)
     if stack.context.zero_is_null:
-        rule(panel.axvline, curve.link.null)
-    if curve.link.is_ratio:
+        rule(panel.axvline, curves[0].link.null)
+    if curves[0].link.is_ratio:
         _logarithmic(panel, "x")
-    panel.set_yticks(
-        -np.arange(len(tidy)), [label_text(n, 30) for n in names or [c.title for c in stack.curves]]
-    )
+    panel.set_yticks(-np.arange(len(tidy)), [label_text(n, 30) for n in names])
     panel.update_datalim([(tidy.estimate.iloc[0], end) for end in (0.4, 0.6 - len(tidy))])
-    panel.set_xlabel(label_text(f"{stack.context.quantity}: {curve.outcome}", 60))
-    panel.set_title(
-        label_text(curve.contrast) if look.title is None else look.title,
-        loc="left",
-        fontsize="medium",
-    )
+    panel.set_xlabel(label_text(stack.context.quantity))
+    words = {c.outcome for c in curves}, {c.contrast for c in curves}
+    shared = [own.pop() for own in words if len(own) == 1]
+    title = label_text(", ".join(filter(None, shared))) if look.title is None else look.title
+    panel.set_title(title, loc="left", fontsize="medium")
     return finish([panel])
 
 

@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 from matplotlib.collections import LineCollection
+from matplotlib.ticker import AutoLocator
 
 from fate._arrays import Floats, Mask
 from fate._errors import FateError
@@ -36,6 +37,9 @@ def _heat(ax: Any, x: Floats, y: Floats, values: Floats, limits: Floats, label: 
         "vmax": limits[-1],
     }
     mesh = ax.pcolormesh(_edges(x), _edges(y), values, **colours, rasterized=True)
+    for axis, points in ((ax.xaxis, x), (ax.yaxis, y)):
+        if type(locator := axis.get_major_locator()) is AutoLocator and not (points % 1).any():
+            locator.set_params(integer=True)
     ax.figure.colorbar(mesh, ax=ax, label=label_text(label, 40))
 
 

@@ -12,6 +12,7 @@ from fate._arrays import Floats
 from fate._errors import FateError, listing
 from fate.diagnostics.overlap import variance_shares
 from fate.inference.bands import Band
+from fate.inference.links import Link
 from fate.report.rows import Rows, table_rows
 from fate.report.tables import Summary, Table, statements, two_columns
 from fate.stacks.curve import Curve
@@ -160,7 +161,8 @@ def _overall(stack: Stack, names: Sequence[str], averages: Stack) -> dict[str, s
         if _has_overall(curve):
             label = ", ".join(filter(None, [name[0].upper() + name[1:], curve.title]))
             tested = f"; {p_words(p)}" * stack.context.zero_is_null
-            lines[label] = f"over {curve.span(None, None)}{tested}"
+            what = "restricted mean, the area under this curve " * (name == "RMST")
+            lines[label] = f"{what}over {curve.span(None, None)}{tested}"
     return lines
 
 
@@ -199,6 +201,13 @@ def _doubts(stack: Stack, band: Band) -> list[str]:
         notes.append(
             "The fast and fair band assumes smooth curves. These are rough, so it is wider than "
             "it need be; the sup-t band is not."
+        )
+    if any(
+        c.link == Link("logit") and abs(c.values - 0.5).max() > 0.5 + 1e-9 for c in stack.curves
+    ):
+        notes.append(
+            "Where events are very few, or nearly all have one, the adjusted share can fall just "
+            "outside 0 to 1, as it does here. Its intervals stay inside."
         )
     return notes + (_small_sample_notes(stack) if process.random.any() else [])
 

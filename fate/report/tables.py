@@ -28,11 +28,12 @@ _LATEX = {
 }  # fmt: skip
 _STYLE = """<style>
 .fate table {width: 100%; margin: 0 0 .6em; border-collapse: collapse; table-layout: auto;
-  border-top: 1px solid; font-variant-numeric: tabular-nums}
+  border-top: 1px solid; color: inherit; font-size: inherit; font-variant-numeric: tabular-nums}
 .fate table tr {background: none !important}
 .fate table td, .fate table th {padding: .15em .6em; border: 0; text-align: right}
 .fate table th {border-bottom: 1px solid #8886}
 .fate table .l {text-align: left}
+.fate table td:first-child {white-space: nowrap}
 .fate table caption {caption-side: top; text-align: left; font-style: italic; color: inherit}
 .fate ol {font-size: 90%; margin: 0; padding-left: 1.8em}
 </style>"""
@@ -125,6 +126,12 @@ class Table:
         style = {"data_fmts": ["%s"], "colwidths": 0, "data_aligns": "l"}
         return str(SimpleTable(rows, title=html.escape(self.title), html_fmt=style).as_html())
 
+    def as_sentences(self) -> str:
+        """For a table of labels and their values."""
+        pairs = [row[j : j + 2] for j in range(0, len(self.align), 2) for row in self.rows]
+        said = [" ".join(pair) for pair in pairs if pair[1] not in ("", "none")]
+        return " ".join(f"{text}." for text in [*filter(None, [self.title]), *said])
+
     def as_markdown(self) -> str:
         rule = [":--" if side == "l" else "--:" for side in self.align]
         head, *body = (
@@ -148,6 +155,14 @@ class Table:
                 2, rf"\multicolumn{{{len(self.align)}}}{{l}}{{\emph{{{latex(self.title)}}}}} \\"
             )
         return "\n".join(lines)
+
+
+def _latex_block(tables: Sequence[str], notes: Sequence[str]) -> str:
+    body = "\n\n\\nopagebreak\\smallskip\n".join(tables)
+    under = [r"{\footnotesize", *(rf"\noindent {latex(note)}\par" for note in notes), "}"]
+    return "\n".join(
+        [r"\begin{center}\footnotesize\tabcolsep=5pt", body, r"\end{center}", *under * bool(notes)]
+    )
 
 
 class _Escaped(SimpleTable):
@@ -229,21 +244,24 @@ class Summary(StatsmodelsSummary):
         ])  # fmt: skip
 
     def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
-        """With a `caption` (plain text) or a `label`, it is a floating table."""
-        floats = caption is not None or label is not None
+        """With a `caption` (plain text) or a `label`, it is a floating table for a paper.
+
+        That has the estimates alone, and all else as text under them.
+        """
         if label is not None and not re.fullmatch(r"[\w:.+/-]+", label, re.ASCII):
             raise FateError(f"label={label!r} should be a plain key, such as 'tab:effect'.")
-        heading = [] if floats else [rf"\textbf{{{latex(self._title)}}}"]
-        body = "\n\n\\nopagebreak\\smallskip\n".join([*heading, *self._each(Table.as_latex)])
-        notes = [rf"\noindent [{j}] {latex(note)}\par" for j, note in enumerate(self._notes, 1)]
-        lines = [r"\begin{center}\footnotesize", body, r"\end{center}"]
-        lines += ["{\\footnotesize", *notes, "}"] if notes else []
-        if floats:
-            named = rf"\caption{{{latex(caption or self._title)}}}" + rf"\label{{{label}}}" * bool(
-                label
+        notes = [f"[{j}] {note}" for j, note in enumerate(self._notes, 1)]
+        if caption is None and label is None:
+            return _latex_block(
+                [rf"\textbf{{{latex(self._title)}}}", *self._each(Table.as_latex)], notes
             )
-            lines = [r"\begin{table}[htbp]", named, *lines, r"\end{table}"]
-        return "\n".join(lines)
+        tables = [part.as_latex() for part in self._parts if part.headers]
+        words = [part.as_sentences() for part in reversed(self._parts) if not part.headers]
+        named = rf"\caption{{{latex(caption or self._title)}}}" + rf"\label{{{label}}}" * bool(
+            label
+        )
+        block = _latex_block(tables, [" ".join([f"{self._title}.", *words]), *self._notes])
+        return "\n".join([r"\begin{table}[htbp]", named, block, r"\end{table}"])
 
     def as_markdown(self) -> str:
         """As pipe tables, which GitHub, Quarto and pandoc read."""

@@ -26,6 +26,8 @@ from fate.stacks.surface import Surface
 if TYPE_CHECKING:
     from skfda import FDataGrid
 
+_OF_A_FIT = ("arm", "by", "project", "ratio")
+
 
 class Estimate(Printable):
     """One or several estimated curves, with inference. It never changes once made.
@@ -36,6 +38,16 @@ class Estimate(Printable):
 
     def __init__(self, stack: Stack) -> None:
         self._stack = stack
+
+    if not TYPE_CHECKING:  # so that type checkers still see a misspelt name
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _OF_A_FIT:
+                raise AttributeError(
+                    f"{name}() is a method of the fit itself. Ask for it first, as in "
+                    f"fit.{name}(...).window(start, stop)."
+                )
+            return object.__getattribute__(self, name)
 
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, index=self._stack.index.copy(), name=name, copy=True)

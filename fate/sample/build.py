@@ -210,7 +210,7 @@ def _note_layout(
         sample.survival or all(p.record.axis.kind == "scalar" for p in sample.panels)
     ):
         arm = sample.arm if sample.arms > 1 else None
-        hints.note_if_long(subjects.data.iloc[kept], arm, used, notes)
+        hints.note_if_long(subjects.data.iloc[kept], arm, used, notes, survival=sample.survival)
 
 
 def _column(subjects: Subjects, given: Any, option: str) -> pd.Series:

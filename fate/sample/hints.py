@@ -75,7 +75,12 @@ def shared_ids(
 
 
 def note_if_long(
-    data: pd.DataFrame, treatment: Ints | None, skip: Collection[Any], notes: Notes
+    data: pd.DataFrame,
+    treatment: Ints | None,
+    skip: Collection[Any],
+    notes: Notes,
+    *,
+    survival: bool,
 ) -> None:
     """Warn if the rows look like visits, where each was taken for a subject."""
     coded, n = dict(_coded(data, skip)), len(data)
@@ -90,10 +95,15 @@ def note_if_long(
         times = [name for name in coded if name != id and _is_time(name, coded[name], coded[id])]
         if times:
             time = min(times, key=lambda name: (not _TIME.search(str(name)), coded[name].max()))
+            advice = (
+                f"keep one row for each {id!r}, such as those with one value of {time!r}"
+                if survival
+                else f"pass id={id!r}, time={time!r}; for one effect over all visits, pass "
+                f"cluster={id!r}"
+            )
             notes.warn(
                 f"Each of the {n:,} rows was taken for a subject, but data looks like a long "
-                f"table of {count(coded[id].max() + 1, 'subject')}. If so, pass id={id!r}, "
-                f"time={time!r}; for one effect over all visits, pass cluster={id!r}."
+                f"table of {count(coded[id].max() + 1, 'subject')}. If so, {advice}."
             )
             return
 

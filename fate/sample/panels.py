@@ -100,7 +100,8 @@ def times_and_statuses(
     if options.time is not None or any(r.axis.kind != "scalar" for r in records.values()):
         raise FateError(
             "Surv() needs one row a subject, with the time of their event or last contact, and "
-            "no time=. Keep each subject's last row, with the covariates of their first."
+            "no time=. If the rows are kinds of event, keep those of one kind. If they are "
+            "visits, keep each subject's last row, with the covariates of their first."
         )
     return {label: record.values[:, 0] for label, record in records.items()}
 

@@ -132,7 +132,7 @@ def ratio(effect: Stack, arms: list[Stack], *, odds: bool) -> Stack:
             if not kept.all():
                 notes.append(
                     f"{label.title or label.outcome}: left out {count((~kept).sum(), 'time')} at "
-                    f"which {_UNDEFINED}."
+                    f"which {_UNDEFINED[odds]}."
                 )
             a, b = (_log_of(curve.at(kept), odds=odds) for curve in (treated, own[0]))
             found = a.combined(b, slice(None), operator.sub, "-").transformed(Estimated.exp)
@@ -141,9 +141,10 @@ def ratio(effect: Stack, arms: list[Stack], *, odds: bool) -> Stack:
     return Stack(curves, replace(effect.context, quantity=quantity).noting(*notes))
 
 
-_UNDEFINED = (
-    "an arm's mean is not above zero (for odds, below one too), or the control's not clearly"
-)
+_UNDEFINED = {
+    False: "an arm's mean is zero or less, or the control's is within two standard errors of zero",
+    True: "an arm's share is 0 or 1, or the control's is within two standard errors of either",
+}
 
 
 def _defined(stack: Stack, treated: Curve, control: Curve, *, odds: bool) -> Any:
@@ -153,7 +154,8 @@ def _defined(stack: Stack, treated: Curve, control: Curve, *, odds: bool) -> Any
     )
     if not (kept := (top > 0) & (bottom > _CLEAR * se)).any():
         raise FateError(
-            f"{control.outcome!r} has no ratio: at every time {_UNDEFINED}. Use the difference."
+            f"{control.outcome!r} has no ratio: at every time {_UNDEFINED[odds]}. "
+            "Use the difference."
         )
     return kept
 

@@ -114,7 +114,9 @@ def within(fit: CrossFit, subset: Subset) -> tuple[list[Curve], list[str]]:
                         continue
                     raise FateError(
                         f"At no time are enough subjects of each arm observed for {curve.title}. "
-                        "Merge small groups or levels."
+                        + "It needs a time after each arm's fifth event, with ten at risk. "
+                        * fit.sample.survival
+                        + "Merge small groups or levels, or fit again without their subjects."
                     )
                 kept = unbroken(np.asarray(kept)) if panel.pooled else kept
                 if not kept.all():

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats, Ints, Mask
-from fate._errors import FateError, listing
+from fate._errors import FateError
 from fate.curves import rounding
 from fate.curves.axis import Axis, spacing
 from fate.curves.support import counts
@@ -167,9 +167,11 @@ class Curve:
         """The same in words."""
         texts, stretches, found = self.texts, self.stretches(low, high), []
         for sign, side in ((1, f"above {self.null_text}"), (-1, f"below {self.null_text}")):
-            runs = [texts[a] + f" to {texts[b]}" * int(b > a) for a, b, s in stretches if s == sign]
-            if runs:
-                where = f" at {self.called(listing(runs, 4, quote=False))}"
+            own = [(a, b) for a, b, s in stretches if s == sign]
+            longest = sorted(sorted(own, key=lambda run: -np.ptp(self.times[[*run]]))[:4])
+            if runs := [texts[a] + f" to {texts[b]}" * int(b > a) for a, b in longest]:
+                where = f" at {self.called(', '.join(runs))}"
+                where += f" and {len(own) - 4} briefer" * (len(own) > 4)
                 found.append(side if self.single else side + where)
         return "; ".join(found) or f"holds {self.null_text}" + " throughout" * (not self.single)
 
@@ -178,7 +180,12 @@ class Curve:
         if names := self.axis.texts(np.unique([low, high])):
             return " to ".join(names)
         ends = self.axis.labels(np.unique([low, high]))
-        texts = time_texts(ends) if ends.dtype.kind in "mM" else [f"{end:.6g}" for end in ends]
+        decimals = max(0, 3 - int(np.floor(np.log10(high - low or abs(high) / 1e3 or 1))))
+        texts = (
+            time_texts(ends)
+            if ends.dtype.kind in "mM"
+            else [f"{round(end, decimals):.10g}" for end in ends]
+        )
         return f"{self.axis.name} {' to '.join(texts)}"
 
     def at(self, keep: Mask | Ints) -> Curve:

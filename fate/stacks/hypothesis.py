@@ -27,7 +27,7 @@ class GlobalTest:
     null: str
     _least: float = 1e-4
     _side: str = "two-sided"
-    _df: float = 0  # at the time of the largest t value
+    _deciding: tuple[float, float] | None = None  # the t value behind the p-value, and its df
 
     def __format__(self, style: str) -> str:
         """`f"{test:short}"` leaves out the hypothesis."""
@@ -35,11 +35,14 @@ class GlobalTest:
 
     @property
     def _result(self) -> str:
-        largest = {"greater": "max t", "less": "min t"}.get(self._side, "max |t|")
-        name = largest if self.method == "sup" else "integrated square"
-        size = f"{self.statistic:.2f}" if self.method == "sup" else f"{self.statistic:.4g}"
-        df = f" on {df_words(self._df)} df" if self._df else ""
-        return f"{name} = {size}{df}, {p_words(self.pvalue, self._least)}"
+        p = p_words(self.pvalue, self._least)
+        if not self._deciding:
+            return f"integrated square = {self.statistic:.4g}, {p}"
+        (t, df), both = self._deciding, self._side == "two-sided"
+        t, name = (abs(t), "|t|") if both else (t, "t")
+        which = "min" if self._side == "less" else "max"
+        which = which if f"{t:.2f}" == f"{self.statistic:.2f}" else "strongest"
+        return f"{which} {name} = {t:.2f} on {df_words(df)} df, {p}"
 
     def __repr__(self) -> str:
         return f"Global {self.method} test that {self.null}: {self._result}"

@@ -138,20 +138,17 @@ class Stack:
         check_choice("method", method, Method)
         process, difference = self.process, self.departure(null)
         if method == "sup":
-            found = hypotheses.sup(process, difference, side)
+            statistic, p, at = hypotheses.sup(process, difference, side)
+            deciding = hypotheses.studentise(process, difference)[at], process.df[at]
         elif side != "two-sided":
             raise FateError("A square has no side. Use 'sup', or average().test(alternative=).")
         else:
             spacing = labels.l2_weights(self.curves, [process.se[own] for own in self.slices])
-            found = hypotheses.l2(process, difference, spacing)
+            (statistic, p), deciding = hypotheses.l2(process, difference, spacing), None
         null = self.curves[0].link.null if null is None else null
         bound = {"two-sided": "", "greater": "at most ", "less": "at least "}[side]
         words = f"it is {bound}{f'{null:g}' if is_number(null) else 'the null curve'} throughout"
-        peak = np.isclose(
-            np.abs(hypotheses.studentise(process, difference)), abs(found[0])
-        ).argmax()
-        df = process.df[peak] * (method == "sup")
-        return GlobalTest(*found, method, words, 1 / self.context.draws, side, df)
+        return GlobalTest(statistic, p, method, words, 1 / self.context.draws, side, deciding)
 
     def test_equal(self, method: Method = "sup") -> GlobalTest:
         if any(curve.link.kind == "log" for curve in self.curves):  # equal ratios have equal logs
@@ -203,7 +200,9 @@ class Stack:
         over = spans.pop() if len(spans) == 1 else "each curve's times"
         mean = "geometric mean" if curves[0].link.kind == "log" else "averaged"
         over += " less holes" * any(len(curve.covered) > 2 for curve in curves)
-        return self._cut(stop).derived(curves, f"{self.context.quantity}, {mean} over {over}")
+        instant = all(len(set(curve.covered)) == 1 for curve in curves)
+        words = f"at {over}" if instant else f"{mean} over {over}"
+        return self._cut(stop).derived(curves, f"{self.context.quantity}, {words}")
 
     def window(self, start: Any, stop: Any) -> Stack:
         return self._cut(stop).derived([curve.window(start, stop) for curve in self.curves])

@@ -77,6 +77,7 @@ def test_two_calls_overlay_and_differ_in_greyscale(fit):
 def test_the_legend_is_clear_of_the_band(sign):
     fit = sign * fate(FORMULA, *study(times=20))
     ax = fit.plot()
+    ax.plot(fit.params / 2)  # the user's own line, which scales the axis again
     ax.figure.canvas.draw()
     highest = ax.transData.transform((0, max(fit.conf_band().upper.max(), 0)))[1]
     assert ax.get_legend().get_window_extent().y0 > highest
@@ -101,3 +102,9 @@ def test_a_comparison_overlays_its_fits(fit, data, curves):
     plain = fate("Y ~ A", data, curves)
     ax = compare(fit, plain, names=["Adjusted", "Plain"]).plot()
     assert_allclose([drawn(ax, "Adjusted"), drawn(ax, "Plain")], [fit.params, plain.params])
+
+
+def test_a_forest_of_several_contrasts_is_not_titled_with_one():
+    data, curves = study()[:2]
+    fit = fate("Y ~ B", data.assign(B=np.arange(len(data)) % 3), curves)
+    assert fit.average().plot().get_title("left") == "Y"
