@@ -2,6 +2,10 @@ site_name: fate
 site_description: Doubly robust treatment effects on whole curves
 site_dir: build/site
 strict: true
+hooks: [docs/site_hooks.py]
+exclude_docs: |
+  *.py
+  __pycache__/
 validation:
   omitted_files: warn
   anchors: warn
