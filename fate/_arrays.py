@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -37,6 +37,16 @@ def time_blocks(n: int, times: int, results: int = 1) -> Iterator[slice]:
 def squares(values: Floats) -> Floats:
     """Each column's sum of squares, with no array of them."""
     return np.asarray(np.einsum("it,it->t", values, values, dtype=float))
+
+
+def alike_columns(observed: Mask, columns: Iterable[int], most: float = np.inf) -> list[Ints]:
+    """The columns, in sets at which the same subjects are observed. It stops at `most` + 1 sets."""
+    found: dict[bytes, list[int]] = {}
+    for column in columns:
+        found.setdefault(observed[:, column].tobytes(), []).append(int(column))
+        if len(found) > most:
+            break
+    return [np.array(own) for own in found.values()]
 
 
 def require_memory(cells: float, cause: str) -> None:

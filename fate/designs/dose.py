@@ -16,13 +16,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from fate._arrays import Floats, Ints, Mask
+from fate._arrays import Floats, Ints, Mask, alike_columns
 from fate._errors import FateError
 from fate.curves.panel import Panel
 from fate.fitting.doses import Partialled
 from fate.formula.design import Design, Term
 from fate.inference.estimated import Estimated, mean
 from fate.inference.footing import Footing, skewness
+from fate.learners.innovations import crossed
 from fate.learners.leverage import Leverage
 from fate.sample.sample import Sample
 
@@ -64,8 +65,8 @@ class _Model:
         self.x: Floats = np.empty((sample.n, 0))
         if self.linear:
             self.x = _basis(sample.outcome_design.matrix, terms)
-        self.regressors = np.hstack([self.x, _crossed(terms, fit.dose.columns - self.m)])
-        self.instruments = np.hstack([self.x, _crossed(terms, self.v)])
+        self.regressors = np.hstack([self.x, crossed(terms, fit.dose.columns - self.m)])
+        self.instruments = np.hstack([self.x, crossed(terms, self.v)])
 
     def solve(
         self, y: Floats, offset: Floats, seen: Mask, weights: Mapping[int, float], corrected: bool
@@ -83,7 +84,7 @@ class _Model:
         for j in range(self.k):
             asked = np.r_[np.zeros(p), np.kron(self.to_terms[j], own)]
             if level:  # everybody's prediction at d = 0
-                rows = np.hstack([self.x, -_crossed(self.terms, self.m)])
+                rows = np.hstack([self.x, -crossed(self.terms, self.m)])
                 asked += sample.weights @ rows / sample.n
             pull = asked @ solver
             if np.abs(pull @ system - asked)[p:].max() > 1e-4 * np.abs(asked).max():
@@ -131,19 +132,13 @@ def _basis(*columns: Floats) -> Floats:
     return Design.of(matrix, names, list(map(Term, names))).basis
 
 
-def _crossed(terms: Floats, columns: Floats) -> Floats:
-    return (terms[:, :, None] * columns[:, None, :]).reshape(len(terms), -1)
-
-
 def _patterns(observed: Mask, times: slice, width: int) -> Iterator[tuple[Mask, Ints]]:
     """Who is observed, and the positions in the block of the times at which they are."""
     if observed.shape[1] == 1:
         yield observed[:, 0], np.arange(width)
         return
-    block, alike = observed[:, times], dict[bytes, list[int]]()
-    for time in range(width):
-        alike.setdefault(block[:, time].tobytes(), []).append(time)
-    yield from ((block[:, own[0]], np.array(own)) for own in alike.values())
+    block = observed[:, times]
+    yield from ((block[:, own[0]], own) for own in alike_columns(block, range(width)))
 
 
 def _side_by_side(parts: list[Estimated]) -> Estimated:

@@ -23,9 +23,13 @@ from fate.sample.sample import Sample
 _EXTREME = 1 / 20  # a propensity below this multiple of the arm's share is near zero
 
 
+def _models_attendance(sample: Sample) -> bool:
+    return any(panel.pooled or not panel.complete for panel in sample.panels)
+
+
 def needs_folds(sample: Sample, learners: Learners) -> bool:
     """Whether any model is fitted to covariates."""
-    gaps = any(panel.pooled or not panel.complete for panel in sample.panels)
+    gaps = _models_attendance(sample)
     weighting = (
         (sample.arms > 1 or bool(sample.dose)) and not isinstance(learners.propensity, Known)
     ) or (gaps and not isinstance(learners.dropout, Known))
@@ -36,7 +40,7 @@ def needs_folds(sample: Sample, learners: Learners) -> bool:
 
 def check_options(sample: Sample, options: Options, learners: Learners, folded: bool) -> None:
     """Refuse options that have no valid statistics together, or that would do nothing."""
-    gaps = any(panel.pooled or not panel.complete for panel in sample.panels)
+    gaps = _models_attendance(sample)
     history = options.dropout == "history"
     if sample.arms == 1 and not sample.dose:
         if options.estimand != "ate":
@@ -245,7 +249,7 @@ def _handful(subjects: int, sample: Sample) -> bool:
 
 def note_stayers(sample: Sample, name: str, staying: Floats, subject: Ints, notes: Notes) -> None:
     """`staying` is each visit's weight for having stayed, and `subject` whose visit it is."""
-    heavy = staying > np.maximum(4, np.bincount(sample.arm)[sample.arm[subject]] / 10)
+    heavy = staying > np.maximum(4, sample.sizes[sample.arm[subject]] / 10)
     if len(found := np.unique(subject[heavy])):
         notes.add(
             f"{name}: {count(len(found), 'subject')} ({listing(sample.units.labels[found], 3)}) "

@@ -40,8 +40,7 @@ class Partialled:
 
 
 def _predictions(learner: Any, task: CurveTask) -> Floats:
-    fits = zip(learner.fit(task, range(task.folds.count)), task.folds.members, strict=True)
-    return task.folds.gathered([fit.predict(rows) for fit, rows in fits])
+    return task.folds.predictions(learner.fit(task, range(task.folds.count)))
 
 
 def fit_dose(learner: Any, task: Task, dose: Dose) -> DoseModel:

@@ -129,8 +129,7 @@ def fit_followup(
             own = learner.fit(
                 replace(task, rows=sample.members(arm), arm=arm), range(task.folds.count)
             )
-            parts = [fit.predict(rows) for fit, rows in zip(own, task.folds.members, strict=True)]
-            offsets.append(shapes.through((task.folds.gathered(parts) - origin) / unit))
+            offsets.append(shapes.through((task.folds.predictions(own) - origin) / unit))
             fits.append(own)
             at = np.flatnonzero(visits.arm[visits.subject] == arm)
             rest[at] -= (offsets[arm] @ shapes.curves.T)[visits.subject[at], visits.cell[at]]

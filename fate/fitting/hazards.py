@@ -10,11 +10,10 @@ import numpy as np
 from fate._arrays import Floats, Ints
 from fate._errors import count
 from fate.curves.lifetimes import Lifetimes
-from fate.formula.design import Design, Term
 from fate.inference.footing import ratio
 from fate.learners.cox import Cox, CoxFit, Hazard, Risks
 from fate.learners.leverage import Leverage
-from fate.learners.protocols import Folds, Task
+from fate.learners.protocols import Task
 from fate.learners.supplied import Supplied
 from fate.sample.sample import Sample
 
@@ -128,19 +127,8 @@ def _by_periods(
     counted = ended | ((curves.T[exits.last] >= 0.5) & (exits.last >= 0)[:, None])
     subject, own = np.divmod(np.arange(n * len(curves)), len(curves))
     rows = (task.rows[:, None] * len(curves) + np.arange(len(curves))).ravel()
-    design = Design.of(
-        np.column_stack([task.design.matrix[subject], own]),
-        [*task.design.names, "period"],
-        [*task.design.terms, Term("period")],
-    )
-    task = replace(
-        task,
-        design=design,
-        target=np.eye(2)[ended.ravel() * 1],
-        rows=rows[(counted.ravel() & (exits.arm[subject] == arm))[rows]],
-        weights=task.weights[subject],
-        clusters=task.clusters[subject],
-        folds=Folds(task.folds.labels[subject], task.folds.count),
-    )
+    rows = rows[(counted.ravel() & (exits.arm[subject] == arm))[rows]]
+    task = task.repeated(subject, {"period": own}, rows)
+    task = replace(task, target=np.eye(2)[ended.ravel() * 1])
     chances = learner.fit(task).values[:, 1].reshape(n, -1)
     return -np.log1p(-np.minimum(chances, 0.999)), curves

@@ -74,8 +74,7 @@ class Models:
                 return product(
                     own[0].predictor, sets if folds else sets[0], like=self.y, folds=folds
                 )
-            fits = zip(self.step.fits[arm], self.folds.members, strict=True)
-            return self.folds.gathered([fit.at(self.times).predict(rows) for fit, rows in fits])
+            return self.folds.predictions(fit.at(self.times) for fit in self.step.fits[arm])
 
         zero = np.zeros((self.sample.n, 1))
         return [predicted(arm) if self.step.fits else zero for arm in range(self.sample.arms)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from fate._arrays import Floats, Ints, Mask
+from fate._arrays import Floats, Ints, Mask, alike_columns
 
 _MOST_PATTERNS = 12  # up to this many patterns of gaps, each has its own model
 _FIRST_BLOCKS = 6  # otherwise neighbouring times share one, split while its visitors shift
@@ -38,7 +38,7 @@ def shared_times(observed: Mask, known: Floats) -> list[tuple[Ints, bool]]:
     """
     counts = observed.sum(axis=0)
     gappy = np.flatnonzero(counts < len(observed))
-    if (alike := _patterns(observed, gappy)) is not None:
+    if len(alike := alike_columns(observed, gappy, _MOST_PATTERNS)) <= _MOST_PATTERNS:
         return [(columns, True) for columns in alike]
     first = min(counts[gappy].sum() // _VISITS_PER_BLOCK, _FIRST_BLOCKS)
 
@@ -53,15 +53,6 @@ def shared_times(observed: Mask, known: Floats) -> list[tuple[Ints, bool]]:
             break
         found += [rated(half) for half in _even_parts(found.pop()[1], counts, 2)]
     return [(columns, False) for _, columns in sorted(found, key=lambda block: block[1][0])]
-
-
-def _patterns(observed: Mask, columns: Ints) -> list[Ints] | None:
-    found: dict[bytes, list[int]] = {}
-    for column in columns:
-        found.setdefault(observed[:, column].tobytes(), []).append(int(column))
-        if len(found) > _MOST_PATTERNS:
-            return None
-    return [np.array(alike) for alike in found.values()]
 
 
 def _even_parts(columns: Ints, sizes: Ints, parts: int) -> list[Ints]:

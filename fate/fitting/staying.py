@@ -5,7 +5,7 @@ Each is modelled in each arm, with an intercept for each period of the follow-up
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -13,9 +13,7 @@ from scipy import sparse
 from fate._arrays import Floats, Ints, Mask
 from fate.curves.panel import Panel
 from fate.fitting.attendance import AttendanceModel, Factor
-from fate.formula.design import Design, Term
 from fate.learners.innovations import Visits
-from fate.learners.protocols import Folds
 
 _MOST_PERIODS = 12
 _VISITS_PER_PERIOD = 150  # for irregular visits
@@ -141,20 +139,8 @@ def _fit(
     at_risk: Mask | None,
 ) -> Factor:
     """One row a subject and period. Those `at_risk` train, and all are predicted."""
-    task, later = model.task, np.unique(period)[1:]
-    names = [*(f"period {j}" for j in later), *more]
-    design = Design.of(
-        np.column_stack([task.design.matrix[subject], period[:, None] == later, *more.values()]),
-        [*task.design.names, *names],
-        [*task.design.terms, *map(Term, names)],
-    )
+    later = {f"period {j}": period == j for j in np.unique(period)[1:]}
     rows = np.argsort(np.argsort(model.sample.order)[subject], kind="stable")
-    task = replace(
-        task,
-        design=design,
-        rows=rows if at_risk is None else rows[at_risk[rows]],
-        weights=task.weights[subject],
-        clusters=task.clusters[subject],
-        folds=Folds(task.folds.labels[subject], task.folds.count),
-    )
+    rows = rows if at_risk is None else rows[at_risk[rows]]
+    task = model.task.repeated(subject, {**later, **more}, rows)
     return model.factor(task, share, subject, intercepts=len(later) + 1)

@@ -102,9 +102,9 @@ def _inverse_triangle(lower: Floats) -> Floats:
 
 
 def crossed(features: Floats, curves: Floats) -> Floats:
-    """Each feature (b × (m or 1) × p) times each curve at the visits (b × m × K): b × m × p K."""
+    """Each feature (... × p) times each curve (... × K), row by row: ... × p K."""
     both = features[..., :, None] * curves[..., None, :]
-    return both.reshape(*curves.shape[:2], both.shape[2] * both.shape[3])
+    return both.reshape(*curves.shape[:-1], both.shape[-2] * both.shape[-1])
 
 
 def gram(left: Floats, weights: Floats, right: Floats) -> Floats:

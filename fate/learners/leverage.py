@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Floats, Ints, Mask
+from fate._arrays import Floats, Ints, Mask, alike_columns
 from fate.curves.support import counts
 from fate.inference.footing import satterthwaite
 from fate.inference.units import independent
@@ -152,11 +152,9 @@ class Leverage:
         ample &= columns > 1  # a mean's own leverages are cheap, and make it Welch's
         if ample.any():
             yield self.of_everybody, slice(None) if ample.all() else np.flatnonzero(ample)
-        observed, alike = self.observed[:, times], dict[bytes, list[int]]()
-        for time in np.flatnonzero(~ample).tolist():
-            alike.setdefault(observed[:, time].tobytes(), []).append(time)
-        for own in alike.values():
-            yield self._hat(observed[:, own[0]]), np.array(own)
+        observed = self.observed[:, times]
+        for own in alike_columns(observed, np.flatnonzero(~ample)):
+            yield self._hat(observed[:, own[0]]), own
 
     @cached_property
     def of_everybody(self) -> Hat:

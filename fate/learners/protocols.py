@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from fate._arrays import Floats, Ints, Mask
 from fate._errors import Notes
 from fate._factored import product
 from fate.curves.panel import Panel
-from fate.formula.design import Design
+from fate.formula.design import Design, Term
 from fate.inference.estimated import Estimated, term
 from fate.learners.parallel import Runner
 
@@ -39,6 +39,11 @@ class Folds:
     def members(self) -> list[Ints | slice]:
         """Each fold's subjects, as an index that copies nothing if there is one fold."""
         return [self.held_out(k) for k in range(self.count)] if self.count > 1 else [slice(None)]
+
+    def predictions(self, fits: Iterable[CurveFit]) -> Floats:
+        """Each subject's, from their own fold's model."""
+        pairs = zip(fits, self.members, strict=True)
+        return self.gathered([fit.predict(rows) for fit, rows in pairs])
 
     def gathered(self, parts: Sequence[Floats]) -> Floats:
         """Rows given fold by fold, in the subjects' order."""
@@ -70,6 +75,22 @@ class Task:
     seed: int
     runner: Runner
     notes: Notes
+
+    def repeated(self, subject: Ints, more: Mapping[str, Any], rows: Ints) -> Task:
+        """With several rows a subject, such as their periods, and `more` columns for those."""
+        design = Design.of(
+            np.column_stack([self.design.matrix[subject], *more.values()]),
+            [*self.design.names, *more],
+            [*self.design.terms, *map(Term, more)],
+        )
+        return replace(
+            self,
+            design=design,
+            rows=rows,
+            weights=self.weights[subject],
+            clusters=self.clusters[subject],
+            folds=Folds(self.folds.labels[subject], self.folds.count),
+        )
 
 
 @dataclass(frozen=True)
