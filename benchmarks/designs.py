@@ -207,3 +207,17 @@ def learnable(rng, linear):
     y += np.outer(a, SHAPES["sine"](t)) + noise(rng, 2000, t)
     data = pd.DataFrame(x, columns=["x1", "x2", "x3", "x4"]).assign(A=a)
     return Study("Y ~ A | x1 + x2 + x3 + x4", data, y, _of_time(SHAPES["sine"]), {"grid": t})
+
+
+def stepped(rng):
+    """The same size. Two thresholds, a corner, and a slope and an effect that depend on a group."""
+    t, x = np.linspace(0, 1, 30), rng.uniform(-1.7, 1.7, (2000, 5))
+    group = rng.random(2000) < 0.5
+    first = 1.5 * (x[:, 0] > 0.5) - (x[:, 1] < -0.8)
+    second = 1.5 * ((x[:, 1] > 0) & (x[:, 2] > 0)) + x[:, 3] * (group - 0.5)
+    a = rng.random(2000) < expit(0.8 * first + 0.7 * second - 0.5)
+    y = np.outer(first, 1 + t) + np.outer(second, np.cos(2 * t)) + x[:, 4:] / 2
+    y += np.outer(a * (0.5 + group), SHAPES["sine"](t)) + noise(rng, 2000, t)
+    data = pd.DataFrame(x, columns=["x1", "x2", "x3", "x4", "x5"]).assign(A=a, group=group)
+    formula = "Y ~ A | x1 + x2 + x3 + x4 + x5 + group"
+    return Study(formula, data, y, _of_time(SHAPES["sine"]), {"grid": t})
