@@ -209,6 +209,18 @@ def learnable(rng, linear):
     return Study("Y ~ A | x1 + x2 + x3 + x4", data, y, _of_time(SHAPES["sine"]), {"grid": t})
 
 
+def oblique(rng):
+    """The same size. A wave and a bump, each in three covariates, which no pairs describe."""
+    t, x = np.linspace(0, 1, 30), rng.normal(size=(2000, 5))
+    first = np.sin(1.2 * (x[:, 0] + x[:, 1] - x[:, 2] / 2))
+    second = 2.5 * np.exp(-(x[:, 1:4] ** 2).sum(axis=1) / 3) - 1.1
+    a = rng.random(2000) < expit(0.8 * first + 0.8 * second)
+    y = np.outer(first, 1 + t) + np.outer(second, np.cos(2 * t)) + x[:, 4:] / 2
+    y += np.outer(a, SHAPES["sine"](t)) + noise(rng, 2000, t)
+    data = pd.DataFrame(x, columns=["x1", "x2", "x3", "x4", "x5"]).assign(A=a)
+    return Study("Y ~ A | x1 + x2 + x3 + x4 + x5", data, y, _of_time(SHAPES["sine"]), {"grid": t})
+
+
 def stepped(rng):
     """The same size. Two thresholds, a corner, and a slope and an effect that depend on a group."""
     t, x = np.linspace(0, 1, 30), rng.uniform(-1.7, 1.7, (2000, 5))

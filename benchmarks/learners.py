@@ -1,4 +1,4 @@
-"""Each learner's bias, error, coverage and time, on non-linear and on linear confounding."""
+"""Each learner's bias, error, coverage and time, by the shape of the confounding."""
 
 from __future__ import annotations
 
@@ -6,8 +6,8 @@ import time
 from functools import partial
 
 import numpy as np
-from common import arguments, covers, print_header, print_row, rate, replicate
-from designs import learnable
+from common import arguments, covers, print_header, print_row, rate, replicate, width
+from designs import learnable, oblique, stepped
 
 LEARNERS = {
     '`"ols"`, `"logit"`': ("ols", "logit"),
@@ -18,18 +18,26 @@ LEARNERS = {
     '`"fungcn"`, `"mlp"`': ("fungcn", "mlp"),
     "The stack": (["ols", "forest", "boosting", "mlp"], ["logit", "forest", "boosting", "mlp"]),
 }
+DESIGNS = {
+    "smooth": partial(learnable, linear=False),
+    "steps": stepped,
+    "oblique": oblique,
+    "linear": partial(learnable, linear=True),
+}
 
 
-def measure(linear, outcome, propensity, rng, number):
-    study = learnable(rng, linear)
+def measure(design, outcome, propensity, rng, number):
+    study = DESIGNS[design](rng)
     start = time.process_time()
     fit = study.fit(outcome_model=outcome, propensity_model=propensity, seed=number, progress=False)
     seconds = time.process_time() - start
-    truth = study.true_values(fit)
-    error = fit.params.to_numpy() - truth
-    reference = study.fit(seed=number).params.to_numpy() - truth
-    covered = covers(fit.conf_band(), truth).all()
-    return {"error": error, "ols": reference, "covered": covered, "seconds": seconds}
+    truth, band = study.true_values(fit), fit.conf_band()
+    return {
+        "error": fit.params.to_numpy() - truth,
+        "covered": covers(band, truth).all(),
+        "width": width(band),
+        "seconds": seconds,
+    }
 
 
 def bias(errors):
@@ -40,31 +48,15 @@ def rmse(errors):
     return np.sqrt(np.mean(np.square(list(errors))))
 
 
-def table(linear, options):
-    print_header(
-        "Models", "Replications", "Bias", "Of OLS's", "RMSE", "Of OLS's", "Coverage", "Seconds"
-    )
-    for name, models in LEARNERS.items():
-        if options.only in name:
-            # Every learner sees the same data sets.
-            runs = replicate(
-                partial(measure, linear, *models),
-                f"linear={linear}",
-                options,
-            )
-            print_row(
-                name,
-                len(runs),
-                f"{bias(runs.error):.3f}",
-                f"{bias(runs.error) / bias(runs.ols):.2f}",
-                f"{rmse(runs.error):.3f}",
-                f"{rmse(runs.error) / rmse(runs.ols):.2f}",
-                rate(runs.covered),
-                f"{runs.seconds.median():.2f}",
-            )
+def row(name, runs):
+    figures = f"{bias(runs.error):.3f}", f"{rmse(runs.error):.3f}", rate(runs.covered)
+    print_row(name, len(runs), *figures, f"{runs.width.mean():.3f}", f"{runs.seconds.median():.1f}")
 
 
 if __name__ == "__main__":
-    chosen = arguments(__doc__, ["nonlinear", "linear"], replications=200)
-    for design in chosen.tables:
-        table(design == "linear", chosen)
+    options = arguments(__doc__, list(DESIGNS), replications=200)
+    for design in options.tables:
+        print_header("Models", "Replications", "Bias", "RMSE", "Coverage", "Width", "Seconds")
+        for name, models in LEARNERS.items():
+            if options.only in name:  # every learner sees the same data sets
+                row(name, replicate(partial(measure, design, *models), design, options))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from fate.learners import contract, stacking
 from fate.learners.isolation import isolated
 from fate.learners.ols import LeastSquares
 from fate.learners.protocols import CurveTask, Predictions, Probabilities, Task
+from fate.learners.stacking import Stacked
 from fate.learners.training import Training
 
 
@@ -40,8 +41,8 @@ class _Flexible:
         )  # fmt: skip
 
     def _run(
-        self, task: Task, predict: Callable[..., Any], jobs: Sequence[tuple[Training, Ints]]
-    ) -> list[Any]:
+        self, task: Task, jobs: Sequence[tuple[Training, Ints]], *, classes: bool
+    ) -> list[Stacked]:
         for member, name in zip(self.members, self.names, strict=True):
             if np.ptp(task.weights) > 0 and not (
                 isinstance(member, str) or contract.weight_argument(member)
@@ -53,10 +54,10 @@ class _Flexible:
         members = self.members
         if not task.design.names:  # as when a benchmark takes the last covariate out
             return [
-                (np.tile(d.weights @ d.y / d.weights.sum(), (len(rows), 1)), None)
+                Stacked(np.tile(d.weights @ d.y / d.weights.sum(), (len(rows), 1)))
                 for d, rows in jobs
             ]
-        job, x = partial(_job, predict, members, config=get_config()), task.design.matrix
+        job, x = partial(_job, members, classes=classes, config=get_config()), task.design.matrix
         done = task.runner.run([partial(job, data, x[rows]) for data, rows in jobs])
         heard = sorted({text for _, texts in done for text in texts})
         if heard:
@@ -65,15 +66,11 @@ class _Flexible:
 
 
 def _job(
-    predict: Callable[..., Any],
-    members: Sequence[Any],
-    data: Training,
-    x: Floats,
-    config: dict[str, Any],
-) -> tuple[Any, list[str]]:
+    members: Sequence[Any], data: Training, x: Floats, *, classes: bool, config: dict[str, Any]
+) -> tuple[Stacked, list[str]]:
     """One fold's predictions, and the warnings of a user's own estimators."""
     with isolated(config) as heard:
-        result = predict(members, data, x)
+        result = stacking.predict(members, data, x, classes=classes)
     ours = [member for member in members if isinstance(member, str)]
     ignored = (DeprecationWarning, *[ConvergenceWarning] * ("mlp" in ours))  # it stops early
     texts = [text for category, text in heard if not issubclass(category, ignored)]
@@ -93,9 +90,8 @@ class FlexibleOutcome(_Flexible):
     def fit(self, task: CurveTask, folds: Sequence[int]) -> list[Predictions]:
         usable = task.rows[task.observed[task.rows].any(axis=1)]
         linear = LeastSquares().fit(task, folds) if task.gaps else None
-        jobs = []
-        for j, fold in enumerate(folds):
-            rows = task.folds.training(usable, fold)
+        jobs, trained = [], [task.folds.training(usable, fold) for fold in folds]
+        for j, (fold, rows) in enumerate(zip(folds, trained, strict=True)):
             y = task.target[rows]
             if linear and task.observed.shape[1] > 1:
                 least = (
@@ -104,8 +100,11 @@ class FlexibleOutcome(_Flexible):
                 y = _filled(y, task.observed[rows], linear[j].predict(rows), task.grid).clip(least)
             wanted = task.folds.held_out(fold)
             jobs.append((self._training(task, rows, y, fold, task.grid), wanted))
-        done = self._run(task, stacking.predict_curves, jobs)
-        return [Predictions(rows, *result) for (_, rows), result in zip(jobs, done, strict=True)]
+        done = self._run(task, jobs, classes=False)
+        return [
+            Predictions(wanted, *result, trained=rows)
+            for (_, wanted), result, rows in zip(jobs, done, trained, strict=True)
+        ]
 
 
 def _filled(values: Floats, observed: np.ndarray, linear: Floats, grid: Floats) -> Floats:
@@ -127,9 +126,9 @@ class FlexibleProbability(_Flexible):
             jobs.append(
                 (self._training(task, rows, task.target[rows], fold), task.folds.held_out(fold))
             )
-        done = self._run(task, stacking.predict_classes, jobs)
+        done = self._run(task, jobs, classes=True)
         values = np.empty(task.target.shape)
-        for (_, rows), (predicted, _) in zip(jobs, done, strict=True):
-            values[rows] = predicted
-        stacks = [stack for _, stack in done if stack is not None]
+        for (_, rows), result in zip(jobs, done, strict=True):
+            values[rows] = result.values
+        stacks = [result.weights for result in done if result.weights is not None]
         return Probabilities(values, stack=np.mean(stacks, axis=0) if stacks else None)

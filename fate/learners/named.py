@@ -22,27 +22,32 @@ from fate.formula.design import Design, Term
 from fate.learners import choice
 from fate.learners._fungcn import FunGCN
 
+CALIBRATED = ("forest", "boosting", "mlp")  # each is the average of three such models
+PENALTIES = np.logspace(-3, 5, 17)
+
 
 def regressor(name: str, n: int) -> Any:
     """For `n` training subjects and an outcome of unit variance."""
     if name == "forest":
-        return RandomForestRegressor(100, min_samples_leaf=5, max_features=0.6, max_samples=0.6)
+        return RandomForestRegressor(30, min_samples_leaf=4, max_features=0.6)
     if name == "boosting":
         return HistGradientBoostingRegressor(
-            max_iter=100 if n < 10_000 else 500,
+            learning_rate=0.25 if n < 5_000 else 0.1,
+            max_iter=40 if n < 5_000 else 500,
             max_depth=4,
-            min_samples_leaf=min(20, max(2, n // 10)),
+            max_bins=63 if n < 5_000 else 255,
+            min_samples_leaf=min(10, max(2, n // 10)),
             early_stopping=n >= 100,
             validation_fraction=0.15,
-            n_iter_no_change=8,
+            n_iter_no_change=4,
         )
     if name == "fungcn":
         return FunGCN()
     model = {
         "ols": LinearRegression(),
-        "ridge": RidgeCV(np.logspace(-3, 5, 17)),
+        "ridge": RidgeCV(PENALTIES),
         "mlp": MLPRegressor(
-            hidden_layer_sizes=(24,), activation="tanh", solver="lbfgs", alpha=2.0, max_iter=150
+            hidden_layer_sizes=(24,), activation="tanh", solver="lbfgs", alpha=1.0, max_iter=60
         ),
     }[name]
     return make_pipeline(StandardScaler(), model)
@@ -51,11 +56,11 @@ def regressor(name: str, n: int) -> Any:
 def classifier(name: str, n: int) -> Any:
     if name == "forest":
         return RandomForestClassifier(
-            100, min_samples_leaf=min(15, max(2, n // 20)), max_features=0.5, max_samples=0.5
+            30, min_samples_leaf=min(15, max(2, n // 20)), max_features=0.5, max_samples=0.5
         )
     if name == "boosting":
         return HistGradientBoostingClassifier(
-            max_iter=50 if n < 10_000 else 200,
+            max_iter=50 if n < 5_000 else 200,
             max_depth=3,
             min_samples_leaf=min(30, max(2, n // 10)),
             l2_regularization=5.0,

@@ -186,12 +186,22 @@ class ProbabilityLearner(Protocol):
 
 
 @dataclass(frozen=True)
+class Smoother:
+    """Predictions that end in a regression move with its weighted outcomes by `left @ right.T`."""
+
+    left: Floats  # a row for each prediction
+    right: Floats  # a row for each training subject
+
+
+@dataclass(frozen=True)
 class Predictions:
     """A `CurveFit` that is just its predictions for the increasing `rows`."""
 
     rows: Ints
     values: Floats
     stack: Floats | None = None
+    smoother: Smoother | None = None
+    trained: Ints | None = None  # the smoother's training subjects
 
     def predict(self, rows: Ints | slice) -> Floats:
         return self.values[rows if isinstance(rows, slice) else np.searchsorted(self.rows, rows)]

@@ -11,11 +11,13 @@ import pandas as pd
 
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError
+from fate._options import is_word
 from fate.learners import contract, named
 from fate.learners._fungcn import FunGCN
 
 Predictor = Callable[[Floats], Floats]
 _CALIBRATOR = "sklearn.calibration.CalibratedClassifierCV."
+_INNER_FOLDS = 3
 _KEPT_VARIANCE = 0.995
 _MOST_COMPONENTS = 12
 _MOST_TIMES = 24
@@ -43,6 +45,25 @@ class Training:
             weights=self.weights[rows],
             clusters=self.clusters[rows],
         )
+
+
+def inner_folds(
+    fit: Callable[[Training], Predictor], data: Training, *, classes: bool = False
+) -> tuple[Floats, Predictor]:
+    """Each subject's prediction from models that have not seen their cluster, and their average."""
+    cluster, found = pd.factorize(data.clusters)
+    if len(found) < _INNER_FOLDS:
+        cluster = np.arange(len(cluster))
+    stratum = np.zeros(cluster.max() + 1, dtype=int)
+    if classes:
+        stratum[cluster] = data.y.argmax(axis=1)
+    order = np.lexsort([np.random.default_rng(data.seed).random(len(stratum)), stratum])
+    fold = np.argsort(order)[cluster] % _INNER_FOLDS
+    held_out, models = np.empty(data.y.shape), []
+    for held in (fold == k for k in np.unique(fold)):
+        models.append(fit(data.subset(~held)))
+        held_out[held] = models[-1](data.x[held])
+    return held_out, lambda x: np.mean([model(x) for model in models], axis=0)
 
 
 def _fit(estimator: Any, data: Training, y: Any, method: str, **extra: Any) -> Predictor:
@@ -86,33 +107,27 @@ def _fit(estimator: Any, data: Training, y: Any, method: str, **extra: Any) -> P
 
 
 def fit_regressor(member: Any, data: Training) -> Predictor:
-    own = isinstance(member, str)
-    estimator = named.regressor(member, len(data.x)) if own else member
+    estimator = named.regressor(member, len(data.x)) if isinstance(member, str) else member
     if isinstance(estimator, FunGCN):
         return _fit(estimator, data, data.y, "predict", grid=data.grid, variables=data.variables)
-    if data.y.shape[1] == 1 and not own:
+    if data.y.shape[1] == 1:
         y = data.y[:, 0] if contract.takes_one_output(estimator) else data.y
         return _fit(estimator, data, y, "predict")
-    many = contract.takes_many_outputs(estimator)
-    if many and (not own or member in ("ols", "ridge")):
+    if contract.takes_many_outputs(estimator) or is_word(member, "mlp"):  # its tags understate
         try:
             return _fit(estimator, data, data.y, "predict")
         except FateError:  # perhaps some step takes only one output; if not, it fails again
             if not contract.takes_one_output(estimator):
                 raise
-            many = False
     if contract.needs_own_scale(estimator):
         return _time_by_time(estimator, data)
 
-    mean = data.weights @ data.y / data.weights.sum()
-    components = _components(data.y - mean, data.weights)
+    mean, components = principal_components(data)
     if not len(components):
         return lambda x: np.tile(mean, (len(x), 1))
     scores = (data.y - mean) @ components.T
-    scale = np.sqrt(scores.var(axis=0).sum()) if own else 1.0
-    parts = [scores] if many and len(components) > 1 else scores.T
-    models = [_fit(estimator, data, part / scale, "predict") for part in parts]
-    return lambda x: mean + np.hstack([model(x) for model in models]) @ components * scale
+    models = [_fit(estimator, data, score, "predict") for score in scores.T]
+    return lambda x: mean + np.hstack([model(x) for model in models]) @ components
 
 
 def _time_by_time(estimator: Any, data: Training) -> Predictor:
@@ -130,9 +145,10 @@ def _time_by_time(estimator: Any, data: Training) -> Predictor:
     return lambda x: np.hstack([predict(x) for predict in models]) @ spread
 
 
-def _components(centred: Floats, weights: Floats) -> Floats:
-    """The leading principal directions (k × T): nearly all the variance that is not white noise."""
-    rows = centred * np.sqrt(weights)[:, None]
+def principal_components(data: Training) -> tuple[Floats, Floats]:
+    """The mean curve, and directions (k × T) with nearly all the variance but white noise's."""
+    mean = data.weights @ data.y / data.weights.sum()
+    rows = (data.y - mean) * np.sqrt(data.weights)[:, None]
     n, times = rows.shape
     if n >= times:
         variances, directions = np.linalg.eigh(rows.T @ rows)
@@ -141,16 +157,15 @@ def _components(centred: Floats, weights: Floats) -> Floats:
         _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
         variances = sizes**2
     if not variances[0] > 0:
-        return directions[:0]
+        return mean, directions[:0]
     size = int(np.searchsorted(np.cumsum(variances), _KEPT_VARIANCE * variances.sum())) + 1
     if size > _MOST_COMPONENTS:
         # White noise reaches up to this edge (Marchenko and Pastur), and nothing can predict it.
         edge = 1.5 * np.median(variances) * (1 + np.sqrt(min(n, times) / max(n, times))) ** 2
         size = int(np.clip(np.count_nonzero(variances > edge) + 1, 3, _MOST_COMPONENTS))
     directions = directions[:size]
-    return directions * np.sign(
-        directions[np.arange(size), np.abs(directions).argmax(axis=1), None]
-    )
+    largest = directions[np.arange(size), np.abs(directions).argmax(axis=1), None]
+    return mean, directions * np.sign(largest)
 
 
 def fit_classifier(member: Any, data: Training) -> Predictor:
