@@ -8,7 +8,9 @@ import sys
 import time
 import tracemalloc
 import warnings
+from contextlib import ExitStack
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -18,7 +20,9 @@ from followup_studies import irregular, schedule
 from mixed_models import spline_model
 from scipy.special import expit
 
-from fate import FateWarning, fate
+from fate import FateWarning, api, fate
+from fate.inference.process import Process
+from fate.stacks import assemble
 
 SIZES = [(1000, 100, 5), (100_000, 200, 20), (10_000, 1440, 20)]
 
@@ -120,6 +124,47 @@ def baselines():
             f"{plain / folded:.1f}", f"{each * len(t) / own:,.0f}", f"{own / least:.1f}",
             f"{peak(calls[0]) / y.nbytes:.2f}",
         )  # fmt: skip
+
+
+STAGES = {
+    "Formula and input": (api, "build_sample"),
+    "Models": (api, "cross_fit"),
+    "Scores": (assemble, "estimate"),
+    "Gram matrix": (Process, "covariance"),
+    "Factor and draws": (Process, "maxima"),
+}
+
+
+def _by_stage(call):
+    """Each stage's seconds in one call."""
+    spent = dict.fromkeys(STAGES, 0.0)
+
+    def timed(stage, function):
+        def run(*arguments, **keywords):
+            start = time.perf_counter()
+            result = function(*arguments, **keywords)
+            spent[stage] += time.perf_counter() - start
+            return result
+
+        return run
+
+    with ExitStack() as patches:
+        for stage, place in STAGES.items():
+            patches.enter_context(patch.object(*place, timed(stage, getattr(*place))))
+        call()
+    spent["Factor and draws"] -= spent["Gram matrix"]  # which it asks for
+    return list(spent.values())
+
+
+def stages():
+    print_header("Milliseconds", *STAGES, "The floor")
+    for size, gaps in [*((size, 0) for size in SIZES), (SIZES[1], 0.1)]:
+        made = study(*size)
+        least = seconds(partial(floor, *made))[0]
+        made[1][np.random.default_rng(1).random(size[:2]) < gaps] = np.nan
+        runs = [_by_stage(partial(ours, *made)) for _ in range(22 if size[0] == 1000 else 4)]
+        label = " × ".join(f"{k:,}" for k in size) + ", 10% gaps" * bool(gaps)
+        print_row(label, *(f"{1000 * s:,.0f}" for s in [*np.median(runs[1:], axis=0), least]))
 
 
 def _summarised(data, y, t):
@@ -267,9 +312,8 @@ def startup():
         print_row(f"`{code}`", f"{taken:.2f}", f"{taken / needed:.2f}")
 
 
-TABLES = {
-    f.__name__: f for f in (baselines, memory, growth, mixed, images, smoothing, workers, startup)
-}
+MEASURES = baselines, stages, memory, growth, mixed, images, smoothing, workers, startup
+TABLES = {measure.__name__: measure for measure in MEASURES}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator
+from functools import reduce
+from operator import add
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,7 +21,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 # between threads, which would cost more than it saves.
 CACHE_CELLS = 2**15
 _BLOCK_CELLS = 2**17
-_FEWEST_TIMES = 12  # each block reads the covariates again
+_FEWEST_TIMES = 8  # each block reads the covariates again
 
 
 def blocks(length: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]:
@@ -32,6 +34,27 @@ def blocks(length: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]
 def time_blocks(n: int, times: int, results: int = 1) -> Iterator[slice]:
     """Cut n curves into blocks of times, so that a design's temporary arrays stay small."""
     return blocks(times, n, max(_BLOCK_CELLS // results, _FEWEST_TIMES * n))
+
+
+def added(parts: Iterable[Floats]) -> Floats:
+    """Their sum, without the copy that `sum` makes by starting from zero."""
+    return reduce(add, parts)
+
+
+def by_time(left: Floats, right: Floats) -> Floats:
+    """`left @ right`, stored time by time. numpy is twice as fast along long rows as short ones."""
+    return (right.T @ left.T).T
+
+
+def zero_filled(values: Floats) -> Floats:
+    """With zeros for NaN. `np.where` is several times as slow on scattered gaps."""
+    return np.fmax(values, 0) + np.fmin(values, 0)
+
+
+def crossed(features: Floats | Mask, curves: Floats) -> Floats:
+    """Each feature (... × p) times each curve (... × K), row by row: ... × p K."""
+    both = features[..., :, None] * curves[..., None, :]
+    return both.reshape(*curves.shape[:-1], both.shape[-2] * both.shape[-1])
 
 
 def squares(values: Floats) -> Floats:

@@ -13,7 +13,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from fate._arrays import Floats, Ints, blocks
+from fate._arrays import Floats, Ints, blocks, by_time
 
 _ROWS = 2**17  # cells in a block of rows
 
@@ -112,7 +112,7 @@ def product(
 ) -> Any:
     """`basis @ coefficients`, left as factors if `like` is. `folds` have a set each."""
     if not isinstance(like, Factored):
-        return basis @ coefficients
+        return by_time(basis, coefficients)
     part = _Part(np.ones(len(basis)), basis, coefficients if folds else coefficients[None])
     return Factored((part,), (len(basis), coefficients.shape[-1]), folds)
 

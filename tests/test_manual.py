@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from fate.designs.complete import arm_mean
+from fate.designs.complete import score
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -40,7 +40,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_architecture_page_shows_the_real_estimator():
-    assert fenced(ROOT / "docs/architecture.md", "py") == [inspect.getsource(arm_mean)]
+    assert fenced(ROOT / "docs/architecture.md", "py") == [inspect.getsource(score)]
 
 
 def test_the_readmes_script_prints_its_table(capsys, monkeypatch, tmp_path):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Floats, Ints, Mask, blocks, require_memory
+from fate._arrays import Floats, Ints, Mask, blocks, require_memory, zero_filled
 from fate._errors import FateError, Notes, count
 from fate._options import Dropout, Smooth
 from fate.curves import support
@@ -182,8 +182,9 @@ def _shown(axis: Axis, times: Floats) -> pd.Index:
 
 
 def _is_constant(values: Floats) -> bool:
-    varied = np.ptp(np.ma.masked_invalid(values[:64]).compressed().tolist() or [0])
-    return not varied and bool(np.nanmin(values) == np.nanmax(values))
+    if np.fmin.reduce(values[:64], axis=None) < np.fmax.reduce(values[:64], axis=None):
+        return False  # the first few usually settle it
+    return bool(np.nanmin(values) == np.nanmax(values))
 
 
 def _note_late_starts(name: str, visits: Visits, notes: Notes) -> None:
@@ -212,8 +213,9 @@ def _mostly_noise(values: Floats) -> bool:
         return False
     times = np.linspace(0, values.shape[1] - lag - 1, 20).astype(int)
     some = values[:: len(values) // 1000 + 1]
-    pairs = np.ma.masked_invalid([some[:, times], some[:, times + lag]])
-    a, b = (pairs - pairs.mean(axis=1, keepdims=True)).filled(0)
+    pairs = np.array([some[:, times], some[:, times + lag]])
+    seen = np.maximum(np.count_nonzero(~np.isnan(pairs), axis=1, keepdims=True), 1)
+    a, b = zero_filled(pairs - zero_filled(pairs).sum(axis=1, keepdims=True) / seen)
     return bool((a * b).sum() < (a * a + b * b).sum() / 4)
 
 

@@ -75,6 +75,8 @@ class Visits:
 
     def take(self, rows: Ints) -> Visits:
         """The visits of the given subjects, who may repeat. Row -1 has none."""
+        if np.array_equal(rows, np.arange(self.n)) and (np.diff(self.subject) >= 0).all():
+            return Visits(self.values.copy(), self.time.copy(), self.subject, self.n, self.axis)
         sizes = np.append(np.bincount(self.subject, minlength=self.n), 0)
         starts, sizes = (np.cumsum(sizes) - sizes)[rows], sizes[rows]
         subject = np.repeat(np.arange(len(rows)), sizes)
@@ -96,6 +98,9 @@ class Visits:
 
     def tidied(self, name: str, notes: Notes) -> Visits:
         """Observed visits only, sorted by subject and time, with repeated ones averaged."""
+        step, later = np.diff(self.subject), self.time[1:] > self.time[:-1]
+        if ((step > 0) | ((step == 0) & later)).all() and not np.isnan(self.values).any():
+            return self
         seen = np.flatnonzero(~np.isnan(self.values))
         ranks, times = pd.factorize(self.time[seen], sort=True)
         key = self.subject[seen].astype(np.int64) * len(times) + ranks

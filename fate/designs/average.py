@@ -7,7 +7,7 @@ Each is a weighted least squares coefficient of the scores on some terms, which 
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import cast
 
@@ -25,8 +25,7 @@ from fate.fitting.hazards import Hazards
 from fate.inference.estimated import Estimated, collected, term, total
 from fate.inference.units import independent
 from fate.learners.ols import LeastSquares
-
-Signs = Mapping[int, float]
+from fate.learners.regression import Signs
 
 
 def estimate(
@@ -54,7 +53,7 @@ def estimate(
         [total(each) / len(block) for each in zip(*block, strict=True)]
         for block in zip(*by_split, strict=True)
     )
-    found = collected(blocks, len(panel.scored), compact=fit.sample.survival)
+    found = collected(blocks, len(panel.scored))
     for v, curve in zip(loadings[0], found, strict=True):
         if not (fit.once or panel.followed):
             _correct_for_size(fit, panel, curve.influence)
@@ -98,8 +97,8 @@ def _doses(
     """A dose's effect is a coefficient already, and no mean of scores."""
     fit, fitted = split.fit, cast(Partialled, split.outcomes[outcome])
     given = fitted, fit.sample, fit.sample.panels[outcome], signs, terms
-    for times in fit.time_blocks(outcome, terms.shape[1]):
-        yield dose.contrasts(*given, times=times, corrected=fit.once)
+    blocks = fit.time_blocks(outcome, terms.shape[1])
+    return dose.contrasts(*given, blocks=blocks, corrected=fit.once)
 
 
 def _coefficients(

@@ -1,62 +1,61 @@
 """Curves on a shared grid, each time on its own: DR-FoS (Testa et al. 2026).
 
-The mean curve in arm a is the mean over subjects of the score
+A contrast of the arms' mean curves, with a sign s_a for each, is the mean over subjects of
 
-    gamma_a(t) = share × mu_a(X, t) + weight × (Y(t) - mu_a(X, t)).
+    gamma(t) = share × sum_a s_a mu_a(X, t) + weight × e(t),   e(t) = Y(t) - mu_A(X, t).
 
-In the paper, `share` is 1 and `weight` is `1{A = a} / pi_a(X)`. Other estimands, subgroups and
-sampling weights multiply both; gaps multiply the weight by `R / r`. IPW has mu = 0, and outcome
-regression has weight = 0.
+In the paper, `share` is 1 and `weight` is `s_A / pi_A(X)`, for the subject's own arm A. Other
+estimands, subgroups and sampling weights multiply both; gaps multiply the weight by `R / r`. IPW
+has mu = 0, and outcome regression has weight = 0.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from fate._arrays import Floats
+from fate._arrays import Floats, by_time
 from fate.fitting.models import Models
 from fate.fitting.weights import Weight
-from fate.inference.estimated import Estimated, mean, total
-from fate.learners.regression import Regression
+from fate.inference.estimated import Estimated, mean
+from fate.learners.regression import Regression, Signs
 
 
-def arm_mean(y: Floats, outcome: Regression, share: Weight, weight: Weight) -> Estimated:
-    predicted = share.values * outcome.predictions
-    correction = weight.values * (y - outcome.predictions)
+def score(mu: Regression, e: Floats, signs: Signs, share: Weight, weight: Weight) -> Estimated:
+    predicted = share.values * mu.contrast(signs)
+    correction = weight.values * e
     return (
         mean(predicted + correction, load=weight.values)
-        + outcome.term(share.values - weight.values)
+        + mu.term(signs, by_contrast=share.values, by_own=-weight.values)
         + share.term(predicted)
         + weight.term(correction)
     )
 
 
-def normalised_mean(models: Models, arm: int, share: Weight, v: Floats) -> Estimated:
-    """The same, with the weights scaled to the total of their target at the times that ask for it.
+def normalised_score(models: Models, signs: Signs, sign: Floats, v: Floats) -> Estimated:
+    """The same, with each arm's weights scaled to the total of their target at the times that ask.
 
-        gamma_a = share × mu_a + target × shift + scale × weight × (Y - mu_a - shift),
+        gamma = sum_a s_a (share × mu_a + target_a × shift_a) + weight × scale_A × (e - shift_A),
 
-    where `shift` is the arm's weighted mean residual.
+    where `shift` is the arm's weighted mean residual. It and `scale` have a row for each arm.
     """
-    y, outcome, weight = models.y, models.outcome[arm], models.weight(arm)
-    if not (asked := models.normalised).any():
-        return arm_mean(y, outcome, share * v, weight * v)
-    target, everybody = models.target(arm), models.sample.weights
-    weights = everybody @ weight.values / len(y)
-    shift = everybody @ (weight.values * models.residuals) / len(y) / weights * asked
-    scale = np.where(asked, everybody @ target.values / len(y) / weights, 1)
-    own = weight * v * scale[None]
-    found = arm_mean(y - shift, outcome, share * v, own) + (target * v).mean() * shift
+    mu, weight, targets, asked = models.outcome, models.weight, models.targets, models.normalised
+    everybody, in_arm, n = models.sample.weights, models.sample.in_arm, len(v)
+    totals = in_arm.T * everybody @ weight.values / n
+    shift = in_arm.T * everybody @ (weight.values * mu.residuals) / n / totals * asked
+    scale = np.where(asked, (everybody @ targets.values / n)[:, None] / totals, 1)
+    e = mu.residuals - by_time(in_arm, shift)
+    own = weight * by_time(in_arm * v[:, None], sign * scale)
+    found = score(mu, e, signs, models.population * v, own) + (targets * v).mean() @ (sign * shift)
     if is_whole_sample(v, everybody):
         return found
     # The whole arm estimates the shift and the scale, so a subgroup moves with everybody's errors.
-    in_shift = arm_mean(y - shift, outcome, Weight.zero(len(y)), weight * everybody) / weights
-    in_scale = ((target * everybody).mean() / (weight * everybody).mean()).log()
-    by_shift = (v @ target.values - own.values.sum(axis=0)) / len(y)
-    by_scale = (own.values * (models.residuals - shift)).mean(axis=0)
-    return found + (in_shift.error * by_shift + in_scale.error * by_scale) * (asked * 1.0)
+    by_shift = (sign * (v @ targets.values)[:, None] - in_arm.T @ own.values) / n * asked
+    by_scale = in_arm.T @ (own.values * e) / n * asked
+    weight = weight * everybody
+    in_shift = score(mu, e, signs, Weight.zero(n), weight * by_time(in_arm, by_shift / totals))
+    in_scale = (targets * everybody).mean().log() @ by_scale
+    in_scale -= (weight * by_time(in_arm, by_scale / totals)).mean()
+    return found + (in_shift + in_scale).error
 
 
 def is_whole_sample(v: Floats, sampling_weights: Floats) -> bool:
@@ -64,7 +63,10 @@ def is_whole_sample(v: Floats, sampling_weights: Floats) -> bool:
     return bool(np.ptp(relative) <= 1e-12 * np.abs(relative).max())
 
 
-def contrast(models: Models, signs: Mapping[int, float], v: Floats) -> Estimated:
-    """`mean(v × sum_a sign_a gamma_a)`."""
-    arms = (normalised_mean(models, arm, models.population, s * v) for arm, s in signs.items())
-    return models.small_sample(total(arms))
+def contrast(models: Models, signs: Signs, v: Floats) -> Estimated:
+    """`mean(v × gamma)`."""
+    arm, sign = models.sample.arm, np.array([signs.get(a, 0) for a in range(models.sample.arms)])
+    if models.normalised.any():
+        return models.small_sample(normalised_score(models, signs, sign[:, None], v))
+    mu, share, weight = models.outcome, models.population * v, models.weight * (v * sign[arm])
+    return models.small_sample(score(mu, mu.residuals, signs, share, weight))

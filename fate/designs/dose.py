@@ -11,19 +11,19 @@ must be close to right. Subgroups and projections multiply d and v by their term
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from fate._arrays import Floats, Ints, Mask, alike_columns
+from fate._arrays import Floats, Ints, Mask, alike_columns, by_time, crossed, zero_filled
 from fate._errors import FateError
 from fate.curves.panel import Panel
 from fate.fitting.doses import Partialled
 from fate.formula.design import Design, Term
-from fate.inference.estimated import Estimated, mean
+from fate.inference.estimated import Estimated, mean, term
 from fate.inference.footing import Footing, skewness
-from fate.learners.innovations import crossed
 from fate.learners.leverage import Leverage
 from fate.sample.sample import Sample
 
@@ -37,93 +37,107 @@ def contrasts(
     weights: Mapping[int, float],
     terms: Floats,
     *,
-    times: slice,
+    blocks: Iterable[slice],
     corrected: bool,
-) -> list[Estimated]:
-    """`weights' theta` for each term, at a block of times."""
-    y, k = panel.values[:, times], terms.shape[1]
-    offset = np.zeros((sample.n, 1)) if fit.predictions is None else fit.predictions[:, times]
-    model = _Model(fit, sample, terms)
-    parts: list[tuple[Ints, list[Estimated]]] = []
-    for seen, own in _patterns(panel.observed, times, y.shape[1]):
-        base = offset[:, own] if offset.shape[1] > 1 else offset
-        found = model.solve(
-            np.where(seen[:, None], y[:, own] - base, 0), base, seen, weights, corrected
-        )
-        parts.append((own, found))
-    order = np.argsort(np.concatenate([own for own, _ in parts]))
-    return [_side_by_side([found[j] for _, found in parts]).at(order) for j in range(k)]
+) -> Iterator[list[Estimated]]:
+    """`weights' theta` for each term, at one block of times after another."""
+    model, system = _Model(fit, sample, terms), None
+    for times in blocks:
+        y = np.asfortranarray(panel.values[:, times])
+        offset = np.zeros((sample.n, 1)) if fit.predictions is None else fit.predictions[:, times]
+        parts: list[tuple[Ints, list[Estimated]]] = []
+        for seen, own in _patterns(panel.observed, times, y.shape[1]):
+            if system is None or (system.seen != seen).any():
+                system = _System(model, seen, weights)
+            base = offset[:, own] if offset.shape[1] > 1 else offset
+            parts.append((own, system.solve(zero_filled(y[:, own] - base), base, corrected)))
+        order = np.argsort(np.concatenate([own for own, _ in parts]))
+        yield [_side_by_side([found[j] for _, found in parts], order) for j in range(model.k)]
 
 
 class _Model:
+    """The regression's columns, for everybody."""
+
     def __init__(self, fit: Partialled, sample: Sample, terms: Floats) -> None:
         self.sample, self.linear, self.k = sample, fit.predictions is None, terms.shape[1]
         self.v = fit.dose.columns - fit.dose.predictions
         terms, root = np.linalg.qr(terms)  # so that no term's units matter
         terms, self.to_terms = terms * np.sqrt(sample.n), np.linalg.inv(root) * np.sqrt(sample.n)
         self.terms, self.m = terms, fit.dose.predictions * (not self.linear)
-        self.x: Floats = np.empty((sample.n, 0))
-        if self.linear:
-            self.x = _basis(sample.outcome_design.matrix, terms)
-        self.regressors = np.hstack([self.x, crossed(terms, fit.dose.columns - self.m)])
-        self.instruments = np.hstack([self.x, crossed(terms, self.v)])
+        x = _basis(sample.outcome_design.matrix, terms) if self.linear else terms[:, :0]
+        self.p = x.shape[1]
+        self.regressors = np.hstack([x, crossed(terms, fit.dose.columns - self.m)])
+        self.instruments = np.hstack([x, crossed(terms, self.v)])
+        self.basis = _basis(self.regressors)
 
-    def solve(
-        self, y: Floats, offset: Floats, seen: Mask, weights: Mapping[int, float], corrected: bool
-    ) -> list[Estimated]:
-        sample, p, df = self.sample, self.x.shape[1], self.v.shape[1]
-        w, level = (sample.weights * seen)[:, None], weights.get(LEVEL, 0)
-        system = (self.instruments * w).T @ self.regressors / sample.n
-        solver = np.linalg.pinv(system, rcond=1e-12)
-        coefficients = solver @ ((self.instruments * w).T @ y) / sample.n
-        residuals = (y - self.regressors @ coefficients) * seen[:, None]
-        hat = self._leverage(seen).of_everybody
-        noise = hat.corrected(residuals, 0.5) if corrected else residuals
-        own = np.array([weights.get(j, 0) for j in range(df)])
-        found = []
-        for j in range(self.k):
-            asked = np.r_[np.zeros(p), np.kron(self.to_terms[j], own)]
-            if level:  # everybody's prediction at d = 0
-                rows = np.hstack([self.x, -crossed(self.terms, self.m)])
-                asked += sample.weights @ rows / sample.n
-            pull = asked @ solver
-            if np.abs(pull @ system - asked)[p:].max() > 1e-4 * np.abs(asked).max():
-                raise FateError(
-                    "In some group, or among those observed at some time, the covariates leave "
-                    "the dose nothing to vary by. Merge groups, or leave that one out of the data."
-                )
-            load = w * (self.instruments @ pull)[:, None]
-            estimate = Estimated(asked @ coefficients, load * noise)
-            estimate += self._dose_model(pull[p:], w * residuals)
-            if level:
-                everybody = sample.weights[:, None]
-                estimate += (mean(everybody * (rows @ coefficients)) / mean(everybody)).error
-                if not self.linear:
-                    estimate += mean(everybody * offset) / mean(everybody) + mean(
-                        w * residuals
-                    ) / mean(w)
-            skew = skewness(residuals, seen[:, None])
-            footing = Footing.of(load, skew, sample.units.cluster, hat.freedom(load))
-            found.append(replace(estimate, footing=footing))
-        return found
+    @cached_property
+    def at_zero(self) -> Floats:
+        """The regressors at d = 0."""
+        return np.hstack([self.regressors[:, : self.p], -crossed(self.terms, self.m)])
 
-    def _dose_model(self, pull: Floats, residuals: Floats) -> Estimated | float:
+    @cached_property
+    def _inverse_gram(self) -> Floats:
+        x = self.sample.propensity_design.basis
+        return np.linalg.inv((x.T * self.sample.weights) @ x)
+
+    def dose_term(self, pull: Floats, residuals: Floats) -> Estimated | float:
         """The estimation term of a linear m, which is zero if g has all of its covariates."""
         if not self.linear:
             return 0
         x, w = self.sample.propensity_design.basis, self.sample.weights[:, None]
-        inverse, influence = np.linalg.inv((x * w).T @ x), np.zeros(residuals.shape)
+        influence = np.zeros_like(residuals)
         for column, by_term in zip(self.v.T, pull.reshape(self.k, -1).T, strict=True):
             gradient = x.T @ ((self.terms @ by_term)[:, None] * residuals)
-            influence -= w * column[:, None] * (x @ (inverse @ gradient))
-        return Estimated(np.zeros(residuals.shape[1]), influence)
+            influence -= w * column[:, None] * by_time(x, self._inverse_gram @ gradient)
+        return term(influence)
 
-    def _leverage(self, seen: Mask) -> Leverage:
-        sample, blocks = self.sample, self.sample.units.dependence.for_leverage
-        basis = _basis(self.regressors)
-        return Leverage(
-            basis, sample.arm, seen[:, None], sample.weights, blocks, shared=False, gaps=False
-        )
+
+class _System:
+    """Its equations among the subjects `seen`, which all times with those subjects share."""
+
+    def __init__(self, model: _Model, seen: Mask, weights: Mapping[int, float]) -> None:
+        sample, p = model.sample, model.p
+        self.model, self.seen, self.level = model, seen, weights.get(LEVEL, 0)
+        self.w = (sample.weights * seen)[:, None]
+        system = (model.instruments * self.w).T @ model.regressors / sample.n
+        self.solver = np.linalg.pinv(system, rcond=1e-12)
+        own = np.array([weights.get(j, 0) for j in range(model.v.shape[1])])
+        self.asked = np.hstack([np.zeros((model.k, p)), np.kron(model.to_terms, own)])
+        if self.level:
+            self.asked += sample.weights @ model.at_zero / sample.n
+        self.pulls = self.asked @ self.solver
+        missed = np.abs(self.pulls @ system - self.asked)[:, p:].max(axis=1)
+        if (missed > 1e-4 * np.abs(self.asked).max(axis=1)).any():
+            raise FateError(
+                "In some group, or among those observed at some time, the covariates leave "
+                "the dose nothing to vary by. Merge groups, or leave that one out of the data."
+            )
+        blocks = sample.units.dependence.for_leverage
+        self.hat = Leverage(
+            model.basis, sample.arm, seen[:, None], sample.weights, blocks, shared=False, gaps=False
+        ).of_everybody
+        self.loads = [self.w * (model.instruments @ pull)[:, None] for pull in self.pulls]
+        self.df = [self.hat.freedom(load) for load in self.loads]
+
+    def solve(self, y: Floats, offset: Floats, corrected: bool) -> list[Estimated]:
+        model, sample, w, seen = self.model, self.model.sample, self.w, self.seen[:, None]
+        coefficients = self.solver @ (model.instruments.T @ (w * y)) / sample.n
+        residuals = (y - by_time(model.regressors, coefficients)) * seen
+        noise = self.hat.corrected(residuals, 0.5) if corrected else residuals
+        skew, found = skewness(residuals, seen), []
+        for asked, pull, load, df in zip(self.asked, self.pulls, self.loads, self.df, strict=True):
+            estimate = Estimated(asked @ coefficients, load * noise)
+            estimate += model.dose_term(pull[model.p :], w * residuals)
+            if self.level:
+                everybody = sample.weights[:, None]
+                predicted = by_time(model.at_zero, coefficients)
+                estimate += (mean(everybody * predicted) / mean(everybody)).error
+                if not model.linear:
+                    estimate += mean(everybody * offset) / mean(everybody)
+                    estimate += mean(w * residuals) / mean(w)
+            footing = Footing.of(load, skew, sample.units.cluster, df)
+            found.append(replace(estimate, footing=footing))
+        return found
 
 
 def _basis(*columns: Floats) -> Floats:
@@ -141,9 +155,11 @@ def _patterns(observed: Mask, times: slice, width: int) -> Iterator[tuple[Mask, 
     yield from ((block[:, own[0]], own) for own in alike_columns(block, range(width)))
 
 
-def _side_by_side(parts: list[Estimated]) -> Estimated:
+def _side_by_side(parts: list[Estimated], order: Ints) -> Estimated:
+    if len(parts) == 1:
+        return parts[0]
     return Estimated(
         np.concatenate([part.values for part in parts]),
         np.hstack([part.influence for part in parts]),
         footing=Footing.joined([part.footing for part in parts if part.footing]),
-    )
+    ).at(order)

@@ -59,10 +59,9 @@ class Attendance:
         for factor in self.factors:
             reached = np.isin(np.arange(len(self.block))[times], factor.columns) | (not several)
             if factor.linear is not None and reached.any():
-                models.append(
-                    (factor.linear, slice(None) if reached.all() else reached.nonzero()[0])
-                )
-        return Weight(self.inverse[:, self.block[times]] * self.observed[:, times], tuple(models))
+                models.append((factor.linear, reached))
+        observed = np.asfortranarray(self.observed[:, times])
+        return Weight(self.inverse[:, self.block[times]] * observed, tuple(models))
 
 
 @dataclass(frozen=True)
@@ -100,7 +99,7 @@ class AttendanceModel:
             factors.append(self._of_subjects(design, share, rows, scored))
             block[columns], uneven[columns] = len(factors), not alike
         uneven &= not isinstance(self.learner, Known)
-        inverse = np.column_stack([np.ones(self.sample.n), *(1 / f.chance for f in factors)])
+        inverse = np.array([np.ones(self.sample.n), *(1 / f.chance for f in factors)]).T
         return Attendance(observed, inverse, block, uneven, tuple(factors))
 
     def _by_hazards(self, panel: Panel, steps: Sequence[tuple[int, int]]) -> Attendance:

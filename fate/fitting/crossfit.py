@@ -38,6 +38,8 @@ from fate.learners.resolve import Learners, is_flexible
 from fate.learners.supplied import Known, Supplied
 from fate.sample.sample import Sample
 
+_MOST_WRITTEN = 2**15  # subjects × times; larger matrices are faster as `Factored` ones
+
 
 class Split:
     """The models under one split into folds."""
@@ -47,7 +49,7 @@ class Split:
         sample = fit.sample
         self.task = Task(
             design=sample.propensity_design,
-            target=np.eye(sample.arms)[sample.arm],
+            target=sample.in_arm,
             rows=sample.order,
             weights=sample.weights,
             clusters=sample.units.cluster,
@@ -98,12 +100,12 @@ class Split:
         shares = np.tile(sample.shares, (sample.n, 1))
         return tilt(self.fit.options.estimand, shares, sample.arm, 0 * sample.shares), None
 
-    @property
+    @cached_property
     def population(self) -> Weight:
         """g: each subject's share in the estimand's population."""
         return Weight.of(self.applied_tilt.g, self._linear, self.applied_tilt.g_slope)
 
-    @property
+    @cached_property
     def inverse_propensity(self) -> Weight:
         """Of the subject's own arm; one for outcome regression."""
         tilt = self.applied_tilt
@@ -144,15 +146,10 @@ class Split:
         fit, sample = self.fit, self.fit.sample
         alone = not fit.once or sample.units.dependence.for_leverage.max() + 1 == sample.n
         plain = type(fit.models.get("outcome")) is LeastSquares and not fit.options.hajek
-        blocks = fit.time_blocks(outcome, results)
-        if (
-            len(blocks) > len(fit.splits) == 1
-            and alone
-            and plain
-            and sample.panels[outcome].complete
-        ):
+        large = (panel := sample.panels[outcome]).values.size > _MOST_WRITTEN
+        if large and alone and plain and panel.complete and len(fit.splits) == 1:
             return iter([replace(self.models(outcome), lazy=True)])
-        return (self.models(outcome, times) for times in blocks)
+        return (self.models(outcome, times) for times in fit.time_blocks(outcome, results))
 
     def models(self, outcome: int, times: slice = slice(None)) -> Models:
         """For an outcome that is scored time by time."""
@@ -163,8 +160,7 @@ class Split:
             step=cast(Step, self.outcomes[outcome]),
             times=times,
             population=self.population,
-            tilt=self.applied_tilt,
-            propensity=self._linear,
+            inverse_propensity=self.inverse_propensity,
             weighted=self.weighted,
             hajek=self.fit.options.hajek,
         )

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import block_diag
 
-from fate._arrays import Floats
+from fate._arrays import Floats, crossed
 from fate.fitting import penalty
 from fate.fitting.followup import FollowUp
 from fate.fitting.weights import Tilt
-from fate.learners.innovations import Block, crossed, gram
+from fate.learners.innovations import Block, gram
 
 _EPSILON_SD = 5  # a weak prior, in standard deviations of the outcome
 

@@ -9,15 +9,15 @@ from typing import cast
 
 import numpy as np
 
-from fate._arrays import Floats, Ints, Mask
+from fate._arrays import Floats, Ints, Mask, added, zero_filled
 from fate._factored import factored, product, written
 from fate.fitting.steps import Step
-from fate.fitting.weights import Tilt, Weight
+from fate.fitting.weights import Weight
 from fate.inference.estimated import Estimated
 from fate.inference.footing import Footing, skewness
 from fate.learners.leverage import Hat
 from fate.learners.ols import LeastSquares, LinearFit
-from fate.learners.protocols import Folds, Linearisation
+from fate.learners.protocols import Folds
 from fate.learners.regression import Regression
 from fate.sample.sample import Sample
 
@@ -32,8 +32,7 @@ class Models:
     step: Step
     times: slice
     population: Weight  # g: each subject's share in the estimand's population
-    tilt: Tilt
-    propensity: Linearisation | None
+    inverse_propensity: Weight  # of the subject's own arm
     weighted: bool  # False for outcome regression
     hajek: bool
     lazy: bool = False  # whether subjects × times matrices stay `Factored`
@@ -43,26 +42,27 @@ class Models:
 
     @cached_property
     def observed(self) -> Mask:
-        return np.ascontiguousarray(self._cut(self.step.attendance.observed))
+        return np.asfortranarray(self._cut(self.step.attendance.observed))
 
     @cached_property
     def y(self) -> Floats:
         """Zero where unobserved."""
         if self.lazy:
             return factored(self.values)
-        y = self.values[:, self.times]
-        return np.ascontiguousarray(y) if self.observed.all() else np.where(self.observed, y, 0)
+        y = np.asfortranarray(self.values[:, self.times])
+        return y if self.observed.all() else zero_filled(y)
 
     @cached_property
-    def outcome(self) -> list[Regression]:
-        """By arm."""
-        found = []
-        for arm, predictions in enumerate(self._predictions):
-            trains = self.sample.weights * (self.step.shared | (self.sample.arm == arm))
-            fits = [fit.at(self.times) for fit in self.step.fits[arm]] if self.step.fits else []
-            weights = trains[:, None] * self.observed
-            found.append(Regression(predictions, fits, self.folds, weights, self.residuals))
-        return found
+    def outcome(self) -> Regression:
+        return Regression(
+            self._predictions,
+            self.residuals,
+            [[fit.at(self.times) for fit in own] for own in self.step.fits],
+            self.folds,
+            self.sample.in_arm,
+            self.step.shared,
+            self.sample.weights[:, None] * self.observed,
+        )
 
     @cached_property
     def _predictions(self) -> list[Floats]:
@@ -82,36 +82,28 @@ class Models:
     @cached_property
     def residuals(self) -> Floats:
         """About the prediction for the subject's own arm; zero where unobserved."""
-        if self.lazy:
-            arms = (self.sample.arm[:, None] == arm for arm in range(self.sample.arms))
-            return self.y - sum(p * own for p, own in zip(self._predictions, arms, strict=True))
-        own, *others = self._predictions
-        for arm, predictions in enumerate(others, 1):
-            own = np.where((self.sample.arm == arm)[:, None], predictions, own)
-        return self.y - own if self.observed.all() else (self.y - own) * self.observed
-
-    def _inverse_propensity(self, arm: int) -> Weight:
-        own = self.sample.arm == arm
-        return Weight.of(self.tilt.own * own, self.propensity, self.tilt.own_slope * own)
-
-    def weight(self, arm: int) -> Weight:
-        """`h 1{A = a} R / (pi_a r)`; zero for outcome regression."""
-        if not self.weighted:
-            return Weight.zero(self.sample.n)
-        return self._inverse_propensity(arm) * self._attended
+        arms = zip(self._predictions, self.sample.in_arm.T, strict=True)
+        residuals = self.y - added(predictions * own[:, None] for predictions, own in arms)
+        return residuals if self.observed.all() else residuals * self.observed
 
     @cached_property
-    def _attended(self) -> Weight:
-        return self.step.attendance.weight(self.times)
+    def weight(self) -> Weight:
+        """`h R / (pi_A r)`; zero for outcome regression."""
+        if not self.weighted:
+            return Weight.zero(self.sample.n)
+        return self.inverse_propensity * self.step.attendance.weight(self.times)
 
     @property
     def normalised(self) -> Mask:
         """The times at which the weights are scaled to the total of their `target`."""
         return (self._cut(self.step.attendance.uneven) | self.hajek) & self.weighted
 
-    def target(self, arm: int) -> Weight:
-        """The population for Hájek's estimator, or else the weights if nobody were missing."""
-        return self.population if self.hajek else self._inverse_propensity(arm)
+    @property
+    def targets(self) -> Weight:
+        """n × K: the population for Hájek's estimator, or else the weights without any gaps."""
+        if self.hajek:
+            return self.population * np.ones(self.sample.in_arm.shape)
+        return self.inverse_propensity * self.sample.in_arm
 
     @cached_property
     def noise(self) -> Floats:

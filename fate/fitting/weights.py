@@ -8,7 +8,7 @@ import numpy as np
 
 from fate._arrays import Floats, Ints, Mask
 from fate._options import Estimand
-from fate.inference.estimated import Estimated, mean, term
+from fate.inference.estimated import Estimated, mean, total
 from fate.inference.footing import ratio
 from fate.learners.protocols import Linearisation
 
@@ -19,13 +19,13 @@ class Weight:
 
     values: Floats  # n × (T or 1)
     # Each parametric model, linearised for the weight's logarithm, and the times that it reaches.
-    models: tuple[tuple[Linearisation, Ints | slice], ...] = ()
+    models: tuple[tuple[Linearisation, Mask | bool], ...] = ()
 
     @classmethod
     def of(cls, values: Floats, model: Linearisation | None, log_slope: Floats) -> Weight:
         if model is None or not log_slope.any():
             return cls(values[:, None])
-        return cls(values[:, None], ((model.times(log_slope), slice(None)),))
+        return cls(values[:, None], ((model.times(log_slope), True),))
 
     @classmethod
     def zero(cls, n: int) -> Weight:
@@ -38,12 +38,8 @@ class Weight:
 
     def term(self, scores: Floats) -> Estimated | float:
         """For a mean of scores that are proportional to the weight. A black box adds nothing."""
-        if len(self.models) == 1 and isinstance(self.models[0][1], slice):
-            return self.models[0][0].term(scores)
-        influence = np.zeros(scores.shape)
-        for model, times in self.models:
-            influence[:, times] += model.term(scores[:, times]).influence
-        return term(influence) if self.models else 0
+        terms = [model.term(scores, reached) for model, reached in self.models]
+        return total(terms) if terms else 0
 
     def mean(self, of: Floats | float = 1) -> Estimated:
         scores = self.values * of

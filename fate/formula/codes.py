@@ -15,6 +15,7 @@ _POSITIVE = [
     *(99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99),
 ]
 _CODES = np.array([*_POSITIVE, *(-code for code in _POSITIVE), -9, -8, -7])
+_AS_STORED = np.unique([_CODES, _CODES.astype(np.float32)])
 
 
 def note_codes(values: Floats, name: str, notes: Notes, handled: Collection[float] = ()) -> None:
@@ -46,4 +47,4 @@ def note_codes(values: Floats, name: str, notes: Notes, handled: Collection[floa
 
 
 def _is_code(values: Floats) -> np.ndarray:
-    return np.isin(values, np.concatenate([_CODES, _CODES.astype(np.float32)]))
+    return np.asarray(_AS_STORED.take(np.searchsorted(_AS_STORED, values), mode="clip") == values)

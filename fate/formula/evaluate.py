@@ -47,7 +47,7 @@ def lacking(names: tuple[str, ...], values: Mapping[str, Any]) -> Mask:
     missing = np.zeros(1, dtype=bool)
     for name in names:
         if isinstance(values.get(name), pd.Series):
-            missing = missing | values[name].isna().to_numpy()
+            missing = missing | pd.isna(values[name].array)
     return missing
 
 
@@ -55,9 +55,9 @@ def undefined(column: pd.Series, expression: Expression, values: Mapping[str, An
     """The rows in which arithmetic failed, as in `log(0)`, though nothing was missing."""
     if column.dtype.kind != "f":
         return np.zeros(len(column), dtype=bool)
-    failed = np.isinf(column.to_numpy())
-    if not syntax.can_be_unknown(expression.tree):
-        failed |= column.isna().to_numpy() & ~lacking(expression.variables, values)
+    failed, unknown = np.isinf(column.to_numpy()), pd.isna(column.array)
+    if unknown.any() and not syntax.can_be_unknown(expression.tree):
+        failed |= unknown & ~lacking(expression.variables, values)
     return np.asarray(failed)
 
 

@@ -62,7 +62,7 @@ def evaluate_factors(
 def missing_rows(evaluated: Evaluated) -> dict[str, Mask]:
     """For each factor of one column, the subjects for whom its value is missing."""
     return {
-        factor.label: unwrapped(value).isna().to_numpy()
+        factor.label: pd.isna(unwrapped(value).array)
         for factor, value in evaluated.items()
         if isinstance(unwrapped(value), pd.Series)
     }

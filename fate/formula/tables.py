@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import narwhals.stable.v2 as nw
+import numpy as np
 import pandas as pd
 
 from fate._errors import FateError, listing
@@ -18,6 +19,8 @@ def is_table(value: Any) -> bool:
 
 
 def _wrapped(value: Any) -> Any:
+    if isinstance(value, np.ndarray):  # narwhals would first ask every library that it knows
+        return value
     return nw.from_native(value, pass_through=True, allow_series=True)
 
 

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import add
 from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from fate._arrays import Floats, Ints, squares
+from fate._arrays import Floats, Ints, by_time, squares
 from fate._factored import written
 from fate.inference.footing import Footing, ratio
 from fate.inference.units import Clusters
 
 Exact: TypeAlias = Floats | float
-_MOST_IN_DOUBLE = 2**23  # beyond this, subgroups' and survival's influence is kept to seven digits
+_MOST_IN_DOUBLE = 2**23  # numbers; more influence curves than that are kept to seven digits
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,7 @@ class Estimated:
         """Weighted sums over time: an average, a smoother. `matrix` has a row a time."""
 
         def times(x: Floats, by: Floats) -> Floats:
-            return np.asarray(x @ by.astype(x.dtype), dtype=float)  # with no copy of a compact x
+            return np.asarray(by_time(x, by.astype(x.dtype)), float)  # with no copy of a compact x
 
         return self.mapped(lambda x: times(x, matrix), lambda x: times(x, abs(matrix)))
 
@@ -136,12 +138,10 @@ def term(influence: Floats, load: Floats | None = None) -> Estimated:
 
 
 def total(parts: Iterable[Estimated | float]) -> Estimated:
-    return cast(Estimated, sum(parts))
+    return cast(Estimated, reduce(add, parts))
 
 
-def collected(
-    blocks: Iterable[Sequence[Estimated]], times: int, *, compact: bool
-) -> list[Estimated]:
+def collected(blocks: Iterable[Sequence[Estimated]], times: int) -> list[Estimated]:
     """Several curves, from consecutive blocks of their times. Only one block is held at once."""
     curves: list[Estimated] = []
     footings: list[list[Footing]] = []
@@ -149,8 +149,7 @@ def collected(
     for block in blocks:
         if not curves:
             shape = (len(block[0].influence), times)
-            many = (compact or len(block) > 2) and len(block) * shape[0] * times > _MOST_IN_DOUBLE
-            dtype = np.float32 if many else np.float64
+            dtype = np.float32 if len(block) * shape[0] * times > _MOST_IN_DOUBLE else np.float64
             if len(block[0].values) == times:
                 return [replace(b, influence=written(b.influence, dtype)) for b in block]
             curves = [Estimated(np.empty(times), np.empty(shape, dtype)) for _ in block]

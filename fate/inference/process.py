@@ -13,7 +13,7 @@ from fate.inference.footing import ratio
 
 _MOST_FOR_GRAM = 4000  # times; beyond this, no T × T matrix is formed for a simulation
 _FEW_FOR_GRAM = 2000  # beyond this, only if it is small beside the influence curves
-_GRAM_CELLS = 2**22
+_GRAM_CELLS = 2**19
 _DRAW_CELLS = 2**20
 
 
@@ -55,7 +55,8 @@ class Process:
     def covariance(self) -> Floats:
         require_memory(2.0 * len(self.se) ** 2, "Take a window() first, or use influence.")
         whole = len(self._curves) == 1 and self._curves[0].dtype == float
-        parts = map(self.units, [slice(None)] if whole else self._rows(_GRAM_CELLS))
+        rows = [slice(None)] if whole else self._rows(max(_GRAM_CELLS, len(self.se) ** 2))
+        parts = map(self.units, rows)
         return np.asarray(reduce(iadd, (part.T @ part for part in parts)) / self.n**2)
 
     @cached_property
@@ -143,8 +144,10 @@ def _normals(rng: np.random.Generator, rows: int, columns: int) -> Floats:
     """Box and Muller's transform, which numpy vectorises: three times as fast as its ziggurat."""
     half = (rows * columns + 1) // 2
     noise = rng.random((2, half), dtype=np.float32)
-    radius = np.sqrt(np.float32(-2) * np.log(1 - noise[0]))
-    angle = noise[1] * np.float32(2 * np.pi)
-    np.multiply(radius, np.cos(angle), out=noise[0])
-    np.multiply(radius, np.sin(angle), out=noise[1])
+    radius = np.log(1 - noise[0])
+    radius *= -2
+    noise[1] *= np.float32(2 * np.pi)
+    np.cos(noise[1], out=noise[0])
+    np.sin(noise[1], out=noise[1])
+    noise *= np.sqrt(radius, out=radius)
     return noise.ravel()[: rows * columns].reshape(rows, columns)

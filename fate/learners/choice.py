@@ -18,6 +18,7 @@ from fate.learners.protocols import Linearisation, Probabilities, Task
 Link = Literal["logit", "probit"]
 _STEPS = 20  # Newton's method that needs more is running off to infinity
 _TOLERANCE = 1e-5  # on the last step, whose error is about its square
+_BARE = {"disp": False, "full_output": False, "skip_hessian": True, "ridge_factor": 0}
 
 
 def derivatives(link: Link, index: Floats, shares: Floats) -> tuple[Floats, Floats, Floats]:
@@ -118,12 +119,12 @@ def solve(
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
-                result = model.fit(
-                    start, "newton", _STEPS, disp=False, tol=_TOLERANCE, ridge_factor=0
-                )
-            sizes = np.linalg.eigvalsh(-model.hessian(result.params))
-            if result.mle_retvals["converged"] and sizes[0] > 1e-11 * sizes[-1]:
-                return Solution(result.params, -model.hessian(result.params), False)
+                params = model.fit(start, "newton", _STEPS, tol=_TOLERANCE, **_BARE).params
+                information = -model.hessian(params)
+                step = np.linalg.solve(information, model.score(params))
+            sizes = np.linalg.eigvalsh(information)
+            if np.abs(step).max() <= _TOLERANCE and sizes[0] > 1e-11 * sizes[-1]:
+                return Solution(params, information, False)
         except np.linalg.LinAlgError:
             pass
     model = ChoiceModel(link, shares, basis, weights, _penalty(shares, basis, weights))
@@ -171,7 +172,8 @@ class Choice:
 
     def solve(self, task: Task, rows: Ints, start: Floats | None = None) -> Solution:
         arrays = task.target, task.design.basis, task.weights
-        shares, basis, weights = (np.take(array, rows, axis=0) for array in arrays)
+        everybody = len(rows) == len(task.weights)
+        shares, basis, weights = (a if everybody else np.take(a, rows, axis=0) for a in arrays)
         return solve(self.link, shares, basis, weights, start, penalise=self.scarce)
 
     def fit(self, task: Task) -> Probabilities:
@@ -182,10 +184,9 @@ class Choice:
         if len(in_order) > 1000 * basis.shape[1]:  # a pilot fit saves Newton steps on all rows
             pilot = self.solve(task, task.folds.training(task.rows, 0)[::16])
             start = None if pilot.separated else pilot.params
-        for fold in range(task.folds.count):
+        for fold, rows in enumerate(task.folds.members):
             solutions.append(self.solve(task, task.folds.training(in_order, fold), start))
             start = solutions[-1].params
-            rows = task.folds.held_out(fold)
             index[rows] = basis[rows] @ solutions[-1].params.reshape(classes - 1, -1).T
         chances, score, curvature = derivatives(self.link, index, task.target)
         if self.link == "probit":

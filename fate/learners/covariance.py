@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fate._arrays import Floats
-from fate.learners.innovations import Block, crossed, gram
+from fate._arrays import Floats, crossed
+from fate.learners.innovations import Block, gram
 
 _FLOOR = 1e-6  # of each time's variance: keeps an outcome with no noise invertible
 _STEEPEST = 0.1  # no variance falls below this share of itself in one step

@@ -101,12 +101,6 @@ def _inverse_triangle(lower: Floats) -> Floats:
     return inverse
 
 
-def crossed(features: Floats, curves: Floats) -> Floats:
-    """Each feature (... × p) times each curve (... × K), row by row: ... × p K."""
-    both = features[..., :, None] * curves[..., None, :]
-    return both.reshape(*curves.shape[:-1], both.shape[-2] * both.shape[-1])
-
-
 def gram(left: Floats, weights: Floats, right: Floats) -> Floats:
     """The weighted sum over a block's visits of `left' right`."""
     size = left.shape[0] * left.shape[1]

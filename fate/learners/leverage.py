@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Floats, Ints, Mask, alike_columns
+from fate._arrays import Floats, Ints, Mask, alike_columns, crossed
 from fate.curves.support import counts
 from fate.inference.footing import satterthwaite
 from fate.inference.units import independent
@@ -37,21 +37,35 @@ def restored(leverage: Floats, residuals: Floats, power: float) -> Floats:
     return found
 
 
-class Hat:
-    """The hat matrix `Q Q'` of the subjects `rows`, on a scale where their weights are equal."""
+def _inflation(leverage: Floats, power: float) -> Floats:
+    return np.where(leverage > _ONE, np.inf, 1 - leverage) ** -power
 
-    def __init__(self, q: Floats, rows: Ints | slice, weights: Floats, cluster: Ints) -> None:
-        self._q, self._rows, self._root = q, rows, np.sqrt(weights[rows, None])
+
+class Hat:
+    """The hat matrix `Q Q'` of the subjects `rows`, on a scale where their weights are equal.
+
+    Q has the columns of `q` once for each regression, and `groups` marks whose is which.
+    """
+
+    def __init__(
+        self, q: Floats, groups: Mask, rows: Ints | slice, weights: Floats, cluster: Ints
+    ) -> None:
+        self._q, self._groups = q, groups
+        self._rows, self._root = rows, np.sqrt(weights[rows, None])
         self._cluster = pd.factorize(cluster[rows])[0]
         sizes = np.bincount(self._cluster)
         self._alone = np.einsum("ik,ik->i", q, q) * (sizes[self._cluster] == 1)
+        self._factors: dict[float, Floats] = {}  # of those who are alone, by power
         # For all clusters of one size: their members, and the eigenvectors and values of H_gg.
         self._blocks: list[tuple[Ints, Floats, Floats]] = []
         order = np.argsort(self._cluster, kind="stable")
         for size in np.unique(sizes[sizes > 1]):
             members = order[sizes[self._cluster[order]] == size].reshape(-1, size)
-            vectors, roots, _ = np.linalg.svd(q[members], full_matrices=False)
+            vectors, roots, _ = np.linalg.svd(self._whole(members), full_matrices=False)
             self._blocks.append((members, vectors, roots**2))
+
+    def _whole(self, members: Ints | slice = slice(None)) -> Floats:
+        return crossed(self._groups[members], self._q[members])
 
     @property
     def saturated(self) -> int:
@@ -61,14 +75,12 @@ class Hat:
 
     def _inflated(self, values: Floats, power: float) -> Floats:
         """`(I - H_gg)^-power` times each cluster's rows; a pseudo-inverse if it is saturated."""
-
-        def factor(leverage: Floats) -> Floats:
-            return np.where(leverage > _ONE, np.inf, 1 - leverage) ** -power
-
-        inflated = values * factor(self._alone)[:, None]
+        if power not in self._factors:
+            self._factors[power] = _inflation(self._alone, power)[:, None]
+        inflated = values * self._factors[power]
         for members, vectors, leverages in self._blocks:
             along = vectors.transpose(0, 2, 1) @ values[members]
-            inflated[members] += vectors @ ((factor(leverages) - 1)[:, :, None] * along)
+            inflated[members] += vectors @ ((_inflation(leverages, power) - 1)[:, :, None] * along)
         return inflated
 
     def corrected(self, residuals: Floats, power: float) -> Floats:
@@ -87,10 +99,11 @@ class Hat:
         # A load that saturated directions absorb leaves only the spread between clusters.
         absorbed = variances.sum(axis=0) <= 1e-12 * whole
         few = (df < _MANY_DF) & ~absorbed
-        df *= 1 - self._q.shape[1] / len(load)
+        df *= 1 - self._q.shape[1] * self._groups.shape[1] / len(load)
+        q = self._whole() if few.any() else self._q
         for time in np.flatnonzero(few):
             # The clusters' parts of the variance have the covariance diag(own) - fitted fitted'.
-            fitted = independent(self._q * load[:, [time]], self._cluster)
+            fitted = independent(q * load[:, [time]], self._cluster)
             own, lost = variances[:, time], np.einsum("gk,gk->g", fitted, fitted)
             squares = own @ (own - 2 * lost) + np.square(fitted.T @ fitted).sum()
             df[time] = (own - lost).sum() ** 2 / squares
@@ -165,14 +178,13 @@ class Leverage:
         basis, weights = self.basis[rows], self.weights[rows]
         in_arm = self.arm[rows, None] == np.arange(self.arm.max() + 1)
         if self.shared:
-            design = np.hstack([in_arm, basis[:, 1:]])
-            q = self._orthonormal(design, weights)
-            return Hat(q, rows, self.weights, self.cluster)
-        q = np.zeros((len(basis), in_arm.shape[1], basis.shape[1]))
-        for arm, own in enumerate(in_arm.T):
-            part = self._orthonormal(basis[own], weights[own])
-            q[own, arm, : part.shape[1]] = part
-        return Hat(q.reshape(len(q), -1), rows, self.weights, self.cluster)
+            q = self._orthonormal(np.hstack([in_arm, basis[:, 1:]]), weights)
+            return Hat(q, np.ones((len(q), 1), bool), rows, self.weights, self.cluster)
+        q = np.zeros(basis.shape)
+        for own in map(np.flatnonzero, in_arm.T):
+            part = self._orthonormal(basis.take(own, axis=0), weights[own])
+            q[own, : part.shape[1]] = part
+        return Hat(q, in_arm, rows, self.weights, self.cluster)
 
     def _orthonormal(self, design: Floats, weights: Floats) -> Floats:
         rows, slopes = design * np.sqrt(weights)[:, None], self.basis.shape[1] - 1

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from fate._arrays import Floats, Ints, require_memory
+from fate._arrays import Floats, Ints, crossed, require_memory
 from fate.curves.basis import Spectrum
 from fate.learners.covariance import Covariance
-from fate.learners.innovations import Block, Visits, crossed, gram
+from fate.learners.innovations import Block, Visits, gram
 from fate.learners.ols import shrinkage
 from fate.learners.shapes import Shapes
 

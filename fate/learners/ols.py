@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from statsmodels.regression.linear_model import OLS
 
-from fate._arrays import Floats, Ints, Mask, blocks
+from fate._arrays import Floats, Ints, Mask, blocks, by_time, zero_filled
 from fate._errors import FateError
 from fate.learners.protocols import CurveTask
 
@@ -37,7 +37,7 @@ class LinearFit:
     stack = None
 
     def predict(self, rows: Ints | slice) -> Floats:
-        return self.predictor[rows] @ self.coefficients
+        return by_time(self.predictor[rows], self.coefficients)
 
     def at(self, times: slice) -> LinearFit:
         inverse = self.inverse[times] if len(self.inverse) > 1 else self.inverse
@@ -109,7 +109,7 @@ def _cross_products(task: CurveTask) -> tuple[Floats, Floats, Floats]:
             root, seen = np.sqrt(task.weights[rows, None]), task.observed[rows]
             x, y = basis[rows] * root, task.target[rows]
             gram[fold] += grams(x, seen)
-            moment[fold] += (x * root).T @ (y if times == 1 else np.where(seen, y, 0))
+            moment[fold] += (x * root).T @ (y if times == 1 else zero_filled(y) * seen)
             size[fold] += seen.sum(axis=0)
     return gram, moment, size
 
@@ -119,7 +119,8 @@ def grams(x: Floats, seen: Mask | Floats) -> Floats:
     if seen.shape[1] == 1 or x.shape[1] > _FEW_COLUMNS:
         return np.array([own.T @ own for own in (x * np.sqrt(w[:, None] * 1.0) for w in seen.T)])
     upper, found = np.triu_indices(x.shape[1]), np.empty((seen.shape[1], *2 * x.shape[1:]))
-    products = seen.T.astype(float) @ (x[:, upper[0]] * x[:, upper[1]])
+    columns = np.ascontiguousarray(x.T)
+    products = seen.T.astype(float) @ (columns[upper[0]] * columns[upper[1]]).T
     found[:, upper[0], upper[1]] = found[:, upper[1], upper[0]] = products
     return found
 

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fate._arrays import Floats, Ints, Mask
+from fate._arrays import Floats, Ints, Mask, added
 from fate._errors import Notes
 from fate._factored import product
 from fate.curves.panel import Panel
@@ -49,7 +49,7 @@ class Folds:
         """Rows given fold by fold, in the subjects' order."""
         if self.count == 1:
             return parts[0]
-        whole = np.empty((len(self.labels), parts[0].shape[1]))
+        whole = np.empty((len(self.labels), parts[0].shape[1]), order="F")
         for rows, part in zip(self.members, parts, strict=True):
             whole[rows] = part
         return whole
@@ -148,19 +148,20 @@ class Linearisation:
         """The same for a function of the probability, whose derivative is `factor` (n)."""
         return replace(self, slope=self.slope * factor[:, None])
 
-    def term(self, slope: Floats) -> Estimated:
+    def term(self, slope: Floats, reached: Mask | bool = True) -> Estimated:
         """For a mean of scores whose derivative in the subject's probability is `slope` (n × T).
 
-        The folds' models count as one. Keeping them apart is the same to first order, but in a
-        small arm it adds noise that makes the standard errors a quarter too large.
+        Only the `reached` times count. The folds' models count as one: keeping them apart is the
+        same to first order, but in a small arm it makes the standard errors a quarter too large.
         """
         gradient = np.vstack([self.basis.T @ (slope * own[:, None]) for own in self.slope.T])
-        solved = np.split(self.inverse_information @ gradient, self.score.shape[1])
-        parts = [
-            product(self.basis, part, like=slope) * own[:, None]
-            for part, own in zip(solved, self.score.T, strict=True)
-        ]
-        return term(sum(parts[1:], parts[0]))
+        solved = np.split(self.inverse_information @ gradient * reached, self.score.shape[1])
+        return term(
+            added(
+                product(self.basis, part, like=slope) * own[:, None]
+                for part, own in zip(solved, self.score.T, strict=True)
+            )
+        )
 
 
 @dataclass(frozen=True)

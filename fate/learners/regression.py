@@ -1,50 +1,59 @@
-"""One arm's fitted outcome model, as a design sees it: predictions and an estimation term."""
+"""The arms' fitted outcome models, as a design sees them: predictions and an estimation term."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
-from fate._arrays import Floats
+from fate._arrays import Floats, added, by_time
 from fate.inference.estimated import Estimated, term
 from fate.learners.ols import LinearFit
 from fate.learners.protocols import CurveFit, Folds, Predictions
 
+Signs = Mapping[int, float]  # by arm
+
 
 @dataclass(frozen=True)
 class Regression:
-    predictions: Floats  # n × T: everybody's outcome in this arm, from their own fold's model
-    fits: Sequence[CurveFit]  # by fold
-    folds: Folds
-    weights: Floats  # n × (T or 1): each subject's weight in the fit
+    predictions: Sequence[Floats]  # by arm, n × T: everybody's, from their own fold's model
     residuals: Floats  # n × T: about the prediction for the subject's own arm
+    fits: Sequence[Sequence[CurveFit]]  # by arm and fold
+    folds: Folds
+    in_arm: Floats  # n × K
+    shared: bool  # whether everybody goes into each arm's fit
+    weights: Floats  # n × (T or 1): each subject's in a fit
 
-    def term(self, slope: Floats) -> Estimated | float:
-        """For a mean of scores whose derivative in the subject's prediction is `slope`.
+    def contrast(self, signs: Signs) -> Floats:
+        return added(sign * self.predictions[arm] for arm, sign in signs.items())
+
+    def term(self, signs: Signs, by_contrast: Floats, by_own: Floats) -> Estimated | float:
+        """For a mean of scores with these derivatives in the contrast and in the own arm's mu.
 
         A subject moves the models of the other folds, and so the predictions for those. The folds
         stay apart, so the load is exactly the outcome's weight in the estimate.
         """
-        if linear := [fit for fit in self.fits if isinstance(fit, LinearFit)]:
-            load = self._through_coefficients(linear, slope)
-        elif any(isinstance(fit, Predictions) and fit.smoother for fit in self.fits):
-            load = self._through_smoothers(slope)
-        else:
+        loads = []
+        for arm, sign in signs.items() if self.fits else ():
+            own = self.in_arm[:, [arm]]
+            if (load := self._load(self.fits[arm], sign * by_contrast + own * by_own)) is not None:
+                loads.append(load if self.shared else load * own)
+        if not loads:
             return 0  # a black box
-        load = load * self.weights
+        load = added(loads) * self.weights
         return term(load * self.residuals, load)
 
-    def _through_coefficients(self, fits: Sequence[LinearFit], slope: Floats) -> Floats:
-        folds = list(zip(fits, self.folds.members, strict=True))
-        solved = np.array([fit.solve(fit.gradient(rows, slope[rows])) for fit, rows in folds])
-        pairs = zip(folds, self.folds.others(solved), strict=True)
-        return self.folds.gathered([fit.basis[rows] @ others for (fit, rows), others in pairs])
-
-    def _through_smoothers(self, slope: Floats) -> Floats:
-        load = np.zeros(slope.shape)
-        for fit in self.fits:
-            if isinstance(fit, Predictions) and (own := fit.smoother):
-                load[fit.trained] += own.right @ (own.left.T @ slope[fit.rows])
+    def _load(self, fits: Sequence[CurveFit], slope: Floats) -> Floats | None:
+        if isinstance(fits[0], LinearFit):
+            folds = list(zip(cast(Sequence[LinearFit], fits), self.folds.members, strict=True))
+            solved = np.array([fit.solve(fit.gradient(rows, slope[rows])) for fit, rows in folds])
+            pairs = zip(folds, self.folds.others(solved), strict=True)
+            return self.folds.gathered([by_time(fit.basis[rows], b) for (fit, rows), b in pairs])
+        load = None
+        for fit in fits:
+            if isinstance(fit, Predictions) and (smoother := fit.smoother):
+                load = np.zeros_like(slope) if load is None else load
+                load[fit.trained] += smoother.right @ (smoother.left.T @ slope[fit.rows])
         return load

@@ -73,7 +73,7 @@ def build_sample(
         if name in curve_names:
             lacking[name] = ~source.has_curve(name)
         elif isinstance(values[name], pd.Series):
-            lacking[name] = values[name].isna().to_numpy()
+            lacking[name] = pd.isna(values[name].array)
     for name, mask in lacking.items():
         # A marker of subjects who can have no outcome would leave nobody to stand in for them.
         if not fills or any(name in outcome.required for outcome in spec.outcomes):

@@ -242,7 +242,7 @@ class CurveSource:
         for name, (_, rows) in found.items():
             own = rows[rows >= 0]
             repeats = records[name] is main and span[1] == np.inf  # a baseline may be shared
-            if repeats and (copies := len(own) - len(np.unique(own))):
+            if repeats and (copies := len(own) - np.count_nonzero(np.bincount(own))):
                 raise FateError(
                     f"The curves of {name!r} have only part of the key, so {copies:,} subjects "
                     "would repeat another's outcome. Give the curves all the columns of id=."

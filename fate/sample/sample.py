@@ -71,6 +71,11 @@ class Sample:
         return len(self.units.levels)
 
     @cached_property
+    def in_arm(self) -> Floats:
+        """n × K indicators."""
+        return np.eye(self.arms)[self.arm]
+
+    @cached_property
     def sizes(self) -> Ints:
         return np.bincount(self.arm)
 

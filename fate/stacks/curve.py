@@ -355,7 +355,8 @@ class Curve:
 def _settled(difference: Estimated, first: Curve) -> Estimated:
     """With zeros for rounding noise, as in an estimate less itself."""
     values, influence = difference.values, difference.influence
-    noise = 1e-10 * np.abs(first.influence).max(axis=0)
+    rounding = 1e-10 if first.influence.dtype == float else 5e-7
+    noise = rounding * np.abs(first.influence).max(axis=0)
     exact = (np.abs(influence).max(axis=0) <= noise) & (noise > 0)
     influence[:, exact] = 0
     tiny = np.abs(values) <= noise + 1e-12 * np.abs(first.values)

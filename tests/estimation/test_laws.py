@@ -151,5 +151,6 @@ def test_factored_matrices_change_nothing(options, monkeypatch):
 
     expected = estimates()
     monkeypatch.setattr("fate._arrays._BLOCK_CELLS", 1)
+    monkeypatch.setattr("fate.fitting.crossfit._MOST_WRITTEN", 0)
     for found, plain in zip(estimates(), expected, strict=True):
         assert_same(found, plain)
