@@ -31,15 +31,16 @@ def score(mu: Regression, e: Floats, signs: Signs, share: Weight, weight: Weight
     )
 
 
-def normalised_score(models: Models, signs: Signs, sign: Floats, v: Floats) -> Estimated:
+def normalised_score(models: Models, signs: Signs, v: Floats) -> Estimated:
     """The same, with each arm's weights scaled to the total of their target at the times that ask.
 
         gamma = sum_a s_a (share × mu_a + target_a × shift_a) + weight × scale_A × (e - shift_A),
 
-    where `shift` is the arm's weighted mean residual. It and `scale` have a row for each arm.
+    where `shift` is the arm's weighted mean residual. It, `scale` and `totals` are arms × times.
     """
     mu, weight, targets, asked = models.outcome, models.weight, models.targets, models.normalised
     everybody, in_arm, n = models.sample.weights, models.sample.in_arm, len(v)
+    sign = np.array([[signs.get(arm, 0)] for arm in range(models.sample.arms)])
     totals = in_arm.T * everybody @ weight.values / n
     shift = in_arm.T * everybody @ (weight.values * mu.residuals) / n / totals * asked
     scale = np.where(asked, (everybody @ targets.values / n)[:, None] / totals, 1)
@@ -51,10 +52,10 @@ def normalised_score(models: Models, signs: Signs, sign: Floats, v: Floats) -> E
     # The whole arm estimates the shift and the scale, so a subgroup moves with everybody's errors.
     by_shift = (sign * (v @ targets.values)[:, None] - in_arm.T @ own.values) / n * asked
     by_scale = in_arm.T @ (own.values * e) / n * asked
-    weight = weight * everybody
-    in_shift = score(mu, e, signs, Weight.zero(n), weight * by_time(in_arm, by_shift / totals))
+    whole = weight * everybody
+    in_shift = score(mu, e, signs, Weight.zero(n), whole * by_time(in_arm, by_shift / totals))
     in_scale = (targets * everybody).mean().log() @ by_scale
-    in_scale -= (weight * by_time(in_arm, by_scale / totals)).mean()
+    in_scale -= (whole * by_time(in_arm, by_scale / totals)).mean()
     return found + (in_shift + in_scale).error
 
 
@@ -65,8 +66,8 @@ def is_whole_sample(v: Floats, sampling_weights: Floats) -> bool:
 
 def contrast(models: Models, signs: Signs, v: Floats) -> Estimated:
     """`mean(v × gamma)`."""
-    arm, sign = models.sample.arm, np.array([signs.get(a, 0) for a in range(models.sample.arms)])
     if models.normalised.any():
-        return models.small_sample(normalised_score(models, signs, sign[:, None], v))
-    mu, share, weight = models.outcome, models.population * v, models.weight * (v * sign[arm])
+        return models.small_sample(normalised_score(models, signs, v))
+    sign = np.array([signs.get(arm, 0) for arm in range(models.sample.arms)])[models.sample.arm]
+    mu, share, weight = models.outcome, models.population * v, models.weight * (v * sign)
     return models.small_sample(score(mu, mu.residuals, signs, share, weight))

@@ -36,10 +36,10 @@ class Fitted:
 
 
 class _Regression:
-    """Weighted least squares, or a ridge if the subjects are few. It keeps to the values seen."""
+    """Weighted least squares, or a ridge if the subjects are few."""
 
     def __init__(self, data: Training) -> None:
-        weights, self._seen = data.weights, (data.y.min(axis=0), data.y.max(axis=0))
+        weights = data.weights
         self._scaler = StandardScaler().fit(data.x, sample_weight=weights)
         basis, penalty = self._basis(data.x), np.zeros(data.x.shape[1] + 1)
         if 1 < len(basis) < _SUBJECTS_PER_COLUMN * basis.shape[1]:
@@ -53,7 +53,7 @@ class _Regression:
         return np.column_stack([np.ones(len(x)), self._scaler.transform(x)])
 
     def __call__(self, x: Floats) -> Floats:
-        return np.asarray((self._basis(x) @ self._coefficients).clip(*self._seen))
+        return np.asarray(self._basis(x) @ self._coefficients)
 
     def with_smoother(self, x: Floats) -> tuple[Floats, Smoother]:
         return self(x), Smoother(self._basis(x), self._right)

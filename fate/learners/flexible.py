@@ -14,6 +14,7 @@ from fate._arrays import Floats, Ints
 from fate._errors import FateError
 from fate.learners import contract, stacking
 from fate.learners.isolation import isolated
+from fate.learners.named import CALIBRATED
 from fate.learners.ols import LeastSquares
 from fate.learners.protocols import CurveTask, Predictions, Probabilities, Task
 from fate.learners.stacking import Stacked
@@ -25,6 +26,7 @@ class _Flexible:
         self.option = option
         self.members = [m if isinstance(m, str) else clone(m, safe=False) for m in members]
         self.names = [contract.display_name(member) for member in members]
+        self.calibrated = any(isinstance(m, str) and m in CALIBRATED for m in members)
         self.name = self.names[0] if len(members) == 1 else f"stack of {len(members)}"
 
     def _training(
@@ -102,7 +104,7 @@ class FlexibleOutcome(_Flexible):
             jobs.append((self._training(task, rows, y, fold, task.grid), wanted))
         done = self._run(task, jobs, classes=False)
         return [
-            Predictions(wanted, *result, trained=rows)
+            Predictions(wanted, result.values, result.weights, result.smoother, rows)
             for (_, wanted), result, rows in zip(jobs, done, trained, strict=True)
         ]
 

@@ -26,10 +26,15 @@ CALIBRATED = ("forest", "boosting", "mlp")  # each is the average of three such 
 PENALTIES = np.logspace(-3, 5, 17)
 
 
+def _scaled(model: Any) -> Any:
+    """A forest needs this too: it rounds its inputs to seven digits, and takes 1e-7 for a tie."""
+    return make_pipeline(StandardScaler(), model)
+
+
 def regressor(name: str, n: int) -> Any:
     """For `n` training subjects and an outcome of unit variance."""
     if name == "forest":
-        return RandomForestRegressor(30, min_samples_leaf=4, max_features=0.6)
+        return _scaled(RandomForestRegressor(30, min_samples_leaf=4, max_features=0.6))
     if name == "boosting":
         return HistGradientBoostingRegressor(
             learning_rate=0.25 if n < 5_000 else 0.1,
@@ -50,13 +55,14 @@ def regressor(name: str, n: int) -> Any:
             hidden_layer_sizes=(24,), activation="tanh", solver="lbfgs", alpha=1.0, max_iter=60
         ),
     }[name]
-    return make_pipeline(StandardScaler(), model)
+    return _scaled(model)
 
 
 def classifier(name: str, n: int) -> Any:
     if name == "forest":
-        return RandomForestClassifier(
-            30, min_samples_leaf=min(15, max(2, n // 20)), max_features=0.5, max_samples=0.5
+        leaf = min(15, max(2, n // 20))
+        return _scaled(
+            RandomForestClassifier(30, min_samples_leaf=leaf, max_features=0.5, max_samples=0.5)
         )
     if name == "boosting":
         return HistGradientBoostingClassifier(
@@ -70,7 +76,7 @@ def classifier(name: str, n: int) -> Any:
         model = MLPClassifier(
             hidden_layer_sizes=(16,), activation="tanh", solver="lbfgs", alpha=2.0, max_iter=100
         )
-        return make_pipeline(StandardScaler(), model)
+        return _scaled(model)
     return ChoiceClassifier("logit" if name == "logit" else "probit")
 
 

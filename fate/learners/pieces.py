@@ -43,6 +43,7 @@ class Pieces:
     def sums(self, values: Floats) -> Floats:
         """Each piece's inner product with each column of `values` (n × k)."""
         total, column = values.sum(axis=0), self.column[len(self._smooth) :]
+        # The running total starts each covariate with one whole total for each one before it.
         running = np.cumsum(self._stretches @ values, axis=0)
         below = running[np.arange(len(column)) + column] - column[:, None] * total
         return np.vstack([self._values @ values, total - 2 * below])

@@ -10,6 +10,7 @@ import numpy as np
 
 from fate._arrays import Floats, added, by_time
 from fate.inference.estimated import Estimated, term
+from fate.inference.footing import ratio
 from fate.learners.ols import LinearFit
 from fate.learners.protocols import CurveFit, Folds, Predictions
 
@@ -33,7 +34,8 @@ class Regression:
         """For a mean of scores with these derivatives in the contrast and in the own arm's mu.
 
         A subject moves the models of the other folds, and so the predictions for those. The folds
-        stay apart, so the load is exactly the outcome's weight in the estimate.
+        stay apart, so the load is the outcome's weight in the estimate: exactly for the built-in
+        models, and given its chosen terms for a learner that ends in a regression.
         """
         loads = []
         for arm, sign in signs.items() if self.fits else ():
@@ -55,5 +57,7 @@ class Regression:
         for fit in fits:
             if isinstance(fit, Predictions) and (smoother := fit.smoother):
                 load = np.zeros_like(slope) if load is None else load
-                load[fit.trained] += smoother.right @ (smoother.left.T @ slope[fit.rows])
+                own = smoother.right @ (smoother.left.T @ slope[fit.rows])
+                # Filled-in values come from the observed ones, which take over their part.
+                load[fit.trained] += ratio(own, (self.weights[fit.trained] > 0).mean(axis=0))
         return load

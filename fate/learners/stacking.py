@@ -31,7 +31,9 @@ def predict(members: Sequence[Any], data: Training, x: Floats, *, classes: bool)
         return Stacked(values, None, smoother)
     weights = _simplex_weights([one.held_out() for one in fitted], data)
     parts = [(w, *one.predict(x)) for w, one in zip(weights, fitted, strict=True) if w]
-    sides = [(w * own.left, own.right) for w, _, own in parts if own]
+    # The other members are taken to move with the outcomes as the regressions do.
+    share = sum(w for w, _, own in parts if own)
+    sides = [(w / share * own.left, own.right) for w, _, own in parts if own]
     return Stacked(
         np.sum([w * values for w, values, _ in parts], axis=0),
         weights,

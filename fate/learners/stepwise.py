@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, special
+from sklearn.preprocessing import StandardScaler
 
 from fate._arrays import Floats, Ints, squares
 from fate.inference.footing import ratio
@@ -30,24 +31,27 @@ _EXTREME = 0.005  # this share of subjects at either end of a covariate is drawn
 def chosen_terms(x: Floats, y: Floats, clusters: Ints) -> Callable[[Floats], Floats]:
     """A function from covariates to themselves and the terms that clearly predict `y` (n × k).
 
-    Like a tree, it is level beyond the values seen.
+    Beyond the values seen, the terms are level like a tree. The covariates go on as lines for two
+    more interquartile ranges: enough for another arm, but not for a skewed one's outliers.
     """
     low, high = _limits(x)
+    reach = 2 * np.subtract(*np.quantile(x, [0.75, 0.25], axis=0))
     rows = np.linspace(0, len(x) - 1, min(len(x), _MOST_SUBJECTS)).astype(int)
-    x, y = x[rows].clip(low, high), y[rows] - y[rows].mean(axis=0)
+    x, y = x[rows].clip(low - reach, high + reach), y[rows] - y[rows].mean(axis=0)
     room = len(rows) // _SUBJECTS_PER_TERM
-    columns = _most_telling(x, y, min(_MOST_COLUMNS, room // 2))
+    inside = x.clip(low, high)
+    columns = _most_telling(inside, y, min(_MOST_COLUMNS, room // 2))
     terms: list[tuple[Piece, Piece]] = []
     if len(columns) and y.any():
         cluster = np.unique(clusters[rows], return_inverse=True)[1]
-        search = _Search(x[:, columns], y / np.linalg.norm(y), cluster)
+        search = _Search(inside[:, columns], x[:, columns], y / np.linalg.norm(y), cluster)
         while len(terms) < min(_MOST_TERMS, room - len(columns)) and (term := search.step()):
             terms.append(term)
 
     def expand(x: Floats) -> Floats:
-        x = x.clip(low, high)
-        own = x[:, columns]
-        return np.column_stack([x, *(parent(own) * piece(own) for parent, piece in terms)])
+        own = x.clip(low, high)[:, columns]
+        lines = x.clip(low - reach, high + reach)
+        return np.column_stack([lines, *(parent(own) * piece(own) for parent, piece in terms)])
 
     return expand
 
@@ -85,12 +89,12 @@ class _Parent:
 
 
 class _Search:
-    """A regression, and what each further term would add to it."""
+    """A regression on some `lines`, and what each further term in x would add to it."""
 
-    def __init__(self, x: Floats, y: Floats, clusters: Ints) -> None:
+    def __init__(self, x: Floats, lines: Floats, y: Floats, clusters: Ints) -> None:
         self.x, self.clusters, self.pieces = x, clusters, Pieces(x)
-        lines = [self.pieces[line](x) for line in self.pieces.lines]
-        self.basis = linalg.orth(np.column_stack([np.ones(len(x)), *lines]))
+        lines = StandardScaler().fit_transform(lines)
+        self.basis = linalg.orth(np.column_stack([np.ones(len(x)), lines]))
         self.residuals = y - self.basis @ (self.basis.T @ y)
         self.parents: dict[int | None, _Parent] = {}
         for number in (None, *self.pieces.lines):
@@ -110,7 +114,7 @@ class _Search:
             special.chdtri(self.residuals.shape[1], _FALSE_ALARMS / tests),
             inner=pieces.sums(values[:, None] * self.residuals),
             left=whole - squares(pieces.sums(values[:, None] * self.basis).T),
-            least=np.where(same, np.inf, 1e-6 * whole),
+            least=np.where(same, np.inf, 1e-6 * whole),  # a product takes two different covariates
         )
 
     def step(self) -> tuple[Piece, Piece] | None:
@@ -119,7 +123,9 @@ class _Search:
         if sizes[-1] < 1e-12:
             return None
         df, parents = len(self.x) - self.basis.shape[1], list(self.parents.values())
-        whiten = directions * np.sqrt(df / np.maximum(sizes, 1e-6 * sizes[-1]))
+        whiten = directions / np.sqrt(np.maximum(sizes, 1e-6 * sizes[-1]))
+        design_effect = squares(independent(self.residuals @ whiten, self.clusters)).mean()
+        whiten *= np.sqrt(df / max(design_effect, 1))
         beyond = np.array(
             [
                 ratio(squares((p.inner @ whiten).T), p.left * (p.left > p.least)) - p.threshold
@@ -135,6 +141,7 @@ class _Search:
             if self._robust_pvalue(new) < _CONFIRMED:
                 self._add(new / np.linalg.norm(new), number)
                 return parents[j].piece, self.pieces[number]
+            # Its neighbours rest on the same few subjects.
             beyond[j, self.pieces.family == self.pieces.family[number]] = 0
         return None
 

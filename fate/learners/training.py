@@ -156,7 +156,7 @@ def principal_components(data: Training) -> tuple[Floats, Floats]:
     else:
         _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
         variances = sizes**2
-    if not variances[0] > 0:
+    if not (variances[0] > 0 and np.ptp(data.y, axis=0).any()):
         return mean, directions[:0]
     size = int(np.searchsorted(np.cumsum(variances), _KEPT_VARIANCE * variances.sum())) + 1
     if size > _MOST_COMPONENTS:

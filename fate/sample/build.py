@@ -286,7 +286,7 @@ def _baseline_table(
     curves = responses | {label for labels in held for label in labels[1:]}
     table = subjects.data[[label for label in subjects.data.columns if label not in curves]]
     if subjects.owner is None:
-        return table.take(kept).reset_index(drop=True), frozenset()
+        return table.take(kept).reset_index(drop=True).copy(), frozenset()
     first, varying = {}, set()
     for label, column in table.items():
         try:

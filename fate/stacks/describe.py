@@ -175,9 +175,10 @@ def _variance(fit: CrossFit) -> tuple[str | None, list[str]]:
             f"{' and '.join(lacking)} model is built in{known}. Use estimator='dr'."
         ), []
     if lacking:
+        partly = getattr(fit.models.get("outcome"), "calibrated", False)
         return None, [
-            f"The variance has no estimation term for the {' or '.join(lacking)} model, so it "
-            "holds when all models are close to right."
+            f"The variance has no {'full ' * partly}estimation term for the "
+            f"{' or '.join(lacking)} model, so it holds when all models are close to right."
         ]
     return None, []
 
@@ -205,11 +206,11 @@ def _smoothing_note(name: str, smoothing: Smoothing) -> str:
 
 
 def _learner_notes(fit: CrossFit) -> list[str]:
-    members = {name for model in fit.models.values() for name in getattr(model, "names", ())}
-    if short := [name for name in ("forest", "boosting") if name in members]:
+    members = set(getattr(fit.models.get("outcome"), "names", ()))
+    if members & {"forest", "boosting"} and members <= {"forest", "boosting", "ols", "ridge"}:
         return [
-            f"In simulations, bands that rest on {' or '.join(map(repr, short))} covered 78% to "
-            "92% of the time, not 95%: trees leave some bias. Treat this one as too narrow."
+            "Trees miss a smooth shape in three or more covariates at once, and the band does not "
+            "show that bias. Compare with outcome_model='mlp', or add it to a stack."
         ]
     return []
 

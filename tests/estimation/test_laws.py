@@ -1,6 +1,7 @@
 """Laws that hold whatever the data."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -154,3 +155,11 @@ def test_factored_matrices_change_nothing(options, monkeypatch):
     monkeypatch.setattr("fate.fitting.crossfit._MOST_WRITTEN", 0)
     for found, plain in zip(estimates(), expected, strict=True):
         assert_same(found, plain)
+
+
+def test_a_result_does_not_change_with_the_array_behind_the_table(data, curves):
+    array = data[["x", "z", "A"]].to_numpy(copy=True)
+    fit = fate(FORMULA, pd.DataFrame(array, columns=["x", "z", "A"], copy=False), curves)
+    before = fit.project("z")
+    array[:, 1] *= 10
+    assert_same(fit.project("z"), before)

@@ -242,3 +242,19 @@ def test_subgroups_kept_in_single_precision_give_the_same_table(data, curves, mo
         single.conf_band(method="multiplier"), double.conf_band(method="multiplier"), 1e-5
     )
     assert words(single) == words(double)
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": np.arange(200) // 4}, {"folds": 3}])
+def test_a_fit_kept_in_single_precision_gives_the_same_tables(data, curves, options, monkeypatch):
+    def tables():
+        fit = fate(FORMULA, data, curves + 1e4, **options)
+        nothing = fit - (fit.arm(1) - fit.arm(0))
+        return [one.tidy() for one in (fit, fit.average(), fit.ratio(), fit.exp())], nothing
+
+    double, _ = tables()
+    monkeypatch.setattr("fate.inference.estimated._MOST_IN_DOUBLE", 0)
+    single, nothing = tables()
+    for found, expected in zip(single, double, strict=True):
+        assert_allclose(found, expected, 1e-5)
+    assert not nothing.bse.any()
+    assert not nothing.params.any()

@@ -191,9 +191,13 @@ def test_the_summary_says_how_far_splits_move_the_estimate_and_doubts_trees(data
     moves = float(words(fit).split("moves by ")[1].split()[0])
     apart = np.std([fate(FORMULA, data, curves, folds=5, seed=s).params for s in range(20)], axis=0)
     assert 0.5 < moves / apart.mean() < 2
-    assert "too narrow" in words(
-        fate(FORMULA, data, curves[[0.0]], outcome_model="boosting", folds=2)
-    )
+
+
+@pytest.mark.parametrize(("model", "noted"), [("boosting", True), (["boosting", "mlp"], False)])
+def test_trees_alone_are_told_what_they_miss(data, curves, model, noted):
+    text = words(fate(FORMULA, data, curves[[0.0]], outcome_model=model, folds=2))
+    assert ("Trees miss" in text) == noted
+    assert "no full estimation term for the outcome model" in text
 
 
 def test_three_fits_share_one_table_with_intervals_under_the_estimates():
