@@ -2,6 +2,7 @@ import csv
 import re
 import shutil
 import subprocess
+from functools import partial
 from html.parser import HTMLParser
 
 import numpy as np
@@ -186,10 +187,12 @@ def test_latex_with_a_caption_and_markdown(fit):
     assert any(r"max \|t\|" in line for line in lines)
 
 
-def test_the_summary_says_how_far_splits_move_the_estimate_and_doubts_trees(data, curves):
-    fit = fate(FORMULA, data, curves, repeats=6)
+@pytest.mark.parametrize("model", ["ols", "ridge"])
+def test_the_summary_says_how_far_splits_move_the_estimate(data, curves, model):
+    fitted = partial(fate, FORMULA, data, curves, outcome_model=model)
+    fit = fitted(repeats=6)
     moves = float(words(fit).split("moves by ")[1].split()[0])
-    apart = np.std([fate(FORMULA, data, curves, folds=5, seed=s).params for s in range(20)], axis=0)
+    apart = np.std([fitted(folds=5, seed=s).params for s in range(20)], axis=0)
     assert 0.5 < moves / apart.mean() < 2
 
 
