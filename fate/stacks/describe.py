@@ -206,13 +206,16 @@ def _smoothing_note(name: str, smoothing: Smoothing) -> str:
 
 
 def _learner_notes(fit: CrossFit) -> list[str]:
-    members = set(getattr(fit.models.get("outcome"), "names", ()))
-    if members & {"forest", "boosting"} and members <= {"forest", "boosting", "ols", "ridge"}:
-        return [
-            "Trees miss a smooth shape in three or more covariates at once, and the band does not "
-            "show that bias. Compare with outcome_model='mlp', or add it to a stack."
-        ]
-    return []
+    """What an outcome model without the network was seen to miss, in `benchmarks/learners.py`."""
+    members = {name.lower() for name in getattr(fit.models.get("outcome"), "names", ())}
+    members -= {"ols", "ridge"}
+    if members == {"fungcn"}:
+        misses = "FunGCN blurs a covariate's thresholds"
+    elif members and members <= {"forest", "boosting"}:
+        misses = "Trees miss a smooth shape in three or more covariates at once"
+    else:
+        return []
+    return [f"{misses}, and the band does not show that bias. Compare with outcome_model='mlp'."]
 
 
 def _stack_notes(fit: CrossFit) -> list[str]:

@@ -180,6 +180,7 @@ def test_every_learner_takes_incomplete_curves_and_several_outcomes(name, shape)
     found = quiet("Y + W ~ A | x", *given, folds=2, outcome_model=model, **options)
     assert (abs(found.params - linear.params) < 2 * linear.bse).all()
     assert (found.bse < 1.6 * linear.bse).all()
+    assert ("FunGCN blurs" in words(found)) == (name == "fungcn")
 
 
 def test_supplied_values_enter_the_papers_score(data, curves):
