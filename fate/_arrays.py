@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Iterator
 from functools import reduce
 from operator import add
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from fate._errors import FateError
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
+_Summand = TypeVar("_Summand")
 
 # A block of this many numbers stays in the processor's cache, and is too small for BLAS to split
 # between threads, which would cost more than it saves.
@@ -36,7 +37,7 @@ def time_blocks(n: int, times: int, results: int = 1) -> Iterator[slice]:
     return blocks(times, n, max(_BLOCK_CELLS // results, _FEWEST_TIMES * n))
 
 
-def added(parts: Iterable[Floats]) -> Floats:
+def added(parts: Iterable[_Summand]) -> _Summand:
     """Their sum, without the copy that `sum` makes by starting from zero."""
     return reduce(add, parts)
 

@@ -95,7 +95,7 @@ class Models:
 
     @property
     def normalised(self) -> Mask:
-        """The times at which the weights are scaled to the total of their `target`."""
+        """The times at which the weights are scaled to the total of their `targets`."""
         return (self._cut(self.step.attendance.uneven) | self.hajek) & self.weighted
 
     @property

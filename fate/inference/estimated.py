@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
-from operator import add
 from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from fate._arrays import Floats, Ints, by_time, squares
+from fate._arrays import Floats, Ints, added, by_time, squares
 from fate._factored import written
 from fate.inference.footing import Footing, ratio
 from fate.inference.units import Clusters
@@ -66,7 +64,7 @@ class Estimated:
         return Estimated(
             self.values + other.values,
             self.influence + other.influence,
-            sum(loads[1:], loads[0]) if loads else None,
+            added(loads) if loads else None,
             footing,
             {**self.bias} | {key: b + self.bias.get(key, 0) for key, b in other.bias.items()},
         )
@@ -138,7 +136,7 @@ def term(influence: Floats, load: Floats | None = None) -> Estimated:
 
 
 def total(parts: Iterable[Estimated | float]) -> Estimated:
-    return cast(Estimated, reduce(add, parts))
+    return cast(Estimated, added(parts))
 
 
 def collected(blocks: Iterable[Sequence[Estimated]], times: int) -> list[Estimated]:
