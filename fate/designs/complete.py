@@ -40,7 +40,7 @@ def normalised_score(models: Models, signs: Signs, v: Floats) -> Estimated:
     """
     mu, weight, targets, asked = models.outcome, models.weight, models.targets, models.normalised
     everybody, in_arm, n = models.sample.weights, models.sample.in_arm, len(v)
-    sign = np.array([[signs.get(arm, 0)] for arm in range(models.sample.arms)])
+    sign = _by_arm(signs, models)[:, None]
     totals = in_arm.T * everybody @ weight.values / n
     shift = in_arm.T * everybody @ (weight.values * mu.residuals) / n / totals * asked
     scale = np.where(asked, (everybody @ targets.values / n)[:, None] / totals, 1)
@@ -59,6 +59,10 @@ def normalised_score(models: Models, signs: Signs, v: Floats) -> Estimated:
     return found + (in_shift + in_scale).error
 
 
+def _by_arm(signs: Signs, models: Models) -> Floats:
+    return np.array([signs.get(arm, 0) for arm in range(models.sample.arms)])
+
+
 def is_whole_sample(v: Floats, sampling_weights: Floats) -> bool:
     relative = v / sampling_weights
     return bool(np.ptp(relative) <= 1e-12 * np.abs(relative).max())
@@ -68,6 +72,6 @@ def contrast(models: Models, signs: Signs, v: Floats) -> Estimated:
     """`mean(v × gamma)`."""
     if models.normalised.any():
         return models.small_sample(normalised_score(models, signs, v))
-    sign = np.array([signs.get(arm, 0) for arm in range(models.sample.arms)])[models.sample.arm]
+    sign = _by_arm(signs, models)[models.sample.arm]
     mu, share, weight = models.outcome, models.population * v, models.weight * (v * sign)
     return models.small_sample(score(mu, mu.residuals, signs, share, weight))

@@ -63,7 +63,7 @@ class DoseResult(FateResult):
         """The mean curve, had everybody had this dose, which must be in the middle 95%."""
         dose = self._dose.checked(level, "arm()")
         weights = {LEVEL: 1.0, **dict(enumerate(self._dose.columns(dose)[0]))}
-        contrast = assemble.Signs(weights, None, f"{self._dose.name} = {dose:g}")
+        contrast = assemble.Contrast(weights, None, f"{self._dose.name} = {dose:g}")
         context = replace(self._stack.context, quantity="Adjusted mean", zero_is_null=False)
         return Estimate(Stack(assemble.curves(self._fit, [contrast]), context))
 

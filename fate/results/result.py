@@ -61,7 +61,9 @@ class FateResult(Estimate):
     def _arm(self, arm: int) -> Stack:
         if arm not in self._arms:
             units = self._fit.sample.units
-            contrast = assemble.Signs({arm: 1.0}, None, f"{units.treatment} = {units.levels[arm]}")
+            contrast = assemble.Contrast(
+                {arm: 1.0}, None, f"{units.treatment} = {units.levels[arm]}"
+            )
             quantity = "survival" if self._fit.sample.survival else "mean"
             quantity = ("adjusted " * self._fit.sample.adjusted + quantity).capitalize()
             context = replace(self._stack.context, quantity=quantity, zero_is_null=False)

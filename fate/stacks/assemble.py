@@ -31,7 +31,7 @@ _FEWEST_DF = 5
 
 
 @dataclass(frozen=True)
-class Signs:
+class Contrast:
     """A contrast of arms: each one's sign, its label in a stack, and its description."""
 
     signs: dict[int, float]
@@ -42,14 +42,14 @@ class Signs:
         return [0] if fit.sample.dose else list(self.signs)
 
 
-def contrasts(fit: CrossFit) -> list[Signs]:
+def contrasts(fit: CrossFit) -> list[Contrast]:
     """Each arm against the control, or the mean if there is no treatment."""
     if dose := fit.sample.dose:
         pairs = [(dose.control + 1, "one more unit")]
         if dose.df > 1:
             pairs = [(amount, f"{amount:g} vs {dose.control:g}") for amount in dose.shown]
         return [
-            Signs(
+            Contrast(
                 dict(enumerate((dose.columns(d) - dose.columns(dose.control))[0])),
                 d,
                 f"{dose.name}: {words}",
@@ -59,12 +59,12 @@ def contrasts(fit: CrossFit) -> list[Signs]:
     units = fit.sample.units
     control, *others = units.levels
     return [
-        Signs({0: -1.0, arm: 1.0}, level, f"{units.treatment}: {level} vs {control}")
+        Contrast({0: -1.0, arm: 1.0}, level, f"{units.treatment}: {level} vs {control}")
         for arm, level in enumerate(others, 1)
-    ] or [Signs({0: 1.0}, None, "")]
+    ] or [Contrast({0: 1.0}, None, "")]
 
 
-def curves(fit: CrossFit, wanted: Sequence[Signs]) -> list[Curve]:
+def curves(fit: CrossFit, wanted: Sequence[Contrast]) -> list[Curve]:
     found = []
     for outcome, panel in enumerate(fit.sample.panels):
         for contrast in wanted:
@@ -128,7 +128,9 @@ def within(fit: CrossFit, subset: Subset) -> tuple[list[Curve], list[str]]:
     return found, notes
 
 
-def _shared_doses(dose: Dose, subset: Subset, wanted: list[Signs], notes: list[str]) -> list[Signs]:
+def _shared_doses(
+    dose: Dose, subset: Subset, wanted: list[Contrast], notes: list[str]
+) -> list[Contrast]:
     """The contrasts whose doses are in the bulk of every group's own."""
     bulks = np.array([replace(dose, values=dose.values[own > 0]).bulk for own in subset.matrix.T])
     low, high = bulks[:, 0].max(), bulks[:, 1].min()
@@ -179,7 +181,7 @@ def _support(fit: CrossFit, panel: Panel, subset: Subset) -> Mask:
 def _curve(
     fit: CrossFit,
     panel: Panel,
-    contrast: Signs,
+    contrast: Contrast,
     several: bool,
     estimated: Estimated,
     members: Mask | bool | None = True,
@@ -220,7 +222,7 @@ def _curve(
 
 
 def _allowing_for_no_events(
-    fit: CrossFit, panel: Panel, contrast: Signs, groups: Ints, estimated: Estimated
+    fit: CrossFit, panel: Panel, contrast: Contrast, groups: Ints, estimated: Estimated
 ) -> Estimated:
     """An arm with no events shows no variance. It gets the error that Wilson's limit implies."""
     bias = dict(estimated.bias)
