@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -59,30 +59,37 @@ class _Regression:
         return self(x), Smoother(self._basis(x), self._right)
 
 
-def calibrated_curves(name: str, data: Training) -> Fitted:
-    """At each time, a regression on the covariates, chosen terms and the learner's predictions.
+def calibrated_curves(names: Sequence[str], data: Training) -> list[Fitted]:
+    """At each time, a regression on the covariates, chosen terms and a learner's predictions.
 
     The learner predicts the curves' leading components. Its slopes undo its shrinkage, and the
     terms supply the edges that it blurs.
     """
     mean, components = principal_components(data)
     if not len(components):
-        return Fitted(lambda x: (np.tile(mean, (len(x), 1)), None), lambda: data.y)
+        return [Fitted(lambda x: (np.tile(mean, (len(x), 1)), None), lambda: data.y)] * len(names)
     scores = (data.y - mean) @ components.T
     leading = scores[:, :_LEARNT_COMPONENTS] / np.sqrt(scores.var(axis=0).sum())
-    held_out, learnt = inner_folds(partial(fit_regressor, name), replace(data, y=leading))
     terms = chosen_terms(data.x, scores, data.clusters)
-    widened = replace(data, x=np.hstack([terms(data.x), held_out]))
-    return Fitted(
-        lambda x: _Regression(widened).with_smoother(np.hstack([terms(x), learnt(x)])),
-        lambda: inner_folds(_Regression, widened)[0],
-    )
+
+    def calibrated(name: str) -> Fitted:
+        held_out, learnt = inner_folds(partial(fit_regressor, name), replace(data, y=leading))
+        widened = replace(data, x=np.hstack([terms(data.x), held_out]))
+        return Fitted(
+            lambda x: _Regression(widened).with_smoother(np.hstack([terms(x), learnt(x)])),
+            lambda: inner_folds(_Regression, widened)[0],
+        )
+
+    return [calibrated(name) for name in names]
 
 
-def calibrated_classes(name: str, data: Training) -> Fitted:
-    held_out, learnt = inner_folds(partial(fit_classifier, name), data, classes=True)
-    scaled = _platt(held_out, data)
-    return Fitted(lambda x: (scaled(learnt(x)), None), lambda: scaled(held_out))
+def calibrated_classes(names: Sequence[str], data: Training) -> list[Fitted]:
+    def calibrated(name: str) -> Fitted:
+        held_out, learnt = inner_folds(partial(fit_classifier, name), data, classes=True)
+        scaled = _platt(held_out, data)
+        return Fitted(lambda x: (scaled(learnt(x)), None), lambda: scaled(held_out))
+
+    return [calibrated(name) for name in names]
 
 
 def _platt(raw: Floats, data: Training) -> Predictor:

@@ -14,7 +14,7 @@ from fate._arrays import Floats, Ints
 from fate._errors import FateError
 from fate.learners import contract, stacking
 from fate.learners.isolation import isolated
-from fate.learners.named import CALIBRATED
+from fate.learners.named import is_calibrated
 from fate.learners.ols import LeastSquares
 from fate.learners.protocols import CurveTask, Predictions, Probabilities, Task
 from fate.learners.stacking import Stacked
@@ -26,7 +26,7 @@ class _Flexible:
         self.option = option
         self.members = [m if isinstance(m, str) else clone(m, safe=False) for m in members]
         self.names = [contract.display_name(member) for member in members]
-        self.calibrated = any(isinstance(m, str) and m in CALIBRATED for m in members)
+        self.calibrated = any(map(is_calibrated, members))
         self.name = self.names[0] if len(members) == 1 else f"stack of {len(members)}"
 
     def _training(

@@ -22,8 +22,12 @@ from fate.formula.design import Design, Term
 from fate.learners import choice
 from fate.learners._fungcn import FunGCN
 
-CALIBRATED = ("forest", "boosting", "mlp")  # each is the average of three such models
 PENALTIES = np.logspace(-3, 5, 17)
+
+
+def is_calibrated(member: Any) -> bool:
+    """Such a learner is the average of three models, corrected by their held-out predictions."""
+    return isinstance(member, str) and member in ("forest", "boosting", "mlp")
 
 
 def _scaled(model: Any) -> Any:

@@ -11,11 +11,14 @@ from scipy.optimize import nnls
 
 from fate._arrays import Floats
 from fate.learners.calibration import Fitted, calibrated_classes, calibrated_curves
-from fate.learners.named import CALIBRATED
+from fate.learners.named import is_calibrated
 from fate.learners.protocols import Smoother
 from fate.learners.training import Training, fit_classifier, fit_regressor, inner_folds
 
 _NEGLIGIBLE = 0.01  # a member with less weight is left out, which saves its final fit
+# Beside a calibrated outcome model, a small share of a poorer one predicts a little better, since
+# it shrinks. That brings back the bias which the calibration took out.
+_DILUTING = 0.25
 
 
 class Stacked(NamedTuple):
@@ -25,11 +28,15 @@ class Stacked(NamedTuple):
 
 
 def predict(members: Sequence[Any], data: Training, x: Floats, *, classes: bool) -> Stacked:
-    fitted = [_fitted(member, data, classes) for member in members]
+    names = [member for member in members if is_calibrated(member)]
+    calibrate = calibrated_classes if classes else calibrated_curves
+    ours = dict(zip(names, calibrate(names, data), strict=True)) if names else {}
+    fitted = [ours[m] if is_calibrated(m) else _as_given(m, data, classes) for m in members]
     if len(fitted) == 1:
         values, smoother = fitted[0].predict(x)
         return Stacked(values, None, smoother)
-    weights = _simplex_weights([one.held_out() for one in fitted], data)
+    least = _DILUTING if names and not classes else 0
+    weights = _weights([one.held_out() for one in fitted], data, least)
     parts = [(w, *one.predict(x)) for w, one in zip(weights, fitted, strict=True) if w]
     # The other members are taken to move with the outcomes as the regressions do.
     share = sum(w for w, _, own in parts if own)
@@ -41,13 +48,19 @@ def predict(members: Sequence[Any], data: Training, x: Floats, *, classes: bool)
     )
 
 
-def _fitted(member: Any, data: Training, classes: bool) -> Fitted:
-    if isinstance(member, str) and member in CALIBRATED:
-        return (calibrated_classes if classes else calibrated_curves)(member, data)
+def _as_given(member: Any, data: Training, classes: bool) -> Fitted:
     fit = partial(fit_classifier if classes else fit_regressor, member)
     return Fitted(
         lambda x: (fit(data)(x), None), lambda: inner_folds(fit, data, classes=classes)[0]
     )
+
+
+def _weights(held_out: Sequence[Floats], data: Training, least: float) -> Floats:
+    """The smallest is dropped, and the rest found again, until each is at least `least`."""
+    weights = _simplex_weights(held_out, data)
+    if weights[last := int(weights.argmin())] >= least:
+        return weights
+    return np.insert(_weights([*held_out[:last], *held_out[last + 1 :]], data, least), last, 0)
 
 
 def _simplex_weights(held_out: Sequence[Floats], data: Training) -> Floats:

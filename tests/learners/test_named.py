@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from sklearn.base import BaseEstimator, RegressorMixin
 
 from fate import fate
 from fate.designs.complete import score
@@ -73,6 +74,37 @@ def test_a_skewed_covariate_is_not_extrapolated():
     data = training(x[:200], truth[:200] + rng.normal(size=(200, 1)))
     found = stacking.predict(["forest"], data, x[200:], classes=False).values
     assert np.mean((found - truth[200:]) ** 2) < truth.var() / 3
+
+
+def test_a_stack_follows_a_skewed_covariate_that_acts_linearly():
+    rng = np.random.default_rng(0)
+    x = np.exp(1.2 * rng.normal(size=(2200, 3)))
+    data = training(x[:200], x[:200, :1] + rng.normal(size=(200, 1)))
+    found = stacking.predict(["ols", "forest"], data, x[200:], classes=False).values
+    assert np.mean((found - x[200:, :1]) ** 2) < x[:, 0].var() / 50
+
+
+def mixed_with_zero(members, gain):
+    """The weights, where the best mix has `1 / gain` of a model that overshoots by that factor."""
+
+    class Overshooting(RegressorMixin, BaseEstimator):
+        def fit(self, X, y):
+            return self
+
+        def predict(self, X):
+            return gain * np.sin(3 * X.sum(axis=1))
+
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 6))
+    data = training(x, np.sin(3 * x.sum(axis=1, keepdims=True)) + rng.normal(size=(400, 1)) / 10)
+    return stacking.predict([Overshooting(), *members], data, x[:5], classes=False).weights
+
+
+def test_a_small_share_is_dropped_only_beside_a_calibrated_learner():
+    """Neither a line nor a forest can learn this wave, so they predict about zero."""
+    assert_allclose(mixed_with_zero(["ols"], gain=1.15), [0.87, 0.13], atol=0.03)
+    assert_allclose(mixed_with_zero(["ols", "forest"], gain=1.15), [1, 0, 0])
+    assert_allclose(mixed_with_zero(["forest"], gain=2), [0.5, 0.5], atol=0.03)
 
 
 def test_a_line_is_carried_into_the_other_arm():
