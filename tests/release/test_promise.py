@@ -1,41 +1,56 @@
-"""A program written against a release keeps working, and keeps its numbers if it names `folds`."""
+"""A program written against a release keeps working, and keeps its numbers."""
 
 import json
 
 import numpy as np
 import pytest
 
-from tests.release.calls import CALLS, RECORD, name_of, numbers, signatures
+from tests.release import calls_0_1, calls_0_2
+from tests.release.calls_0_1 import name_of
+from tests.release.record import RELEASES, path_of, signatures
 from tests.studies import FORMULA, quiet, study, visits, with_gaps
 
-RECORDED = json.loads(RECORD.read_text("utf-8"))
+RECORDED = {release: json.loads(path_of(release).read_text("utf-8")) for release in RELEASES}
 IMPROVED_DEFAULTS = {
-    ("fate.fate", "dropout"),
-    ("fate.fate", "folds"),
-    ("estimate.test", "null"),
-    ("fit.test", "null"),
+    ("0.1", "fate.fate", "dropout"),
+    ("0.1", "fate.fate", "folds"),
+    ("0.1", "estimate.test", "null"),
+    ("0.1", "fit.test", "null"),
 }
 KEYWORD_ONLY = "3"
 
 
-@pytest.mark.parametrize("call", CALLS, ids=name_of)
-def test_estimates_and_standard_errors_are_the_released_ones(call):
-    found = numbers(call)
-    for name, expected in RECORDED[name_of(call)].items():
-        np.testing.assert_allclose(found[name], expected, 1e-6, 1e-8, err_msg=name)
+@pytest.mark.parametrize("call", calls_0_1.CALLS, ids=name_of)
+def test_estimates_and_standard_errors_are_those_of_0_1(call):
+    numbers = calls_0_1.numbers(call)
+    for name, expected in RECORDED["0.1"][name_of(call)].items():
+        np.testing.assert_allclose(numbers[name], expected, 1e-6, 1e-8, err_msg=name)
 
 
-def test_released_names_take_the_released_arguments():
-    found = signatures()
-    for name, text in RECORDED.items():
+@pytest.mark.parametrize("call", calls_0_2.CALLS, ids=name_of)
+def test_estimates_errors_degrees_of_freedom_and_bands_are_those_of_0_2(call):
+    numbers = calls_0_2.numbers(call)
+    for name, rows in RECORDED["0.2"][name_of(call)].items():
+        now, expected = np.array(numbers[name]), np.array(rows)
+        np.testing.assert_allclose(now[:, :3], expected[:, :3], 1e-6, 1e-8, err_msg=name)
+        # The band's draws are made in single precision.
+        half_widths = (table[:, 3:] - table[:, :1] for table in (now, expected))
+        np.testing.assert_allclose(*half_widths, 1e-4, 1e-8, err_msg=name)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_names_take_the_released_arguments(release):
+    current = signatures()
+    for name, text in RECORDED[release].items():
         if not isinstance(text, str):
             continue
-        before, now = ([p.split(":", 2) for p in own.split()] for own in (text, found[name]))
+        before, now = ([p.split(":", 2) for p in one.split()] for one in (text, current[name]))
         positional = [p[0] for p in before if p[1] != KEYWORD_ONLY]
         assert [p[0] for p in now if p[1] != KEYWORD_ONLY][: len(positional)] == positional, name
         defaults = {argument: default for argument, _, default in now}
         for argument, _, default in before:
-            assert defaults.pop(argument) == default or (name, argument) in IMPROVED_DEFAULTS
+            improved = (release, name, argument) in IMPROVED_DEFAULTS
+            assert defaults.pop(argument) == default or improved
         assert all(defaults.values()), f"{name} has a new argument with no default"
 
 

@@ -1,23 +1,12 @@
-"""Calls whose numbers a release promised to keep, and the public signatures.
+"""Calls whose estimates and standard errors release 0.1 promised to keep. All name `folds`."""
 
-`python -m tests.release.calls` adds to `recorded.json` whatever it lacks, and never changes what
-is there. Run it on the release itself.
-"""
-
-import inspect
-import json
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-import fate
-import fate.datasets
-import fate.learners
 from tests.studies import FORMULA, quiet, study, visits, with_gaps
 
-RECORD = Path(__file__).with_name("recorded.json")
 N = 180
 ESTIMATORS, ESTIMANDS = ("dr", "ipw", "or"), ("ate", "att", "atc", "overlap")
 SETTINGS = [
@@ -87,39 +76,9 @@ def numbers(call):
         estimates["arm"] = fit.arm(1)
     if treated and call.get("estimator", "dr") == "dr":
         estimates["bound"] = fit.sensitivity(0.05, 0.04).lower
-    found = {}
+    recorded = {}
     for name, estimate in estimates.items():
         some = np.linspace(0, len(estimate.params) - 1, 3).astype(int)
         values = [*estimate.params.iloc[some], *estimate.bse.iloc[some]]
-        found[name] = [float(f"{value:.9g}") for value in values]
-    return found
-
-
-def _described(parameter):
-    default = "" if parameter.default is parameter.empty else repr(parameter.default)
-    return f"{parameter.name}:{parameter.kind.value}:{default.replace(' ', '')}"
-
-
-def signatures():
-    """Each public callable's parameters, as name, kind and default. Other members have none."""
-    fit = fitted({"folds": 1})
-    owners = {
-        "fate": fate, "datasets": fate.datasets, "learners": fate.learners, "fit": fit,
-        "estimate": fit.average(), "balance": fit.balance(), "diagnostics": fit.diagnostics(),
-        "sensitivity": fit.sensitivity(), "test": fit.test(), "smoothing": fit.smoothing,
-    }  # fmt: skip
-    found = {}
-    for label, owner in owners.items():
-        for name in getattr(owner, "__all__", [n for n in dir(owner) if not n.startswith("_")]):
-            member, parameters = getattr(owner, name), []
-            if inspect.isroutine(member) or name == "FunGCN":
-                parameters = inspect.signature(member).parameters.values()
-            found[f"{label}.{name}"] = " ".join(map(_described, parameters))
-    return found
-
-
-if __name__ == "__main__":
-    record = {name_of(call): numbers(call) for call in CALLS} | signatures()
-    record |= json.loads(RECORD.read_text("utf-8")) if RECORD.exists() else {}
-    lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in record.items()]
-    RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+        recorded[name] = [float(f"{value:.9g}") for value in values]
+    return recorded
