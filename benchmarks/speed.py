@@ -21,8 +21,8 @@ from mixed_models import spline_model
 from scipy.special import expit
 
 from fate import FateWarning, api, fate
-from fate.inference.process import Process
-from fate.stacks import assemble
+from fate.designs import assemble
+from fate.inference.process import GaussianProcess
 
 SIZES = [(1000, 100, 5), (100_000, 200, 20), (10_000, 1440, 20)]
 
@@ -130,8 +130,8 @@ STAGES = {
     "Formula and input": (api, "build_sample"),
     "Models": (api, "cross_fit"),
     "Scores": (assemble, "estimate"),
-    "Gram matrix": (Process, "covariance"),
-    "Factor and draws": (Process, "maxima"),
+    "Gram matrix": (GaussianProcess, "covariance"),
+    "Factor and draws": (GaussianProcess, "maxima"),
 }
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from fate._errors import FateError, FateWarning
     from fate.api import fate
-    from fate.curves.smooth import smooth_curves
+    from fate.data.curves.smooth import smooth_curves
     from fate.results.compare import compare
     from fate.results.estimate import Estimate
     from fate.results.result import FateResult
@@ -23,7 +23,7 @@ _HOMES = {
     "FateWarning": "_errors",
     "compare": "results.compare",
     "fate": "api",
-    "smooth_curves": "curves.smooth",
+    "smooth_curves": "data.curves.smooth",
 }
 
 

@@ -37,14 +37,19 @@ def time_blocks(n: int, times: int, results: int = 1) -> Iterator[slice]:
     return blocks(times, n, max(_BLOCK_CELLS // results, _FEWEST_TIMES * n))
 
 
-def added(parts: Iterable[_Summand]) -> _Summand:
+def sum_of(parts: Iterable[_Summand]) -> _Summand:
     """Their sum, without the copy that `sum` makes by starting from zero."""
     return reduce(add, parts)
 
 
-def by_time(left: Floats, right: Floats) -> Floats:
+def matmul_by_time(left: Floats, right: Floats) -> Floats:
     """`left @ right`, stored time by time. numpy is twice as fast along long rows as short ones."""
     return (right.T @ left.T).T
+
+
+def safe_divide(numerator: Floats | float, denominator: Floats) -> Floats:
+    """The quotient, and zero where the denominator is zero."""
+    return np.asarray(numerator / np.where(denominator == 0, np.inf, denominator))
 
 
 def zero_filled(values: Floats) -> Floats:
@@ -52,18 +57,18 @@ def zero_filled(values: Floats) -> Floats:
     return np.fmax(values, 0) + np.fmin(values, 0)
 
 
-def crossed(features: Floats | Mask, curves: Floats) -> Floats:
+def row_products(features: Floats | Mask, curves: Floats) -> Floats:
     """Each feature (... × p) times each curve (... × K), row by row: ... × p K."""
     both = features[..., :, None] * curves[..., None, :]
     return both.reshape(*curves.shape[:-1], both.shape[-2] * both.shape[-1])
 
 
-def squares(values: Floats) -> Floats:
+def sum_of_squares(values: Floats) -> Floats:
     """Each column's sum of squares, with no array of them."""
     return np.asarray(np.einsum("it,it->t", values, values, dtype=float))
 
 
-def alike_columns(observed: Mask, columns: Iterable[int], most: float = np.inf) -> list[Ints]:
+def columns_by_pattern(observed: Mask, columns: Iterable[int], most: float = np.inf) -> list[Ints]:
     """The columns, in sets at which the same subjects are observed. It stops at `most` + 1 sets."""
     found: dict[bytes, list[int]] = {}
     for column in columns:

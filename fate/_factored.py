@@ -13,7 +13,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from fate._arrays import Floats, Ints, blocks, by_time
+from fate._arrays import Floats, Ints, blocks, matmul_by_time
 
 _ROWS = 2**17  # cells in a block of rows
 
@@ -82,12 +82,12 @@ class Factored:
         parts = blocks(len(self if members is None else members), width, _ROWS)
         return [part if members is None else members[part] for part in parts]
 
-    def written(self, dtype: Any = float, rows: Ints | None = None) -> Floats:
+    def dense(self, dtype: Any = float, rows: Ints | None = None) -> Floats:
         """The matrix itself, or some of its rows."""
         if rows is not None:
             parts = (_Part(p.scale[rows], p.basis[rows], p.coefficients) for p in self.parts)
             folds = [np.flatnonzero(np.isin(rows, members)) for members in self.folds]
-            return Factored(tuple(parts), (len(rows), self.shape[1]), folds).written(dtype)
+            return Factored(tuple(parts), (len(rows), self.shape[1]), folds).dense(dtype)
         whole = np.empty(self.shape, dtype)
         low = [(p, p.coefficients) for p in self.parts if p.coefficients is not None]
         for fold, members in enumerate(self.folds or [None]):
@@ -112,13 +112,13 @@ def product(
 ) -> Any:
     """`basis @ coefficients`, left as factors if `like` is. `folds` have a set each."""
     if not isinstance(like, Factored):
-        return by_time(basis, coefficients)
+        return matmul_by_time(basis, coefficients)
     part = _Part(np.ones(len(basis)), basis, coefficients if folds else coefficients[None])
     return Factored((part,), (len(basis), coefficients.shape[-1]), folds)
 
 
-def written(values: Any, dtype: Any = float, rows: Ints | None = None) -> Any:
+def dense(values: Any, dtype: Any = float, rows: Ints | None = None) -> Any:
     if isinstance(values, Factored):
-        return values.written(dtype, rows)
+        return values.dense(dtype, rows)
     found = values if rows is None else values[rows]
     return found if dtype is float else found.astype(dtype, copy=False)

@@ -119,7 +119,7 @@ def check_penalty(penalty: Any) -> None:
         raise FateError(f"penalty={penalty!r} should be 'gcv' or a number that is 0 or more.")
 
 
-def idle(option: str, reason: str) -> FateError:
+def unused_option(option: str, reason: str) -> FateError:
     """The refusal of an option that the user set and that would change nothing."""
     return FateError(f"{option} would do nothing: {reason}. Leave it out.")
 

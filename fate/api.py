@@ -17,12 +17,12 @@ from fate._options import (
     Switch,
 )
 from fate._threads import Shared
-from fate.fitting.crossfit import cross_fit
+from fate.data.sample.build import build_sample
+from fate.designs.dose.result import DoseResult
 from fate.formula.translate import caller_scope
 from fate.learners.resolve import resolve
-from fate.results.dose import DoseResult
+from fate.nuisance.crossfit import cross_fit
 from fate.results.result import FateResult
-from fate.sample.build import build_sample
 
 _FILTERS_KEPT = Shared(warnings.catch_warnings)  # libraries change them, and not thread-safely
 

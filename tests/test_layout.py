@@ -11,8 +11,8 @@ import fate.learners
 
 ROOT = Path(__file__).parents[1]
 STAGES = [
-    "formula", "curves", "inference", "sample", "learners", "fitting", "designs", "diagnostics",
-    "stacks", "report", "results", "datasets", "api",
+    "formula", "inference", "data", "learners", "nuisance", "estimates", "designs", "diagnostics",
+    "report", "results", "datasets", "api",
 ]  # fmt: skip
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))

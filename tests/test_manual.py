@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from fate.designs.complete import score
+from fate.designs.pointwise.score import score
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from fate import FateError, fate
-from fate.inference.process import Process
+from fate.inference.process import GaussianProcess
 from tests.studies import FORMULA, quiet, study
 
 SCRIPT = """
@@ -33,7 +33,7 @@ def test_a_second_summary_or_plot_redoes_no_simulation(data, curves, monkeypatch
     fit = fate(FORMULA, data, curves)
     for again in (False, True):
         if again:
-            monkeypatch.delattr(Process, "simulate")
+            monkeypatch.delattr(GaussianProcess, "simulate")
         for band in ("sup-t", "multiplier", "gp-quantile"):
             assert fit.summary(band=band).tables
             fit.plot(band=band)

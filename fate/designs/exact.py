@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from fate.curves.panel import Panel
-from fate.inference.estimated import Estimated
+from fate.data.curves.panel import Panel
+from fate.inference.linear import AsymptoticallyLinear
 
 
-def settle_exact_times(panel: Panel, curve: Estimated, level: float, unit: float) -> None:
+def settle_exact_times(
+    panel: Panel, curve: AsymptoticallyLinear, level: float, unit: float
+) -> None:
     """Replace rounding noise, whose t value could be anything, in place.
 
     `level` is the estimate if every outcome is 1. `unit` takes the outcome's units to its own.

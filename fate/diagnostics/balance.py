@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats
-from fate.fitting.crossfit import CrossFit
+from fate.nuisance.crossfit import CrossFit
 
 IMBALANCE = 0.1  # the customary limit on a standardised difference
 
@@ -19,7 +19,7 @@ def analysis_weights(fit: CrossFit) -> Floats:
 def _covariates(fit: CrossFit) -> dict[str, Floats]:
     """Both models' columns, with every level of a factor, the reference too."""
     found: dict[str, Floats] = {}
-    for design in (fit.sample.propensity_design, fit.sample.outcome_design):
+    for design in (fit.sample.propensity_covariates, fit.sample.outcome_covariates):
         for term, columns in design.columns_by_term().items():
             if term.kind == "category":
                 factor = design.factors[term.label]

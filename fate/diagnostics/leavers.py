@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from fate._arrays import Floats, Mask
-from fate.curves.panel import Panel
-from fate.fitting.crossfit import CrossFit
-from fate.fitting.weights import Weight
-from fate.inference.estimated import Estimated, total
+from fate.data.curves.panel import Panel
+from fate.inference.linear import AsymptoticallyLinear, total
+from fate.nuisance.crossfit import CrossFit
+from fate.nuisance.weights import Weight
 
 
 def has_left(panel: Panel) -> Mask:
@@ -27,7 +27,7 @@ def has_left(panel: Panel) -> Mask:
     return np.asarray((last < panel.grid[-1] - long) & (panel.times > last + usual))
 
 
-def share_left(fit: CrossFit, panel: Panel, arm: int) -> Estimated:
+def share_left(fit: CrossFit, panel: Panel, arm: int) -> AsymptoticallyLinear:
     """Of the estimand's population, had all been in this arm."""
     left: Floats = has_left(panel) * 1.0
     members, shares = fit.sample.weights * (fit.sample.arm == arm), []

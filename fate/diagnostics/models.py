@@ -12,29 +12,28 @@ from statsmodels.discrete.discrete_model import Logit, MNLogit, Probit
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
-from fate._arrays import Floats
+from fate._arrays import Floats, safe_divide
 from fate._errors import FateError
-from fate.fitting.crossfit import CrossFit, Split
-from fate.fitting.followup import FollowUp, fit_followup
-from fate.fitting.hazards import Hazards
-from fate.fitting.staying import Coming
-from fate.fitting.steps import Step
-from fate.inference.footing import ratio
-from fate.learners.choice import Choice
+from fate.data.sample.sample import Sample
+from fate.designs.longitudinal.censoring import VisitModel
+from fate.designs.longitudinal.models import FollowUp, fit_followup
+from fate.designs.pointwise.models import Step
+from fate.designs.survival.models import Hazards
 from fate.learners.glm import Glm
+from fate.learners.logit import LogitOrProbit
 from fate.learners.ols import LeastSquares
 from fate.learners.protocols import CurveTask, Folds
-from fate.sample.sample import Sample
+from fate.nuisance.crossfit import CrossFit, Split
 
 
 def propensity_fit(fit: CrossFit) -> Any:
     sample, learner = fit.sample, fit.learners.propensity
-    if not isinstance(learner, Choice):
+    if not isinstance(learner, LogitOrProbit):
         raise FateError(
             f"propensity_fit is for the built-in logit and probit, not {learner.name!r}. "
             "See fit.propensity."
         )
-    design = sample.propensity_design
+    design = sample.propensity_covariates
     weighted = np.ptp(sample.weights) > 0
     if weighted and sample.arms > 2:
         raise FateError(
@@ -80,7 +79,7 @@ def outcome_fit(fit: CrossFit) -> dict[Any, pd.DataFrame]:
     sample, learner = fit.sample, fit.learners.outcome
     if not isinstance(learner, LeastSquares):
         raise FateError(f"outcome_fit is for the built-in OLS, not {learner.name!r}.")
-    design, curves = sample.outcome_design, {}
+    design, curves = sample.outcome_covariates, {}
     whole = replace(fit.splits[0].task, folds=Folds.none(sample.n))
     for arm, level in enumerate(sample.units.levels):
         tables = {}
@@ -134,7 +133,7 @@ def chance_observed(fit: CrossFit) -> Floats:
                 some = np.linspace(0, curves.shape[1] - 1, 50).astype(int)
                 chances.append(np.exp(-risks @ curves[:, some]).mean(axis=1))
             elif isinstance(fitted, FollowUp):
-                coming = Coming.fit(model, panel, fitted.mixed.visits, leaving=False)
+                coming = VisitModel.fit(model, panel, fitted.mixed.visits, leaving=False)
                 chances.append(coming.chances[sample.arm, np.arange(sample.n)].mean(axis=1))
             else:
                 own = cast(Step, fitted).attendance if split.weighted else model.fit(panel)
@@ -162,13 +161,13 @@ def outcome_r2(fit: CrossFit, outcome: int) -> Floats:
     for times in fit.time_blocks(outcome):
         seen = np.broadcast_to(panel.observed, panel.values.shape)[:, times]
         values = np.where(seen, panel.values[:, times], 0)
-        means = ratio(weights @ values, weights @ seen)
+        means = safe_divide(weights @ values, weights @ seen)
         if isinstance(fitted := fit.splits[0].outcomes[outcome], FollowUp) and panel.pooled:
             means = np.array([fitted.mean_of_arm(arm) for arm in range(sample.arms)])
         total += weights @ np.square((values - means[sample.arm]) * seen).sum(axis=1)
         for split in fit.splits:
             error += weights @ np.square(residuals(split, outcome, times, 1)).sum(axis=1)
-    return np.where(total > 0, 1 - ratio(error / len(fit.splits), total), np.nan)
+    return np.where(total > 0, 1 - safe_divide(error / len(fit.splits), total), np.nan)
 
 
 def deviance_explained(shares: Floats, chances: Floats, weights: Floats) -> float:

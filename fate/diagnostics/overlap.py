@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Floats, blocks, squares
+from fate._arrays import Floats, blocks, sum_of_squares
 from fate.diagnostics import models
 from fate.diagnostics.balance import analysis_weights
-from fate.fitting.crossfit import CrossFit
 from fate.learners.protocols import Probabilities
+from fate.nuisance.crossfit import CrossFit
 
 
 def shown_propensity(fit: CrossFit) -> Floats:
@@ -59,7 +59,7 @@ def probability_fits(fit: CrossFit) -> dict[str, float]:
         )
     explained = [
         models.deviance_explained(
-            task.target[task.rows], chances(factor.fit)[task.rows], task.weights[task.rows]
+            task.response[task.rows], chances(factor.fit)[task.rows], task.weights[task.rows]
         )
         for factor in fit.attendance_factors
         if factor.fit and (task := factor.task)
@@ -73,7 +73,7 @@ def variance_shares(influences: Sequence[Floats]) -> Floats:
     """Each subject's share of the squared influence, averaged over time."""
     share = np.zeros(len(influences[0]))
     for influence in influences:
-        total = squares(influence)
+        total = sum_of_squares(influence)
         scale = np.divide(1, total, out=np.zeros_like(total), where=total > 0)
         for rows in blocks(*influence.shape):
             share[rows] += np.square(influence[rows], dtype=float) @ scale

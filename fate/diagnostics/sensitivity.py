@@ -14,13 +14,13 @@ import numpy as np
 
 from fate._arrays import Floats
 from fate._errors import FateError, Notes, suggestion
+from fate.designs.longitudinal.models import FollowUp
+from fate.designs.pointwise.models import Step
 from fate.diagnostics.models import residuals
-from fate.fitting.crossfit import CrossFit, Split
-from fate.fitting.followup import FollowUp
-from fate.fitting.steps import Step
-from fate.formula.design import Design
-from fate.inference.estimated import Estimated, mean, total
+from fate.formula.matrix import DesignMatrix
+from fate.inference.linear import AsymptoticallyLinear, mean, total
 from fate.learners.supplied import Known, Supplied
+from fate.nuisance.crossfit import CrossFit, Split
 
 
 def strength(cf_y: float, cf_d: float, rho: float) -> float:
@@ -33,16 +33,16 @@ def robustness(ratio: Floats) -> Floats:
         return np.asarray(2 / (1 + np.sqrt(1 + 4 / ratio**2)))
 
 
-def bias_scale(fit: CrossFit, outcome: int, signs: Mapping[int, float]) -> Estimated:
+def bias_scale(fit: CrossFit, outcome: int, signs: Mapping[int, float]) -> AsymptoticallyLinear:
     """`sigma(t) nu` at the reported times."""
     return (_sigma2(fit, outcome) * _nu2(fit, signs)) ** 0.5
 
 
-def _sigma2(fit: CrossFit, outcome: int) -> Estimated:
+def _sigma2(fit: CrossFit, outcome: int) -> AsymptoticallyLinear:
     """The mean squared residual of everybody, observed or not."""
     sample, panel = fit.sample, fit.sample.panels[outcome]
 
-    def of(split: Split) -> Estimated:
+    def of(split: Split) -> AsymptoticallyLinear:
         fitted = split.outcomes[outcome]
         seen = (
             fitted.weights()
@@ -59,7 +59,7 @@ def _sigma2(fit: CrossFit, outcome: int) -> Estimated:
     return total(map(of, fit.splits)) / len(fit.splits)
 
 
-def _nu2(fit: CrossFit, signs: Mapping[int, float]) -> Estimated:
+def _nu2(fit: CrossFit, signs: Mapping[int, float]) -> AsymptoticallyLinear:
     """`mean(2 m(alpha) - alpha²)`."""
     weights = fit.sample.weights[:, None]
     means = (mean(weights * _riesz_score(fit, split, signs)[:, None]) for split in fit.splits)
@@ -87,7 +87,7 @@ def benchmark_strength(
     sample = fit.sample
     if isinstance(fit.learners.outcome, Supplied) or isinstance(fit.learners.propensity, Known):
         raise FateError("benchmark= refits both models, so it cannot work with supplied values.")
-    terms = {*sample.outcome_design.terms, *sample.propensity_design.terms}
+    terms = {*sample.outcome_covariates.terms, *sample.propensity_covariates.terms}
     known = sorted({name for term in terms for name in (*term.variables, term.label)})
     for name in names:
         if name not in known:
@@ -95,14 +95,14 @@ def benchmark_strength(
                 f"benchmark= names {name!r}, which is not a covariate. {suggestion(name, known)}"
             )
 
-    def shortened(design: Design) -> Design:
+    def shortened(design: DesignMatrix) -> DesignMatrix:
         return design.without([t for t in design.terms if {*t.variables, t.label} & set(names)])
 
     short = CrossFit(
         replace(
             sample,
-            outcome_design=shortened(sample.outcome_design),
-            propensity_design=shortened(sample.propensity_design),
+            outcome_covariates=shortened(sample.outcome_covariates),
+            propensity_covariates=shortened(sample.propensity_covariates),
         ),
         fit.options,
         fit.learners,

@@ -17,8 +17,8 @@ from formulaic.parser import types as parsed
 from fate._arrays import Mask, require_memory
 from fate._errors import FateError, Notes, count, listing
 from fate.formula import columns, logic, syntax
-from fate.formula.design import Design, Term
 from fate.formula.evaluate import evaluate, undefined, unwrapped
+from fate.formula.matrix import DesignMatrix, Term
 from fate.formula.specification import Covariates
 from fate.formula.translate import Expression, Translator
 
@@ -68,10 +68,10 @@ def missing_rows(evaluated: Evaluated) -> dict[str, Mask]:
     }
 
 
-def materialise(covariates: Covariates, evaluated: Evaluated, n: int, notes: Notes) -> Design:
+def materialise(covariates: Covariates, evaluated: Evaluated, n: int, notes: Notes) -> DesignMatrix:
     """Build the design from the factors' values, none of which is missing."""
     if not covariates.terms:
-        return Design.of(np.empty((n, 0)), [], [])
+        return DesignMatrix.of(np.empty((n, 0)), [], [])
     coded = {factor: _for_coding(evaluated[factor]) for factor in covariates.factors}
     levels = {f: _levels(f, value) for f, value in coded.items() if is_category(value)}
     _check_width(covariates, coded, levels, n)
@@ -93,7 +93,7 @@ def materialise(covariates: Covariates, evaluated: Evaluated, n: int, notes: Not
         term = terms[int(bad.any(axis=0).argmax())]
         raise _not_finite(term.label, bad[:, [t == term for t in terms]].any(axis=1).sum())
 
-    design = Design.of(matrix, names, terms)
+    design = DesignMatrix.of(matrix, names, terms)
     lost += [name for name in names if name not in design.names]
     if lost := [name for name in lost if name not in covariates.markers and MISSING not in name]:
         notes.add(f"Dropped as constant or collinear with earlier covariates: {listing(lost, 8)}.")

@@ -12,7 +12,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
 from fate._errors import FateError
-from fate.formula.dose import parse_dose
+from fate.designs.dose.treatment import parse_dose
 from fate.formula.translate import Expression, Translator, split
 
 _EXAMPLE = "'Y ~ A | age + sex'"

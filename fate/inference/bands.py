@@ -10,22 +10,22 @@ from scipy import special
 
 from fate._arrays import Floats, blocks
 from fate._errors import FateError, check_choice
+from fate.inference.distribution import cornish_fisher, to_t
 from fate.inference.fair import fair_critical_values
-from fate.inference.footing import lean, to_t
-from fate.inference.process import Process
+from fate.inference.process import GaussianProcess
 
 Band = Literal["sup-t", "multiplier", "fast-fair", "gp-quantile"]
 Side = Literal["two-sided", "greater", "less"]
-Reach = tuple[Floats, Floats]
+HalfWidths = tuple[Floats, Floats]
 
 
-def _reach(process: Process, critical: Floats) -> Reach:
-    below, above = lean(critical, process.skew)
+def _half_widths(process: GaussianProcess, critical: Floats) -> HalfWidths:
+    below, above = cornish_fisher(critical, process.skew)
     return below * process.se, above * process.se
 
 
-def pointwise(process: Process, alpha: float) -> Reach:
-    return _reach(process, to_t(-special.ndtri(alpha / 2), process.df))
+def pointwise(process: GaussianProcess, alpha: float) -> HalfWidths:
+    return _half_widths(process, to_t(-special.ndtri(alpha / 2), process.df))
 
 
 def tails(side: Side) -> int:
@@ -34,14 +34,14 @@ def tails(side: Side) -> int:
     return 1 if side == "two-sided" else 2
 
 
-def _most(process: Process, single: float, side: Side) -> float:
+def _most(process: GaussianProcess, single: float, side: Side) -> float:
     """A bound on the chance at any time, from that at one: Šidák's, or one-sided Bonferroni's."""
     times = np.count_nonzero(process.random)
     return float(1 - (1 - single) ** times if side == "two-sided" else min(single * times, 1))
 
 
 def sup_critical_value(
-    process: Process, alpha: float, multiplier: bool = False, side: Side = "two-sided"
+    process: GaussianProcess, alpha: float, multiplier: bool = False, side: Side = "two-sided"
 ) -> float:
     """The Gaussian critical value c, such that `sup_pvalue(z) < alpha` exactly when z > c."""
     low, times = -special.ndtri(alpha * tails(side) / 2), np.count_nonzero(process.random)
@@ -59,7 +59,7 @@ def sup_critical_value(
     return float(np.clip(maxima[-1 - allowed], low, -special.ndtri(each)))
 
 
-def sup_pvalue(process: Process, largest: float, side: Side) -> float:
+def sup_pvalue(process: GaussianProcess, largest: float, side: Side) -> float:
     single = 2 * special.ndtr(-largest) / tails(side)
     if np.count_nonzero(process.random) <= 1:
         return max(float(single), np.finfo(float).tiny)
@@ -68,11 +68,13 @@ def sup_pvalue(process: Process, largest: float, side: Side) -> float:
     return max(float(simulated), 1 / (1 + process.draws))
 
 
-def sup_t(process: Process, alpha: float, multiplier: bool, side: Side) -> Reach:
-    return _reach(process, to_t(sup_critical_value(process, alpha, multiplier, side), process.df))
+def sup_t(process: GaussianProcess, alpha: float, multiplier: bool, side: Side) -> HalfWidths:
+    return _half_widths(
+        process, to_t(sup_critical_value(process, alpha, multiplier, side), process.df)
+    )
 
 
-def gp_quantile(process: Process, alpha: float) -> Reach:
+def gp_quantile(process: GaussianProcess, alpha: float) -> HalfWidths:
     """The paper's band: quantiles of the Gaussian draws, time by time."""
     quantiles = [
         np.quantile(
@@ -87,8 +89,8 @@ def gp_quantile(process: Process, alpha: float) -> Reach:
 
 
 def fast_fair(
-    process: Process, alpha: float, intervals: int, times: Floats, runs: Sequence[slice]
-) -> Reach:
+    process: GaussianProcess, alpha: float, intervals: int, times: Floats, runs: Sequence[slice]
+) -> HalfWidths:
     """Each run of times that are neighbours on one curve spends its share of alpha."""
     distance = process.distances
     runs = [run for run in runs if process.random[run].any()]
@@ -105,4 +107,4 @@ def fast_fair(
         critical[at] = fair_critical_values(
             unit, steps / np.diff(unit), process.df[at], share, intervals
         )
-    return _reach(process, critical)
+    return _half_widths(process, critical)

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import special
 from scipy.ndimage import maximum_filter1d
 
-from fate._arrays import Floats, Ints, blocks
+from fate._arrays import Floats, Ints, blocks, safe_divide
 from fate.inference.bands import Side, sup_pvalue, tails
-from fate.inference.footing import ratio, to_gaussian, upright
-from fate.inference.process import Process
+from fate.inference.distribution import inverse_cornish_fisher, to_gaussian
+from fate.inference.process import GaussianProcess
 
 Method = Literal["sup", "l2"]
 _EVERY_INTERVAL = 256  # times; on longer curves, long intervals end on a coarser lattice
@@ -20,22 +20,22 @@ _RESOLUTION = 32
 _GRAM_CELLS = 2**22
 
 
-def studentise(process: Process, difference: Floats) -> Floats:
+def studentise(process: GaussianProcess, difference: Floats) -> Floats:
     """At a time that is known exactly, t is zero or infinite."""
     exact = np.where(difference == 0, 0, np.copysign(np.inf, difference))
     return np.asarray(np.divide(difference, process.se, out=exact, where=process.random))
 
 
-def _evidence(process: Process, difference: Floats) -> Floats:
+def _evidence(process: GaussianProcess, difference: Floats) -> Floats:
     """The size of t, less the allowance for skew that the bands make."""
-    return upright(studentise(process, difference), process.skew)
+    return inverse_cornish_fisher(studentise(process, difference), process.skew)
 
 
-def pointwise(process: Process, difference: Floats) -> Floats:
+def pointwise(process: GaussianProcess, difference: Floats) -> Floats:
     return np.asarray(2 * special.stdtr(process.df, -_evidence(process, difference)))
 
 
-def sup(process: Process, difference: Floats, side: Side) -> tuple[float, float, int]:
+def sup(process: GaussianProcess, difference: Floats, side: Side) -> tuple[float, float, int]:
     """The furthest t, the p-value, and the time that decides it.
 
     Where degrees of freedom or skew differ between times, that need not be the furthest t's.
@@ -51,7 +51,7 @@ def sup(process: Process, difference: Floats, side: Side) -> tuple[float, float,
     return furthest, sup_pvalue(process, z.max(), side), int(z.argmax())
 
 
-def _summands(process: Process, difference: Floats, spacing: Floats) -> Floats:
+def _summands(process: GaussianProcess, difference: Floats, spacing: Floats) -> Floats:
     """Each time's part in the four sums that `_threshold` takes."""
     size = np.where(process.random, _evidence(process, difference) * process.se, difference)
     variance = spacing * process.se**2
@@ -67,16 +67,16 @@ def _threshold(sums: Floats, squared_covariances: Floats) -> Floats:
     about ten degrees of freedom, so it is taken at two more.
     """
     observed, expected, per_df, times = sums
-    df = np.maximum(ratio(expected, per_df), 1)
-    plug_in = np.clip(ratio(expected**2, squared_covariances), 1, np.maximum(times, 1))
+    df = np.maximum(safe_divide(expected, per_df), 1)
+    plug_in = np.clip(safe_divide(expected**2, squared_covariances), 1, np.maximum(times, 1))
     k = ((df + 3) * plug_in - 2) / np.maximum(df + 2 - plug_in, 1e-9)
     k = np.clip(k, plug_in, np.maximum(times, 1))
-    tail = special.fdtrc(k, k * df, ratio(observed, expected))
+    tail = special.fdtrc(k, k * df, safe_divide(observed, expected))
     quantile = special.chdtri(plug_in, np.maximum(tail, 1e-300))
     return np.where(expected > 0, expected * quantile / plug_in, observed)
 
 
-def l2(process: Process, difference: Floats, spacing: Floats) -> tuple[float, float]:
+def l2(process: GaussianProcess, difference: Floats, spacing: Floats) -> tuple[float, float]:
     rows = process.units() * (np.sqrt(spacing) / process.n)
     rows = rows if len(rows) >= rows.shape[1] else rows.T  # either way round, the sum is the same
     columns = blocks(rows.shape[1], rows.shape[1], _GRAM_CELLS)
@@ -89,7 +89,9 @@ def l2(process: Process, difference: Floats, spacing: Floats) -> tuple[float, fl
     return float(spacing @ difference**2), (1 + beyond) / (1 + process.draws)
 
 
-def _squared_covariances(process: Process, spacing: Floats, starts: Ints, stops: Ints) -> Floats:
+def _squared_covariances(
+    process: GaussianProcess, spacing: Floats, starts: Ints, stops: Ints
+) -> Floats:
     """The sum of the squared weighted covariances among the times of each interval."""
     rows = process.units() * (np.sqrt(spacing) / process.n)
     times = len(spacing)
@@ -105,7 +107,7 @@ def _squared_covariances(process: Process, spacing: Floats, starts: Ints, stops:
 
 
 def intervalwise(
-    process: Process, difference: Floats, spacing: Floats, curves: Sequence[slice]
+    process: GaussianProcess, difference: Floats, spacing: Floats, curves: Sequence[slice]
 ) -> Floats:
     """At each time, the largest p-value of the L² tests on the intervals that hold it.
 

@@ -11,9 +11,8 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from fate._arrays import Floats, Mask
+from fate._arrays import Floats, Mask, safe_divide
 from fate._errors import FateError
-from fate.inference.footing import ratio
 
 _NEAREST = 0.8  # standard errors from 0 or 1, within which a logit's interval would be all of them
 
@@ -60,7 +59,7 @@ class Link:
         q = np.where(inside, p, 0.5)
         bent = special.expit(special.logit(q) + step / (q * (1 - q)))
         # With hardly an event the error is badly known, so reach at least as far as Wilson would.
-        squared = np.square(ratio(step.clip(-1e9, 1e9), se / abs(self.factor)))
+        squared = np.square(safe_divide(step.clip(-1e9, 1e9), se / abs(self.factor)))
         reach = np.maximum(np.abs(step), squared / (df + 1 + squared))
         edge = (p.clip(0, 1) + np.copysign(reach, step)).clip(0, 1)
         return self.offset + self.factor * np.where(inside, bent, edge)

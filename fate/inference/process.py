@@ -8,8 +8,16 @@ from operator import iadd
 
 import numpy as np
 
-from fate._arrays import CACHE_CELLS, Floats, Ints, Mask, blocks, require_memory, squares
-from fate.inference.footing import ratio
+from fate._arrays import (
+    CACHE_CELLS,
+    Floats,
+    Ints,
+    Mask,
+    blocks,
+    require_memory,
+    safe_divide,
+    sum_of_squares,
+)
 
 _MOST_FOR_GRAM = 4000  # times; beyond this, no T × T matrix is formed for a simulation
 _FEW_FOR_GRAM = 2000  # beyond this, only if it is small beside the influence curves
@@ -17,7 +25,7 @@ _GRAM_CELLS = 2**19
 _DRAW_CELLS = 2**20
 
 
-class Process:
+class GaussianProcess:
     """The error of a mean over n subjects.
 
     `curves` holds the independent units' influence, for one curve after another in time. Many
@@ -33,7 +41,7 @@ class Process:
 
     @cached_property
     def se(self) -> Floats:
-        return np.sqrt(np.concatenate([squares(curve) for curve in self._curves])) / self.n
+        return np.sqrt(np.concatenate([sum_of_squares(curve) for curve in self._curves])) / self.n
 
     @property
     def random(self) -> Mask:
@@ -42,7 +50,7 @@ class Process:
 
     @cached_property
     def _inverse(self) -> Floats:
-        return ratio(1 / self.n, self.se)
+        return safe_divide(1 / self.n, self.se)
 
     def units(self, rows: slice = slice(None)) -> Floats:
         """Units × times."""
@@ -63,11 +71,11 @@ class Process:
     def distances(self) -> Floats:
         """`sqrt(2 - 2 corr)` between each time and the next."""
         steps = (np.diff(self.units(rows) * self._inverse) for rows in self._rows(CACHE_CELLS))
-        return np.sqrt(sum(map(squares, steps)))
+        return np.sqrt(sum(map(sum_of_squares, steps)))
 
     @cached_property
     def _cholesky(self) -> Floats:
-        correlation, inverse = self.covariance(), ratio(1, self.se)
+        correlation, inverse = self.covariance(), safe_divide(1, self.se)
         correlation *= inverse
         correlation *= inverse[:, None]
         # Smooth curves have a singular correlation. Unlike pivoting, a tiny nugget keeps the
@@ -92,7 +100,9 @@ class Process:
                 yield noise
             return
         curves = [curve if curve.dtype == np.float32 else _single(curve) for curve in self._curves]
-        inverse = ratio(1, np.sqrt(np.concatenate([squares(curve) for curve in curves])))
+        inverse = safe_divide(
+            1, np.sqrt(np.concatenate([sum_of_squares(curve) for curve in curves]))
+        )
         for part in blocks(self.draws, max(units, times), _DRAW_CELLS):
             noise = _normals(rng, units, part.stop - part.start)
             drawn = np.vstack([curve.T @ noise for curve in curves])
@@ -109,14 +119,14 @@ class Process:
         return self._maxima[key]
 
 
-class Differences(Process):
+class Differences(GaussianProcess):
     """The errors at the `left` times of a process less those at the `right` ones.
 
     Twenty groups make 190 pairs, so their draws are differences of the groups' own.
     """
 
     def __init__(
-        self, of: Process, left: Ints, right: Ints, *, se: Floats, df: Floats, skew: Floats
+        self, of: GaussianProcess, left: Ints, right: Ints, *, se: Floats, df: Floats, skew: Floats
     ) -> None:
         super().__init__([], n=of.n, df=df, skew=skew, draws=of.draws, seed=of.seed)
         self._of, self._left, self._right, self.se = of, left, right, se
@@ -127,7 +137,7 @@ class Differences(Process):
         return units[:, self._left] - units[:, self._right]
 
     def simulate(self, multiplier: bool = False) -> Iterator[Floats]:
-        a, b = (ratio(self._of.se[t], self.se)[:, None] for t in (self._left, self._right))
+        a, b = (safe_divide(self._of.se[t], self.se)[:, None] for t in (self._left, self._right))
         a, b = a.astype(np.float32), b.astype(np.float32)
         for block in self._of.simulate(multiplier):
             for part in blocks(block.shape[1], len(self.se), _DRAW_CELLS):
@@ -136,7 +146,7 @@ class Differences(Process):
 
 def _single(curve: Floats) -> Floats:
     """In single precision, each time scaled to length one so that nothing overflows."""
-    inverse = ratio(1, np.sqrt(squares(curve)))
+    inverse = safe_divide(1, np.sqrt(sum_of_squares(curve)))
     return np.multiply(curve, inverse, out=np.empty(curve.shape, np.float32), casting="same_kind")
 
 

@@ -13,7 +13,7 @@ from fate._arrays import Floats, Ints
 _MOST_COSINES = 200
 
 
-def independent(values: Floats, cluster: Ints) -> Floats:
+def cluster_sums(values: Floats, cluster: Ints) -> Floats:
     """The subjects' rows summed within clusters, in the clusters' order.
 
     `cluster` numbers them from 0. Without clustering, each subject is one.
@@ -35,18 +35,18 @@ class Clusters:
         return self.cluster
 
     def units(self, influence: Floats) -> Floats:
-        return independent(influence, self.cluster)
+        return cluster_sums(influence, self.cluster)
 
-    def allowance(self, carried: Floats, cells: Ints) -> tuple[float, float]:
+    def allowance(self, variance_shares: Floats, cells: Ints) -> tuple[float, float]:
         """A factor for an estimate's influence, and a limit on its degrees of freedom.
 
-        See `Footing.carried`. `cells` numbers the groups whose own means went into the estimate.
+        `cells` numbers the groups whose own means went into the estimate.
         """
         return 1, np.inf
 
-    def _shares(self, carried: Floats) -> Floats:
+    def _shares(self, variance_shares: Floats) -> Floats:
         """Each subject's share of the variance."""
-        return carried / np.sqrt(np.bincount(self.cluster))[self.cluster]
+        return variance_shares / np.sqrt(np.bincount(self.cluster))[self.cluster]
 
 
 @dataclass(frozen=True)
@@ -66,14 +66,14 @@ class Strata(Clusters):
 
     def units(self, influence: Floats) -> Floats:
         sums, m = super().units(influence), self.sizes[:, None]
-        means = independent(sums, self.stratum) / m * (m > 1)
+        means = cluster_sums(sums, self.stratum) / m * (m > 1)
         unused, scale = m - np.bincount(self.stratum)[:, None], np.sqrt(m / np.maximum(m - 1, 1))
         rows = (sums - means[self.stratum]) * scale[self.stratum]
         return np.vstack([rows, (means * np.sqrt(unused) * scale)[unused[:, 0] > 0]])
 
-    def allowance(self, carried: Floats, cells: Ints) -> tuple[float, float]:
+    def allowance(self, variance_shares: Floats, cells: Ints) -> tuple[float, float]:
         """Satterthwaite's over the strata, which is at most the clusters less the strata."""
-        shares = np.bincount(self.stratum[self.cluster], self._shares(carried))
+        shares = np.bincount(self.stratum[self.cluster], self._shares(variance_shares))
         found = shares.sum() ** 2 / ((shares**2 / np.maximum(self.sizes - 1, 1)).sum() or 1)
         return 1, float(np.clip(found, 1, max((self.sizes - 1).sum(), 1)))
 
@@ -102,12 +102,12 @@ class Series(Clusters):
     def units(self, influence: Floats) -> Floats:
         return self._cosines @ super().units(influence)
 
-    def allowance(self, carried: Floats, cells: Ints) -> tuple[float, float]:
+    def allowance(self, variance_shares: Floats, cells: Ints) -> tuple[float, float]:
         """A group that fills one stretch of time takes most of its own slow waves into its mean.
 
         So scale the variance to be unbiased for independent noise, with Satterthwaite's df.
         """
-        shares, waves = self._shares(carried), self._cosines[:, self.cluster]
+        shares, waves = self._shares(variance_shares), self._cosines[:, self.cluster]
         expected = waves * shares @ waves.T
         for own in (shares * (cells == cell) for cell in np.unique(cells)):
             expected -= np.outer(waves @ own, waves @ own) / (own.sum() or 1)

@@ -32,7 +32,7 @@ class _Flexible:
     def _training(
         self, task: Task, rows: Ints, y: Floats, fold: int, grid: Floats | None = None
     ) -> Training:
-        design = task.design
+        design = task.covariates
         variables = [
             (term.label, own, str(term.kind)) for term, own in design.columns_by_term().items()
         ]
@@ -54,12 +54,15 @@ class _Flexible:
                     "them. The average is still weighted."
                 )
         members = self.members
-        if not task.design.names:  # as when a benchmark takes the last covariate out
+        if not task.covariates.names:  # as when a benchmark takes the last covariate out
             return [
                 Stacked(np.tile(d.weights @ d.y / d.weights.sum(), (len(rows), 1)))
                 for d, rows in jobs
             ]
-        job, x = partial(_job, members, classes=classes, config=get_config()), task.design.matrix
+        job, x = (
+            partial(_job, members, classes=classes, config=get_config()),
+            task.covariates.matrix,
+        )
         done = task.runner.run([partial(job, data, x[rows]) for data, rows in jobs])
         heard = sorted({text for _, texts in done for text in texts})
         if heard:
@@ -94,7 +97,7 @@ class FlexibleOutcome(_Flexible):
         linear = LeastSquares().fit(task, folds) if task.gaps else None
         jobs, trained = [], [task.folds.training(usable, fold) for fold in folds]
         for j, (fold, rows) in enumerate(zip(folds, trained, strict=True)):
-            y = task.target[rows]
+            y = task.response[rows]
             if linear and task.observed.shape[1] > 1:
                 least = (
                     np.nanmin(y) if any(map(contract.needs_own_scale, self.members)) else -np.inf
@@ -126,10 +129,10 @@ class FlexibleProbability(_Flexible):
         for fold in range(task.folds.count):
             rows = task.folds.training(task.rows, fold)
             jobs.append(
-                (self._training(task, rows, task.target[rows], fold), task.folds.held_out(fold))
+                (self._training(task, rows, task.response[rows], fold), task.folds.held_out(fold))
             )
         done = self._run(task, jobs, classes=True)
-        values = np.empty(task.target.shape)
+        values = np.empty(task.response.shape)
         for (_, rows), result in zip(jobs, done, strict=True):
             values[rows] = result.values
         stacks = [result.weights for result in done if result.weights is not None]

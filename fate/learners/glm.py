@@ -11,7 +11,7 @@ from scipy import special
 
 from fate._arrays import Floats, Ints, blocks
 from fate._errors import FateError
-from fate.learners.ols import LeastSquares, LinearFit, grams
+from fate.learners.ols import LeastSquares, LinearFit, gram_matrices
 from fate.learners.protocols import CurveTask
 
 Family = Literal["logit", "poisson"]
@@ -51,7 +51,7 @@ class Glm(LeastSquares):
         return "logit" if self.family == "logit" else "Poisson"
 
     def solve(self, task: CurveTask, folds: Sequence[int], levels: int) -> list[LinearFit]:
-        low, high = np.nanmin(task.target), np.nanmax(task.target)
+        low, high = np.nanmin(task.response), np.nanmax(task.response)
         if low < 0 or (self.family == "logit" and high > 1):
             needs = "from 0 to 1" if self.family == "logit" else "that are not negative"
             raise FateError(
@@ -61,13 +61,16 @@ class Glm(LeastSquares):
         return [self._fold(task, task.folds.training(task.rows, fold), levels) for fold in folds]
 
     def _fold(self, task: CurveTask, rows: Ints, levels: int) -> GlmFit:
-        basis, times = task.design.basis, task.target.shape[1]
+        basis, times = task.covariates.basis, task.response.shape[1]
         x, p = basis[rows], basis.shape[1]
         coefficients, inverse = np.empty((p, times)), np.empty((times, p, p))
         shrunk = np.zeros(times, dtype=bool)
         for part in blocks(times, len(rows), 2**20):
-            seen = np.broadcast_to(task.observed, task.target.shape)[rows, part]
-            y, weights = np.where(seen, task.target[rows, part], 0), task.weights[rows, None] * seen
+            seen = np.broadcast_to(task.observed, task.response.shape)[rows, part]
+            y, weights = (
+                np.where(seen, task.response[rows, part], 0),
+                task.weights[rows, None] * seen,
+            )
             others = ((y < 1) & seen).sum(axis=0) if self.family == "logit" else np.inf
             shrunk[part] = np.minimum((y > 0).sum(axis=0), others) < _EVENTS_PER_SLOPE * (
                 p - levels
@@ -102,7 +105,7 @@ class Glm(LeastSquares):
         coefficients = np.vstack([start, np.zeros((p - levels, y.shape[1]))])
         for _ in range(_STEPS):
             mean = _mean(self.family, x @ coefficients)
-            information = grams(x, weights * _variance(self.family, mean))
+            information = gram_matrices(x, weights * _variance(self.family, mean))
             inverse = np.linalg.inv(information + (ridge.T[:, None] + 1e-10) * np.eye(p))
             score = x.T @ (weights * (y - mean)) - ridge * coefficients
             step = np.einsum("tpq,qt->pt", inverse, score)

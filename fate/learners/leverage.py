@@ -14,10 +14,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Floats, Ints, Mask, alike_columns, crossed
-from fate.curves.support import counts
-from fate.inference.footing import satterthwaite
-from fate.inference.units import independent
+from fate._arrays import Floats, Ints, Mask, columns_by_pattern, row_products
+from fate.data.curves.support import counts
+from fate.inference.distribution import satterthwaite
+from fate.inference.units import cluster_sums
 from fate.learners.ols import FEWEST_RESIDUAL_DF, shrinkage
 
 _ONE = 1 - 1e-7  # a leverage above this leaves no residual
@@ -65,7 +65,7 @@ class Hat:
             self._blocks.append((members, vectors, roots**2))
 
     def _whole(self, members: Ints | slice = slice(None)) -> Floats:
-        return crossed(self._groups[members], self._q[members])
+        return row_products(self._groups[members], self._q[members])
 
     @property
     def saturated(self) -> int:
@@ -94,7 +94,7 @@ class Hat:
     def freedom(self, load: Floats) -> Floats:
         """The df of the corrected variance of `load' Y`, if the noise is normal and independent."""
         whole, load = np.einsum("it,it->t", load, load), self._inflated(load[self._rows], 0.5)
-        variances = independent(load**2, self._cluster)
+        variances = cluster_sums(load**2, self._cluster)
         df = satterthwaite(variances)
         # A load that saturated directions absorb leaves only the spread between clusters.
         absorbed = variances.sum(axis=0) <= 1e-12 * whole
@@ -103,7 +103,7 @@ class Hat:
         q = self._whole() if few.any() else self._q
         for time in np.flatnonzero(few):
             # The clusters' parts of the variance have the covariance diag(own) - fitted fitted'.
-            fitted = independent(q * load[:, [time]], self._cluster)
+            fitted = cluster_sums(q * load[:, [time]], self._cluster)
             own, lost = variances[:, time], np.einsum("gk,gk->g", fitted, fitted)
             squares = own @ (own - 2 * lost) + np.square(fitted.T @ fitted).sum()
             df[time] = (own - lost).sum() ** 2 / squares
@@ -137,7 +137,7 @@ class Leverage:
         subjects, clusters = self._seen
         columns, between = self.basis.shape[1], 1
         if self.cluster.max() + 1 < len(self.cluster):  # count the columns that vary only between
-            means = independent(self.basis, self.cluster) / np.bincount(self.cluster)[:, None]
+            means = cluster_sums(self.basis, self.cluster) / np.bincount(self.cluster)[:, None]
             within = self.basis - means[self.cluster]
             between = int((np.linalg.eigvalsh(within.T @ within) < 1e-9 * len(within)).sum())
         return bool(
@@ -166,7 +166,7 @@ class Leverage:
         if ample.any():
             yield self.of_everybody, slice(None) if ample.all() else np.flatnonzero(ample)
         observed = self.observed[:, times]
-        for own in alike_columns(observed, np.flatnonzero(~ample)):
+        for own in columns_by_pattern(observed, np.flatnonzero(~ample)):
             yield self._hat(observed[:, own[0]]), own
 
     @cached_property

@@ -18,8 +18,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from fate._arrays import Floats
-from fate.formula.design import Design, Term
-from fate.learners import choice
+from fate.formula.matrix import DesignMatrix, Term
+from fate.learners import logit as choice
 from fate.learners._fungcn import FunGCN
 
 PENALTIES = np.logspace(-3, 5, 17)
@@ -81,18 +81,20 @@ def classifier(name: str, n: int) -> Any:
             hidden_layer_sizes=(16,), activation="tanh", solver="lbfgs", alpha=2.0, max_iter=100
         )
         return _scaled(model)
-    return ChoiceClassifier("logit" if name == "logit" else "probit")
+    return LogitOrProbitClassifier("logit" if name == "logit" else "probit")
 
 
-class ChoiceClassifier(BaseEstimator):
+class LogitOrProbitClassifier(BaseEstimator):
     """The built-in logit or probit, as a member of a stack."""
 
     def __init__(self, link: choice.Link = "logit") -> None:
         self.link = link
 
-    def fit(self, X: Floats, y: Any, sample_weight: Floats | None = None) -> ChoiceClassifier:
+    def fit(
+        self, X: Floats, y: Any, sample_weight: Floats | None = None
+    ) -> LogitOrProbitClassifier:
         names = [str(j) for j in range(X.shape[1])]
-        design = Design.of(X, names, [Term(name) for name in names])
+        design = DesignMatrix.of(X, names, [Term(name) for name in names])
         self.classes_, codes = np.unique(y, return_inverse=True)
         weights = np.ones(len(X)) if sample_weight is None else sample_weight
         shares = np.eye(len(self.classes_))[codes]

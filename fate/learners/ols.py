@@ -1,7 +1,7 @@
 """The built-in outcome model: least squares for all times at once, in one arm or in all.
 
 Each fold's subjects are reduced to their cross-products once, and a training set's are the sum
-over its folds. That loses no accuracy, because `Design.basis` is close to orthonormal.
+over its folds. That loses no accuracy, because `DesignMatrix.basis` is close to orthonormal.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from statsmodels.regression.linear_model import OLS
 
-from fate._arrays import Floats, Ints, Mask, blocks, by_time, zero_filled
+from fate._arrays import Floats, Ints, Mask, blocks, matmul_by_time, zero_filled
 from fate._errors import FateError
 from fate.learners.protocols import CurveTask
 
@@ -37,7 +37,7 @@ class LinearFit:
     stack = None
 
     def predict(self, rows: Ints | slice) -> Floats:
-        return by_time(self.predictor[rows], self.coefficients)
+        return matmul_by_time(self.predictor[rows], self.coefficients)
 
     def at(self, times: slice) -> LinearFit:
         inverse = self.inverse[times] if len(self.inverse) > 1 else self.inverse
@@ -69,9 +69,9 @@ class LeastSquares:
 
     def fit_shared(self, task: CurveTask, arm: Ints, folds: Sequence[int]) -> list[list[LinearFit]]:
         """One regression with a level for each arm. Returns it by arm and fold."""
-        arms, slopes = arm.max() + 1, task.design.basis[:, 1:]
-        design = replace(task.design, basis=np.hstack([np.eye(arms)[arm], slopes]))
-        fits = self.solve(replace(task, design=design), folds, levels=arms)
+        arms, slopes = arm.max() + 1, task.covariates.basis[:, 1:]
+        design = replace(task.covariates, basis=np.hstack([np.eye(arms)[arm], slopes]))
+        fits = self.solve(replace(task, covariates=design), folds, levels=arms)
         predictors = [np.hstack([np.tile(own, (len(arm), 1)), slopes]) for own in np.eye(arms)]
         return [[replace(fit, predictor=predictor) for fit in fits] for predictor in predictors]
 
@@ -97,8 +97,8 @@ def _fit(task: CurveTask, folds: Sequence[int], levels: int) -> list[LinearFit]:
 
 def _cross_products(task: CurveTask) -> tuple[Floats, Floats, Floats]:
     """X'WX (times × p × p), X'WY (p × T) and the subjects observed (times), for each fold."""
-    basis, times = task.design.basis, task.observed.shape[1]
-    p, width = basis.shape[1], task.target.shape[1]
+    basis, times = task.covariates.basis, task.observed.shape[1]
+    p, width = basis.shape[1], task.response.shape[1]
     gram = np.zeros((task.folds.count, times, p, p))
     moment, size = np.zeros((task.folds.count, p, width)), np.zeros((task.folds.count, times))
     usable = np.sort(task.rows[task.observed[task.rows].any(axis=1)])
@@ -107,14 +107,14 @@ def _cross_products(task: CurveTask) -> tuple[Floats, Floats, Floats]:
         for part in blocks(len(members), 1, max(512, 8 * p)):
             rows = members[part]
             root, seen = np.sqrt(task.weights[rows, None]), task.observed[rows]
-            x, y = basis[rows] * root, task.target[rows]
-            gram[fold] += grams(x, seen)
+            x, y = basis[rows] * root, task.response[rows]
+            gram[fold] += gram_matrices(x, seen)
             moment[fold] += (x * root).T @ (y if times == 1 else zero_filled(y) * seen)
             size[fold] += seen.sum(axis=0)
     return gram, moment, size
 
 
-def grams(x: Floats, seen: Mask | Floats) -> Floats:
+def gram_matrices(x: Floats, seen: Mask | Floats) -> Floats:
     """X'WX with each time's own mask or weights. Many columns go time by time, and few at once."""
     if seen.shape[1] == 1 or x.shape[1] > _FEW_COLUMNS:
         return np.array([own.T @ own for own in (x * np.sqrt(w[:, None] * 1.0) for w in seen.T)])
@@ -137,7 +137,7 @@ def _pointwise(
         seen = np.flatnonzero(size)
         nearest = seen[np.abs(seen - np.arange(len(size))[:, None]).argmin(axis=1)]
         gram, moment, size = gram[nearest], moment[:, nearest], size[nearest]
-    basis, slopes = task.design.basis, gram.shape[1] - levels
+    basis, slopes = task.covariates.basis, gram.shape[1] - levels
     totals = np.diagonal(gram, axis1=1, axis2=2)[:, :levels, None]
     total, means = totals.sum(axis=1, keepdims=True), gram[:, :levels, levels:] / totals
     centre = np.concatenate([-means, np.tile(np.eye(slopes), (len(gram), 1, 1))], axis=1)

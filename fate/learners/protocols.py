@@ -9,12 +9,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fate._arrays import Floats, Ints, Mask, added
+from fate._arrays import Floats, Ints, Mask, sum_of
 from fate._errors import Notes
 from fate._factored import product
-from fate.curves.panel import Panel
-from fate.formula.design import Design, Term
-from fate.inference.estimated import Estimated, term
+from fate.data.curves.panel import Panel
+from fate.formula.matrix import DesignMatrix, Term
+from fate.inference.linear import AsymptoticallyLinear, nuisance_correction
 from fate.learners.parallel import Runner
 
 
@@ -66,8 +66,8 @@ class Folds:
 class Task:
     """One model to cross-fit. Arrays have a row for each of the sample's n subjects."""
 
-    design: Design
-    target: Floats  # n × T curves, or n × K shares of the classes
+    covariates: DesignMatrix
+    response: Floats  # n × T curves, or n × K shares of the classes
     rows: Ints  # who may train, sorted by label
     weights: Floats
     clusters: Ints
@@ -78,14 +78,14 @@ class Task:
 
     def repeated(self, subject: Ints, more: Mapping[str, Any], rows: Ints) -> Task:
         """With several rows a subject, such as their periods, and `more` columns for those."""
-        design = Design.of(
-            np.column_stack([self.design.matrix[subject], *more.values()]),
-            [*self.design.names, *more],
-            [*self.design.terms, *map(Term, more)],
+        design = DesignMatrix.of(
+            np.column_stack([self.covariates.matrix[subject], *more.values()]),
+            [*self.covariates.names, *more],
+            [*self.covariates.terms, *map(Term, more)],
         )
         return replace(
             self,
-            design=design,
+            covariates=design,
             rows=rows,
             weights=self.weights[subject],
             clusters=self.clusters[subject],
@@ -103,9 +103,9 @@ class CurveTask(Task):
     once: bool = False  # whether the model is fitted once, and corrected for its leverage
 
     @classmethod
-    def of(cls, task: Task, panel: Panel, design: Design) -> CurveTask:
+    def of(cls, task: Task, panel: Panel, design: DesignMatrix) -> CurveTask:
         return cls(
-            **{**vars(task), "target": panel.values, "design": design},
+            **{**vars(task), "response": panel.values, "covariates": design},
             observed=panel.observed,
             grid=panel.grid,
             outcome=panel.name,
@@ -148,7 +148,9 @@ class Linearisation:
         """The same for a function of the probability, whose derivative is `factor` (n)."""
         return replace(self, slope=self.slope * factor[:, None])
 
-    def term(self, slope: Floats, reached: Mask | bool = True) -> Estimated:
+    def nuisance_correction(
+        self, slope: Floats, reached: Mask | bool = True
+    ) -> AsymptoticallyLinear:
         """For a mean of scores whose derivative in the subject's probability is `slope` (n × T).
 
         Only the `reached` times count. The folds' models count as one: keeping them apart is the
@@ -156,8 +158,8 @@ class Linearisation:
         """
         gradient = np.vstack([self.basis.T @ (slope * own[:, None]) for own in self.slope.T])
         solved = np.split(self.inverse_information @ gradient * reached, self.score.shape[1])
-        return term(
-            added(
+        return nuisance_correction(
+            sum_of(
                 product(self.basis, part, like=slope) * own[:, None]
                 for part, own in zip(solved, self.score.T, strict=True)
             )

@@ -10,14 +10,14 @@ import numpy as np
 
 from fate._errors import FateError, listing
 from fate._options import Options, is_number, is_word
+from fate.data.sample.sample import Sample
+from fate.designs.survival.cox import Cox
 from fate.formula.tables import is_table
 from fate.learners import supplied
-from fate.learners.choice import Choice
-from fate.learners.cox import Cox
 from fate.learners.glm import Glm
+from fate.learners.logit import LogitOrProbit
 from fate.learners.ols import LeastSquares
 from fate.learners.protocols import OutcomeLearner, ProbabilityLearner
-from fate.sample.sample import Sample
 
 OUTCOME_NAMES = (
     "ols",
@@ -43,7 +43,9 @@ class Learners:
 
 def is_flexible(learner: Any) -> bool:
     """Whether the learner is fitted here and has no estimation term."""
-    return not isinstance(learner, LeastSquares | Choice | Cox | supplied.Known | supplied.Supplied)
+    return not isinstance(
+        learner, LeastSquares | LogitOrProbit | Cox | supplied.Known | supplied.Supplied
+    )
 
 
 def resolve(options: Options, sample: Sample, align: Callable[[Any, str], Any]) -> Learners:
@@ -51,7 +53,7 @@ def resolve(options: Options, sample: Sample, align: Callable[[Any, str], Any]) 
         return Learners(
             _regression(options.outcome_model, "outcome_model"),
             _regression(options.propensity_model, "propensity_model"),
-            Choice("logit"),
+            LogitOrProbit("logit"),
         )
     propensity = _probability(
         options.propensity_model, "propensity_model", sample.arms
@@ -149,7 +151,7 @@ def _probability(given: Any, option: str, classes: int) -> ProbabilityLearner | 
     if classes > 2 and any(is_word(member, "probit") for member in members):
         raise FateError("A probit has two arms. With more, use propensity_model='logit'.")
     if len(members) == 1 and isinstance(members[0], str) and members[0] in ("logit", "probit"):
-        return Choice("logit" if members[0] == "logit" else "probit")
+        return LogitOrProbit("logit" if members[0] == "logit" else "probit")
     from fate.learners.flexible import FlexibleProbability
 
     return FlexibleProbability(members, option)

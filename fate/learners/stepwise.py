@@ -13,9 +13,8 @@ import numpy as np
 from scipy import linalg, special
 from sklearn.preprocessing import StandardScaler
 
-from fate._arrays import Floats, Ints, squares
-from fate.inference.footing import ratio
-from fate.inference.units import independent
+from fate._arrays import Floats, Ints, safe_divide, sum_of_squares
+from fate.inference.units import cluster_sums
 from fate.learners.pieces import Piece, Pieces
 
 _MOST_SUBJECTS = 20_000  # for the search; the terms are then fitted to everybody
@@ -71,7 +70,7 @@ def _most_telling(x: Floats, y: Floats, most: int) -> Ints:
     def explained(column: Floats) -> float:
         pieces, one = Pieces(column[:, None]), np.ones(len(x))
         spread = pieces.squares(one) - pieces.sums(one[:, None])[:, 0] ** 2 / len(x)
-        return float(ratio(squares(pieces.sums(y).T), spread).max())
+        return float(safe_divide(sum_of_squares(pieces.sums(y).T), spread).max())
 
     return np.sort(np.argsort([-explained(column) for column in x.T], kind="stable")[:most])
 
@@ -113,7 +112,7 @@ class _Search:
             values,
             special.chdtri(self.residuals.shape[1], _FALSE_ALARMS / tests),
             inner=pieces.sums(values[:, None] * self.residuals),
-            left=whole - squares(pieces.sums(values[:, None] * self.basis).T),
+            left=whole - sum_of_squares(pieces.sums(values[:, None] * self.basis).T),
             least=np.where(same, np.inf, 1e-6 * whole),  # a product takes two different covariates
         )
 
@@ -124,11 +123,12 @@ class _Search:
             return None
         df, parents = len(self.x) - self.basis.shape[1], list(self.parents.values())
         whiten = directions / np.sqrt(np.maximum(sizes, 1e-6 * sizes[-1]))
-        design_effect = squares(independent(self.residuals @ whiten, self.clusters)).mean()
+        design_effect = sum_of_squares(cluster_sums(self.residuals @ whiten, self.clusters)).mean()
         whiten *= np.sqrt(df / max(design_effect, 1))
         beyond = np.array(
             [
-                ratio(squares((p.inner @ whiten).T), p.left * (p.left > p.least)) - p.threshold
+                safe_divide(sum_of_squares((p.inner @ whiten).T), p.left * (p.left > p.least))
+                - p.threshold
                 for p in parents
             ]
         )
@@ -147,7 +147,7 @@ class _Search:
 
     def _robust_pvalue(self, term: Floats) -> float:
         """The score test with a sandwich variance, which a few subjects or clusters cannot pass."""
-        scores = independent(term[:, None] * self.residuals, self.clusters)
+        scores = cluster_sums(term[:, None] * self.residuals, self.clusters)
         return float(special.chdtrc(scores.shape[1], (linalg.orth(scores).sum(axis=0) ** 2).sum()))
 
     def _add(self, unit: Floats, number: int) -> None:

@@ -12,15 +12,15 @@ import pandas as pd
 from fate._arrays import Floats
 from fate._errors import FateError, count, listing
 from fate._options import is_number
-from fate.curves.panel import Panel
-from fate.curves.read import is_fdata
-from fate.curves.records import Table
-from fate.curves.rounding import same_grid
+from fate.data.curves.panel import Panel
+from fate.data.curves.read import is_fdata
+from fate.data.curves.records import Table
+from fate.data.sample.align import names_times, refuse_coordinates, time_positions
+from fate.data.sample.sample import Sample
+from fate.data.times.rounding import same_grid
 from fate.formula import tables
 from fate.formula.treatment import find_level
 from fate.learners.protocols import CurveTask, Predictions, Probabilities, Task
-from fate.sample.align import names_times, refuse_coordinates, time_positions
-from fate.sample.sample import Sample
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from matplotlib import ticker
 from matplotlib.lines import Line2D
 
 from fate._errors import FateError
-from fate.curves.axis import Axis
+from fate.data.times.axis import Axis
 
 # Okabe and Ito's colours, which stay apart in print and for colour-blind readers.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

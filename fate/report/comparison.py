@@ -12,16 +12,16 @@ import pandas as pd
 
 from fate._arrays import Floats
 from fate._errors import FateError
+from fate._numbers import formatter, p_text
 from fate._options import checked_alpha
-from fate.curves import rounding
+from fate.data.times import rounding
+from fate.estimates.curve import Curve
+from fate.estimates.joint import JointEstimates
 from fate.inference.bands import Band
-from fate.report.look import Look
+from fate.report.options import PlotOptions
 from fate.report.rows import Rows, table_rows
 from fate.report.summary import bracketed, header
 from fate.report.tables import WIDTH, Summary, Table
-from fate.stacks.curve import Curve
-from fate.stacks.numbers import formatter, p_text
-from fate.stacks.stack import Stack
 
 Cell = tuple[str, str]  # an estimate and its interval
 
@@ -34,7 +34,7 @@ class Comparison(Summary):
         title: str,
         parts: Sequence[Table],
         notes: Sequence[str],
-        columns: Sequence[tuple[str, Stack]],
+        columns: Sequence[tuple[str, JointEstimates]],
     ) -> None:
         super().__init__(title, parts, notes)
         self._columns = columns
@@ -51,22 +51,24 @@ class Comparison(Summary):
         """Overlay the estimates, each with its band, and return the matplotlib Axes."""
         from fate.report import curves
 
-        names, stacks = zip(*self._columns, strict=True)
+        names, joints = zip(*self._columns, strict=True)
         pointwise = not band if pointwise is None else pointwise
-        look = Look(alpha=checked_alpha(alpha), band=band, pointwise=pointwise, title=title)
-        return curves.overlay(stacks, names, look, ax)
+        options = PlotOptions(
+            alpha=checked_alpha(alpha), band=band, pointwise=pointwise, title=title
+        )
+        return curves.overlay(joints, names, options, ax)
 
 
-def side_by_side(stacks: Sequence[Stack], names: Sequence[str], at: Any) -> Comparison:
+def side_by_side(joints: Sequence[JointEstimates], names: Sequence[str], at: Any) -> Comparison:
     columns = [
         (
             f"{name} {curve.title}".strip(),
-            stack if len(stack.curves) == 1 else stack.derived([replace(curve, key={})]),
+            joint if len(joint.curves) == 1 else joint.derived([replace(curve, key={})]),
         )
-        for name, stack in zip(names, stacks, strict=True)
-        for curve in stack.curves
+        for name, joint in zip(names, joints, strict=True)
+        for curve in joint.curves
     ]
-    curves = [stack.curves[0] for _, stack in columns]
+    curves = [joint.curves[0] for _, joint in columns]
     first = max(curves, key=lambda curve: len(curve.times))
     if any(
         c.single != first.single
@@ -80,17 +82,17 @@ def side_by_side(stacks: Sequence[Stack], names: Sequence[str], at: Any) -> Comp
     labels = (
         ["estimate"] if first.single else [*map(first.called, chosen.texts), first.overall()[0]]
     )
-    cells = [_cells(stack, first, chosen.times) for _, stack in columns]
-    tested = [stack.context.zero_is_null for _, stack in columns]
-    below = [["Global test, p", *(_global_p(stack) for _, stack in columns)]] * any(tested)
-    below += _facts([stack for _, stack in columns])
+    cells = [_cells(joint, first, chosen.times) for _, joint in columns]
+    tested = [joint.context.zero_is_null for _, joint in columns]
+    below = [["Global test, p", *(_global_p(joint) for _, joint in columns)]] * any(tested)
+    below += _facts([joint for _, joint in columns])
     parts = _laid_out([name for name, _ in columns], labels, cells, below)
     notes = [
         "95% pointwise intervals are in brackets."
         + " * marks where the column's own simultaneous band shows an effect." * any(tested)
         + " Each estimate's summary has its notes."
     ]
-    if len({stack.average().curves[0].covered for _, stack in columns}) > 1:
+    if len({joint.average().curves[0].covered for _, joint in columns}) > 1:
         notes.append("The averages are over different stretches of time.")
     notes += [f"{name}: {e.context.no_variance}" for name, e in columns if e.context.no_variance]
     subjects = dict.fromkeys(
@@ -101,22 +103,22 @@ def side_by_side(stacks: Sequence[Stack], names: Sequence[str], at: Any) -> Comp
     return Comparison(title, parts, notes, columns)
 
 
-def _global_p(stack: Stack) -> str:
-    if stack.context.no_variance or not stack.context.zero_is_null:
+def _global_p(joint: JointEstimates) -> str:
+    if joint.context.no_variance or not joint.context.zero_is_null:
         return ""
-    return p_text(stack.test().pvalue, 1 / stack.context.draws)
+    return p_text(joint.test().pvalue, 1 / joint.context.draws)
 
 
-def _facts(stacks: Sequence[Stack]) -> list[list[str]]:
+def _facts(joints: Sequence[JointEstimates]) -> list[list[str]]:
     """A row for each way in which the columns differ, and for a few in which they need not."""
     facts = [
         {
-            "Quantity": stack.context.quantity,
+            "Quantity": joint.context.quantity,
             **left,
             **right,
-            "Covariates": stack.context.covariates,
+            "Covariates": joint.context.covariates,
         }
-        for stack, (left, right) in zip(stacks, map(header, stacks), strict=True)
+        for joint, (left, right) in zip(joints, map(header, joints), strict=True)
     ]
     names = dict.fromkeys(name for own in facts for name in own)
     rows = [[name, *(own.get(name, "") for own in facts)] for name in names]
@@ -159,15 +161,15 @@ def _row_at(curve: Curve, first: Curve, time: float) -> Rows | None:
     return None
 
 
-def _cells(stack: Stack, first: Curve, times: Floats) -> list[Cell]:
-    curve, tidy = stack.curves[0], stack.tidy()
+def _cells(joint: JointEstimates, first: Curve, times: Floats) -> list[Cell]:
+    curve, tidy = joint.curves[0], joint.tidy()
 
     def texts(table: pd.DataFrame, scale: pd.DataFrame) -> list[Cell]:
         number = formatter(scale.estimate.to_numpy(), scale.std_error.to_numpy())
-        if stack.context.no_variance:
+        if joint.context.no_variance:
             return [(number(estimate), "") for estimate in table.estimate]
         clear = (table.band_low > curve.link.null) | (table.band_high < curve.link.null)
-        stars = np.where(clear & stack.context.zero_is_null, "*", " ")
+        stars = np.where(clear & joint.context.zero_is_null, "*", " ")
         estimates = [number(e) + star for e, star in zip(table.estimate, stars, strict=True)]
         intervals = bracketed(map(number, table.conf_low), map(number, table.conf_high))
         return list(zip(estimates, intervals, strict=True))
@@ -177,6 +179,6 @@ def _cells(stack: Stack, first: Curve, times: Floats) -> list[Cell]:
     rows = [_row_at(curve, first, time) for time in times]
     found = [row.of(tidy) for row in rows if row]
     shown = iter(texts(pd.concat(found), tidy) if found else [])
-    overall = stack.derived([curve.overall()[1]]).tidy()
+    overall = joint.derived([curve.overall()[1]]).tidy()
     last = texts(overall, overall if curve.level else tidy)
     return [*(next(shown) if row else ("", "") for row in rows), *last]

@@ -11,13 +11,13 @@ import pandas as pd
 from matplotlib import ticker
 
 from fate._errors import FateError
+from fate._numbers import percent
+from fate.estimates.curve import Curve
+from fate.estimates.joint import JointEstimates
 from fate.inference.links import Link
 from fate.report.canvas import Pen, abscissa, finish, label_text, next_pen, panels_for, rule
-from fate.report.look import Look
+from fate.report.options import PlotOptions
 from fate.report.summary import band_name
-from fate.stacks.curve import Curve
-from fate.stacks.numbers import percent
-from fate.stacks.stack import Stack
 
 _FEW_TIMES = 12  # so many visits are points with bars
 
@@ -80,9 +80,9 @@ class Drawing:
                     x[run], low[run], high[run], color=colour, label=label, **shade
                 )
 
-    def frame(self, stack: Stack, title: str | None) -> None:
+    def frame(self, joint: JointEstimates, title: str | None) -> None:
         ax, curve = self.ax, self.curve
-        if stack.context.zero_is_null and not self.pen.number:
+        if joint.context.zero_is_null and not self.pen.number:
             rule(ax.axhline, curve.link.null)
         if curve.link.is_ratio:
             _logarithmic(ax, "y")
@@ -98,7 +98,7 @@ class Drawing:
         ):
             ax.set_title("", loc="left")  # the first curve's title is not true of both
         ax.fate_titled = title is not None or getattr(ax, "fate_titled", False)
-        ax.set_ylabel(label_text(_quantity(stack, curve), 40))
+        ax.set_ylabel(label_text(_quantity(joint, curve), 40))
 
     def sizes_below(self, label: str | None) -> None:
         """A row under the axis: how many the curve rests on at each tick."""
@@ -126,8 +126,8 @@ class _Shares(ticker.MaxNLocator):
         return ticks[ticks <= 1 + 1e-9]
 
 
-def _quantity(stack: Stack, curve: Curve) -> str:
-    quantity = stack.context.quantity.split(",")[0]
+def _quantity(joint: JointEstimates, curve: Curve) -> str:
+    quantity = joint.context.quantity.split(",")[0]
     return quantity if curve.level else f"{quantity}: {curve.outcome}"
 
 
@@ -143,34 +143,39 @@ def _logarithmic(ax: Any, side: str) -> None:
 
 
 def _draw(
-    panel: Any, stack: Stack, curve: Curve, rows: pd.DataFrame, look: Look, label: str | None
+    panel: Any,
+    joint: JointEstimates,
+    curve: Curve,
+    rows: pd.DataFrame,
+    options: PlotOptions,
+    label: str | None,
 ) -> None:
     """A labelled curve, and any after the first, leaves its intervals out of the legend."""
-    drawing = Drawing(panel, curve, next_pen(panel, look.color))
+    drawing = Drawing(panel, curve, next_pen(panel, options.color))
     usual = f"Estimate {drawing.pen.number + 1}" if drawing.pen.number else "Estimate"
     drawing.line(label=label_text(label or usual))
-    named, alone = not drawing.pen.number, len(stack.index) == 1
-    if look.pointwise or (alone and look.band):
-        name = f"{percent(look.alpha)} pointwise CI" if named else None
-        drawing.interval(rows.conf_low, rows.conf_high, name, outer=not look.band)
-    if look.band and not alone:
-        name = band_name(look.band, look.alpha) if named else None
+    named, alone = not drawing.pen.number, len(joint.index) == 1
+    if options.pointwise or (alone and options.band):
+        name = f"{percent(options.alpha)} pointwise CI" if named else None
+        drawing.interval(rows.conf_low, rows.conf_high, name, outer=not options.band)
+    if options.band and not alone:
+        name = band_name(options.band, options.alpha) if named else None
         drawing.interval(rows.band_low, rows.band_high, name, outer=True)
-    drawing.frame(stack, look.title)
-    if look.counts:
+    drawing.frame(joint, options.title)
+    if options.counts:
         drawing.sizes_below(label)
 
 
-def effect(stack: Stack, look: Look, ax: Any) -> Any:
-    tidy, curves = stack.tidy(look.alpha, look.band or "sup-t"), stack.curves
+def effect(joint: JointEstimates, options: PlotOptions, ax: Any) -> Any:
+    tidy, curves = joint.tidy(options.alpha, options.band or "sup-t"), joint.curves
     one = np.size(ax) == 1 and len(curves) > 1
     if one and all(c.single for c in curves) and len({c.outcome for c in curves}) == 1:
-        return _forest([stack], tidy, look, ax, [curve.title for curve in curves])
+        return _forest([joint], tidy, options, ax, [curve.title for curve in curves])
     overlaid = one and ax is not None
     panels = panels_for(ax, 1) * len(curves) if overlaid else panels_for(ax, len(curves))
-    for panel, own, curve in zip(panels, stack.slices, curves, strict=True):
-        label = " ".join(filter(None, [look.label, curve.title])) if overlaid else look.label
-        _draw(panel, stack, curve, tidy.iloc[own], look, label)
+    for panel, own, curve in zip(panels, joint.slices, curves, strict=True):
+        label = " ".join(filter(None, [options.label, curve.title])) if overlaid else options.label
+        _draw(panel, joint, curve, tidy.iloc[own], options, label)
     first: dict[str, Any] = {}
     for panel, curve in zip(panels, curves, strict=True):  # coefficients have their own scales
         if (
@@ -180,96 +185,104 @@ def effect(stack: Stack, look: Look, ax: Any) -> Any:
         ):
             panel.sharey(first[curve.outcome])
             panel.autoscale(axis="y")
-    _say_why_bare(panels[0], stack)
+    _say_why_bare(panels[0], joint)
     return finish(panels[:1] if overlaid else panels)
 
 
-def overlay(stacks: Sequence[Stack], names: Sequence[str], look: Look, ax: Any) -> Any:
+def overlay(
+    joints: Sequence[JointEstimates], names: Sequence[str], options: PlotOptions, ax: Any
+) -> Any:
     """Single curves on one panel; single values as a forest."""
-    tidies = [stack.tidy(look.alpha, look.band or "sup-t") for stack in stacks]
-    if stacks[0].curves[0].single:
+    tidies = [joint.tidy(options.alpha, options.band or "sup-t") for joint in joints]
+    if joints[0].curves[0].single:
         return _forest(
-            stacks, pd.concat(tidies), replace(look, band=None, pointwise=True), ax, names
+            joints, pd.concat(tidies), replace(options, band=None, pointwise=True), ax, names
         )
     (panel,) = panels_for(ax, 1)
-    for stack, tidy, name in zip(stacks, tidies, names, strict=True):
-        _draw(panel, stack, stack.curves[0], tidy, look, name)
+    for joint, tidy, name in zip(joints, tidies, names, strict=True):
+        _draw(panel, joint, joint.curves[0], tidy, options, name)
     return finish([panel])
 
 
-def arms(stacks: Sequence[Stack], look: Look, ax: Any) -> Any:
-    if look.color or look.label:
+def arms(joints: Sequence[JointEstimates], options: PlotOptions, ax: Any) -> Any:
+    if options.color or options.label:
         raise FateError("The arms take their own colours and labels. For yours, plot each arm().")
-    panels = panels_for(ax, len(stacks[0].curves))
-    counts = stacks[0].curves[0].level if look.counts is None else look.counts
-    look = replace(look, counts=counts, title=look.title or "", pointwise=bool(look.pointwise))
-    for stack in stacks:
-        tidy = stack.tidy(look.alpha, look.band or "sup-t")
-        for panel, own, curve in zip(panels, stack.slices, stack.curves, strict=True):
-            _draw(panel, stack, curve, tidy.iloc[own], look, curve.contrast)
-    _say_why_bare(panels[0], stacks[0])
+    panels = panels_for(ax, len(joints[0].curves))
+    counts = joints[0].curves[0].level if options.counts is None else options.counts
+    options = replace(
+        options, counts=counts, title=options.title or "", pointwise=bool(options.pointwise)
+    )
+    for joint in joints:
+        tidy = joint.tidy(options.alpha, options.band or "sup-t")
+        for panel, own, curve in zip(panels, joint.slices, joint.curves, strict=True):
+            _draw(panel, joint, curve, tidy.iloc[own], options, curve.contrast)
+    _say_why_bare(panels[0], joints[0])
     return finish(panels)
 
 
 def _forest(
-    stacks: Sequence[Stack], tidy: pd.DataFrame, look: Look, ax: Any, names: Sequence[str]
+    joints: Sequence[JointEstimates],
+    tidy: pd.DataFrame,
+    options: PlotOptions,
+    ax: Any,
+    names: Sequence[str],
 ) -> Any:
-    stack, curves = stacks[0], [curve for one in stacks for curve in one.curves]
+    joint, curves = joints[0], [curve for one in joints for curve in one.curves]
     (panel,) = panels_for(ax, 1, height=1.9 + 0.4 * len(tidy))
-    pen = next_pen(panel, look.color)
+    pen = next_pen(panel, options.color)
     y, named = -np.arange(len(tidy)) - pen.dodge * 2, not pen.number
-    panel.plot(tidy.estimate, y, pen.marker, color=pen.colour, zorder=3, label=look.label)
-    if look.pointwise:
-        name = f"{percent(look.alpha)} CI" if named else None
+    panel.plot(tidy.estimate, y, pen.marker, color=pen.colour, zorder=3, label=options.label)
+    if options.pointwise:
+        name = f"{percent(options.alpha)} CI" if named else None
         panel.hlines(
             y, tidy.conf_low, tidy.conf_high, pen.colour, linewidth=4, alpha=0.45, label=name
         )
-    if look.band:
-        name = band_name(look.band, look.alpha) if named else None
+    if options.band:
+        name = band_name(options.band, options.alpha) if named else None
         panel.hlines(y, tidy.band_low, tidy.band_high, pen.colour, linewidth=1.2, label=name)
-    if stack.context.zero_is_null:
+    if joint.context.zero_is_null:
         rule(panel.axvline, curves[0].link.null)
     if curves[0].link.is_ratio:
         _logarithmic(panel, "x")
     panel.set_yticks(-np.arange(len(tidy)), [label_text(n, 30) for n in names])
     panel.update_datalim([(tidy.estimate.iloc[0], end) for end in (0.4, 0.6 - len(tidy))])
-    panel.set_xlabel(label_text(stack.context.quantity))
+    panel.set_xlabel(label_text(joint.context.quantity))
     words = {c.outcome for c in curves}, {c.contrast for c in curves}
     shared = [own.pop() for own in words if len(own) == 1]
-    title = label_text(", ".join(filter(None, shared))) if look.title is None else look.title
+    title = label_text(", ".join(filter(None, shared))) if options.title is None else options.title
     panel.set_title(title, loc="left", fontsize="medium")
     return finish([panel])
 
 
-def _say_why_bare(ax: Any, stack: Stack) -> None:
-    if reason := stack.context.no_variance:
+def _say_why_bare(ax: Any, joint: JointEstimates) -> None:
+    if reason := joint.context.no_variance:
         place = (0, 0), (0, -38), "axes fraction", "offset points"
         ax.annotate(label_text(reason, 70), *place, va="top", fontsize="small", alpha=0.7)
 
 
-def pvalues(stack: Stack, look: Look, ax: Any) -> Any:
-    adjusted, pointwise = stack.intervalwise_pvalues, stack.pvalues
-    least = 1 / (1 + stack.context.draws)
-    panels = panels_for(ax, len(stack.curves))
-    for panel, own, curve in zip(panels, stack.slices, stack.curves, strict=True):
-        drawing = Drawing(panel, curve, next_pen(panel, look.color))
-        drawing.line(adjusted[own], label=look.label or "Interval-wise adjusted")
+def pvalues(joint: JointEstimates, options: PlotOptions, ax: Any) -> Any:
+    adjusted, pointwise = joint.intervalwise_pvalues, joint.pvalues
+    least = 1 / (1 + joint.context.draws)
+    panels = panels_for(ax, len(joint.curves))
+    for panel, own, curve in zip(panels, joint.slices, joint.curves, strict=True):
+        drawing = Drawing(panel, curve, next_pen(panel, options.color))
+        drawing.line(adjusted[own], label=options.label or "Interval-wise adjusted")
         drawing.line(np.maximum(pointwise[own], least), alpha=0.4, linewidth=0.8, label="Pointwise")
-        rule(panel.axhline, look.alpha, label=f"alpha = {look.alpha:g}")
+        rule(panel.axhline, options.alpha, label=f"alpha = {options.alpha:g}")
         title = curve.title or ", ".join(filter(None, [curve.outcome, curve.contrast]))
-        panel.set_title(look.title or label_text(title, 44), loc="left", fontsize="medium")
+        panel.set_title(options.title or label_text(title, 44), loc="left", fontsize="medium")
         panel.set(yscale="log", ylabel=f"p-value (cut at {least:.0e})")
         panel.yaxis.set_major_locator(ticker.FixedLocator((10.0 ** -np.arange(8)).tolist()))
         panel.yaxis.set_minor_locator(ticker.NullLocator())
     return finish(panels)
 
 
-def bounds(stack: Stack, tidy: pd.DataFrame, band: str, ax: Any) -> Any:
-    panels = panels_for(ax, len(stack.curves))
-    for panel, own, curve in zip(panels, stack.slices, stack.curves, strict=True):
+def bounds(joint: JointEstimates, tidy: pd.DataFrame, band: str, ax: Any) -> Any:
+    panels = panels_for(ax, len(joint.curves))
+    for panel, own, curve in zip(panels, joint.slices, joint.curves, strict=True):
         rows, drawing = tidy.iloc[own], Drawing(panel, curve, next_pen(panel, None))
         drawing.line(label="Estimate")
         drawing.interval(rows.lower, rows.upper, "Bounds under confounding", outer=False)
         drawing.interval(rows.band_low, rows.band_high, f"Their {band}", outer=True)
-        drawing.frame(stack, None)
+        drawing.frame(joint, None)
     return finish(panels)

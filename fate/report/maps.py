@@ -11,13 +11,13 @@ from matplotlib.ticker import AutoLocator
 
 from fate._arrays import Floats, Mask
 from fate._errors import FateError
-from fate.curves.panel import Panel
-from fate.curves.plane import Plane
-from fate.formula.dose import Dose
+from fate.data.curves.panel import Panel
+from fate.data.times.plane import Plane
+from fate.designs.dose.treatment import Dose
+from fate.estimates.joint import JointEstimates
 from fate.report.canvas import abscissa, finish, label_text, panels_for, rule
-from fate.report.look import Look
+from fate.report.options import PlotOptions
 from fate.report.summary import band_name
-from fate.stacks.stack import Stack
 
 
 def _edges(centres: Floats) -> Floats:
@@ -58,17 +58,17 @@ def _outline(ax: Any, x: Floats, y: Floats, inside: Mask) -> None:
     ax.add_collection(LineCollection(upright + level, colors="black", linewidths=1))
 
 
-def surfaces(stacks: Sequence[Stack], look: Look, ax: Any) -> Any:
+def surfaces(joints: Sequence[JointEstimates], options: PlotOptions, ax: Any) -> Any:
     """A panel for each surface, outlined where its band leaves out no effect."""
-    alpha, band = look.alpha, look.band
-    drawn = [(s, own, curve) for s in stacks for own, curve in zip(s.slices, s.curves, strict=True)]
+    alpha, band = options.alpha, options.band
+    drawn = [(s, own, curve) for s in joints for own, curve in zip(s.slices, s.curves, strict=True)]
     if not all(isinstance(curve.axis, Plane) for *_, curve in drawn):
         raise FateError(
             "Some of these outcomes are surfaces and some are not. Pick one with [name]."
         )
     panels = panels_for(ax, len(drawn))
-    for panel, (stack, own, curve) in zip(panels, drawn, strict=True):
-        plane, context = cast(Plane, curve.axis), stack.context
+    for panel, (joint, own, curve) in zip(panels, drawn, strict=True):
+        plane, context = cast(Plane, curve.axis), joint.context
         (y, x), null = plane.grids, curve.link.null
         alike = np.concatenate([c.values for *_, c in drawn if c.outcome == curve.outcome])
         limits = (
@@ -78,10 +78,10 @@ def surfaces(stacks: Sequence[Stack], look: Look, ax: Any) -> Any:
         _heat(panel, x, y, plane.spread(curve.times, curve.values), limits, label)
         title = ", ".join(filter(None, [curve.contrast, curve.subset]))
         if band and context.zero_is_null and not context.no_variance:
-            low, high = stack.band(alpha, band)[own].T
+            low, high = joint.band(alpha, band)[own].T
             _outline(panel, x, y, plane.spread(curve.times, (low > null) | (high < null)) == 1)
             title += f"; outlined where the {band_name(band, alpha)} leaves out {curve.null_text}"
-        panel.set_title(look.title or label_text(title, 48), loc="left", fontsize="medium")
+        panel.set_title(options.title or label_text(title, 48), loc="left", fontsize="medium")
         panel.set(xlabel=label_text(plane.axes[1].name), ylabel=label_text(plane.axes[0].name))
         for side, axis, grid in zip(
             (panel.yaxis, panel.xaxis), plane.axes, plane.grids, strict=True

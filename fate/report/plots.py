@@ -11,10 +11,10 @@ import pandas as pd
 
 from fate._arrays import Floats, Mask
 from fate._errors import FateError
-from fate.curves.records import Table
+from fate.data.curves.records import Table
+from fate.data.sample.sample import Sample, Units
 from fate.diagnostics.balance import IMBALANCE
 from fate.report.canvas import abscissa, finish, label_text, panels_for, pen, rule
-from fate.sample.sample import Sample, Units
 
 _SUBJECTS_SHOWN = 12
 

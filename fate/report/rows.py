@@ -10,9 +10,9 @@ import pandas as pd
 
 from fate._arrays import Floats
 from fate._errors import FateError, listing
-from fate.stacks.curve import Curve
-from fate.stacks.numbers import time_texts
-from fate.stacks.surface import Surface
+from fate._numbers import time_texts
+from fate.estimates.curve import Curve
+from fate.estimates.surface import Surface
 
 
 @dataclass(frozen=True)

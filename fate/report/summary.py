@@ -10,15 +10,15 @@ import pandas as pd
 
 from fate._arrays import Floats
 from fate._errors import FateError, listing
+from fate._numbers import df_words, formatter, p_words, percent
 from fate.diagnostics.overlap import variance_shares
+from fate.estimates.curve import Curve
+from fate.estimates.joint import JointEstimates
+from fate.estimates.surface import Surface
 from fate.inference.bands import Band
 from fate.inference.links import Link
 from fate.report.rows import Rows, table_rows
 from fate.report.tables import Summary, Table, statements, two_columns
-from fate.stacks.curve import Curve
-from fate.stacks.numbers import df_words, formatter, p_words, percent
-from fate.stacks.stack import Stack
-from fate.stacks.surface import Surface
 
 _FEW_DF = 10
 _SKEWED = 0.15
@@ -29,16 +29,16 @@ def band_name(band: Band, alpha: float) -> str:
     return f"{percent(alpha)} {'pointwise GP' if band == 'gp-quantile' else 'simultaneous'} band"
 
 
-def summarise(stack: Stack, alpha: float, band: Band, at: Any) -> Summary:
-    context, curves = stack.context, stack.curves
-    tidy = stack.tidy(alpha, band)
+def summarise(joint: JointEstimates, alpha: float, band: Band, at: Any) -> Summary:
+    context, curves = joint.context, joint.curves
+    tidy = joint.tidy(alpha, band)
     names, overall = zip(*(curve.overall() for curve in curves), strict=True)
-    averages = stack.derived(overall)
+    averages = joint.derived(overall)
     average = pd.DataFrame({"estimate": averages.values}, names)
     if not context.no_variance:
         average[["conf_low", "conf_high"]] = averages.intervals(alpha)
         average["std_error"] = averages.process.se
-    parts = [two_columns(*header(stack))]
+    parts = [two_columns(*header(joint))]
     tables = [
         _rows(
             curve,
@@ -49,7 +49,7 @@ def summarise(stack: Stack, alpha: float, band: Band, at: Any) -> Summary:
             band,
             len(tidy) > 1 and not isinstance(curve, Surface),
         )
-        for j, (own, curve) in enumerate(zip(stack.slices, curves, strict=True))
+        for j, (own, curve) in enumerate(zip(joint.slices, curves, strict=True))
     ]
     if len(curves) > 1 and all(curve.single for curve in curves):
         rows = [
@@ -63,17 +63,17 @@ def summarise(stack: Stack, alpha: float, band: Band, at: Any) -> Summary:
     if len({(c.outcome, c.covered) for c in averages.curves}) > len({c.outcome for c in curves}):
         notes.append("The averages are over different stretches of time, so do not compare them.")
     if not context.no_variance:
-        lines = _overall(stack, names, averages)
-        if lines := lines | (_findings(stack, tidy, alpha, band) if context.zero_is_null else {}):
+        lines = _overall(joint, names, averages)
+        if lines := lines | (_findings(joint, tidy, alpha, band) if context.zero_is_null else {}):
             parts.append(statements(lines))
-        notes += _doubts(stack, band)
+        notes += _doubts(joint, band)
     return Summary(context.quantity, parts, notes)
 
 
-def header(stack: Stack) -> tuple[dict[str, str], dict[str, str]]:
-    curves, context, df = stack.curves, stack.context, {}
-    if not context.no_variance and stack.process.random.any():
-        df["Df"] = df_text(stack.process.df[stack.process.random])
+def header(joint: JointEstimates) -> tuple[dict[str, str], dict[str, str]]:
+    curves, context, df = joint.curves, joint.context, {}
+    if not context.no_variance and joint.process.random.any():
+        df["Df"] = df_text(joint.process.df[joint.process.random])
     return _method(curves, context.method), _grid(curves, context.data) | df
 
 
@@ -154,30 +154,34 @@ def _rows(
     )
 
 
-def _overall(stack: Stack, names: Sequence[str], averages: Stack) -> dict[str, str]:
+def _overall(
+    joint: JointEstimates, names: Sequence[str], averages: JointEstimates
+) -> dict[str, str]:
     """What each table's last row is over, and its p-value."""
     lines = {}
-    for curve, name, p in zip(stack.curves, names, averages.pvalues, strict=True):
+    for curve, name, p in zip(joint.curves, names, averages.pvalues, strict=True):
         if _has_overall(curve):
             label = ", ".join(filter(None, [name[0].upper() + name[1:], curve.title]))
-            tested = f"; {p_words(p)}" * stack.context.zero_is_null
+            tested = f"; {p_words(p)}" * joint.context.zero_is_null
             what = "restricted mean, the area under this curve " * (name == "RMST")
             lines[label] = f"{what}over {curve.span(None, None)}{tested}"
     return lines
 
 
-def _findings(stack: Stack, tidy: pd.DataFrame, alpha: float, band: Band) -> dict[str, str]:
-    curves = stack.curves
+def _findings(
+    joint: JointEstimates, tidy: pd.DataFrame, alpha: float, band: Band
+) -> dict[str, str]:
+    curves = joint.curves
     if len(tidy) == 1:
-        return {f"Test of {curves[0].null_text}": f"{stack.test():short}".replace("max ", "")}
-    lines = {f"Global test of {curves[0].null_text} (sup-t)": f"{stack.test():short}"}
+        return {f"Test of {curves[0].null_text}": f"{joint.test():short}".replace("max ", "")}
+    lines = {f"Global test of {curves[0].null_text} (sup-t)": f"{joint.test():short}"}
     if "group" in curves[0].key and len({curve.key["group"] for curve in curves}) > 1:
         try:
-            lines["Test of equal groups"] = f"{stack.test_equal():short}"
+            lines["Test of equal groups"] = f"{joint.test_equal():short}"
         except FateError:
             lines["Test of equal groups"] = "none: the groups cover different times"
     name = "Pointwise band" if band == "gp-quantile" else "Band"
-    for own, curve in zip(stack.slices, curves, strict=True):
+    for own, curve in zip(joint.slices, curves, strict=True):
         label = f"{name}, {curve.title}" if curve.title else name
         lines[label] = curve.verdict(tidy.band_low.iloc[own], tidy.band_high.iloc[own])
     return lines
@@ -187,9 +191,9 @@ def df_text(df: Floats) -> str:
     return " to ".join(dict.fromkeys(map(df_words, (df.min(), df.max()))))
 
 
-def _doubts(stack: Stack, band: Band) -> list[str]:
+def _doubts(joint: JointEstimates, band: Band) -> list[str]:
     """Notes on the inference itself, which hold for whatever was derived from the fit."""
-    process, notes = stack.process, []
+    process, notes = joint.process, []
     if band == "gp-quantile":
         notes.append(
             "The GP band is the paper's, and is pointwise: it holds each time's true value with "
@@ -203,17 +207,17 @@ def _doubts(stack: Stack, band: Band) -> list[str]:
             "it need be; the sup-t band is not."
         )
     if any(
-        c.link == Link("logit") and abs(c.values - 0.5).max() > 0.5 + 1e-9 for c in stack.curves
+        c.link == Link("logit") and abs(c.values - 0.5).max() > 0.5 + 1e-9 for c in joint.curves
     ):
         notes.append(
             "Where events are very few, or nearly all have one, the adjusted share can fall just "
             "outside 0 to 1, as it does here. Its intervals stay inside."
         )
-    return notes + (_small_sample_notes(stack) if process.random.any() else [])
+    return notes + (_small_sample_notes(joint) if process.random.any() else [])
 
 
-def _small_sample_notes(stack: Stack) -> list[str]:
-    process, notes = stack.process, []
+def _small_sample_notes(joint: JointEstimates) -> list[str]:
+    process, notes = joint.process, []
     df, skew = process.df[process.random], np.median(np.abs(process.skew[process.random]))
     if np.median(df) < _FEW_DF or skew > _SKEWED:
         notes.append(
@@ -222,8 +226,8 @@ def _small_sample_notes(stack: Stack) -> list[str]:
             + ", and is longer on one side" * int(skew > _SKEWED)
             + "."
         )
-    shares = variance_shares([curve.influence for curve in stack.curves])
+    shares = variance_shares([curve.influence for curve in joint.curves])
     if shares.max() > max(0.5, 10 / len(shares)):
-        label = listing(stack.context.units.labels[[shares.argmax()]])
+        label = listing(joint.context.units.labels[[shares.argmax()]])
         notes.append(f"Check subject {label}, who has {shares.max():.0%} of the variance.")
     return notes

@@ -7,7 +7,7 @@ from typing import Any
 
 from fate._errors import FateError
 from fate.report.comparison import Comparison, side_by_side
-from fate.results.estimate import Estimate, stack_of
+from fate.results.estimate import Estimate, joint_of
 
 
 def compare(*estimates: Estimate, names: Sequence[str] | None = None, at: Any = None) -> Comparison:
@@ -36,4 +36,4 @@ def compare(*estimates: Estimate, names: Sequence[str] | None = None, at: Any = 
     names = [f"({j + 1})" for j in range(len(estimates))] if names is None else names
     if isinstance(names, str) or len(names) != len(estimates):
         raise FateError(f"names= needs one name for each of the {len(estimates)} estimates.")
-    return side_by_side([stack_of(estimate) for estimate in estimates], names, at)
+    return side_by_side([joint_of(estimate) for estimate in estimates], names, at)

@@ -10,18 +10,18 @@ import pandas as pd
 
 from fate._arrays import Floats
 from fate._errors import FateError, check_choice, listing
-from fate._options import check_integer, checked_alpha, idle, is_number
-from fate.curves.read import to_fdata
-from fate.curves.records import Table
+from fate._options import check_integer, checked_alpha, is_number, unused_option
+from fate.data.curves.read import to_fdata
+from fate.data.curves.records import Table
+from fate.estimates import arithmetic, labels
+from fate.estimates.hypothesis import GlobalTest
+from fate.estimates.joint import INTERVALS, JointEstimates
+from fate.estimates.surface import Surface
 from fate.inference.bands import Band, Side
 from fate.inference.hypotheses import Method, studentise
-from fate.report.look import Look
+from fate.report.options import PlotOptions
 from fate.report.summary import summarise
 from fate.report.tables import Printable, Summary
-from fate.stacks import arithmetic, labels
-from fate.stacks.hypothesis import GlobalTest
-from fate.stacks.stack import INTERVALS, Stack
-from fate.stacks.surface import Surface
 
 if TYPE_CHECKING:
     from skfda import FDataGrid
@@ -36,8 +36,8 @@ class Estimate(Printable):
     They come from `fate` and from the methods below, and are not constructed directly.
     """
 
-    def __init__(self, stack: Stack) -> None:
-        self._stack = stack
+    def __init__(self, joint: JointEstimates) -> None:
+        self._joint = joint
 
     if not TYPE_CHECKING:  # so that type checkers still see a misspelt name
 
@@ -50,59 +50,59 @@ class Estimate(Printable):
             return object.__getattribute__(self, name)
 
     def _series(self, values: Floats, name: str) -> pd.Series:
-        return pd.Series(values, index=self._stack.index.copy(), name=name, copy=True)
+        return pd.Series(values, index=self._joint.index.copy(), name=name, copy=True)
 
     def _limits(self, limits: Floats) -> pd.DataFrame:
-        return pd.DataFrame(limits, self._stack.index.copy(), ["lower", "upper"])
+        return pd.DataFrame(limits, self._joint.index.copy(), ["lower", "upper"])
 
     @property
     def params(self) -> pd.Series:
         """The estimate, indexed by time after any of outcome, contrast, group and term."""
-        return self._series(self._stack.values, "estimate")
+        return self._series(self._joint.values, "estimate")
 
     @property
     def bse(self) -> pd.Series:
         """Standard errors."""
-        return self._series(self._stack.process.se, "std_error")
+        return self._series(self._joint.process.se, "std_error")
 
     @property
     def tvalues(self) -> pd.Series:
         """The estimate over its standard error; for a ratio, those of its logarithm."""
-        return self._series(studentise(self._stack.process, self._stack.departure()), "t")
+        return self._series(studentise(self._joint.process, self._joint.departure()), "t")
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values, each for its own time, with no allowance for the others."""
-        return self._series(self._stack.pvalues, "p_value")
+        return self._series(self._joint.pvalues, "p_value")
 
     @property
     def df(self) -> pd.Series:
         """The degrees of freedom of the t distribution behind each interval, band and p-value."""
-        return self._series(self._stack.process.df, "df")
+        return self._series(self._joint.process.df, "df")
 
     @property
     def influence(self) -> pd.DataFrame:
         """One influence curve per subject, including weights and small-sample factors."""
-        subjects, times = self._stack.context.units.labels.copy(), self._stack.index.copy()
-        return pd.DataFrame(self._stack.influence, subjects, times, copy=True)
+        subjects, times = self._joint.context.units.labels.copy(), self._joint.index.copy()
+        return pd.DataFrame(self._joint.influence, subjects, times, copy=True)
 
     @property
     def grid(self) -> Any:
         """All times of the stacked curves, in the user's units. A surface has two grids."""
-        if isinstance(first := self._stack.curves[0], Surface):
+        if isinstance(first := self._joint.curves[0], Surface):
             pairs = zip(first.plane.axes, first.plane.grids, strict=True)
             return tuple(np.array(axis.labels(grid)) for axis, grid in pairs)
-        return np.array(self._stack.index.unique("time").sort_values())
+        return np.array(self._joint.index.unique("time").sort_values())
 
     @property
     def nobs(self) -> int:
         """The number of subjects used."""
-        return len(self._stack.context.units.labels)
+        return len(self._joint.context.units.labels)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`."""
         return pd.DataFrame(
-            self._stack.process.covariance(), self._stack.index.copy(), self._stack.index.copy()
+            self._joint.process.covariance(), self._joint.index.copy(), self._joint.index.copy()
         )
 
     def conf_int(self, alpha: float = 0.05, *, alternative: Side = "two-sided") -> pd.DataFrame:
@@ -110,7 +110,7 @@ class Estimate(Printable):
 
         `alternative="greater"` gives a lower limit alone, and `"less"` an upper one.
         """
-        return self._limits(self._stack.intervals(checked_alpha(alpha), alternative))
+        return self._limits(self._joint.intervals(checked_alpha(alpha), alternative))
 
     def conf_band(
         self,
@@ -144,8 +144,8 @@ class Estimate(Printable):
         check_choice("band", method, Band)
         check_integer("intervals", intervals, 1)
         if intervals != INTERVALS and method != "fast-fair":
-            raise idle("intervals=", "only the 'fast-fair' band has them")
-        return self._limits(self._stack.band(checked_alpha(alpha), method, intervals, alternative))
+            raise unused_option("intervals=", "only the 'fast-fair' band has them")
+        return self._limits(self._joint.band(checked_alpha(alpha), method, intervals, alternative))
 
     def test(
         self, method: Method = "sup", null: Any = None, *, alternative: Side = "two-sided"
@@ -169,49 +169,49 @@ class Estimate(Printable):
         GlobalTest
             With `statistic` and `pvalue`.
         """
-        return self._stack.test(method, null, alternative)
+        return self._joint.test(method, null, alternative)
 
     def test_equal(self, method: Method = "sup") -> GlobalTest:
         """Test that the stacked curves are the same, through all their pairwise differences.
 
         With several levels, curves are compared on the last: subgroups within each outcome, say.
         """
-        return self._stack.test_equal(method)
+        return self._joint.test_equal(method)
 
     def significant(self, alpha: float = 0.05, band: Band = "sup-t") -> pd.DataFrame:
         """The stretches where the band leaves out zero: `start`, `stop` and `sign` (1 or -1)."""
         limits = self.conf_band(alpha, band)
         rows = [
             {**curve.key, "start": curve.labels[a], "stop": curve.labels[b], "sign": sign}
-            for own, curve in zip(self._stack.slices, self._stack.curves, strict=True)
+            for own, curve in zip(self._joint.slices, self._joint.curves, strict=True)
             for a, b, sign in curve.stretches(*limits.to_numpy()[own].T)
         ]
-        return pd.DataFrame(rows, columns=[*self._stack.curves[0].key, "start", "stop", "sign"])
+        return pd.DataFrame(rows, columns=[*self._joint.curves[0].key, "start", "stop", "sign"])
 
     def intervalwise_pvalues(self) -> pd.Series:
         """The adjusted p-values of Pini and Vantini (2017), within each curve.
 
         On any interval without an effect, the chance that one falls below alpha is at most alpha.
         """
-        return self._series(self._stack.intervalwise_pvalues, "p_adjusted")
+        return self._series(self._joint.intervalwise_pvalues, "p_adjusted")
 
     def window(self, start: Any, stop: Any) -> Estimate:
         """The estimate from `start` to `stop`, inclusive. Its band covers that window alone.
 
         A surface takes a range on each coordinate instead, as in ``window((1, 5), None)``.
         """
-        return Estimate(self._stack.window(start, stop))
+        return Estimate(self._joint.window(start, stop))
 
     def average(self, start: Any = None, stop: Any = None) -> Estimate:
         """The time average, by the trapezoid rule and over no hole. Its time is the midpoint.
 
         A ratio's is the geometric mean.
         """
-        return Estimate(self._stack.average(start, stop))
+        return Estimate(self._joint.average(start, stop))
 
     def cumulative(self) -> Estimate:
         """The integral from the first time to each. Holes add nothing, and dates count in days."""
-        return Estimate(self._stack.cumulative())
+        return Estimate(self._joint.cumulative())
 
     __array_ufunc__ = None  # so that a numpy number on the left comes here
 
@@ -220,10 +220,10 @@ class Estimate(Printable):
     ) -> Estimate:
         """`by_number` gives the factor and the offset that a number stands for."""
         if isinstance(other, Estimate):
-            return Estimate(arithmetic.combine(self._stack, sign, other._stack))
+            return Estimate(arithmetic.combine(self._joint, sign, other._joint))
         number = _number(other, sign)
         return Estimate(
-            arithmetic.affine(self._stack, *by_number(number), f"{{}} {sign} {number:g}")
+            arithmetic.affine(self._joint, *by_number(number), f"{{}} {sign} {number:g}")
         )
 
     def __add__(self, other: Estimate | float) -> Estimate:
@@ -241,30 +241,30 @@ class Estimate(Printable):
     __radd__, __rmul__ = __add__, __mul__
 
     def __neg__(self) -> Estimate:
-        return Estimate(arithmetic.affine(self._stack, -1, 0, "-{}"))
+        return Estimate(arithmetic.affine(self._joint, -1, 0, "-{}"))
 
     def __rsub__(self, other: float) -> Estimate:
         number = _number(other, "-")
-        return Estimate(arithmetic.affine(self._stack, -1, number, f"{number:g} - {{}}"))
+        return Estimate(arithmetic.affine(self._joint, -1, number, f"{number:g} - {{}}"))
 
     def __rtruediv__(self, other: float) -> Estimate:
-        number, inverse = _number(other, "×"), arithmetic.reciprocal(self._stack)
+        number, inverse = _number(other, "×"), arithmetic.reciprocal(self._joint)
         return Estimate(arithmetic.affine(inverse, number, 0, f"{number:g} / {{}}"))
 
     def log(self) -> Estimate:
         """The natural logarithm, with its errors by the delta method."""
-        return Estimate(arithmetic.log(self._stack))
+        return Estimate(arithmetic.log(self._joint))
 
     def exp(self) -> Estimate:
         """The exponential. Its intervals are these mapped back, and no effect is 1."""
-        return Estimate(arithmetic.exp(self._stack))
+        return Estimate(arithmetic.exp(self._joint))
 
     def __getitem__(self, name: Any) -> Estimate:
         """The curves with this label on any level, or with all the labels of a tuple."""
-        curves = self._stack.curves
+        curves = self._joint.curves
         for label in labels.parts(curves, name):
             curves = labels.select(curves, label)
-        return Estimate(self._stack.derived(curves))
+        return Estimate(self._joint.derived(curves))
 
     __iter__ = None  # labels are not positions
 
@@ -275,14 +275,14 @@ class Estimate(Printable):
         `conf_high` (pointwise), `band_low` and `band_high`, `n_observed` and `df`. Times
         that the user wrote in words are given so in a last column, `visit`.
         """
-        return self._stack.tidy(checked_alpha(alpha), band)
+        return self._joint.tidy(checked_alpha(alpha), band)
 
     def summary(self, alpha: float = 0.05, band: Band = "sup-t", at: Any = None) -> Summary:
         """A table to print, show in a notebook, or export with `as_latex()` or `as_markdown()`.
 
         `at` picks the rows' times. On a curve that is not smoothed, the nearest stand for them.
         """
-        return summarise(self._stack, checked_alpha(alpha), band, at)
+        return summarise(self._joint, checked_alpha(alpha), band, at)
 
     def plot(
         self,
@@ -319,7 +319,7 @@ class Estimate(Printable):
             Whether to put the numbers observed under the axis. Survival arms have them by default.
         """
         crowded = kind == "arms" or label is not None
-        look = Look(
+        options = PlotOptions(
             alpha=checked_alpha(alpha),
             band=band,
             pointwise=not (band and crowded) if pointwise is None else pointwise,
@@ -328,46 +328,46 @@ class Estimate(Printable):
             title=title,
             counts=counts,
         )
-        painters = self._painters(look)
-        if not isinstance(kind, str) or kind not in painters:
+        plots_by_kind = self._plots(options)
+        if not isinstance(kind, str) or kind not in plots_by_kind:
             raise FateError(
-                f"kind={kind!r} is not a plot here. Choose from {listing(painters, 9)}."
+                f"kind={kind!r} is not a plot here. Choose from {listing(plots_by_kind, 9)}."
             )
         if kind in ("effect", "pvalues", "arms"):
-            return painters[kind](ax)
+            return plots_by_kind[kind](ax)
         if color is not None or label is not None or counts:
-            raise idle("color=, label= or counts=", f"the {kind!r} plot has its own")
-        panels = painters[kind](ax)
+            raise unused_option("color=, label= or counts=", f"the {kind!r} plot has its own")
+        panels = plots_by_kind[kind](ax)
         if title is not None:
             np.ravel(panels)[0].set_title(title, loc="left", fontsize="medium")
         return panels
 
-    def _painters(self, look: Look) -> dict[str, Callable[[Any], Any]]:
+    def _plots(self, options: PlotOptions) -> dict[str, Callable[[Any], Any]]:
         from fate.report import curves, maps  # loads matplotlib
 
-        if isinstance(self._stack.curves[0], Surface):
-            return {"effect": lambda ax: maps.surfaces([self._stack], look, ax)}
+        if isinstance(self._joint.curves[0], Surface):
+            return {"effect": lambda ax: maps.surfaces([self._joint], options, ax)}
         return {
-            "effect": lambda ax: curves.effect(self._stack, look, ax),
-            "pvalues": lambda ax: curves.pvalues(self._stack, look, ax),
+            "effect": lambda ax: curves.effect(self._joint, options, ax),
+            "pvalues": lambda ax: curves.pvalues(self._joint, options, ax),
         }
 
     def to_fdata(self) -> FDataGrid:
         """The stacked curves as the samples of an `FDataGrid`, NaN where one has a hole."""
-        first = self._stack.curves[0]
-        if len({(c.axis.kind, c.axis.origin) for c in self._stack.curves}) > 1:
+        first = self._joint.curves[0]
+        if len({(c.axis.kind, c.axis.origin) for c in self._joint.curves}) > 1:
             raise FateError("These curves are on different kinds of time. Pick one with [name].")
-        grid = np.unique(self._stack.joined("times"))
-        values = np.full((len(self._stack.curves), len(grid)), np.nan)
-        for row, curve in zip(values, self._stack.curves, strict=True):
+        grid = np.unique(self._joint.joined("times"))
+        values = np.full((len(self._joint.curves), len(grid)), np.nan)
+        for row, curve in zip(values, self._joint.curves, strict=True):
             row[np.searchsorted(grid, curve.times)] = curve.values
-        names = [", ".join(map(str, c.key.values())) or c.outcome for c in self._stack.curves]
-        outcomes = ", ".join(dict.fromkeys(curve.outcome for curve in self._stack.curves))
+        names = [", ".join(map(str, c.key.values())) or c.outcome for c in self._joint.curves]
+        outcomes = ", ".join(dict.fromkeys(curve.outcome for curve in self._joint.curves))
         return to_fdata(Table(values, grid, first.axis), outcomes, names)
 
 
-def stack_of(estimate: Estimate) -> Stack:
-    return estimate._stack
+def joint_of(estimate: Estimate) -> JointEstimates:
+    return estimate._joint
 
 
 def _number(value: Any, sign: str) -> float:

@@ -9,11 +9,11 @@ import pandas as pd
 
 from fate._arrays import Floats
 from fate._errors import FateError, listing
+from fate._numbers import formatter
 from fate.diagnostics import overlap
 from fate.diagnostics.balance import IMBALANCE, balance
-from fate.fitting.crossfit import CrossFit
+from fate.nuisance.crossfit import CrossFit
 from fate.report.tables import Printable, Summary, Table, statements
-from fate.stacks.numbers import formatter
 
 
 class Balance(Printable):

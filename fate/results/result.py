@@ -10,33 +10,34 @@ from typing import Any, Literal
 import pandas as pd
 
 from fate._errors import FateError, check_choice
-from fate.curves.read import to_fdata
-from fate.curves.records import Table
+from fate.data.curves.read import to_fdata
+from fate.data.curves.records import Table
+from fate.data.sample import subsets
+from fate.designs import assemble
+from fate.designs.describe import describe
 from fate.diagnostics import models
 from fate.diagnostics.leavers import has_left
-from fate.fitting.crossfit import CrossFit
+from fate.estimates import arithmetic
+from fate.estimates.joint import JointEstimates
+from fate.estimates.surface import Surface
 from fate.formula.translate import caller_scope
 from fate.formula.treatment import find_level
-from fate.report.look import Look
+from fate.nuisance.crossfit import CrossFit
+from fate.report.options import PlotOptions
 from fate.results.estimate import Estimate
 from fate.results.reports import Balance, Diagnostics
 from fate.results.sensitivity import Sensitivity
 from fate.results.tipping import Tipping
-from fate.sample import subsets
-from fate.stacks import arithmetic, assemble
-from fate.stacks.describe import describe
-from fate.stacks.stack import Stack
-from fate.stacks.surface import Surface
 
 
 class FateResult(Estimate):
     """The effect curve, as an `Estimate`, with the fit behind it."""
 
     def __init__(self, fit: CrossFit) -> None:
-        self._fit, self._arms = fit, dict[int, Stack]()
+        self._fit, self._arms = fit, dict[int, JointEstimates]()
         curves = assemble.curves(fit, assemble.contrasts(fit))
         super().__init__(
-            Stack(curves, describe(fit).noting(*assemble.between_splits(fit, curves[0])))
+            JointEstimates(curves, describe(fit).noting(*assemble.between_splits(fit, curves[0])))
         )
 
     def _by_outcome(self, values: Sequence[Any]) -> Any:
@@ -50,7 +51,7 @@ class FateResult(Estimate):
     def _need_values(self, what: str) -> None:
         if self._fit.sample.survival:
             raise FateError(f"{what} works in an outcome's own units, so not for censored times.")
-        if isinstance(self._stack.curves[0], Surface) and what == "tipping()":
+        if isinstance(self._joint.curves[0], Surface) and what == "tipping()":
             raise FateError("tipping() needs times in order, and a surface has two coordinates.")
 
     def arm(self, level: Any) -> Estimate:
@@ -58,7 +59,7 @@ class FateResult(Estimate):
         self._need_treatment("arm()")
         return Estimate(self._arm(find_level(level, self._fit.sample.units.levels, "arm()")))
 
-    def _arm(self, arm: int) -> Stack:
+    def _arm(self, arm: int) -> JointEstimates:
         if arm not in self._arms:
             units = self._fit.sample.units
             contrast = assemble.Contrast(
@@ -66,8 +67,8 @@ class FateResult(Estimate):
             )
             quantity = "survival" if self._fit.sample.survival else "mean"
             quantity = ("adjusted " * self._fit.sample.adjusted + quantity).capitalize()
-            context = replace(self._stack.context, quantity=quantity, zero_is_null=False)
-            self._arms[arm] = Stack(assemble.curves(self._fit, [contrast]), context)
+            context = replace(self._joint.context, quantity=quantity, zero_is_null=False)
+            self._arms[arm] = JointEstimates(assemble.curves(self._fit, [contrast]), context)
         return self._arms[arm]
 
     def ratio(self, kind: Literal["mean", "odds"] = "mean") -> Estimate:
@@ -78,7 +79,7 @@ class FateResult(Estimate):
         self._need_treatment("ratio()")
         check_choice("kind", kind, Literal["mean", "odds"])
         arms = [self._arm(arm) for arm in range(self._fit.sample.arms)]
-        return Estimate(arithmetic.ratio(self._stack, arms, odds=kind == "odds"))
+        return Estimate(arithmetic.ratio(self._joint, arms, odds=kind == "odds"))
 
     def by(self, groups: str) -> Estimate:
         """The effect in each subgroup, with one band for all. `test_equal()` compares them.
@@ -99,8 +100,8 @@ class FateResult(Estimate):
 
     def _within(self, subset: subsets.Subset, words: str) -> Estimate:
         curves, notes = assemble.within(self._fit, subset)
-        context = replace(self._stack.context, quantity=f"{self._stack.context.quantity}, {words}")
-        return Estimate(Stack(curves, context.noting(*subset.notes, *notes)))
+        context = replace(self._joint.context, quantity=f"{self._joint.context.quantity}, {words}")
+        return Estimate(JointEstimates(curves, context.noting(*subset.notes, *notes)))
 
     @property
     def curves(self) -> Any:
@@ -163,9 +164,9 @@ class FateResult(Estimate):
 
     def diagnostics(self) -> Diagnostics:
         """Overlap, effective sample sizes, influential subjects and the models' held-out fit."""
-        valid = not self._stack.context.no_variance
+        valid = not self._joint.context.no_variance
         return Diagnostics(
-            self._fit, [curve.influence for curve in self._stack.curves] if valid else []
+            self._fit, [curve.influence for curve in self._joint.curves] if valid else []
         )
 
     def sensitivity(
@@ -192,7 +193,7 @@ class FateResult(Estimate):
         """
         self._need_treatment("sensitivity()")
         self._need_values("sensitivity()")
-        return Sensitivity(self._stack, self._fit, cf_y, cf_d, rho, benchmark)
+        return Sensitivity(self._joint, self._fit, cf_y, cf_d, rho, benchmark)
 
     def tipping(self, arm: Any = None, shifts: Any = None, at: Any = None) -> Tipping:
         """How far from their predictions an arm's leavers must have been to undo the finding.
@@ -208,17 +209,17 @@ class FateResult(Estimate):
         """
         self._need_treatment("tipping()")
         self._need_values("tipping()")
-        return Tipping(self._stack, self._fit, arm, shifts, at)
+        return Tipping(self._joint, self._fit, arm, shifts, at)
 
-    def _painters(self, look: Look) -> dict[str, Callable[[Any], Any]]:
+    def _plots(self, options: PlotOptions) -> dict[str, Callable[[Any], Any]]:
         from fate.report import curves, maps, plots
 
         fit, sample = self._fit, self._fit.sample
-        painters = super()._painters(look)
-        flat = isinstance(self._stack.curves[0], Surface)
+        plots_by_kind = super()._plots(options)
+        flat = isinstance(self._joint.curves[0], Surface)
         draw_arms = maps.surfaces if flat else curves.arms
         if not (sample.survival or flat):
-            painters |= {
+            plots_by_kind |= {
                 "curves": lambda ax: plots.curves(
                     sample, self._subject_curves, fit.options.seed, ax
                 ),
@@ -227,9 +228,9 @@ class FateResult(Estimate):
                 ),
             }
         if sample.arms > 1:
-            painters |= {
-                "arms": lambda ax: draw_arms([*map(self._arm, range(sample.arms))], look, ax),
+            plots_by_kind |= {
+                "arms": lambda ax: draw_arms([*map(self._arm, range(sample.arms))], options, ax),
                 "overlap": lambda ax: plots.overlap(sample, fit.propensity, ax),
                 "balance": lambda ax: plots.balance(self.balance().tidy(), sample.units, ax),
             }
-        return painters
+        return plots_by_kind

@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from fate._errors import FateError, listing
-from fate._options import idle, is_number
+from fate._numbers import formatter
+from fate._options import is_number, unused_option
+from fate.designs import assemble
 from fate.diagnostics import sensitivity
-from fate.fitting.crossfit import CrossFit
+from fate.estimates.joint import JointEstimates
 from fate.formula.translate import split
 from fate.inference.bands import Band
+from fate.nuisance.crossfit import CrossFit
 from fate.report.rows import table_rows
 from fate.report.summary import band_name, bracketed
 from fate.report.tables import Printable, Summary, Table, statements
 from fate.results.estimate import Estimate
-from fate.stacks import assemble
-from fate.stacks.numbers import formatter
-from fate.stacks.stack import Stack
 
 _DEFAULT = 0.03
 
@@ -41,7 +41,7 @@ class Sensitivity(Printable):
 
     def __init__(
         self,
-        effect: Stack,
+        effect: JointEstimates,
         fit: CrossFit,
         cf_y: float,
         cf_d: float,
@@ -62,7 +62,7 @@ class Sensitivity(Printable):
         )
         if self._benchmark:
             if (cf_y, cf_d) != (_DEFAULT, _DEFAULT):
-                raise idle("cf_y= or cf_d=", "benchmark= sets both")
+                raise unused_option("cf_y= or cf_d=", "benchmark= sets both")
             cf_y, cf_d = sensitivity.benchmark_strength(fit, self._benchmark, contrasts)
         self.cf_y, self.cf_d, self.rho, self._effect = cf_y, cf_d, rho, effect
         scales = [
@@ -77,7 +77,7 @@ class Sensitivity(Printable):
             for curve, scale in zip(effect.curves, scales, strict=True):
                 # A time at which the outcome is certain leaves a confounder nothing to explain.
                 bias = scale * (side * strength * curve.influence.any(axis=0))
-                curves.append(replace(curve, estimated=curve.estimated + bias))
+                curves.append(replace(curve, estimate=curve.estimate + bias))
             return Estimate(effect.derived(curves, f"{name} bound under hidden confounding"))
 
         self.lower, self.upper = bound("Lower", -1), bound("Upper", 1)

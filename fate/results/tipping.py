@@ -11,15 +11,15 @@ from scipy.optimize import brentq
 
 from fate._arrays import Floats
 from fate._errors import FateError
+from fate._numbers import formatter, p_text
 from fate._options import is_word
 from fate.diagnostics.leavers import share_left
-from fate.fitting.crossfit import CrossFit
+from fate.estimates.joint import JointEstimates
 from fate.formula.treatment import find_level
+from fate.nuisance.crossfit import CrossFit
 from fate.report.rows import table_rows
 from fate.report.summary import bracketed
 from fate.report.tables import Printable, Summary, Table, statements
-from fate.stacks.numbers import formatter, p_text
-from fate.stacks.stack import Stack
 
 _ALPHA = 0.05
 
@@ -34,7 +34,9 @@ class Tipping(Printable):
         and with its sign. It is 0 if the interval already does.
     """
 
-    def __init__(self, effect: Stack, fit: CrossFit, arm: Any, shifts: Any, at: Any) -> None:
+    def __init__(
+        self, effect: JointEstimates, fit: CrossFit, arm: Any, shifts: Any, at: Any
+    ) -> None:
         units, (panel, *others) = fit.sample.units, fit.sample.panels
         if others:
             raise FateError("tipping() shifts one outcome, in its own units. Fit each on its own.")
@@ -46,7 +48,7 @@ class Tipping(Printable):
             )
         self._arm = f"{units.treatment} = {units.levels[own]}"
         curve, share = effect.curves[max(own - 1, 0)], share_left(fit, panel, own)
-        pair = [replace(curve, key={}, estimated=e) for e in (curve.estimated, share)]
+        pair = [replace(curve, key={}, estimate=e) for e in (curve.estimate, share)]
         if is_word(at, "average"):
             self._where = f"averaged over {curve.span(None, None)}"
             pair = [one.average(None, None) for one in pair]
@@ -61,7 +63,7 @@ class Tipping(Printable):
             self._where = "" if curve.single else f"at {curve.called(curve.texts[position[0]])}"
             pair = [one.at(position) for one in pair]
         self._effect, self._share = effect.derived(pair[:1]), pair[1].values.item()
-        self._slope = pair[1].estimated * (1 if own else -1)
+        self._slope = pair[1].estimate * (1 if own else -1)
         if not self._share:
             raise FateError(
                 f"Nobody with {self._arm} had left {self._where}, so there is nothing to shift. "
@@ -74,11 +76,9 @@ class Tipping(Printable):
             self.point = float(share_of * erasing)
         self._shifts = _steps(erasing) if shifts is None else _checked(shifts)
 
-    def _shifted(self, shift: float) -> Stack:
+    def _shifted(self, shift: float) -> JointEstimates:
         (curve,) = self._effect.curves
-        return self._effect.derived(
-            [replace(curve, estimated=curve.estimated + self._slope * shift)]
-        )
+        return self._effect.derived([replace(curve, estimate=curve.estimate + self._slope * shift)])
 
     def tidy(self) -> pd.DataFrame:
         """By `shift`: `estimate`, `std_error`, `p_value`, `conf_low` and `conf_high`."""

@@ -6,7 +6,7 @@ from scipy import stats
 from fate import FateError, fate
 from fate.inference.bands import sup_critical_value
 from fate.inference.fair import fair_critical_values
-from fate.inference.process import Process
+from fate.inference.process import GaussianProcess
 from tests.studies import FORMULA, study, words
 
 ROUGHNESS = {
@@ -70,7 +70,7 @@ def process(correlation, seed=0):
     sizes, directions = np.linalg.eigh(correlation)
     influence = white @ (directions * np.sqrt(sizes.clip(0))).T
     normal = {"df": np.full(times, np.inf), "skew": np.zeros(times)}
-    return Process([influence], n=n, **normal, draws=10_000, seed=seed)
+    return GaussianProcess([influence], n=n, **normal, draws=10_000, seed=seed)
 
 
 def equicorrelated(times, rho, alpha):

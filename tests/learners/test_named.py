@@ -8,7 +8,7 @@ from scipy.special import expit
 from sklearn.base import BaseEstimator, RegressorMixin
 
 from fate import fate
-from fate.designs.complete import score
+from fate.designs.pointwise.score import score
 from fate.learners import stacking
 from fate.learners.pieces import Pieces
 from fate.learners.stepwise import chosen_terms
@@ -137,7 +137,9 @@ def test_an_arms_outcomes_have_a_total_weight_of_one_despite_random_gaps(model):
     split = quiet(FORMULA, data, curves, outcome_model=model, **options)._fit.splits[0]
     models = split.models(0)
     weight = models.weight * (data.A == 1).to_numpy()
-    load = score(models.outcome, models.residuals, {1: 1}, models.population, weight).load
+    load = score(
+        models.outcome, models.residuals, {1: 1}, models.population, weight
+    ).outcome_weights
     assert weight.values.mean(axis=0).max() < 0.7
     assert_allclose(load.mean(axis=0), 1, atol=0.05)
 

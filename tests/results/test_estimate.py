@@ -235,7 +235,7 @@ def test_equality_of_several_groups_is_the_joint_test_of_their_differences(metho
 def test_subgroups_kept_in_single_precision_give_the_same_table(data, curves, monkeypatch):
     fit = fate(FORMULA, data.assign(k=data.index % 3), curves * 1e25)
     double = fit.by("k")
-    monkeypatch.setattr("fate.inference.estimated._MOST_IN_DOUBLE", 0)
+    monkeypatch.setattr("fate.inference.linear._MOST_IN_DOUBLE", 0)
     single = fit.by("k")
     assert_allclose(single.tidy(), double.tidy(), 1e-5)
     assert_allclose(
@@ -252,7 +252,7 @@ def test_a_fit_kept_in_single_precision_gives_the_same_tables(data, curves, opti
         return [one.tidy() for one in (fit, fit.average(), fit.ratio(), fit.exp())], nothing
 
     double, _ = tables()
-    monkeypatch.setattr("fate.inference.estimated._MOST_IN_DOUBLE", 0)
+    monkeypatch.setattr("fate.inference.linear._MOST_IN_DOUBLE", 0)
     single, nothing = tables()
     for found, expected in zip(single, double, strict=True):
         assert_allclose(found, expected, 1e-5)

@@ -1,1 +1,0 @@
-"""From whatever the user holds to values, an observed mask and a grid."""

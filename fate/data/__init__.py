@@ -1,0 +1,1 @@
+"""From the user's tables and curves to clean arrays, matched by subject."""

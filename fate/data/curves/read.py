@@ -1,0 +1,241 @@
+"""Each form of curves that users hold, read into a record."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fate._arrays import Floats, Ints, require_memory
+from fate._errors import FateError, Notes, count, listing, no_column
+from fate.data.curves import ids, wide
+from fate.data.curves.records import Record, Table, Visits
+from fate.data.times.axis import Axis
+from fate.data.times.plane import Plane, surfaces
+from fate.formula import columns, tables
+
+DEFAULT_POINTS = 101
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The arguments that say where the curves are."""
+
+    id: tuple[Any, ...] = ()  # the key's columns
+    time: Any = None
+    grid: Any = None
+    taken: frozenset[Any] = frozenset()  # columns that have another use
+
+
+def is_fdata(value: Any) -> bool:
+    # By name, because importing scikit-fda takes seconds.
+    return any(cls.__name__ == "FData" for cls in type(value).__mro__)
+
+
+def read(curves: Any, name: str, layout: Layout, notes: Notes) -> Record:
+    """Read the curves called `name`."""
+    if is_fdata(curves):
+        return _fdata(curves, name, layout)
+    if tables.is_table(curves):
+        frame = tables.as_frame(curves, "curves")
+        if layout.time is not None and layout.time in [*frame.columns, *frame.index.names]:
+            return long_table(frame, name, layout, notes)
+        return wide_table(frame, name, layout, notes)
+    if isinstance(curves, pd.Series):
+        return replace(column(curves, name, layout, notes), labels=curves.index)
+    return _array(curves, name, layout, notes)
+
+
+def column(values: pd.Series, name: str, layout: Layout, notes: Notes) -> Record:
+    """One plain column (a scalar outcome), or a column that holds a curve in each cell."""
+    if is_fdata(values.array):
+        return replace(_fdata(values.array, name, layout), labels=None)
+    present = values.dropna() if values.dtype.kind == "O" else values.iloc[:0]
+    if not len(present) or np.ndim(present.iloc[0]) == 0:
+        plain = columns.numbers(values, f"The outcome {name!r}")
+        return Table(plain[:, None], np.zeros(1), Axis(kind="scalar"))
+    if all(isinstance(cell, pd.Series) for cell in present):
+        cells = [cell if isinstance(cell, pd.Series) else pd.Series(dtype=float) for cell in values]
+        return replace(wide_table(pd.DataFrame(cells), name, Layout(), notes), labels=None)
+    gap = np.full(len(present.iloc[0]), np.nan)
+    return _array([cell if np.ndim(cell) else gap for cell in values], name, layout, notes)
+
+
+def long_table(frame: pd.DataFrame, name: str, layout: Layout, notes: Notes) -> Visits:
+    if not layout.id:
+        raise FateError("A long table needs id= as well as time=, to tell its subjects apart.")
+    key = ids.held(frame, layout.id) or layout.id
+    frame = ids.with_columns(frame, [*key, layout.time], "curves")
+    if name not in frame.columns:
+        raise no_column(name, frame.columns, "the long table")
+    subject, labels = ids.read_ids(frame, key)
+    axis, time = visit_times(frame, layout.time, subject)
+    values = columns.numbers(frame[name], f"The outcome {name!r}")
+    if np.isinf(time).any():
+        raise FateError(f"The time {layout.time!r} is infinite in row {np.isinf(time).argmax()}.")
+    keep = (subject >= 0) & ~np.isnan(time)
+    if lost := np.count_nonzero(~keep & ~np.isnan(values)):
+        notes.warn(f"{name}: {count(lost, 'value')} without an id or a time could not be used.")
+    return Visits(values[keep], time[keep], subject[keep], len(labels), axis, labels)
+
+
+def visit_times(frame: pd.DataFrame, time: Any, subject: Ints) -> tuple[Axis, Floats]:
+    return Axis.read(frame[time], f"The time {time!r}", time, subject)
+
+
+def wide_table(frame: pd.DataFrame, name: str, layout: Layout, notes: Notes) -> Table:
+    labels, key = frame.index, ids.held(frame, layout.id)
+    if any(part in frame.columns for part in key):
+        frame = ids.with_columns(frame, key, "curves")
+        codes, found = ids.read_ids(frame, key)
+        if lacking := np.count_nonzero(codes < 0):
+            raise FateError(
+                f"{count(lacking, 'curve')} of {name} have no {ids.as_argument(key)}. Fill it "
+                "in, or drop those rows."
+            )
+        labels, frame = found[codes], frame.loc[:, ~frame.columns.get_level_values(0).isin(key)]
+    if isinstance(frame.columns, pd.MultiIndex):  # as DataFrame.pivot makes them
+        top = frame.columns.get_level_values(0)
+        if frame.columns.nlevels > 2 or (name not in top and top.nunique() > 1):
+            raise no_column(name, top.unique(), "curves")
+        frame = frame[name if name in top else top[0]]
+    if len(own := wide.stem_columns(frame.columns, name, layout.taken)) > 1:
+        wide.note_left_out(frame.columns, [*own, *layout.taken], name, notes)
+        frame = frame[own]
+    elif name in frame.columns:
+        if frame.shape[1] > 1:
+            raise FateError(
+                f"curves has a column {name!r} among others, so it looks like a long table. Name "
+                "its id= and time= columns."
+            )
+        return Table(wide.frame_values(frame, name), np.zeros(1), Axis(kind="scalar"), labels)
+    numbered = frame.columns.equals(pd.RangeIndex(frame.shape[1]))
+    given = np.ndim(layout.grid) == 1 and len(layout.grid) == frame.shape[1]
+    try:
+        axis, grid = wide.label_times(frame.columns, name if len(own) > 1 else None)
+    except FateError:
+        if not given:
+            raise
+        numbered = True
+    if numbered and given:
+        axis, grid = Axis.read(layout.grid, "grid")
+    return _table(wide.frame_values(frame, name), grid, axis, labels, name)
+
+
+def _array(curves: Any, name: str, layout: Layout, notes: Notes) -> Table:
+    if isinstance(curves, np.ma.MaskedArray):
+        curves = np.ma.filled(curves.astype(float), np.nan)
+    try:
+        values = np.asarray(curves)
+    except ValueError:
+        raise FateError(
+            f"The curves of {name!r} have unequal lengths. Pass them as a long table, with id= "
+            "and time=."
+        ) from None
+    if values.ndim == 3 and values.shape[2] == 1:
+        values = values[:, :, 0]
+    if values.ndim == 3 and values.size:
+        return surfaces(values, layout.grid, (None, None), name, notes)
+    if values.ndim == 1:
+        return column(pd.Series(values), name, layout, notes).table()
+    if values.ndim != 2 or not values.size:
+        raise FateError(
+            f"The curves of {name!r} must be subjects × times, but this {type(curves).__name__} "
+            f"has shape {values.shape}. Give several outcomes as a dict."
+        )
+    if values.dtype.kind not in "biuf":
+        values = wide.frame_values(pd.DataFrame(values), name)
+    if np.ndim(layout.grid) == 0:
+        if values.shape[1] == 1:
+            return Table(values, np.zeros(1), Axis(kind="scalar"))
+        notes.add(f"No times were given as grid=, so those of {name} are its column numbers.")
+        return Table(values, np.arange(values.shape[1], dtype=float), Axis())
+    axis, grid = Axis.read(layout.grid, "grid")
+    if len(grid) != values.shape[1]:
+        way_out = "Transpose it with .T" if len(grid) == len(values) else "Give one time a column"
+        raise FateError(
+            f"grid has {len(grid):,} times, but the array of {name!r} has shape {values.shape} "
+            f"and should be subjects × times. {way_out}."
+        )
+    return _table(values, grid, axis, None, name)
+
+
+def _table(values: Floats, grid: Floats, axis: Axis, labels: pd.Index | None, name: str) -> Table:
+    if not len(grid) or not np.isfinite(grid).all():
+        raise FateError(f"The times of {name!r} must all be finite, and there must be some.")
+    if len(np.unique(grid)) < len(grid):
+        twice = listing(map(axis.text, grid[pd.Index(grid).duplicated()]), quote=False)
+        raise FateError(f"{name!r} has several columns for the time {twice}. Keep one.")
+    if reordered := bool((np.diff(grid) < 0).any()):
+        order = np.argsort(grid)
+        values, grid = values[:, order], grid[order]
+    return Table(values, grid.copy(), axis, labels, reordered)
+
+
+def _fdata(curves: Any, name: str, layout: Layout) -> Record:
+    if curves.dim_domain > 1 + hasattr(curves, "data_matrix"):
+        raise FateError(
+            f"The domain of {name!r} has {curves.dim_domain} dimensions. fate takes curves, and "
+            "surfaces as an FDataGrid on two."
+        )
+    if curves.dim_codomain != 1:
+        raise FateError(
+            f"{name!r} has {curves.dim_codomain} coordinates. Name one outcome for each, as in "
+            "'Y + W ~ A', or pick one with .coordinates[0]."
+        )
+    names = list(curves.sample_names)
+    labels = None if any(label is None for label in names) else pd.Index(names)
+    if curves.dim_domain == 2:
+        values, grids = curves.data_matrix[..., 0], curves.grid_points
+        return replace(surfaces(values, grids, curves.argument_names, name, Notes()), labels=labels)
+    what, argument = f"The times of {name!r}", curves.argument_names[0] or "time"
+    if hasattr(curves, "start_indices"):
+        sizes = np.diff(curves.start_indices, append=len(curves.points))
+        subject = np.repeat(np.arange(len(curves)), sizes)
+        axis, time = Axis.read(curves.points[:, 0], what, argument)
+        return Visits(curves.values[:, 0].astype(float), time, subject, len(curves), axis, labels)
+    if hasattr(curves, "basis"):
+        axis = Axis(argument, recorded=np.array(curves.domain_range[0], dtype=float))
+        grid = report_grid(layout.grid, axis, *curves.domain_range[0])
+        inside = grid[(grid >= curves.domain_range[0][0]) & (grid <= curves.domain_range[0][1])]
+        if len(inside) < len(grid):
+            raise FateError(f"grid reaches outside the basis's domain {curves.domain_range[0]}.")
+        return Table(curves(grid)[:, :, 0], grid, axis, labels)
+    axis, grid = Axis.read(curves.grid_points[0], what, argument)
+    return _table(curves.data_matrix[:, :, 0], grid, axis, labels, name)
+
+
+def report_grid(grid: Any, axis: Axis, start: float, stop: float) -> Floats:
+    """The `grid` argument as times: the user's own, or that many from `start` to `stop`."""
+    if grid is None:
+        grid = DEFAULT_POINTS
+    if np.ndim(grid) == 0:
+        if not isinstance(grid, int | np.integer) or grid < 2:
+            raise FateError(f"grid={grid!r} should be a list of times, or how many (2 or more).")
+        require_memory(1000.0 * grid, "Ask for fewer times with grid=.")
+        return np.linspace(start, stop, int(grid))
+    times = np.unique(axis.times(grid, "grid"))
+    if not len(times) or not np.isfinite(times).all():
+        raise FateError("grid must hold finite times.")
+    return times
+
+
+def to_fdata(table: Table, name: str, labels: Any) -> Any:
+    from skfda import FDataGrid
+
+    names = None if labels is None else tuple(labels)
+    if isinstance(plane := table.axis, Plane):
+        values, arguments = plane.spread(table.grid, table.values), [a.name for a in plane.axes]
+        return FDataGrid(
+            values, plane.grids, sample_names=names, dataset_name=name, argument_names=arguments
+        )
+    return FDataGrid(
+        table.values.copy(),
+        grid_points=table.grid.copy(),
+        sample_names=names,
+        dataset_name=name,
+        argument_names=(table.axis.name,),
+        coordinate_names=(name,),
+    )

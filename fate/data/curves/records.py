@@ -1,0 +1,151 @@
+"""Curves as they were recorded: a table on a common grid, or a list of visits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from fate._arrays import Floats, Ints, require_memory
+from fate._errors import FateError, Notes, count, listing
+from fate.data.times.axis import Axis
+
+# The most subjects × times of a table in which most times have too few visits to be reported.
+MOST_SPARSE_CELLS = 10_000_000
+
+
+@dataclass(frozen=True)
+class Table:
+    """`values` is n × T with NaN where nothing was seen. `labels` names the rows, if known."""
+
+    values: Floats
+    grid: Floats
+    axis: Axis
+    labels: pd.Index | None = None
+    reordered: bool = False  # whether the user's columns had to be sorted by time
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, rows: Ints) -> Table:
+        """A copy with the given rows. Row -1 is a curve that is missing altogether."""
+        values = np.take(self.values, rows, axis=0, mode="clip").astype(float, copy=False)
+        values[rows < 0] = np.nan
+        return replace(self, values=values, labels=None)
+
+    def between(self, after: float, until: float) -> Table:
+        """The times later than `after`, up to and including `until`."""
+        if type(self.axis) is not Axis:
+            raise FateError("A surface has no first time, so it takes no baseline().")
+        own = slice(*np.searchsorted(self.grid, [after, until], side="right"))
+        return replace(self, values=np.ascontiguousarray(self.values[:, own]), grid=self.grid[own])
+
+    def per_value(self, column: Floats) -> Floats:
+        return column[:, None]
+
+    def locate(self, position: int) -> tuple[int, float]:
+        """The subject and time of a position in the flattened values."""
+        row, column = divmod(position, len(self.grid))
+        return row, self.grid[column]
+
+    def table(self) -> Table:
+        return self
+
+    def visits(self) -> Visits:
+        subject, column = np.nonzero(~np.isnan(self.values))
+        values = self.values[subject, column]
+        return Visits(values, self.grid[column], subject, len(self), self.axis)
+
+
+@dataclass(frozen=True)
+class Visits:
+    """One entry per visit in `values`, `time` and `subject` (0 to n - 1)."""
+
+    values: Floats
+    time: Floats
+    subject: Ints
+    n: int
+    axis: Axis
+    labels: pd.Index | None = None
+
+    def __len__(self) -> int:
+        return self.n
+
+    def take(self, rows: Ints) -> Visits:
+        """The visits of the given subjects, who may repeat. Row -1 has none."""
+        if np.array_equal(rows, np.arange(self.n)) and (np.diff(self.subject) >= 0).all():
+            return Visits(self.values.copy(), self.time.copy(), self.subject, self.n, self.axis)
+        sizes = np.append(np.bincount(self.subject, minlength=self.n), 0)
+        starts, sizes = (np.cumsum(sizes) - sizes)[rows], sizes[rows]
+        subject = np.repeat(np.arange(len(rows)), sizes)
+        within = np.arange(len(subject)) - (np.cumsum(sizes) - sizes)[subject]
+        taken = np.argsort(self.subject, kind="stable")[starts[subject] + within]
+        return Visits(self.values[taken], self.time[taken], subject, len(rows), self.axis)
+
+    def between(self, after: float, until: float) -> Visits:
+        own = (self.time > after) & (self.time <= until)
+        return replace(
+            self, values=self.values[own], time=self.time[own], subject=self.subject[own]
+        )
+
+    def per_value(self, column: Floats) -> Floats:
+        return column[self.subject]
+
+    def locate(self, position: int) -> tuple[int, float]:
+        return self.subject[position], self.time[position]
+
+    def tidied(self, name: str, notes: Notes) -> Visits:
+        """Observed visits only, sorted by subject and time, with repeated ones averaged."""
+        step, later = np.diff(self.subject), self.time[1:] > self.time[:-1]
+        if ((step > 0) | ((step == 0) & later)).all() and not np.isnan(self.values).any():
+            return self
+        seen = np.flatnonzero(~np.isnan(self.values))
+        ranks, times = pd.factorize(self.time[seen], sort=True)
+        key = self.subject[seen].astype(np.int64) * len(times) + ranks
+        order = np.argsort(key, kind="stable")
+        starts = np.flatnonzero(np.diff(key[order], prepend=-1))
+        order = seen[order]
+        values = self.values[order]
+        if len(starts) < len(order):
+            sizes = np.diff(starts, append=len(order))
+            values = np.add.reduceat(values, starts) / sizes
+            notes.add(
+                f"{name}: {count(len(order) - len(starts), 'value')} repeated a subject and "
+                "time. Each such set was replaced by its mean."
+            )
+        first = order[starts]
+        return replace(self, values=values, time=self.time[first], subject=self.subject[first])
+
+    def table(self) -> Table:
+        """Tidied visits, with a column for each distinct time."""
+        column, grid = pd.factorize(self.time, sort=True)
+        cause = (
+            f"The {count(self.n, 'subject')} have {len(grid):,} distinct times between them, "
+            "which is no shared grid. Round the times, or leave smooth='auto'."
+        )
+        cells = self.n * len(grid)
+        if cells > MOST_SPARSE_CELLS and np.median(np.bincount(column)) < 4:
+            raise FateError(f"A table of these visits would take {cells / 2**27:,.1f} GB. {cause}")
+        require_memory(3.0 * cells, cause)
+        values = np.full((self.n, len(grid)), np.nan)
+        values[self.subject, column] = self.values
+        return Table(values, grid, self.axis)
+
+    def visits(self) -> Visits:
+        return self
+
+
+Record: TypeAlias = Table | Visits
+
+
+def refuse(record: Record, bad: Any, problem: str, subjects: pd.Index, way_out: str) -> None:
+    """Raise if `bad` marks any value, saying where the first one is."""
+    if bad.any():
+        row, time = record.locate(int(np.argmax(bad)))
+        at = "" if record.axis.kind == "scalar" else f" at time {record.axis.text(time)}"
+        raise FateError(
+            f"{problem} in {count(bad.sum(), 'value')}, first for subject "
+            f"{listing(subjects[[row]])}{at}. {way_out}"
+        )

@@ -1,0 +1,322 @@
+"""The one place where whatever is given per subject or per time is matched by its labels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fate._arrays import Floats, Ints
+from fate._errors import FateError, Notes, count, listing, no_column
+from fate.data.curves import ids
+from fate.data.curves.read import is_fdata
+from fate.data.sample.subjects import Subjects
+from fate.data.times import rounding, spelling
+from fate.data.times.axis import Axis
+from fate.formula import columns, tables
+
+
+def per_subject(subjects: Subjects, given: Any, what: str) -> Any:
+    """A column's name, or one value (or row) per subject, in the subjects' order."""
+    if isinstance(given, str):
+        if not ids.held(subjects.data, [given]):
+            raise no_column(given, subjects.data.columns)
+        return _constant(subjects, ids.with_columns(subjects.data, [given], "data")[given], what)
+    labelled = isinstance(given, pd.Series | pd.DataFrame)
+    if subjects.parent is not None and not (labelled and _names_ids(subjects, given.index)):
+        return _take(per_subject(subjects.parent, given, what), subjects.parent_rows)
+    if isinstance(given, pd.Series) and _follows_rows(subjects, given):
+        return _constant(subjects, given, what)
+    if labelled:
+        rows = positions(subjects, given.index, what)
+        if (rows < 0).any():
+            raise FateError(
+                f"{what} is matched by label and has nothing for "
+                f"{count((rows < 0).sum(), 'subject')}: {listing(subjects.labels[rows < 0])}. "
+                "Add them, or take them out of data."
+            )
+        return _take(given, rows)
+    values = tables.to_pandas(given)  # another library's column or table, which has no index
+    try:
+        values = values if isinstance(values, pd.Series | pd.DataFrame) else _unmasked(values)
+    except ValueError:
+        raise FateError(f"{what} has rows of unequal length.") from None
+    if values.ndim == 0 or len(values) != len(subjects):
+        if isinstance(values, pd.Series) and len(values) == len(subjects.data):
+            return _constant(subjects, values, what)
+        raise FateError(
+            f"{what} needs one value for each of the {count(len(subjects), 'subject')}, but has "
+            f"shape {values.shape}."
+        )
+    return pd.Series(values) if values.ndim == 1 else values
+
+
+def for_kept(subjects: Subjects, kept: Ints, given: Any, what: str) -> Any:
+    """The same for the subjects in use."""
+    return _take(per_subject(subjects, given, what), kept)
+
+
+def _unmasked(values: Any) -> np.ndarray:
+    if np.ma.is_masked(values):
+        return np.where(values.mask, np.nan, values.data)
+    return np.asarray(values)
+
+
+def _take(values: Any, rows: Any) -> Any:
+    if isinstance(values, np.ndarray):
+        return values[rows]
+    return values.iloc[rows].reset_index(drop=True)
+
+
+def _follows_rows(subjects: Subjects, given: pd.Series) -> bool:
+    """Whether the Series is a column of `data`, or has a value for each of a long table's rows."""
+    if given.index.names != subjects.index.names or not given.index.equals(subjects.index):
+        return False
+    return subjects.owner is not None or (
+        given.name in subjects.data.columns and given.array.equals(subjects.data[given.name].array)
+    )
+
+
+def _constant(subjects: Subjects, column: pd.Series, what: str) -> pd.Series:
+    column, varies = subjects.baseline(columns.clean(column))
+    if len(varies):
+        raise FateError(
+            f"{what} changes within {count(len(varies), 'subject')}, such as "
+            f"{listing(varies[:1])}. Give each subject one value."
+        )
+    return column
+
+
+def _names_ids(subjects: Subjects, labels: pd.Index) -> bool:
+    """Whether the labels are the subjects' own, or some of their levels, by name or by shape."""
+    names = list(labels.names)
+    if names == [None] * len(names):
+        return 1 < len(names) == subjects.labels.nlevels
+    ours = [name for name in subjects.labels.names if name is not None]
+    return len(set(names)) == len(names) and set(names) <= set(ours)
+
+
+def positions(subjects: Subjects, labels: pd.Index, what: str) -> Ints:
+    """Where each subject stands among `labels`, or -1. Part of a key serves all who share it."""
+    if subjects.parent is not None and not _names_ids(subjects, labels):
+        return positions(subjects.parent, labels, what)[subjects.parent_rows]
+    keys = _keys_like(subjects, labels, what)
+    if labels.equals(keys):
+        return np.arange(len(keys))
+    is_id = _names_ids(subjects, labels) or keys is subjects.labels
+    if is_id and subjects.id:
+        labels = ids.cleaned(labels)
+    distinct = keys.unique() if is_id and keys.nlevels < subjects.labels.nlevels else keys
+    for side, index in ((what, labels), ("data", distinct)):
+        if not index.is_unique:
+            raise FateError(
+                f"There are several rows labelled {listing(index[index.duplicated()].unique(), 3)} "
+                f"in {side}, so the two tables cannot be matched. Name the column that tells the "
+                "subjects apart with id=, or the columns with id=[...], as for ids that repeat "
+                "across centres or for several curves a person."
+            )
+    shared = np.count_nonzero(_indexer(labels, distinct) >= 0)
+    # Row numbers name subjects only if the other side's are among them: 0..n-1 against the
+    # ids 1..n would match all but one, each to the wrong curve.
+    by_id = labels.name is not None and labels.name == keys.name
+    stray = not by_id and (
+        (is_numbered(labels) and shared < len(keys))
+        or (not subjects.id and is_numbered(keys) and shared < len(labels))
+    )
+    if stray or 2 * shared <= min(len(distinct), len(labels)):
+        raise FateError(
+            f"The labels of {what} do not match those of data: {shared:,} are shared. data has "
+            f"{len(keys):,} ({listing(keys[:3])}, ...) and {what} has {len(labels):,} "
+            f"({listing(labels[:3])}, ...). Give both the same ids, of the same type, and "
+            "name their column with id=."
+        )
+    return _indexer(labels, keys)
+
+
+def _keys_like(subjects: Subjects, labels: pd.Index, what: str) -> pd.Index:
+    """The ids, other columns, or the index of `data`: whichever `labels` were taken from."""
+    names, ours = list(labels.names), subjects.labels
+    if _names_ids(subjects, labels):
+        if None in names or names == ours.names:
+            return ours
+        return ours.to_frame(index=False, allow_duplicates=True).set_index(names).index
+    if subjects.owner is not None:
+        return ours
+    if None not in names and all(name in subjects.data.columns for name in names):
+        keys = pd.DataFrame({name: columns.clean(subjects.data[name]) for name in names})
+        return keys.set_index(names).index
+    if None not in names and names == subjects.index.names:
+        return subjects.index
+    if ours.equals(subjects.index):
+        return ours
+
+    def evidence(keys: pd.Index) -> int:
+        shared = keys.isin(labels).sum() if keys.nlevels == labels.nlevels else 0
+        exact = shared == len(keys) == len(labels)
+        return int(exact) + int(2 * shared > min(len(keys), len(labels)))
+
+    by_id, by_row = evidence(ours), evidence(subjects.index)
+    if by_id == by_row > 0:
+        key = ids.as_argument(subjects.id)
+        raise FateError(
+            f"The index of {what} could be {key} or the index of data, and the two disagree. If "
+            f"it holds ids, name it with .rename_axis({key}); if it holds data's row labels, "
+            "name both indexes alike, as with .rename_axis('row')."
+        )
+    return subjects.index if by_row > by_id else ours
+
+
+def is_numbered(index: pd.Index) -> bool:
+    """Whether the index is pandas' default, which need not name anybody."""
+    return index.name is None and bool(index.equals(pd.RangeIndex(len(index))))
+
+
+def _indexer(labels: pd.Index, keys: pd.Index) -> Ints:
+    if (labels.dtype.kind == "M") != (keys.dtype.kind == "M") or labels.nlevels != keys.nlevels:
+        return np.full(len(keys), -1)
+    return np.asarray(labels.get_indexer(keys))
+
+
+def by_position(subjects: Subjects, length: int, what: str, shape: str, notes: Notes) -> Ints:
+    """The rows of curves that have no labels."""
+    if subjects.parent is not None:
+        return by_position(subjects.parent, length, what, shape, notes)[subjects.parent_rows]
+    if length != len(subjects):
+        raise FateError(
+            f"data has {count(len(subjects), 'subject')}, but {what} has {shape}. Unlabelled "
+            "curves are matched by position and need a row for each subject: transpose them, "
+            "or give both tables an id."
+        )
+    if subjects.owner is not None:
+        notes.add(f"{what} has no ids, so its rows were matched to the sorted ids of data.")
+    elif subjects.index.dtype.kind in "iu" and not subjects.index.is_monotonic_increasing:
+        notes.warn(
+            f"{what} has no labels and was matched to data by position, but data's index is "
+            "out of order, as after sort_values, so they may be misaligned. If they are in "
+            "the same order, use data.reset_index(drop=True)."
+        )
+    return np.arange(length)
+
+
+def sample_names(subjects: Subjects, names: pd.Index, name: str, notes: Notes) -> pd.Index | None:
+    """scikit-fda's `sample_names` as the subjects' labels, or None if they are not ids."""
+    keys = subjects.labels
+    if names.nlevels == keys.nlevels and names.isin(keys).any():
+        return names.set_names(keys.names) if subjects.id else names
+    if subjects.parent is not None:
+        return sample_names(subjects.parent, names, name, notes)
+    if names.nlevels > 1 and names.nlevels == keys.nlevels:
+        return names  # matching refuses them and shows both sides
+    names = names.to_flat_index()
+    spelt = pd.Series(list(keys), index=[str(key) for key in keys])
+    if spelt.index.is_unique and names.isin(spelt.index).any():
+        found = pd.Index([spelt.get(label, label) for label in names])
+        return (
+            found.set_names(keys.names) if subjects.id and found.nlevels == keys.nlevels else found
+        )
+    digits = pd.to_numeric(pd.Series(names, dtype=object), errors="coerce")
+    if len(subjects.id) == 1 and digits.isin(keys).any():
+        return names  # 7 against "007", which is refused likewise
+    for label, column in subjects.data.items():
+        if len(column) > 2 and column.iloc[:3].isin(names).all() and column.is_unique:
+            if column.tolist() == list(names):
+                return None
+            raise FateError(
+                f"The sample_names of {name!r} are the values of data's {label!r}, in another "
+                f"order. Match by them with id={label!r}."
+            )
+    if isinstance(names[0], tuple):
+        raise FateError(
+            f"The sample_names of {name!r} are keys of several parts, such as {names[0]}. Name "
+            "data's columns for them, in that order, with id=[...]."
+        )
+    notes.add(f"The sample_names of {name!r} are not data's ids: matched by position.")
+    return None
+
+
+def names_times(labels: pd.Index, axis: Axis) -> bool:
+    """Whether a table's column labels are meant as times, and are not mere numbers or words."""
+    parts = [spelling.parse(str(label)) for label in labels]
+    counted = [part.number for part in parts if part and part.kind == "number" and not part.unit]
+    if counted == list(range(len(labels))):  # column numbers, unless they are the times as well
+        return not isinstance(labels, pd.RangeIndex) and rounding.same_grid(
+            axis.recorded, np.array(counted)
+        )
+    names = set(map(columns.fold_case, axis.names))
+    return any(parts) or not names.isdisjoint(map(columns.fold_case, labels))
+
+
+def time_positions(labels: Any, axis: Axis, times: Floats, what: str) -> Ints:
+    """Where each of `times` stands among labels, which must hold them all and may hold more."""
+    try:
+        theirs = axis.times(labels, what)
+    except FateError as error:
+        try:  # labels with a prefix of their own, such as "fitted_4"
+            other, theirs = Axis.read(labels, what)
+        except FateError:
+            raise error from None
+        if axis.style == "ranked" or other.kind != axis.kind or not axis.shares_unit(other):
+            raise error from None
+        theirs = axis.times(other.labels(theirs), what)
+    order = np.argsort(theirs)
+    if (twice := np.diff(theirs[order]) == 0).any():
+        time = axis.text(theirs[order][twice.argmax()])
+        raise FateError(f"{what} has several values for the time {time}. Keep one.")
+    found = rounding.find(times, theirs[order])
+    if (found < 0).any():
+        raise FateError(
+            f"{what} is matched by its times ({listing(labels, 4)}), and has nothing for "
+            f"{listing(map(axis.text, times[found < 0]), 4, quote=False)}. Label it with the "
+            "curves' own times."
+        )
+    return order[found]
+
+
+def per_time(given: Any, axis: Axis, times: Floats, what: str) -> Floats:
+    """One curve at `times`: a number, a value for each, a Series or dict by time, or a function."""
+    if is_fdata(given):
+        values = _evaluated(given, axis, times, what)
+    elif callable(given):
+        values = given(axis.labels(times).to_numpy())
+    elif isinstance(given, pd.Series | dict):
+        given = pd.Series(given)
+        values = given.iloc[time_positions(given.index, axis, times, what)]
+    elif isinstance(given, pd.DataFrame) and 1 in given.shape:
+        return per_time(given.squeeze(axis=int(given.shape[1] == 1)), axis, times, what)
+    else:
+        values = tables.to_pandas(given)
+    try:
+        values = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise FateError(f"{what} should be a number, a value per time, or a function.") from None
+    values = np.full(len(times), values) if values.ndim == 0 else values
+    if values.shape != times.shape or not np.isfinite(values).all():
+        raise FateError(
+            f"{what} needs a finite value at each of the estimate's {len(times):,} times, but "
+            f"gives {np.isfinite(values).sum():,} in shape {values.shape}."
+        )
+    return values
+
+
+def refuse_coordinates(given: Any, what: str) -> None:
+    if (given.dim_domain, given.dim_codomain) != (1, 1):
+        raise FateError(
+            f"{what} has {count(given.dim_codomain, 'coordinate')} over "
+            f"{count(given.dim_domain, 'dimension')}, and should be plain curves. Pick one "
+            "coordinate with .coordinates[j]."
+        )
+
+
+def _evaluated(given: Any, axis: Axis, times: Floats, what: str) -> Floats:
+    refuse_coordinates(given, what)
+    if len(given) != 1:
+        raise FateError(f"{what} holds {len(given):,} curves. Pick one with [j].")
+    ends = np.array(getattr(given, "grid_points", given.domain_range)[0], dtype=float)[[0, -1]]
+    inside = np.clip(times, *ends)
+    if not rounding.same(inside, times, float(np.ptp(times))).all():
+        raise FateError(
+            f"{what} runs from {ends[0]:g} to {ends[1]:g}, and the estimate from {times[0]:g} to "
+            f"{times[-1]:g}. Give it on the estimate's times, or test a window()."
+        )
+    return np.ravel(given(inside))

@@ -1,0 +1,120 @@
+"""`baseline(Y)`: each subject's value before treatment, and the times that then leave the curve."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from fate._arrays import Ints
+from fate._errors import FateError, Notes, count, listing
+from fate.data.curves.records import Record, Table
+from fate.data.sample.outcomes import CurveSource, holds_numbers
+from fate.formula import columns
+from fate.formula.evaluate import evaluate, one_column, undefined
+from fate.formula.translate import Expression, Translator
+
+
+class Baselines:
+    """The `baseline()` calls that the translator has met. `values` has a column for each."""
+
+    def __init__(
+        self, source: CurveSource, labels: pd.Index, translator: Translator, notes: Notes
+    ) -> None:
+        self._source, self._labels = source, labels
+        self._translator, self._notes = translator, notes
+        self._ends: dict[str, float] = {}  # the last time that any reads, of each variable
+        self.values = {name: self._read(name).rename(name) for name in translator.baselines}
+
+    def end(self, outcome: Expression) -> float:
+        """The last time that a baseline takes from this outcome, or minus infinity."""
+        own = [v for name in outcome.variables for v in self._source.columns.get(name, [name])]
+        return max(self._ends.get(name, -np.inf) for name in [*own, *outcome.variables])
+
+    def _read(self, name: str) -> pd.Series:
+        of, everybody = self._translator.baselines[name].of, np.arange(len(self._labels))
+        long = self._source.long_table(of)
+        record = long[1] if long else self._source.main(of, everybody)
+        end = self._last_time(name, record)
+        if long:
+            rows = long[1].between(-np.inf, end)
+            column = self._in_rows(name, long[0].iloc[rows.values.astype(int)])
+            if column.dtype.kind in "biuf":
+                values = self._mean(name, replace(rows, values=columns.numbers(column, name)))
+            else:
+                values = self._label(name, column, rows.subject)
+        else:
+            values = self._mean(name, self._source.outcome(of, everybody, (-np.inf, end)))
+        self._check_shared(name, record, len(values))
+        for variable in of.variables:
+            if long or self._source.is_curve(variable):
+                self._ends[variable] = max(end, self._ends.get(variable, -np.inf))
+        return values.reindex(pd.RangeIndex(len(everybody)))
+
+    def _last_time(self, name: str, record: Record) -> float:
+        call = self._translator.baselines[name]
+        if record.axis.kind == "scalar":
+            raise FateError(
+                f"baseline() takes curves or a column of a long table, and {call.of.label!r} is "
+                "one number a subject. Write it without baseline()."
+            )
+        if call.until is None:
+            return _first_time(record)
+        end = float(record.axis.times([call.until], f"until= in {name}")[0])
+        if end < _first_time(record):
+            raise FateError(
+                f"{name} has no time to read: the first is {record.axis.text(_first_time(record))}."
+                " Give until= the last time before treatment."
+            )
+        return end
+
+    def _check_shared(self, name: str, record: Record, present: int) -> None:
+        """Refuse a first time that few have. The commonest one could follow the treatment."""
+        call = self._translator.baselines[name]
+        if isinstance(record, Table):
+            total = int(np.count_nonzero(~np.isnan(record.values).all(axis=1)))
+        else:
+            total = len(np.unique(record.subject))
+        if call.until is None and 2 * present <= total:
+            raise FateError(
+                f"{name} needs a first time that most subjects share, and {present:,} of "
+                f"{total:,} have a value at {record.axis.text(_first_time(record))}. Name the last "
+                f"time before treatment, as in {name[:-1]}, until=0), which averages all up to it."
+            )
+
+    def _in_rows(self, name: str, frame: pd.DataFrame) -> pd.Series:
+        of = self._translator.baselines[name].of
+        values = {v: self._translator.scope.get(v) for v in of.variables}
+        for v in (v for v in of.variables if v in frame.columns):
+            column = frame[v].reset_index(drop=True)
+            as_curve = v in self._source.columns and holds_numbers(column)
+            column = pd.Series(columns.numbers(column, v), name=v) if as_curve else column
+            values[v] = columns.covariate(column, self._notes)
+        column = one_column(evaluate(of, values, self._translator, self._notes), of, len(frame))
+        if (failed := undefined(column, of, values)).any():
+            raise FateError(
+                f"{name} is infinite or undefined in {count(failed.sum(), 'row')}. Change it "
+                "(log1p in place of log, say), or set those values to NaN."
+            )
+        return column
+
+    def _mean(self, name: str, record: Record) -> pd.Series:
+        """The mean over the times, of each subject who has a value."""
+        visits = record.visits().tidied(name, self._notes)
+        return pd.Series(visits.values).groupby(visits.subject).mean()
+
+    def _label(self, name: str, column: pd.Series, subject: Ints) -> pd.Series:
+        """The one label of each subject who has any."""
+        found = pd.DataFrame({"subject": subject, "label": column}).dropna().drop_duplicates()
+        if len(twice := found.subject[found.subject.duplicated()].unique()):
+            raise FateError(
+                f"{name} cannot average labels, and {count(len(twice), 'subject')} "
+                f"({listing(self._labels[twice], 3)}) have several. Give it one visit, or a "
+                "comparison such as baseline(stage == 'II', until=0)."
+            )
+        return found.label.set_axis(found.subject.to_numpy())
+
+
+def _first_time(record: Record) -> float:
+    return float((record.grid if isinstance(record, Table) else record.time).min())

@@ -1,0 +1,142 @@
+"""Signs that a table's rows are not the subjects that the call takes them for."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fate._arrays import Floats, Ints
+from fate._errors import Notes, count
+from fate.data.curves.ids import as_argument, combined
+
+_MOST_COLUMNS = 200  # that are searched for an id or a time
+_BEYOND_CHANCE = 10  # coincidences that chance would not all produce, or all avoid
+_ID = re.compile(r"(?i)(^|[\W_])(id|nr|seqn)($|[\W_])|subj|patient|person|partic|(?-i:I[Dd]$)")
+_TIME = re.compile(r"(?i)time|visit|wave|hour|day|week|month|year|date|^t$")
+
+
+def _coded(data: pd.DataFrame, skip: Collection[Any]) -> Iterator[tuple[Any, Ints]]:
+    """The named levels of the index and the columns, each as codes in its sorted order."""
+    levels = [name for name in data.index.names if name is not None and name not in data.columns]
+    for name in [name for name in [*levels, *data.columns] if name not in skip][:_MOST_COLUMNS]:
+        with suppress(TypeError, NotImplementedError):  # cells that hold curves
+            column = data.index.get_level_values(name) if name in levels else data[name]
+            yield name, pd.factorize(column, sort=True)[0]
+
+
+def _size(*codes: Ints) -> int:
+    return int(combined(*codes).max(initial=-1)) + 1
+
+
+def separating(
+    data: pd.DataFrame, owner: Ints, values: Ints, skip: Collection[Any], rows: int = 1
+) -> Any:
+    """The column of fewest levels that parts each subject's rows into sets with one value each.
+
+    The sets must have `rows` rows on average. None if there is no such column.
+    """
+    known = (values >= 0) & (owner >= 0)
+    owner, values = owner[known], values[known]
+    found: list[tuple[int, int, Any]] = []
+    for name, codes in _coded(data, skip):
+        parts = combined(owner, codes[known])
+        alone = _size(codes[known], values) == _size(codes[known])  # a copy of the values
+        if rows * _size(parts) <= len(parts) and _size(parts, values) == _size(parts) and not alone:
+            found.append((codes.max(), len(found), name))
+    return min(found)[2] if found else None
+
+
+def wider_key(key: Sequence[Any], column: Any) -> str:
+    return (
+        "If different people or curves share an id, as across centres, name all the columns that "
+        f"tell them apart, as in id={as_argument(['centre' if column is None else column, *key])}."
+    )
+
+
+def shared_ids(
+    data: pd.DataFrame, key: Sequence[Any], owner: Ints, times: Floats, skip: Collection[Any]
+) -> Any:
+    """A column that explains why subjects have several rows at one time, if many do."""
+    visits = combined(owner, pd.factorize(times)[0])
+    known = (owner >= 0) & ~np.isnan(times)
+    if np.count_nonzero(known) - _size(visits[known]) < max(_BEYOND_CHANCE, len(owner) / 20):
+        return None
+    rows = np.where(known, np.arange(len(owner)), -1)
+    column = separating(data, visits, rows, [*key, *skip])
+    if column is None:
+        return None
+    codes = dict(_coded(data, [name for name in data.columns if name != column]))[column]
+    return column if 2 * _size(owner, codes) <= len(owner) else None
+
+
+def note_if_long(
+    data: pd.DataFrame,
+    treatment: Ints | None,
+    skip: Collection[Any],
+    notes: Notes,
+    *,
+    survival: bool,
+) -> None:
+    """Warn if the rows look like visits, where each was taken for a subject."""
+    coded, n = dict(_coded(data, skip)), len(data)
+    subjects: list[tuple[bool, bool, int, int, Any]] = []
+    for name, codes in coded.items():
+        size, named = codes.max() + 1, bool(_ID.search(str(name)))
+        if _BEYOND_CHANCE <= size <= n / 1.5 and codes.min() >= 0:
+            fixed = treatment is not None and _size(codes, treatment) == size
+            if named or fixed:
+                subjects.append((not named, _has_fractions(data, name), -size, len(subjects), name))
+    for *_, id in sorted(subjects)[:3]:
+        times = [name for name in coded if name != id and _is_time(name, coded[name], coded[id])]
+        if times:
+            time = min(times, key=lambda name: (not _TIME.search(str(name)), coded[name].max()))
+            advice = (
+                f"keep one row for each {id!r}, such as those with one value of {time!r}"
+                if survival
+                else f"pass id={id!r}, time={time!r}; for one effect over all visits, pass "
+                f"cluster={id!r}"
+            )
+            notes.warn(
+                f"Each of the {n:,} rows was taken for a subject, but data looks like a long "
+                f"table of {count(coded[id].max() + 1, 'subject')}. If so, {advice}."
+            )
+            return
+
+
+def _has_fractions(data: pd.DataFrame, name: Any) -> bool:
+    if name not in data.columns or data[name].dtype.kind != "f":
+        return False
+    return bool((data[name].to_numpy(float, na_value=0) % 1).any())
+
+
+def _is_time(name: Any, codes: Ints, owner: Ints) -> bool:
+    """Whether the column all but never repeats within a subject, and is like a time besides."""
+    repeats, sizes = len(codes) - _size(owner, codes), np.bincount(owner)
+    if repeats > len(codes) / 20:
+        return False
+    shares = np.bincount(codes + 1) / len(codes)
+    by_chance = sizes @ (sizes - 1) / 2 * (shares @ shares - 1 / len(codes))
+    if _TIME.search(str(name)) or by_chance >= _BEYOND_CHANCE + 5 * repeats:
+        return True
+    order = np.argsort(owner, kind="stable")
+    steps = np.diff(codes[order])[np.diff(owner[order]) == 0]
+    return bool((steps >= 0).all() and (np.diff(codes) < 0).sum() >= _BEYOND_CHANCE)
+
+
+def note_if_nested(labels: pd.Index, arm: Ints, notes: Notes) -> None:
+    """Warn if the treatment was given to part of the key, whose curves count as independent."""
+    for name in labels.names:
+        codes = pd.factorize(labels.get_level_values(name))[0]
+        size = codes.max() + 1
+        if 2 * (arm.max() + 1) <= size <= len(arm) - _BEYOND_CHANCE and _size(codes, arm) == size:
+            notes.warn(
+                f"The {len(arm):,} curves count as independent, but they come from {size:,} values "
+                f"of {name!r}, each in one arm. If those share more than the arm, as a person's "
+                f"days do, the bands are too narrow: pass cluster={name!r}."
+            )
+            return

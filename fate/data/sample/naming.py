@@ -1,0 +1,66 @@
+"""Which of the formula's names the `curves` argument stands for."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from fate._errors import FateError, listing
+from fate.data.curves import read, wide
+from fate.formula import tables
+
+
+def by_name(
+    curves: Any, names: list[str], columns: Collection[Any], alone: bool
+) -> tuple[dict[str, Any], bool]:
+    """`curves` as a dict, and whether its entries replace the formula's outcome.
+
+    `names` are the outcomes' variables, and `columns` those of `data`. A variable that stands
+    `alone` before the tilde may name all the coordinates of a scikit-fda object.
+    """
+    if curves is None or isinstance(curves, Mapping):
+        return {
+            name: tables.as_frame(given, "curves") if tables.is_table(given) else given
+            for name, given in (curves or {}).items()
+        }, False
+    if tables.is_table(curves):
+        curves = tables.as_frame(curves, "curves")
+        if held := [name for name in names if holds(curves, name)]:
+            return dict.fromkeys(held, curves), False
+    if len(names) > 1:
+        names = [name for name in names if name not in columns] or names
+    if read.is_fdata(curves) and curves.dim_codomain > 1:
+        own = _coordinates(list(curves.coordinate_names), names, alone)
+        return {name: curves.coordinates[j] for j, name in enumerate(own)}, names[0] not in own
+    if len(names) > 1:
+        raise FateError(
+            f"The outcomes name {listing(names)}, but curves holds one set of curves. Name "
+            f"each in a dict, as in curves={{{names[0]!r}: ..., {names[1]!r}: ...}}."
+        )
+    return {names[0]: curves}, False
+
+
+def holds(table: Any, name: str) -> bool:
+    """Whether the table has a column of this name, or several with it as their stem."""
+    top = table.columns.get_level_values(0)
+    return name in top or len(wide.stem_columns(top, name)) > 1
+
+
+def _coordinates(own: list[Any], names: list[str], alone: bool) -> list[str]:
+    if twice := sorted({name for name in own if name and own.count(name) > 1}):
+        if len(names) != len(own) or set(names) & set(own):
+            raise FateError(
+                f"Several of the curves' coordinates are called {listing(twice)}. Give each "
+                "its own name in coordinate_names."
+            )
+        return names
+    if set(names) <= set(own):
+        return own
+    if len(names) == len(own) and not set(names) & set(own):
+        return names
+    if alone:
+        return [name or f"{names[0]}{j + 1}" for j, name in enumerate(own)]
+    raise FateError(
+        f"The outcomes {listing(names)} do not match the curves' {len(own)} coordinates "
+        f"({listing(own)}). Name one outcome for each."
+    )

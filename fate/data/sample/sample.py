@@ -1,0 +1,99 @@
+"""The subjects in use, as clean arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fate._arrays import Floats, Ints, Mask
+from fate.data.curves.panel import Panel
+from fate.designs.dose.treatment import Dose
+from fate.designs.survival.censored_times import CensoredTimes
+from fate.formula.matrix import DesignMatrix
+from fate.inference.units import Clusters
+
+
+@dataclass(frozen=True)
+class Units:
+    """Who an estimate is about: its n subjects, and which of them are independent."""
+
+    labels: pd.Index
+    dependence: Clusters
+    table: pd.DataFrame  # the subjects' rows of `data`, at their first visit
+    treatment: str | None
+    arm: Ints  # 0 is the control
+    levels: tuple[Any, ...]
+
+    @property
+    def cluster(self) -> Ints:
+        """0, 1, ... in the order of the labels. A cluster may be a single subject."""
+        return self.dependence.cluster
+
+    @cached_property
+    def clusters(self) -> int:
+        return int(self.cluster.max()) + 1
+
+    def clusters_among(self, members: Mask) -> int:
+        """How many clusters these subjects are in."""
+        return int(np.count_nonzero(np.bincount(self.cluster[members])))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Everything that estimation reads."""
+
+    units: Units
+    panels: tuple[Panel, ...]
+    outcome_covariates: DesignMatrix
+    propensity_covariates: DesignMatrix
+    weights: Floats  # of mean one
+    order: Ints  # the subjects sorted by label
+    dropped: pd.DataFrame
+    varying: frozenset[Any]  # columns of `units.table` that change between visits
+    responses: frozenset[Any]  # the columns that hold the treatment and the outcomes
+    fills: bool = False  # whether missing covariates are filled in and marked
+    dose: Dose | None = None  # then there is one arm
+
+    @property
+    def n(self) -> int:
+        return len(self.weights)
+
+    @property
+    def arm(self) -> Ints:
+        return self.units.arm
+
+    @property
+    def arms(self) -> int:
+        return len(self.units.levels)
+
+    @cached_property
+    def in_arm(self) -> Floats:
+        """n × K indicators."""
+        return np.eye(self.arms)[self.arm]
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.bincount(self.arm)
+
+    @cached_property
+    def shares(self) -> Floats:
+        return np.bincount(self.arm, self.weights) / self.n
+
+    @property
+    def survival(self) -> bool:
+        return isinstance(self.panels[0], CensoredTimes)
+
+    @property
+    def adjusted(self) -> bool:
+        return bool(self.outcome_covariates.names or self.propensity_covariates.names)
+
+    def members(self, arm: int) -> Ints:
+        return self.order[self.arm[self.order] == arm]
+
+    def describe_sizes(self) -> str:
+        pairs = zip(self.units.levels, self.sizes, strict=True)
+        return ", ".join(f"{size:,} in arm {level!r}" for level, size in pairs)

@@ -1,0 +1,154 @@
+"""Who the subjects are, and which of a long table's rows is each one's baseline."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fate._arrays import Floats, Ints, Mask
+from fate._errors import FateError, count, listing
+from fate.data.curves import ids, read
+from fate.data.sample import hints
+from fate.formula import tables
+
+# A column that changes within fewer of the subjects than this is a fixed one with some slips.
+_SLIPS = 0.05
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """The subjects of `data`, before any is dropped. A long table has several rows for each."""
+
+    data: pd.DataFrame
+    index: pd.Index  # the user's own index of `data`
+    labels: pd.Index
+    id: tuple[Any, ...]  # the key's columns
+    owner: Ints | None = None  # long tables: each row's subject, or -1
+    times: Floats | None = None  # long tables: each row's time
+    first: Ints | None = None  # long tables: each subject's earliest row
+    late: Mask | None = None  # long tables: who missed a first visit that most others share
+    parent: Subjects | None = None  # those of `data` as given, if it holds only part of the key
+    parent_rows: Ints | None = None
+
+    @classmethod
+    def of(
+        cls, data: pd.DataFrame, key: tuple[Any, ...], time: Any, holds_curves: bool, curves: Any
+    ) -> Subjects:
+        index = data.index
+        if not key:
+            if time is not None:
+                raise FateError("time= needs id= as well, to tell the long table's subjects apart.")
+            return cls(data, index, index, key)
+        own = tuple(ids.held(data, key))
+        if own and own != key and (keys := _whole_keys(curves, key)) is not None:
+            return cls.of(data, own, time, holds_curves, None)._spread(keys, time, holds_curves)
+        data = ids.with_columns(data, key, "data")
+        owner, labels = ids.read_ids(data, key)
+        repeated = len(labels) < np.count_nonzero(owner >= 0)
+        if time is not None and (holds_curves or (repeated and ids.held(data, [time]))):
+            data = ids.with_columns(data, [time], "data")
+            times = read.visit_times(data, time, owner)[1]
+            return cls(data, index, labels, key, owner, times, *_first_visits(times, owner))
+        if lacking := np.count_nonzero(owner < 0):
+            raise FateError(
+                f"{ids.as_argument(key)} is missing in {count(lacking, 'row')} of data. Fill it "
+                "in, or drop those rows."
+            )
+        if repeated:
+            raise FateError(
+                f"data has several rows for {', '.join(map(str, key))} "
+                f"{listing(labels[np.bincount(owner) > 1], 3)}. If they are one subject's visits, "
+                "name data's column of times with time=. "
+                + hints.wider_key(key, hints.separating(data, owner, np.arange(len(data)), key))
+            )
+        return cls(data, index, labels[owner], key)
+
+    def _spread(self, keys: pd.DataFrame, time: Any, holds_curves: bool) -> Subjects:
+        """A subject for each of the whole `keys` that begins with one of ours."""
+        parent = self.labels.get_indexer(keys.set_index(list(self.id)).index)
+        pairs = pd.DataFrame({"parent": parent, "key": np.arange(len(keys))})
+        owner = np.arange(len(self)) if self.owner is None else self.owner
+        rows = pd.DataFrame({"parent": owner, "row": np.arange(len(owner))})
+        pairs = rows[owner >= 0].merge(pairs, on="parent").sort_values(["row", "key"])
+        if 2 * pairs["parent"].nunique() <= min(len(self), len(keys.groupby(list(self.id)))):
+            raise FateError(
+                f"Few or none of the values of {ids.as_argument(self.id)} in data "
+                f"({listing(self.labels[:3])}, ...) are in the curves "
+                f"({listing(keys[self.id[0]].unique()[:3])}, ...). Give both the same ids, of the "
+                "same type."
+            )
+        data = self.data.iloc[pairs["row"]].reset_index(drop=True)
+        for name in keys.columns.drop(list(self.id)):
+            data[name] = keys[name].array[pairs["key"].to_numpy()]
+        spread = Subjects.of(data, tuple(keys.columns), time, holds_curves, None)
+        parents = pairs["parent"].to_numpy()
+        parents = parents if spread.first is None else parents[spread.first]
+        return replace(spread, parent=self, parent_rows=parents)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def without_curves(self) -> list[Any]:
+        """The labels in `data` that no whole key begins with."""
+        if self.parent is None or self.parent_rows is None:
+            return []
+        return list(self.parent.labels.delete(np.unique(self.parent_rows)))
+
+    def baseline(self, column: pd.Series) -> tuple[pd.Series, pd.Index]:
+        """A cleaned column of `data` at each subject's first visit, and in whom it varies.
+
+        A fixed value may stand in any of the subject's rows. One that changes is missing for a
+        subject who was not at the shared first visit: a later value would follow the treatment.
+        """
+        column = column.reset_index(drop=True)
+        if self.owner is None or self.first is None or self.late is None:
+            return column, self.labels[:0]
+        codes = pd.factorize(column)[0]
+        present = np.flatnonzero((codes >= 0) & (self.owner >= 0))
+        owner = self.owner[present]
+        some = self.first.copy()
+        some[owner] = present
+        varies = np.zeros(len(self), dtype=bool)
+        varies[owner[codes[present] != codes[some[owner]]]] = True
+        changes = varies | (varies.sum() > _SLIPS * np.count_nonzero(np.bincount(owner) > 1))
+        values = column.iloc[np.where(changes, self.first, some)].reset_index(drop=True)
+        if (unseen := changes & self.late).any():
+            values = (values.astype(float) if values.dtype == bool else values).mask(unseen)
+        return values, self.labels[varies]
+
+    def per_row(self, value: Any) -> Any:
+        """A Series with a value for each subject, repeated over a long table's rows."""
+        if self.owner is None or not isinstance(value, pd.Series):
+            return value
+        return value.reindex(self.owner).reset_index(drop=True)
+
+
+def _first_visits(times: Floats, owner: Ints) -> tuple[Ints, Mask]:
+    """Each subject's earliest row, and whether it follows a first visit that most of them share."""
+    times = np.nan_to_num(times, nan=np.inf)
+    earliest = pd.Series(times).groupby(owner).idxmin()
+    first = earliest.to_numpy()[earliest.index >= 0]
+    starts, sizes = np.unique(times[first], return_counts=True)
+    shared = 2 * sizes.max(initial=0) > len(first)
+    return first, times[first] > (starts[sizes.argmax()] if shared else np.inf)
+
+
+def _whole_keys(curves: Any, key: tuple[Any, ...]) -> pd.DataFrame | None:
+    """The distinct keys of all the curves that carry the whole key, sorted."""
+    found = []
+    for given in curves.values() if isinstance(curves, Mapping) else [curves]:
+        if read.is_fdata(given):
+            names = given.sample_names
+            if all(isinstance(name, tuple) and len(name) == len(key) for name in names):
+                found.append(pd.MultiIndex.from_tuples(names, names=key).to_frame(index=False))
+        elif isinstance(given, pd.Series) or tables.is_table(given):
+            frame = pd.DataFrame(tables.to_pandas(given))
+            if len(ids.held(frame, key)) == len(key):
+                labels = ids.read_ids(ids.with_columns(frame, key, "curves"), key)[1]
+                found.append(labels.to_frame(index=False))
+    return ids.read_ids(pd.concat(found), key)[1].to_frame(index=False) if found else None

@@ -1,0 +1,168 @@
+"""Subgroups and projection terms, asked for after the fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from fate._arrays import Floats, Ints, Mask
+from fate._errors import FateError, Notes, count, listing, no_column
+from fate.data.sample.sample import Sample
+from fate.formula import columns, indicator
+from fate.formula.evaluate import evaluate, one_column, take
+from fate.formula.materialise import evaluate_factors, materialise, missing_rows
+from fate.formula.specification import parse_covariates
+from fate.formula.translate import Translator, split
+from fate.formula.treatment import whole
+
+_MOST_GROUPS = 20
+
+
+@dataclass(frozen=True)
+class Subset:
+    """Columns (n × k) to regress the scores on: groups' indicators, or a projection's terms."""
+
+    level: Literal["group", "term"]
+    matrix: Floats
+    labels: Sequence[Any]
+    words: Sequence[str]
+    notes: Sequence[str]
+    variables: Sequence[str]
+    factors: Sequence[Ints]  # each subject's level of each: all levels need enough subjects
+
+
+def groups(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
+    if not isinstance(text, str):
+        raise FateError("by() takes a column's name, 'a:b' for two crossed, or an expression.")
+    table, notes = sample.units.table, Notes()
+    translator = Translator(table.columns, scope)
+    crossed = [text] if text in table.columns else [t.strip("`") for t in split(text, "+:*")]
+    if all(name in table.columns for name in crossed):
+        values = _values(sample, crossed, crossed, translator, notes)
+        keys, sign = pd.DataFrame(values), " ="
+    else:
+        rule = translator.expression(text)
+        values = _values(sample, rule.variables, rule.required, translator, notes)
+        computed = one_column(evaluate(rule, values, translator, notes), rule, sample.n)
+        _refuse_missing(sample, text, computed.isna().to_numpy())
+        keys, sign = pd.DataFrame({text: computed}), ":"
+    for name in keys.columns[keys.isna().any()]:
+        keys[name] = indicator.own_level(keys[name])
+    codes = keys.groupby(list(keys), observed=True).ngroup().to_numpy()
+    first = np.unique(codes, return_index=True)[1]
+    if not 1 < len(first) <= _MOST_GROUPS:
+        raise FateError(
+            f"{text!r} has {count(len(first), 'value')}, and by() takes 2 to {_MOST_GROUPS} "
+            "groups. For a number, cut it, as in by('age > 65'), or use project()."
+        )
+    found = [{name: whole(keys[name].iloc[row]) for name in keys} for row in first]
+    labels = [
+        ":".join(map(str, f.values())) if len(f) > 1 else next(iter(f.values())) for f in found
+    ]
+    _check_levels(sample, text, codes, labels)
+    words = [", ".join(f"{name}{sign} {value}" for name, value in f.items()) for f in found]
+    used = [name for name in values if name in table.columns]
+    return Subset("group", np.eye(len(labels))[codes], labels, words, notes.texts, used, [codes])
+
+
+def _check_levels(sample: Sample, text: str, codes: Ints, labels: Sequence[Any]) -> None:
+    for j, label in enumerate(labels):
+        for arm, level in enumerate(sample.units.levels):
+            size = sample.units.clusters_among((codes == j) & (sample.arm == arm))
+            if size < 2:
+                raise FateError(
+                    f"The group {text} = {whole(label)!r} has {count(size, 'independent subject')} "
+                    f"in arm {level!r}, and a variance needs two. Merge it with another group."
+                )
+
+
+def terms(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
+    if not isinstance(text, str):
+        raise FateError("project() takes covariates as text, such as 'age + gender'.")
+    notes, translator = Notes(), Translator(sample.units.table.columns, scope)
+    adjusted = [name for name in translator.columns if name in _adjusted(sample)]
+    covariates = parse_covariates(text.strip().removeprefix("~"), translator, adjusted)
+    values = _values(sample, covariates.variables, covariates.required, translator, notes)
+    if sample.fills:
+        lacking = {v: c.isna().to_numpy() for v, c in values.items() if isinstance(c, pd.Series)}
+        (covariates,), evaluated = indicator.fill(
+            [covariates],
+            lambda name, rows: take(values[name], rows, sample.n),
+            lacking,
+            sample.weights,
+            translator,
+            Notes(),
+        )
+        if gaps := [name for name in covariates.required if np.any(lacking.get(name))]:
+            notes.add(f"{listing(gaps)}: filled in where missing, with a term for those subjects.")
+    else:
+        evaluated = evaluate_factors(covariates.factors, values, sample.n, translator, notes)
+    for label, missing in missing_rows(evaluated).items():
+        _refuse_missing(sample, label, missing)
+    design = materialise(covariates, evaluated, sample.n, notes)
+    names, factors = ["Intercept", *design.names], []
+    for label, factor in design.factors.items():
+        factors.append(factor.codes.astype(int))
+        _check_levels(sample, label, factors[-1], list(factor.categories))
+    matrix = np.column_stack([np.ones(sample.n), design.matrix])
+    used = [name for name in values if name in translator.columns]
+    return Subset("term", matrix, names, names, notes.texts, used, factors)
+
+
+def _adjusted(sample: Sample) -> set[str]:
+    designs = (sample.outcome_covariates, sample.propensity_covariates)
+    return {name for design in designs for term in design.terms for name in term.variables}
+
+
+def _refuse_missing(sample: Sample, name: str, missing: Mask) -> None:
+    if missing.any() and not sample.fills:
+        raise FateError(
+            f"{name!r} is missing for {count(missing.sum(), 'subject')} of the fit, such as "
+            f"{listing(sample.units.labels[missing], 3)}. Fill it in (with a level such as "
+            "'unknown', say), or fit again without those subjects."
+        )
+
+
+def _values(
+    sample: Sample,
+    names: Sequence[str],
+    required: Sequence[str],
+    translator: Translator,
+    notes: Notes,
+) -> dict[str, Any]:
+    table, values = sample.units.table, {}
+    for name in names:
+        if name in sample.responses:
+            raise FateError(
+                f"{name!r} is the treatment or an outcome. Subgroups must be fixed before "
+                "treatment; for the effect on the treated, use estimand='att'."
+            )
+        if name in table.columns:
+            values[name] = column = columns.covariate(table[name], notes)
+            if name in required:
+                _refuse_missing(sample, name, column.isna().to_numpy())
+        elif name in translator.baselines:
+            known = [str(label) for label in table.columns if str(label).startswith("baseline(")]
+            raise FateError(
+                f"{name} is not in the fit's formula. Add it to the covariates and fit again"
+                + (f", or use {listing(known, quote=False)}." if known else ".")
+            )
+        elif np.isscalar(value := translator.scope.get(name)) or (
+            isinstance(value, list | tuple) and len(value) != sample.n
+        ):
+            values[name] = value
+        else:
+            raise no_column(name, table.columns)
+    used = [name for name in names if name in table.columns]
+    if new := [name for name in used if name not in _adjusted(sample)]:
+        notes.add(
+            f"{listing(new)}: not in the formula, so not adjusted for. Such a variable must "
+            "precede the treatment, and adding it to the formula usually narrows these bands."
+        )
+    if varying := [name for name in used if name in sample.varying]:
+        notes.add(f"{listing(varying)}: varies within subjects, and the first visit was used.")
+    return values

@@ -1,0 +1,156 @@
+"""The treatment and the covariates, one value a subject, from `data` or the caller's scope."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fate._arrays import Ints
+from fate._errors import FateError, Notes, count, listing, no_column
+from fate._options import unused_option
+from fate.data.curves import ids
+from fate.data.sample import align, hints
+from fate.data.sample.subjects import Subjects
+from fate.formula import columns, tables, treatment
+from fate.formula.codes import note_codes
+from fate.formula.evaluate import evaluate, one_column
+from fate.formula.translate import Expression, Translator
+
+
+def covariate_values(
+    names: Iterable[str], subjects: Subjects, translator: Translator, notes: Notes
+) -> dict[str, Any]:
+    values, varying = {}, []
+    for name in names:
+        if name in subjects.data.columns:
+            values[name], varies = subjects.baseline(columns.covariate(subjects.data[name], notes))
+            varying += [f"{name!r} (in {len(varies):,})"] if len(varies) else []
+        else:
+            values[name] = _from_scope(name, subjects, translator)
+    if varying:
+        late = ""
+        if subjects.late is not None and subjects.late.any():
+            late = (
+                f" They are missing for the {count(subjects.late.sum(), 'subject')} who missed the "
+                "first visit that most share, if their later values could differ."
+            )
+        notes.warn(
+            f"These covariates vary within subjects, and each subject's first visit was used: "
+            f"{listing(varying, 8, quote=False)}.{late}"
+        )
+    return values
+
+
+def _from_scope(name: str, subjects: Subjects, translator: Translator) -> Any:
+    if name in subjects.data.index.names:
+        return align.per_subject(subjects, name, repr(name))
+    value = translator.scope.get(name)
+    if value is None or callable(value) or type(value).__name__ == "module":
+        raise no_column(name, subjects.data.columns)
+    sized = isinstance(value, np.ndarray | list | tuple) and np.ndim(value) > 0
+    is_column = isinstance(tables.to_pandas(value), pd.Series)
+    if not is_column and not (sized and len(value) == len(subjects.parent or subjects)):
+        return value  # a constant, such as a cut-off or a list of knots
+    value = align.per_subject(subjects, value, repr(name))
+    return columns.clean(value.rename(name)) if isinstance(value, pd.Series) else value
+
+
+def arms(
+    assigned: Mapping[Expression, pd.Series], kept: Ints, control: Any, dropped: str, notes: Notes
+) -> tuple[str | None, Ints, tuple[Any, ...]]:
+    """The treatment's name, each kept subject's arm, and the arms' labels."""
+    if not assigned:
+        if control is not None:
+            raise unused_option("control=", "the formula has no treatment")
+        return None, np.zeros(len(kept), dtype=int), ("all",)
+    names, parts = [expression.label for expression in assigned], []
+    for expression, own in zip(assigned, treatment.controls(control, names), strict=True):
+        column = assigned[expression].iloc[kept]
+        own = _control_of(expression, column, own)
+        parts.append(treatment.arms(column, expression.label, own, dropped))
+    return ":".join(names), *treatment.crossed(parts, ":".join(names), notes)
+
+
+def _control_of(expression: Expression, column: pd.Series, control: Any) -> Any:
+    """The `control` argument, or else the level that `relevel` or `factor` put first."""
+    ordered = columns.is_categorical(column) and not expression.is_variable
+    return column.min() if control is None and ordered else control
+
+
+def subject_values(
+    expression: Expression,
+    subjects: Subjects,
+    baselines: Mapping[str, pd.Series],
+    translator: Translator,
+    notes: Notes,
+    tidy: Callable[[pd.Series], pd.Series] = columns.clean,
+) -> tuple[pd.Series, pd.Index]:
+    """An expression that should be fixed for each subject, and the subjects in whom it is not."""
+    rows, values = {}, {}
+    fixed = True
+    for name in expression.variables:
+        if name in baselines:
+            values[name] = baselines[name]
+        elif name in subjects.data.columns:
+            column = subjects.data[name].reset_index(drop=True)
+            plain = expression.is_variable
+            rows[name] = columns.clean(column) if plain else columns.covariate(column, Notes())
+            values[name], varies = subjects.baseline(rows[name])
+            fixed &= not len(varies)
+        else:
+            values[name] = _from_scope(name, subjects, translator)
+    if not any(isinstance(value, pd.Series) for value in values.values()):
+        raise no_column(expression.variables[0], subjects.data.columns)
+    if not fixed:  # a dose may change between visits, where `dose > 0` does not
+        values = {name: subjects.per_row(value) for name, value in values.items()} | rows
+    if expression.is_variable:
+        column = values[expression.label]
+        if column.dtype.kind in "iuf":
+            note_codes(columns.numbers(column, ""), expression.label, notes)
+    else:
+        size = len(subjects) if fixed else len(subjects.data)
+        column = one_column(evaluate(expression, values, translator, notes), expression, size)
+        if column.dtype.kind == "f" and (failed := np.isinf(column).sum()):
+            raise FateError(f"{expression.label!r} is infinite in {count(failed, 'row')}.")
+    if column.dtype == "boolean":
+        column = column.astype(object).astype(pd.CategoricalDtype([False, True], ordered=True))
+    column = tidy(column.rename(expression.label))
+    return (column, subjects.labels[:0]) if fixed else subjects.baseline(column)
+
+
+def treatment_values(
+    expression: Expression,
+    subjects: Subjects,
+    baselines: Mapping[str, pd.Series],
+    translator: Translator,
+    notes: Notes,
+) -> pd.Series:
+    if re.search(r"\bC\([^)]*,", expression.code):
+        raise FateError("The treatment takes no contrasts. Name its reference with control=.")
+    column, varies = subject_values(
+        expression, subjects, baselines, translator, notes, treatment.labels
+    )
+    if len(varies):
+        raise FateError(
+            f"The treatment {expression.label!r} changes within {count(len(varies), 'subject')}, "
+            f"such as {listing(varies[:1])}. {_shared_ids(expression, subjects)} If a subject's "
+            "treatment did change, use its baseline value, as in "
+            f"baseline({columns.in_formula(expression.variables[0])}): fate estimates the effect "
+            "of a treatment given once."
+        )
+    return column
+
+
+def _shared_ids(expression: Expression, subjects: Subjects) -> str:
+    assert subjects.owner is not None and subjects.times is not None
+    data = subjects.data
+    own = [name for name in expression.variables if name in data.columns]
+    values = ids.combined(*(pd.factorize(data[name])[0] for name in own))
+    column = hints.shared_ids(data, subjects.id, subjects.owner, subjects.times, own)
+    if column is None:
+        column = hints.separating(data, subjects.owner, values, [*subjects.id, *own], rows=2)
+    return hints.wider_key(subjects.id, column)

@@ -1,0 +1,1 @@
+"""Times as users write them, and the axis or plane on which an outcome lies."""

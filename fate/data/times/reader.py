@@ -1,0 +1,245 @@
+"""The one reader of times: a long table's column, a wide table's labels, a grid or an argument."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from fate._arrays import Floats, Ints, Mask
+from fate._errors import FateError, listing
+from fate.data.times import clock, rounding, spelling
+from fate.data.times.spelling import Spelling
+from fate.formula import columns
+
+_NO_STEPS = np.empty((0, 2), dtype=int)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Times as floats, NaN where missing. Dates and durations are days, dates from `origin`."""
+
+    times: Floats
+    kind: Literal["number", "date", "duration"] = "number"
+    origin: pd.Timestamp | None = None
+    unit: str = ""  # what the labels call the time, such as "week"
+    style: Literal["plain", "named", "ranked", "clock", "night"] = "plain"
+    names: dict[str, float] = field(default_factory=dict)  # each label's time
+    doubt: str = ""  # what the user should know about this reading
+
+
+class UnreadableError(FateError):
+    """Labels that are no times, though they could be visits in an order."""
+
+
+def read(column: pd.Series, what: str, subject: Ints | None = None) -> Reading:
+    """Read a column of times. `subject` says whose each row is, where they are several people's."""
+    column = columns.clean(column)
+    stated = columns.is_categorical(column) and column.cat.ordered
+    values = columns.unfactored(column)
+    if not columns.is_text(values):
+        return _merged(_typed(values, what))
+    if stated:
+        labels = list(values.iloc[np.argsort(column.cat.codes.to_numpy())].dropna().unique())
+        codes = pd.Index(labels, dtype=object).get_indexer(values)
+        steps = _steps(np.arange(len(labels)), None)
+    else:
+        codes, found = pd.factorize(values)
+        labels, steps = list(found), _steps(codes, subject)
+    try:
+        reading = _merged(_written(labels, steps, stated, what))
+    except UnreadableError:
+        if not stated:
+            raise
+        reading = _ranked(labels)
+    names = dict(zip(labels, reading.times.tolist(), strict=True))
+    return replace(reading, times=np.append(reading.times, np.nan)[codes], names=names)
+
+
+def read_apart(labels: Sequence[str], what: str) -> Reading:
+    """Read labels whose order says nothing, such as an argument's."""
+    return _written(labels, None, False, what)
+
+
+def as_column(labels: Any) -> pd.Series:
+    """A grid, an argument or a table's column labels, ready to be read."""
+    if isinstance(labels, pd.Series | pd.Index | pd.Categorical | range):
+        if not isinstance(labels, pd.MultiIndex):
+            return pd.Series(labels).reset_index(drop=True).rename("time")
+    elif getattr(labels, "dtype", None) is not None and np.asarray(labels).dtype != object:
+        return pd.Series(np.ravel(labels), name="time")
+    return pd.Series(np.ravel(np.array(labels, dtype=object)), dtype=object, name="time")
+
+
+def _steps(codes: Ints, subject: Ints | None) -> Ints:
+    """The pairs of different labels that follow one another within a subject."""
+    rows = np.flatnonzero(codes >= 0)
+    owner = np.zeros(len(rows), dtype=int) if subject is None else subject[rows]
+    order = np.argsort(owner, kind="stable")
+    codes, size = codes[rows][order].astype(np.int64), len(codes)
+    follows = (np.diff(owner[order]) == 0) & (np.diff(codes) != 0)
+    return np.column_stack(np.divmod(pd.unique((codes[:-1] * size + codes[1:])[follows]), size))
+
+
+def _typed(column: pd.Series, what: str) -> Reading:
+    if column.dtype.kind not in "mM":
+        return Reading(columns.numbers(column, what))
+    days = columns.elapsed_days(column).to_numpy(dtype=float)
+    if column.dtype.kind == "m":
+        return Reading(days, "duration")
+    return Reading(days, "date", column.min())
+
+
+def _merged(reading: Reading) -> Reading:
+    times = reading.times.copy()
+    finite = np.isfinite(times)
+    codes, distinct = pd.factorize(times[finite])
+    times[finite] = rounding.merged(distinct)[codes]
+    return replace(reading, times=times)
+
+
+def _ranked(labels: Sequence[str]) -> Reading:
+    doubt = ""
+    if any(re.search(r"\d", label) for label in labels):
+        doubt = (
+            f"The visits {listing(labels, 4)} do not all name a time, so they are equally spaced "
+            "in their order. To space them otherwise, map them to numbers."
+        )
+    return Reading(np.arange(len(labels), dtype=float), style="ranked", doubt=doubt)
+
+
+def _written(labels: Sequence[str], steps: Ints | None, stated: bool, what: str) -> Reading:
+    """The time of each of some distinct labels."""
+    parsed = [spelling.parse(label) for label in labels]
+    if odd := [label for label, part in zip(labels, parsed, strict=True) if part is None]:
+        raise _no_times(what, odd, len(odd) < len(labels))
+    parts = [part for part in parsed if part]
+    kinds = {part.kind for part in parts}
+    if kinds <= {"number", "baseline"}:
+        return _numbered(labels, parts, _NO_STEPS if steps is None else steps, stated, what)
+    if len(kinds) > 1 or len({part.head for part in parts}) > 1:
+        raise _mixed(what, labels, [(part.kind, part.head) for part in parts])
+    if kinds == {"clock"}:
+        given = hours = np.array([part.number for part in parts])
+        doubt = ""
+        if steps is not None:
+            hours, doubt = clock.unwound(given, labels, steps, stated, what)
+        style: Any = "night" if (hours != given).any() else "clock"
+        return Reading(hours, unit="hour", style=style, doubt=doubt)
+    texts = pd.Series([part.text for part in parts], dtype=object)
+    if kinds == {"duration"}:
+        return _typed(pd.to_timedelta(texts), what)
+    dates = _typed(columns.dates(texts, what), what)
+    return replace(dates, style="named") if kinds == {"period"} else dates
+
+
+def _numbered(
+    labels: Sequence[str], parts: Sequence[Spelling], steps: Ints, stated: bool, what: str
+) -> Reading:
+    """Labels such as "Baseline", "Week 4" and "Month 6", in the smallest of their units."""
+    baseline = np.array([part.kind == "baseline" for part in parts], dtype=bool)
+    timed = [part for part in parts if part.kind == "number"]
+    heads = {part.head for part in timed if part.head or part.number or part.unit}
+    if len(heads) > 1 or (not timed and len(parts) > 1):
+        raise _mixed(what, labels, [part.head for part in parts])
+    head = heads.pop() if heads else max(part.head for part in parts)
+    if not all(head.startswith(part.head) for part in parts):
+        raise _mixed(what, labels, [part.head for part in parts])
+    if head == "x" and {label[1:2] == "." for label in labels} == {True, False}:
+        raise FateError(
+            f"{what}: in labels such as {listing(labels, 4)}, R may have written a minus sign as "
+            "a dot. Label each with its time as a number."
+        )
+    unit, scales = _one_unit(labels, parts, what)
+    times = np.array([part.number for part in parts]) * scales
+    if re.search(r"(^|[ _.-])0p?$", head) and len(set(np.diff(np.sort(times)))) > 1:
+        raise FateError(
+            f"{what}: labels such as {listing(labels, 3)} may hold fractions. Write those with a "
+            "decimal point, or give the times as numbers."
+        )
+    hyphens, doubt = np.array([part.hyphen for part in parts], dtype=bool), ""
+    if hyphens.any():
+        is_time = bool(unit) or re.split("[ _.-]", head)[-1] in ("d", "t", "h", "w", "m")
+        sign = _hyphens_sign(times, hyphens, baseline, steps, stated)
+        if sign == "doubtful" and is_time:
+            raise FateError(
+                f"{what}: the hyphen in {listing(labels, 3)} could be a minus sign or a separator. "
+                "Give the times as numbers, or as an ordered categorical in the order of time."
+            )
+        if sign == "doubtful" or (sign == "unknown" and is_time):
+            doubt = (
+                f"The hyphen in {listing(sorted(labels), 3)} was not read as a minus sign. If it "
+                "is one, give the times as numbers."
+            )
+        times = np.where(hyphens & (sign == "minus"), -times, times)
+    others = times[~baseline]
+    if baseline.any() and timed and ((others == 0).any() or (not unit and others.min() >= 1000)):
+        first = int(np.where(baseline, np.inf, np.abs(times)).argmin())
+        raise UnreadableError(
+            f"{what}: {labels[int(baseline.argmax())]!r} would be time 0, which does not fit "
+            f"beside {labels[first]!r}. Give each visit its time as a number."
+        )
+    coded = all(re.search(r"_|[^\W\d]\.|^[-+\d.e]+$", label) for label in labels)  # "cca.3"
+    named = baseline.any() or (scales != 1).any() or not coded
+    return Reading(times, unit=unit or head, style="named" if named else "plain", doubt=doubt)
+
+
+def _hyphens_sign(
+    times: Floats, hyphens: Mask, baseline: Mask, steps: Ints, stated: bool
+) -> Literal["minus", "separator", "doubtful", "unknown"]:
+    """`D-7` beside `D0` is negative. Where all labels have a hyphen, only their order can tell."""
+    if (times[hyphens] == 0).any():
+        return "separator"
+    if not hyphens[~baseline].all():
+        return "minus"
+    rises = np.diff(times[steps], axis=1)
+    if len(steps) and (rises < 0).all():
+        return "minus" if stated or baseline.any() else "doubtful"
+    return "separator" if (rises > 0).all() else "unknown"
+
+
+def _one_unit(labels: Sequence[str], parts: Sequence[Spelling], what: str) -> tuple[str, Floats]:
+    """The labels' smallest unit, and how many of it each label's own unit holds."""
+    written = sorted({part.unit for part in parts} - {""})
+    units = dict(map(spelling.unit_of, written))
+    bare = any(part.number and not part.unit for part in parts)
+    # A bare time is safe beside one unit that follows the number: `Y1` and `Y3m` are both months.
+    if len(units) <= 1 and not (bare and any(part.unit_first for part in parts)):
+        return max(written, key=len, default=""), np.ones(len(parts))
+    # Single letters alone, as in `1d` and `1w`, could as well tell two curves apart.
+    if bare or None in units.values() or all(len(unit) == 1 for unit in written):
+        raise _mixed(what, labels, [part.unit for part in parts])
+    least, smallest = min((seconds or 0, name) for name, seconds in units.items())
+    return smallest, np.array([(spelling.unit_of(p.unit)[1] or least) / least for p in parts])
+
+
+def _mixed(what: str, labels: Sequence[str], kinds: Sequence[Any]) -> FateError:
+    examples = dict(zip(kinds[::-1], labels[::-1], strict=True))
+    return UnreadableError(
+        f"{what}: the labels mix names or units, such as {listing(sorted(examples.values()))}. "
+        "Keep one curve's times, and give them as numbers in one unit, or spell the units out, as "
+        "in 'Week 4' and 'Month 6'. Visits that have only names can be an ordered categorical."
+    )
+
+
+def _no_times(what: str, odd: Sequence[str], some_are: bool) -> FateError:
+    if dates := [label for label in odd if spelling.is_doubtful_date(label)]:
+        return FateError(
+            f"{what} holds dates such as {listing(dates, 2)}, whose day and month fate does not "
+            "guess. Convert them with pd.to_datetime(..., format=...)."
+        )
+    if commas := [label for label in odd if re.search(r"\d,\d", label) and ", " not in label]:
+        return FateError(
+            f"{what} holds text such as {listing(commas, 3)}. Write times with a decimal point "
+            "and no commas, or read the file with decimal= or thousands= set."
+        )
+    return UnreadableError(
+        f"{what} should be times, such as 0.5 or 'Week 4', but holds {listing(odd)}. "
+        + "Give those a time, or take them out. " * some_are
+        + "Visits that have only names need an order: make them "
+        "pd.Categorical(visits, categories=[first, second, ...], ordered=True)."
+    )

@@ -1,0 +1,1 @@
+"""Visits with drop-out."""

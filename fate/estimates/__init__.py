@@ -1,0 +1,1 @@
+"""Estimated curves with their times, subjects and description, and arithmetic on them."""

@@ -1,0 +1,121 @@
+"""Several curves in one estimate: their index, and picking and pairing them by label."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fate._arrays import Floats
+from fate._errors import FateError, listing
+from fate.estimates.curve import Curve
+from fate.formula.columns import fold_case
+from fate.formula.treatment import is_level
+
+
+def index(curves: Sequence[Curve]) -> pd.Index:
+    if len({curve.labels.nlevels for curve in curves}) > 1:
+        raise FateError("A surface shares no index with other outcomes. Fit it on its own.")
+    times = curves[0].labels.append([curve.labels for curve in curves[1:]])
+    if not curves[0].key:
+        return times
+    position = np.repeat(np.arange(len(curves)), [len(curve.times) for curve in curves])
+    columns = [
+        pd.Index([c.key[level] for c in curves], tupleize_cols=False)[position]
+        for level in curves[0].key
+    ]
+    # Levels in order of appearance keep the index sorted, so that pandas can slice it.
+    inner = (times.get_level_values(j) for j in range(times.nlevels))
+    parts = [*map(pd.factorize, columns), *(pd.factorize(t, sort=t.dtype != object) for t in inner)]
+    codes, levels = zip(*parts, strict=True)
+    return pd.MultiIndex(levels, codes, names=[*curves[0].key, *curves[0].labels.names])
+
+
+def parts(curves: Sequence[Curve], name: Any) -> tuple[Any, ...]:
+    """The labels in `fit[name]`. A tuple holds several, unless it is a factorial trial's arm."""
+    if isinstance(name, tuple):
+        for value in (value for curve in curves for value in curve.key.values()):
+            if isinstance(value, tuple) and is_level(name, value):
+                return (value,)
+        return name
+    return (name,)
+
+
+def select(curves: Sequence[Curve], label: Any) -> tuple[Curve, ...]:
+    def matches(value: Any) -> bool:
+        return fold_case(value) == fold_case(label) or (
+            np.ndim(label) == 0 and bool(value == label)
+        )
+
+    levels = [level for level in curves[0].key if any(matches(c.key[level]) for c in curves)]
+    # True equals 1, so a level on which the label is also spelt alike comes first.
+    levels.sort(key=lambda level: all(str(c.key[level]) != str(label) for c in curves))
+    if not levels:
+        if not curves[0].key and label == curves[0].outcome:
+            return tuple(curves)
+        known = dict.fromkeys(value for curve in curves for value in curve.key.values())
+        raise FateError(
+            f"No curve is labelled {label!r}. "
+            + (
+                f"The labels are {listing(known, 12)}."
+                if known
+                else "This is a single curve; for times, use window()."
+            )
+        )
+    level = levels[0]  # a label on several levels picks from the first, and then from the next
+    chosen = [c for c in curves if np.ndim(label) == 0 and c.key[level] == label]
+    return tuple(
+        replace(curve, key={name: value for name, value in curve.key.items() if name != level})
+        for curve in chosen or [c for c in curves if matches(c.key[level])]
+    )
+
+
+def matched(
+    ours: Sequence[Curve], theirs: Sequence[Curve]
+) -> list[tuple[dict[str, Any], Curve, Curve]]:
+    """Pairs to subtract, with the labels of each difference. A single curve pairs with all."""
+    if len(theirs) == 1:
+        return [(curve.key, curve, theirs[0]) for curve in ours]
+    if len(ours) == 1:
+        return [(curve.key, ours[0], curve) for curve in theirs]
+    pairs = [(a.key, a, b) for a in ours for b in theirs if a.key == b.key]
+    if not len(pairs) == len(ours) == len(theirs):
+        raise FateError("The two estimates stack different curves. Pick one of each with [name].")
+    return pairs
+
+
+def pairs(curves: Sequence[Curve]) -> tuple[str, list[tuple[Curve, Curve]]]:
+    """The last level, and all pairs of curves that differ on it alone."""
+    *outer, level = list(curves[0].key) or [""]
+    found = [(a, b) for a, b in combinations(curves, 2) if all(a.key[n] == b.key[n] for n in outer)]
+    if not found:
+        raise FateError(
+            "test_equal() compares stacked curves, as from by(), and this is one curve."
+        )
+    return level, found
+
+
+def l2_weights(curves: Sequence[Curve], errors: Sequence[Floats]) -> Floats:
+    """Trapezoid weights. Curves in different units count equally, each over its own variance."""
+    weights = [curve.spacing for curve in curves]
+    if len({curve.outcome for curve in curves}) > 1 or "term" in curves[0].key:
+        weights = [w / (w @ se**2 or 1) for w, se in zip(weights, errors, strict=True)]
+    return np.concatenate(weights)
+
+
+def null_values(null: Any, curves: Sequence[Curve], labels: pd.Index) -> Floats:
+    """The null hypothesis at each of the estimate's times."""
+    if hasattr(null, "conf_band"):
+        raise FateError("An estimate is uncertain, so it is no null curve. Use (a - b).test().")
+    sizes = [len(curve.times) for curve in curves]
+    if len(curves) > 1 and isinstance(null, pd.Series) and null.index.nlevels > 1:
+        null = null.reindex(labels).to_numpy() if null.index.is_unique else null
+    parts = [null] * len(curves)
+    if isinstance(null, list | tuple | np.ndarray) and np.shape(null) == (sum(sizes),):
+        parts = np.split(np.asarray(null), np.cumsum(sizes)[:-1])
+    pairs = zip(parts, curves, strict=True)
+    return np.concatenate([c.values_of(part) for part, c in pairs])

@@ -1,1 +1,0 @@
-"""Fits the outcome, propensity and drop-out models, once or in folds, and checks them."""

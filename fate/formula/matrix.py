@@ -1,0 +1,101 @@
+"""A design matrix of full rank, with a well-conditioned basis for the built-in models."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from fate._arrays import Floats, Ints, blocks
+
+
+@dataclass(frozen=True)
+class Term:
+    """One term of the formula. Each column of a design belongs to one."""
+
+    label: str
+    variables: tuple[str, ...] = ()
+    kind: Literal["number", "category", "curve"] = "number"
+
+
+@dataclass(frozen=True)
+class DesignMatrix:
+    """Covariates of n subjects in p columns.
+
+    `basis` (n × (1 + p)) is an intercept and uncorrelated columns of unit variance with the same
+    span as `matrix`. Rescaling or relevelling a covariate only rotates it, so a model that treats
+    all directions of the basis alike cannot depend on either.
+    """
+
+    matrix: Floats
+    names: tuple[str, ...]
+    terms: tuple[Term, ...]
+    basis: Floats
+    unscale: Floats  # takes coefficients of `basis` to those of an intercept and `matrix`
+    factors: dict[str, pd.Categorical] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, matrix: Floats, names: Sequence[str], terms: Sequence[Term]) -> DesignMatrix:
+        """Keep each column that the intercept and the columns before it do not determine."""
+        n = len(matrix)
+        mean = matrix.mean(axis=0)
+        root: Any = np.vstack(
+            [np.linalg.qr(matrix[rows] - mean, mode="r") for rows in blocks(n, len(mean))]
+        )
+        root = np.linalg.qr(root, mode="r") / np.sqrt(n)
+        keep = _independent(root, mean)
+        if len(keep) < len(mean):
+            matrix, mean = matrix[:, keep], mean[keep]
+        unscale = np.eye(len(keep) + 1)
+        basis = np.ones((n, len(keep) + 1))
+        if keep:
+            root = np.linalg.qr(root[:, keep], mode="r")
+            unscale[1:, 1:] = np.linalg.inv(root)
+            unscale[0, 1:] = -mean @ unscale[1:, 1:]
+            for rows in blocks(n, len(keep)):
+                basis[rows, 1:] = (matrix[rows] - mean) @ unscale[1:, 1:]
+        return cls(
+            matrix, tuple(names[j] for j in keep), tuple(terms[j] for j in keep), basis, unscale
+        )
+
+    def columns_by_term(self) -> dict[Term, list[int]]:
+        columns: dict[Term, list[int]] = {}
+        for j, term in enumerate(self.terms):
+            columns.setdefault(term, []).append(j)
+        return columns
+
+    def without(self, terms: Collection[Term]) -> DesignMatrix:
+        keep = [j for j, term in enumerate(self.terms) if term not in terms]
+        return DesignMatrix.of(
+            self.matrix[:, keep], [self.names[j] for j in keep], [self.terms[j] for j in keep]
+        )
+
+    def extended(self, columns: Floats, names: Sequence[str], rows: Ints) -> DesignMatrix:
+        """This design and further columns, for the subjects `rows`. The others hold zeros."""
+        design = DesignMatrix.of(
+            np.hstack([self.matrix[rows], columns[rows]]),
+            [*self.names, *names],
+            [*self.terms, *map(Term, names)],
+        )
+        matrix = np.zeros((len(columns), design.matrix.shape[1]))
+        basis = np.zeros((len(columns), design.basis.shape[1]))
+        matrix[rows], basis[rows] = design.matrix, design.basis
+        return replace(design, matrix=matrix, basis=basis)
+
+
+def _independent(root: Floats, mean: Floats) -> list[int]:
+    """Gram-Schmidt from left to right, on the triangular factor of the centred columns."""
+    keep: list[int] = []
+    spanned = np.empty((len(root), 0))
+    for j, column in enumerate(root.T):
+        rest = column - spanned @ (spanned.T @ column)
+        rest -= spanned @ (spanned.T @ rest)
+        size = np.linalg.norm(rest)
+        # The second bound is the rounding error in a column that lies far from zero.
+        if size > max(1e-9 * np.linalg.norm(column), 1e-12 * abs(mean[j])):
+            keep.append(j)
+            spanned = np.column_stack([spanned, rest / size])
+    return keep

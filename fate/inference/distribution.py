@@ -1,0 +1,132 @@
+"""How far an estimate's t value is from normal: its degrees of freedom and its skewness.
+
+Both follow from the *load*, the weight that each subject's own noise has in the estimate.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from fate._arrays import Floats, Ints, Mask, safe_divide
+from fate.inference.units import cluster_sums
+
+_LEAN = 12  # half the first Edgeworth term: the whole of it over-covers
+
+
+@dataclass(frozen=True)
+class SamplingDistribution:
+    df: Floats  # T
+    skew: Floats  # T
+    variance_shares: Floats  # n: which subjects carry the variance. Only its direction matters.
+
+    @classmethod
+    def of(
+        cls, outcome_weights: Floats, noise_skew: Floats, cluster: Ints, df: Floats | None = None
+    ) -> SamplingDistribution:
+        """`outcome_weights` is n × (T or 1). The default `df` are Satterthwaite's."""
+        variances = np.square(cluster_sums(np.abs(outcome_weights), cluster))
+        if df is None:
+            df = np.maximum(satterthwaite(variances) - 1, 1)
+        shares = variances @ safe_divide(1, variances.sum(axis=0)) / outcome_weights.shape[1]
+        skew = noise_skew * _third_moment(outcome_weights)
+        variance_shares = (shares / np.sqrt(np.bincount(cluster)))[cluster]
+        return cls(np.broadcast_to(df, skew.shape), skew, variance_shares)
+
+    @classmethod
+    def joined(cls, parts: Sequence[SamplingDistribution]) -> SamplingDistribution:
+        """One after another in time."""
+        df = np.concatenate([part.df for part in parts])
+        variance_shares = np.sum(
+            [part.variance_shares * len(part.df) for part in parts], axis=0
+        ) / len(df)
+        return cls(df, np.concatenate([part.skew for part in parts]), variance_shares)
+
+    def at(self, times: Ints | slice) -> SamplingDistribution:
+        return replace(self, df=self.df[times], skew=self.skew[times])
+
+    def scaled(self, slope: Floats) -> SamplingDistribution:
+        skew = self.skew * np.sign(slope)
+        return replace(self, df=np.broadcast_to(self.df, skew.shape), skew=skew)
+
+    def mixed(
+        self, linear: Callable[[Floats], Floats], absolute: Callable[[Floats], Floats]
+    ) -> SamplingDistribution:
+        """Of a weighted sum over times: the harmonic mean of df, and the mean skewness."""
+        total = absolute(np.ones(len(self.df)))
+        df = np.where(total > 0, safe_divide(total, absolute(1 / self.df)), self.df[0])
+        return replace(self, df=df, skew=safe_divide(linear(self.skew), total))
+
+    def plus(
+        self, other: SamplingDistribution, ours: Floats, theirs: Floats
+    ) -> SamplingDistribution:
+        """Of a sum of two estimates with these variances.
+
+        If different subjects carry the two, this is Welch and Satterthwaite's rule. If the same
+        ones do, the two variances are estimated from the same noise, and nothing is gained.
+        """
+        a = np.where(ours + theirs > 0, safe_divide(ours, ours + theirs), 0.5)
+        b = 1 - a
+        sizes = np.linalg.norm(self.variance_shares) * np.linalg.norm(other.variance_shares)
+        same = self.variance_shares @ other.variance_shares / sizes if sizes else 1
+        x, y = a / np.sqrt(self.df), b / np.sqrt(other.df)
+        apart = self.skew * a**1.5 + other.skew * b**1.5
+        together = (self.skew * a**0.5 + other.skew * b**0.5) / (a**0.5 + b**0.5)
+        return SamplingDistribution(
+            df=1 / (x**2 + y**2 + 2 * same * x * y),
+            skew=same * together + (1 - same) * apart,
+            variance_shares=a.mean() * self.variance_shares + b.mean() * other.variance_shares,
+        )
+
+
+def satterthwaite(variances: Floats) -> Floats:
+    """How many equal units would estimate a sum of these variances (units × T) as well."""
+    return safe_divide(variances.sum(axis=0) ** 2, np.einsum("it,it->t", variances, variances))
+
+
+def skewness(residuals: Floats, observed: Mask) -> Floats:
+    """Of the noise at each time, from all arms' residuals. They are zero where unobserved.
+
+    A small arm's own would not do: the samples whose band misses are those that lack its tail.
+    """
+    size = np.maximum(observed.sum(axis=0), 1)
+    centre = np.ones(len(residuals)) @ residuals / size
+    centred = residuals - centre if observed.all() else (residuals - centre) * observed
+    return np.asarray(_third_moment(centred) * np.sqrt(size))
+
+
+def _third_moment(values: Floats) -> Floats:
+    """`sum x³ / (sum x²)^1.5` down each column."""
+    squares = values * values
+    return safe_divide(
+        np.einsum("it,it->t", squares, values), (np.ones(len(values)) @ squares) ** 1.5
+    )
+
+
+def to_t(critical: float | Floats, df: Floats) -> Floats:
+    """The t quantile with the same tail as the Gaussian one."""
+    return -special.stdtrit(df, special.ndtr(-critical))
+
+
+def to_gaussian(t: Floats, df: Floats) -> Floats:
+    """The size of the Gaussian quantile with the same tail as the t one."""
+    return -special.ndtri(special.stdtr(df, -np.abs(t)))
+
+
+def cornish_fisher(critical: Floats, skew: Floats) -> tuple[Floats, Floats]:
+    """The reach below and above: `c + |k| (2 c² + 1) / 12` on the long side, and c on the other.
+
+    The expansion means nothing once its term outgrows c, so the long side stops at 2 c.
+    """
+    extra = np.clip(skew * (2 * critical**2 + 1) / _LEAN, -critical, critical)
+    return critical + np.maximum(-extra, 0), critical + np.maximum(extra, 0)
+
+
+def inverse_cornish_fisher(t: Floats, skew: Floats) -> Floats:
+    """The critical value whose adjusted interval just reaches a null t standard errors below."""
+    a, size = np.maximum(-skew * np.sign(t), 0) / _LEAN, np.minimum(np.abs(t), 1e150)
+    beyond = np.maximum(size - a, 0)
+    return np.maximum(2 * beyond / (1 + np.sqrt(1 + 8 * a * beyond)), size / 2)

@@ -1,0 +1,191 @@
+"""Numbers that know their own error. Arithmetic on them is the delta method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias, cast
+
+import numpy as np
+
+from fate._arrays import Floats, Ints, matmul_by_time, safe_divide, sum_of, sum_of_squares
+from fate._factored import dense
+from fate.inference.distribution import SamplingDistribution
+from fate.inference.units import Clusters
+
+Exact: TypeAlias = Floats | float
+_MOST_IN_DOUBLE = 2**23  # numbers; more influence curves than that are kept to seven digits
+
+
+@dataclass(frozen=True)
+class AsymptoticallyLinear:
+    """Values at T times. To first order, their error is the mean of the n influence curves.
+
+    `outcome_weights` follows the derivative in each subject's own outcome while a design builds it.
+    The design then turns that into a `distribution`. A single time spreads over T, as in numpy.
+    """
+
+    values: Floats  # T
+    influence: Floats  # n × T
+    outcome_weights: Floats | None = None  # n × (T or 1)
+    distribution: SamplingDistribution | None = None
+    # Errors that no subject holds, such as a smoother's bias. Their rows count as further units.
+    bias: Mapping[Hashable, Floats] = field(default_factory=dict)
+
+    __array_ufunc__ = None  # so that `array * estimated` comes here
+
+    @property
+    def error(self) -> AsymptoticallyLinear:
+        """The same influence, about a value of zero."""
+        return replace(self, values=np.zeros_like(self.values))
+
+    def _bias(self, change: Callable[[Floats], Floats]) -> dict[Hashable, Floats]:
+        shaped = {k: np.broadcast_to(b, (len(b), len(self.values))) for k, b in self.bias.items()}
+        return {source: change(rows) for source, rows in shaped.items()}
+
+    def _chain(self, values: Floats, slope: Exact) -> AsymptoticallyLinear:
+        """`f(self)`, given the value and the derivative of f."""
+        return AsymptoticallyLinear(
+            values,
+            self.influence * slope,
+            None if self.outcome_weights is None else self.outcome_weights * slope,
+            self.distribution and self.distribution.scaled(np.asarray(slope)),
+            self._bias(lambda rows: rows * slope),
+        )
+
+    def __add__(self, other: AsymptoticallyLinear | Exact) -> AsymptoticallyLinear:
+        if not isinstance(other, AsymptoticallyLinear):
+            return replace(self, values=self.values + other)
+        outcome_weights_by_part = [
+            outcome_weights
+            for outcome_weights in (self.outcome_weights, other.outcome_weights)
+            if outcome_weights is not None
+        ]
+        distribution = self.distribution or other.distribution
+        if self.distribution and other.distribution:
+            variances = (sum_of_squares(x.influence) for x in (self, other))
+            distribution = self.distribution.plus(other.distribution, *variances)
+        return AsymptoticallyLinear(
+            self.values + other.values,
+            self.influence + other.influence,
+            sum_of(outcome_weights_by_part) if outcome_weights_by_part else None,
+            distribution,
+            {**self.bias} | {key: b + self.bias.get(key, 0) for key, b in other.bias.items()},
+        )
+
+    def __mul__(self, other: AsymptoticallyLinear | Exact) -> AsymptoticallyLinear:
+        if isinstance(other, AsymptoticallyLinear):
+            return self * other.values + other.error * self.values
+        return self._chain(self.values * other, other) if np.any(other != 1) else self
+
+    def __truediv__(self, other: AsymptoticallyLinear | Exact) -> AsymptoticallyLinear:
+        return self * other**-1.0
+
+    def __pow__(self, power: float) -> AsymptoticallyLinear:
+        """At zero, where a root has no derivative, the result counts as exact."""
+        values = self.values**power
+        return self._chain(values, power * safe_divide(values, self.values))
+
+    def __neg__(self) -> AsymptoticallyLinear:
+        return self * -1
+
+    def __sub__(self, other: AsymptoticallyLinear | Exact) -> AsymptoticallyLinear:
+        return self + -other
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def exp(self) -> AsymptoticallyLinear:
+        return self._chain(np.exp(self.values), np.exp(self.values))
+
+    def log(self) -> AsymptoticallyLinear:
+        return self._chain(np.log(self.values), 1 / self.values)
+
+    def __matmul__(self, matrix: Any) -> AsymptoticallyLinear:
+        """Weighted sums over time: an average, a smoother. `matrix` has a row a time."""
+
+        def times(x: Floats, by: Floats) -> Floats:
+            return np.asarray(
+                matmul_by_time(x, by.astype(x.dtype)), float
+            )  # with no copy of a compact x
+
+        return self.mapped(lambda x: times(x, matrix), lambda x: times(x, abs(matrix)))
+
+    def mapped(
+        self, linear: Callable[[Floats], Floats], absolute: Callable[[Floats], Floats] | None = None
+    ) -> AsymptoticallyLinear:
+        """A linear map along time. One with negative weights also needs its `absolute` twin."""
+        distribution = self.distribution and self.distribution.mixed(linear, absolute or linear)
+        return AsymptoticallyLinear(
+            linear(self.values), linear(self.influence), None, distribution, self._bias(linear)
+        )
+
+    def at(self, times: Ints | slice) -> AsymptoticallyLinear:
+        distribution = self.distribution and self.distribution.at(times)
+        bias = self._bias(lambda rows: rows[:, times])
+        return AsymptoticallyLinear(
+            self.values[times], self.influence[:, times], None, distribution, bias
+        )
+
+    def reordered(self, subjects: Ints | slice) -> AsymptoticallyLinear:
+        distribution = self.distribution and replace(
+            self.distribution, variance_shares=self.distribution.variance_shares[subjects]
+        )
+        return AsymptoticallyLinear(
+            self.values, self.influence[subjects], None, distribution, self.bias
+        )
+
+
+def mean(scores: Floats, outcome_weights: Floats | None = None) -> AsymptoticallyLinear:
+    """The mean of the subjects' scores (n × T)."""
+    values = np.ones(len(scores)) @ scores / len(scores)
+    return AsymptoticallyLinear(values, scores - values, outcome_weights)
+
+
+def nuisance_correction(
+    influence: Floats, outcome_weights: Floats | None = None
+) -> AsymptoticallyLinear:
+    """What fitting a model adds to an estimate: nothing to its value, but some to its error."""
+    return AsymptoticallyLinear(np.zeros(influence.shape[1]), influence, outcome_weights)
+
+
+def total(parts: Iterable[AsymptoticallyLinear | float]) -> AsymptoticallyLinear:
+    return cast(AsymptoticallyLinear, sum_of(parts))
+
+
+def collected(
+    blocks: Iterable[Sequence[AsymptoticallyLinear]], times: int
+) -> list[AsymptoticallyLinear]:
+    """Several curves, from consecutive blocks of their times. Only one block is held at once."""
+    curves: list[AsymptoticallyLinear] = []
+    distributions: list[list[SamplingDistribution]] = []
+    start = 0
+    for block in blocks:
+        if not curves:
+            shape = (len(block[0].influence), times)
+            dtype = np.float32 if len(block) * shape[0] * times > _MOST_IN_DOUBLE else np.float64
+            if len(block[0].values) == times:
+                return [replace(b, influence=dense(b.influence, dtype)) for b in block]
+            curves = [AsymptoticallyLinear(np.empty(times), np.empty(shape, dtype)) for _ in block]
+            distributions = [[] for _ in block]
+        own = slice(start, start := start + len(block[0].values))
+        for curve, parts, part in zip(curves, distributions, block, strict=True):
+            curve.values[own], curve.influence[:, own] = part.values, part.influence
+            parts += [part.distribution] if part.distribution else []
+    return [
+        replace(c, distribution=SamplingDistribution.joined(f))
+        for c, f in zip(curves, distributions, strict=True)
+    ]
+
+
+def independent_units(
+    estimates: Sequence[AsymptoticallyLinear], dependence: Clusters
+) -> list[Floats]:
+    """Each estimate's rows: its units, and then the biases of all the sources involved."""
+    sizes = {key: len(rows) for one in estimates for key, rows in one.bias.items()}
+    found = []
+    for one in estimates:
+        rows, times = dependence.units(one.influence), len(one.values)
+        biases = [np.broadcast_to(one.bias.get(k, 0.0), (size, times)) for k, size in sizes.items()]
+        found.append(np.vstack([rows, *biases], dtype=rows.dtype) if biases else rows)
+    return found

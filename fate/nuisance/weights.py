@@ -1,0 +1,98 @@
+"""Weights that know the models they come from, and the estimand's inverse-propensity weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fate._arrays import Floats, Ints, Mask, safe_divide
+from fate._options import Estimand
+from fate.inference.linear import AsymptoticallyLinear, mean, total
+from fate.learners.protocols import Linearisation
+
+
+@dataclass(frozen=True)
+class Weight:
+    """A factor in the subjects' scores, which fitted probabilities may have gone into."""
+
+    values: Floats  # n × (T or 1)
+    # Each parametric model, linearised for the weight's logarithm, and the times that it reaches.
+    models: tuple[tuple[Linearisation, Mask | bool], ...] = ()
+
+    @classmethod
+    def of(cls, values: Floats, model: Linearisation | None, log_slope: Floats) -> Weight:
+        if model is None or not log_slope.any():
+            return cls(values[:, None])
+        return cls(values[:, None], ((model.times(log_slope), True),))
+
+    @classmethod
+    def zero(cls, n: int) -> Weight:
+        return cls(np.zeros((n, 1)))
+
+    def __mul__(self, other: Weight | Floats) -> Weight:
+        if not isinstance(other, Weight):
+            other = Weight(other[:, None] if other.ndim == 1 else other)
+        return Weight(self.values * other.values, self.models + other.models)
+
+    def nuisance_correction(self, scores: Floats) -> AsymptoticallyLinear | float:
+        """For a mean of scores that are proportional to the weight. A black box adds nothing."""
+        terms = [model.nuisance_correction(scores, reached) for model, reached in self.models]
+        return total(terms) if terms else 0
+
+    def mean(self, of: Floats | float = 1) -> AsymptoticallyLinear:
+        scores = self.values * of
+        return mean(scores) + self.nuisance_correction(scores)
+
+
+@dataclass(frozen=True)
+class Tilt:
+    """One value per subject. Slopes are derivatives of the logarithm in the propensity.
+
+    That is p = P(A = 1 | X) with two arms, and the chance of the subject's own arm with more.
+    """
+
+    g: Floats  # h(p) + h'(p) (A - p): the subject's share in the target population
+    g_slope: Floats
+    weights: Floats  # n × K: h(p) / pi_a, for every arm a
+    own: Floats  # the weight for the subject's own arm
+    own_slope: Floats
+    clipped: Mask
+
+
+def tilt(estimand: Estimand, propensity: Floats, arm: Ints, floors: Floats) -> Tilt:
+    """`propensity` is n × K, and `floors` holds the least value of each column."""
+    n, arms = propensity.shape
+    subjects, zero = np.arange(n), np.zeros(n)
+    if arms != 2:
+        bounded = np.maximum(propensity, floors)
+        own = bounded[subjects, arm]
+        clipped = own > propensity[subjects, arm]
+        with np.errstate(divide="ignore"):  # the caller refuses an infinite weight
+            return Tilt(
+                zero + 1, zero, 1 / bounded, 1 / own, np.where(clipped, 0, -1 / own), clipped
+            )
+
+    # Only a probability that the weights divide by has a floor.
+    low = floors[1] if estimand in ("ate", "atc") else 0
+    high = 1 - floors[0] if estimand in ("ate", "att") else 1
+    raw, treated = propensity[:, 1], arm == 1
+    p = np.clip(raw, low, high)
+    q = 1 - p
+    g_slope: Floats = zero
+    weights: tuple[Floats, Floats]
+    slopes: tuple[Floats, Floats]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if estimand == "ate":
+            g, weights, slopes = zero + 1, (1 / q, 1 / p), (1 / q, -1 / p)
+        elif estimand == "att":
+            g, weights, slopes = treated * 1.0, (p / q, zero + 1), (1 / (p * q), zero)
+        elif estimand == "atc":
+            g, weights, slopes = ~treated * 1.0, (zero + 1, q / p), (zero, -1 / (p * q))
+        else:
+            g, weights, slopes = (treated - p) ** 2, (p, q), (1 / p, -1 / q)
+            g_slope = safe_divide(-2, treated - p)
+    own, slope = np.where(treated, weights[1], weights[0]), np.where(treated, slopes[1], slopes[0])
+    clipped = p != raw
+    slope[clipped | (own == 0)] = 0
+    return Tilt(g, g_slope, np.column_stack(weights), own, slope, clipped)

@@ -1,1 +1,0 @@
-"""Labels on numbers: estimated curves with their times, subjects and description."""
