@@ -45,6 +45,11 @@ class Axis:
         return axis, found.times
 
     @property
+    def dimensions(self) -> int:
+        """Of the outcome's domain: 0 for a single value, 1 for a curve and 2 for a surface."""
+        return 0 if self.kind == "scalar" else 1
+
+    @property
     def heading(self) -> str:
         """The name over a table's column or under a plot. "m" says nothing above "2m" and "4m"."""
         return "time" if self.style == "named" and len(self.name) == 1 else self.name

@@ -22,6 +22,10 @@ class Plane(Axis):
     grids: tuple[Floats, ...] = field(default=(), compare=False)
 
     @property
+    def dimensions(self) -> int:
+        return 2
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.grids))
 
