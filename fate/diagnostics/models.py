@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from statsmodels.discrete.discrete_model import Logit, MNLogit, Probit
-from statsmodels.genmod import families
-from statsmodels.genmod.generalized_linear_model import GLM
 
 from fate._arrays import Floats, safe_divide
 from fate._errors import FateError
@@ -24,6 +20,7 @@ from fate.learners.logit import LogitOrProbit
 from fate.learners.ols import LeastSquares
 from fate.learners.protocols import CurveTask, Folds
 from fate.nuisance.crossfit import CrossFit, Split
+from fate.nuisance.propensity import PropensityModel
 
 
 def propensity_fit(fit: CrossFit) -> Any:
@@ -33,46 +30,9 @@ def propensity_fit(fit: CrossFit) -> Any:
             f"propensity_fit is for the built-in logit and probit, not {learner.name!r}. "
             "See fit.propensity."
         )
-    design = sample.propensity_covariates
-    weighted = np.ptp(sample.weights) > 0
-    if weighted and sample.arms > 2:
-        raise FateError(
-            "statsmodels has no weighted multinomial result to return. See fit.propensity."
-        )
-    solution = learner.solve(fit.splits[0].task, sample.order)
-    if solution.separated:
-        raise FateError(
-            "A level of a covariate separates the arms, so the propensity model has no finite "
-            "coefficients. Merge the levels that the summary names, or see fit.propensity."
-        )
-    labels = sample.units.labels
-    exog = pd.DataFrame(
-        np.column_stack([np.ones(sample.n), design.matrix]), labels, ["Intercept", *design.names]
-    )
-    name, levels = sample.units.treatment, sample.units.levels
-    endog = pd.Series(sample.arm, labels, name=name if levels[1] == 1 else f"{name}={levels[1]}")
-    # Starting from the answer spares statsmodels the search among covariates on wild scales.
-    start = (solution.params.reshape(sample.arms - 1, -1) @ design.unscale.T).ravel()
-    errors: dict[str, Any] = {"cov_type": "HC0"} if weighted else {}
-    if sample.units.clusters < sample.n:
-        errors = {"cov_type": "cluster", "cov_kwds": {"groups": sample.units.cluster}}
-    if weighted:
-        link = families.links.Logit() if learner.link == "logit" else families.links.Probit()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "cov_type not fully supported")
-            return GLM(endog, exog, families.Binomial(link), var_weights=sample.weights).fit(
-                start, **errors
-            )
-    if sample.arms == 2:
-        model = Logit if learner.link == "logit" else Probit
-        return model(endog, exog, check_rank=False).fit(start, disp=False, **errors)
-    arms = pd.DataFrame(np.eye(sample.arms)[sample.arm], labels, list(map(str, levels)))
-    multinomial = MNLogit(arms, exog, check_rank=False)
-    multinomial.data.ynames = name
-    result = multinomial.fit(start, disp=False, **errors)
-    for table in ("params", "bse", "tvalues", "pvalues"):  # statsmodels numbers their columns
-        setattr(result, table, getattr(result, table).set_axis(list(levels[1:]), axis=1))
-    return result
+    split = fit.splits[0]
+    result = split.propensity.statsmodels_result
+    return result or PropensityModel(learner.link, sample=sample).on_whole_sample(split.task)
 
 
 def outcome_fit(fit: CrossFit) -> dict[Any, pd.DataFrame]:
@@ -129,7 +89,7 @@ def chance_observed(fit: CrossFit) -> Floats:
             if panel.complete:
                 chances.append(np.ones(sample.n))
             elif isinstance(fitted, Hazards):
-                risks, curves = fitted.censoring.risks[0], fitted.censoring.curves[0]
+                risks, curves = fitted.censoring.risks[0], fitted.censoring.baselines[0]
                 some = np.linspace(0, curves.shape[1] - 1, 50).astype(int)
                 chances.append(np.exp(-risks @ curves[:, some]).mean(axis=1))
             elif isinstance(fitted, FollowUp):

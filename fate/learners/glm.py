@@ -9,15 +9,16 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from fate._arrays import Floats, Ints, blocks
+from fate._arrays import Floats, Ints, Mask, blocks
 from fate._errors import FateError
+from fate.learners.newton import Likelihood, Maximum, maximise
 from fate.learners.ols import LeastSquares, LinearFit, gram_matrices
 from fate.learners.protocols import CurveTask
 
 Family = Literal["logit", "poisson"]
-_EVENTS_PER_SLOPE = 5
+_EVENTS_PER_SLOPE = 5  # a rule of thumb: with fewer, the slopes are shrunk
+_SEPARATED = 12  # a rule of thumb: slopes that move an index this far are running off to infinity
 _FAR = 30  # on the link's scale: as good as infinite
-_STEPS = 40
 
 
 def _mean(family: Family, index: Floats) -> Floats:
@@ -64,53 +65,52 @@ class Glm(LeastSquares):
         basis, times = task.covariates.basis, task.response.shape[1]
         x, p = basis[rows], basis.shape[1]
         coefficients, inverse = np.empty((p, times)), np.empty((times, p, p))
-        shrunk = np.zeros(times, dtype=bool)
         for part in blocks(times, len(rows), 2**20):
             seen = np.broadcast_to(task.observed, task.response.shape)[rows, part]
-            y, weights = (
-                np.where(seen, task.response[rows, part], 0),
-                task.weights[rows, None] * seen,
-            )
-            others = ((y < 1) & seen).sum(axis=0) if self.family == "logit" else np.inf
-            shrunk[part] = np.minimum((y > 0).sum(axis=0), others) < _EVENTS_PER_SLOPE * (
-                p - levels
-            )
-            found = self._newton(x, y, weights, shrunk[part], levels)
-            if (
-                apart := ~shrunk[part]
-                & (np.abs(x[:, levels:] @ found[0][levels:]).max(axis=0) > 12)
-            ).any():
-                shrunk[part] |= apart
-                found = self._newton(x, y, weights, shrunk[part], levels)
-            coefficients[:, part], inverse[part] = found
-        if shrunk.any():
-            task.notes.add(
-                f"{task.outcome}: where an arm has few events, or a covariate separates them, the "
-                f"{self.name} model's slopes were shrunk."
-            )
+            y = np.where(seen, task.response[rows, part], 0)
+            weights, events = task.weights[rows, None] * seen, (y > 0).sum(axis=0)
+            if self.family == "logit":
+                events = np.minimum(events, ((y < 1) & seen).sum(axis=0))
+            shrunk = events < _EVENTS_PER_SLOPE * (p - levels)
+            maximum = self._maximise(x, y, weights, shrunk, levels)
+            largest_index = np.abs(x[:, levels:] @ maximum.params[:, levels:].T).max(axis=0)
+            if (separated := ~shrunk & (largest_index > _SEPARATED)).any():
+                shrunk |= separated
+                maximum = self._maximise(x, y, weights, shrunk, levels)
+            coefficients[:, part] = maximum.params.T
+            inverse[part] = np.linalg.inv(maximum.information)
+            if shrunk.any():
+                task.notes.add(
+                    f"{task.outcome}: where an arm has few events, or a covariate separates them, "
+                    f"the {self.name} model's slopes were shrunk."
+                )
         return GlmFit(basis, basis, coefficients, inverse, self.family)
 
-    def _newton(
-        self, x: Floats, y: Floats, weights: Floats, shrunk: Floats, levels: int
-    ) -> tuple[Floats, Floats]:
-        """Where `shrunk`, each slope on the standardised basis has a standard normal prior."""
-        p, totals = x.shape[1], x[:, :levels].T @ weights
-        ridge = np.where((np.arange(p) >= levels)[:, None], np.where(shrunk, 1.0, 1e-9), 0)
-        start = (x[:, :levels].T @ (weights * y) / np.maximum(totals, 1e-300)).clip(np.exp(-_FAR))
-        start = (
-            special.logit(start.clip(max=1 - np.exp(-_FAR)))
-            if self.family == "logit"
-            else np.log(start)
-        )
-        coefficients = np.vstack([start, np.zeros((p - levels, y.shape[1]))])
-        for _ in range(_STEPS):
-            mean = _mean(self.family, x @ coefficients)
+    def _maximise(
+        self, x: Floats, y: Floats, weights: Floats, shrunk: Mask, levels: int
+    ) -> Maximum:
+        """One model a time. Where `shrunk`, each standardised slope has a standard normal prior."""
+        p = x.shape[1]
+        ridge = np.where(np.arange(p) >= levels, np.where(shrunk, 1.0, 1e-9)[:, None], 0)
+
+        def likelihood(params: Floats) -> Likelihood:
+            index = (x @ params.T).clip(-_FAR, _FAR)
+            mean = _mean(self.family, index)
+            cumulant = np.log1p(np.exp(index)) if self.family == "logit" else mean
+            value = (weights * (y * index - cumulant)).sum(axis=0)
+            # An arm with no events has reached its infinite intercept at the far end.
+            residuals = np.where(np.abs(y - mean) < 10 * np.exp(-_FAR), 0, y - mean)
             information = gram_matrices(x, weights * _variance(self.family, mean))
-            inverse = np.linalg.inv(information + (ridge.T[:, None] + 1e-10) * np.eye(p))
-            score = x.T @ (weights * (y - mean)) - ridge * coefficients
-            step = np.einsum("tpq,qt->pt", inverse, score)
-            size = np.abs(x @ step).max(axis=0)
-            coefficients += step / np.maximum(size / 3, 1)  # so that no index leaps
-            if (size * (np.abs(coefficients[:levels]).min(axis=0) < _FAR - 1)).max() < 1e-9:
-                break
-        return coefficients, inverse
+            return Likelihood(
+                value - (ridge * params**2).sum(axis=1) / 2,
+                (weights * residuals).T @ x - ridge * params,
+                information + (ridge[:, None] + 1e-10) * np.eye(p),
+            )
+
+        totals = np.maximum(weights.T @ x[:, :levels], 1e-300)
+        means = ((weights * y).T @ x[:, :levels] / totals).clip(np.exp(-_FAR))
+        if self.family == "logit":
+            intercepts = special.logit(means.clip(max=1 - np.exp(-_FAR)))
+        else:
+            intercepts = np.log(means)
+        return maximise(likelihood, np.pad(intercepts, ((0, 0), (0, p - levels))))

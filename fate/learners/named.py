@@ -19,7 +19,7 @@ from sklearn.preprocessing import StandardScaler
 
 from fate._arrays import Floats
 from fate.formula.matrix import DesignMatrix, Term
-from fate.learners import logit as choice
+from fate.learners import logit
 from fate.learners._fungcn import FunGCN
 
 PENALTIES = np.logspace(-3, 5, 17)
@@ -87,7 +87,7 @@ def classifier(name: str, n: int) -> Any:
 class LogitOrProbitClassifier(BaseEstimator):
     """The built-in logit or probit, as a member of a stack."""
 
-    def __init__(self, link: choice.Link = "logit") -> None:
+    def __init__(self, link: logit.Link = "logit") -> None:
         self.link = link
 
     def fit(
@@ -98,11 +98,11 @@ class LogitOrProbitClassifier(BaseEstimator):
         self.classes_, codes = np.unique(y, return_inverse=True)
         weights = np.ones(len(X)) if sample_weight is None else sample_weight
         shares = np.eye(len(self.classes_))[codes]
-        params = choice.solve(self.link, shares, design.basis, weights).params
+        params = logit.Classes(self.link, shares, design.basis, weights).solve().params
         self.columns_ = [int(name) for name in design.names]
         self.coefficients_ = design.unscale @ params.reshape(len(self.classes_) - 1, -1).T
         return self
 
     def predict_proba(self, X: Floats) -> Floats:
         index = self.coefficients_[0] + X[:, self.columns_] @ self.coefficients_[1:]
-        return choice.derivatives(self.link, index, np.zeros((len(X), len(self.classes_))))[0]
+        return logit.derivatives(self.link, index, np.zeros((len(X), len(self.classes_))))[0]

@@ -1,23 +1,27 @@
 """The built-in outcome model: least squares for all times at once, in one arm or in all.
 
-Each fold's subjects are reduced to their cross-products once, and a training set's are the sum
-over its folds. That loses no accuracy, because `DesignMatrix.basis` is close to orthonormal.
+Where the same subjects are observed at all times, statsmodels fits their rows with the curves as
+the response. With gaps each time has its own normal equations, which numpy solves in a batch. That
+loses no accuracy, because `DesignMatrix.basis` is close to orthonormal.
+
+Both take the slopes of least norm about the training subjects' means. A level that those subjects
+lack is then predicted in a way that depends neither on the reference level nor on the origin.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from statsmodels.regression.linear_model import OLS
+from statsmodels.regression.linear_model import OLS, WLS
 
 from fate._arrays import Floats, Ints, Mask, blocks, matmul_by_time, zero_filled
 from fate._errors import FateError
 from fate.learners.protocols import CurveTask
 
-_SUBJECTS_PER_COLUMN = 3  # where gaps leave fewer, the slopes are shrunk
+# Rules of thumb: where gaps leave fewer subjects than both ask for, the slopes are shrunk.
+_SUBJECTS_PER_COLUMN = 3
 FEWEST_RESIDUAL_DF = 3
 _FEW_COLUMNS = 40
 
@@ -62,7 +66,9 @@ class LeastSquares:
 
     def solve(self, task: CurveTask, folds: Sequence[int], levels: int) -> list[LinearFit]:
         """The basis starts with `levels` indicators that add up to one, which are never shrunk."""
-        return _fit(task, folds, levels)
+        if task.observed.shape[1] > 1:
+            return _regressions_by_time(task, folds, levels)
+        return [_one_regression(task, fold, levels) for fold in folds]
 
     def fit(self, task: CurveTask, folds: Sequence[int]) -> list[LinearFit]:
         return self.solve(task, folds, levels=1)
@@ -72,27 +78,76 @@ class LeastSquares:
         arms, slopes = arm.max() + 1, task.covariates.basis[:, 1:]
         design = replace(task.covariates, basis=np.hstack([np.eye(arms)[arm], slopes]))
         fits = self.solve(replace(task, covariates=design), folds, levels=arms)
-        predictors = [np.hstack([np.tile(own, (len(arm), 1)), slopes]) for own in np.eye(arms)]
+        predictors = [np.hstack([np.tile(row, (len(arm), 1)), slopes]) for row in np.eye(arms)]
         return [[replace(fit, predictor=predictor) for fit in fits] for predictor in predictors]
 
 
 def shrinkage(size: Floats, levels: int, slopes: int, *, once: bool) -> Floats:
     """The ridge on the slopes, per unit of weight, at times where gaps leave `size` subjects."""
-    lacking = np.maximum(_SUBJECTS_PER_COLUMN * slopes / size - 1, 0)
-    return lacking * (size - levels - slopes < FEWEST_RESIDUAL_DF) if once else lacking
+    ridge = np.maximum(_SUBJECTS_PER_COLUMN * slopes / size - 1, 0)
+    return np.where(size - levels - slopes < FEWEST_RESIDUAL_DF, ridge, 0) if once else ridge
 
 
-def _fit(task: CurveTask, folds: Sequence[int], levels: int) -> list[LinearFit]:
-    gram, moment, size = (task.folds.others(sums) for sums in _cross_products(task))
-    present: Any = np.diagonal(gram, axis1=2, axis2=3)[:, :, :levels] > 0  # folds × times × levels
-    usable = present.all(axis=2).any(axis=1)
-    if not usable[list(folds)].all():
-        raise FateError(
-            f"One fold holds all of an arm's observed values of {task.outcome!r}, which "
-            "leaves none to train on. Use other folds, or folds=1."
-        )
-    size = size * present.all(axis=2)
-    return [_pointwise(task, gram[k], moment[k], size[k], levels) for k in folds]
+def _one_regression(task: CurveTask, fold: int, levels: int) -> LinearFit:
+    """`OLS` documents a single response, but solves for a matrix. A test checks each time's fit."""
+    basis = task.covariates.basis
+    rows = task.folds.training(np.sort(task.rows[task.observed[task.rows, 0]]), fold)
+    x, weights, slopes = basis[rows], task.weights[rows], basis.shape[1] - levels
+    if not x[:, :levels].any(axis=0).all():
+        raise _nobody_to_train_on(task)
+    if task.gaps and shrinkage(np.array(len(rows)), levels, slopes, once=task.once):
+        return _regressions_by_time(task, [fold], levels)[0]  # statsmodels' ridge takes one time
+
+    # statsmodels gets the levels, and the directions in which these subjects' covariates vary.
+    centring, scatter = _about_means(((x.T * weights) @ x)[None], levels)
+    variances, directions = np.linalg.eigh(scatter[0])
+    varying = directions[:, variances > 1e-11 * weights.sum()]
+    to_basis = np.hstack([np.eye(basis.shape[1], levels), centring[0] @ varying])
+    y = task.response if len(rows) == len(basis) else task.response[rows]
+    if (weights == 1).all():
+        result = OLS(y, x @ to_basis, hasconst=True).fit()
+    else:
+        result = WLS(y, x @ to_basis, weights, hasconst=True).fit()
+    coefficients = to_basis @ result.params.reshape(to_basis.shape[1], -1)
+    inverse = to_basis @ result.normalized_cov_params @ to_basis.T
+    return LinearFit(basis, basis, coefficients, inverse[None])
+
+
+def _regressions_by_time(task: CurveTask, folds: Sequence[int], levels: int) -> list[LinearFit]:
+    """Each fold's cross-products are computed once, and a training set's are their sum."""
+    grams, moments, sizes = (task.folds.others(sums) for sums in _cross_products(task))
+    basis, slopes, fits = task.covariates.basis, grams.shape[-1] - levels, []
+    for fold in folds:
+        totals = np.diagonal(grams[fold], axis1=1, axis2=2)[:, :levels, None]
+        if not len(usable := np.flatnonzero(totals.all(axis=(1, 2)))):
+            raise _nobody_to_train_on(task)
+        # A time that no training subject has takes its nearest neighbour's fit.
+        nearest = usable[np.searchsorted((usable[1:] + usable[:-1]) / 2, np.arange(len(totals)))]
+        totals, size = totals[nearest], sizes[fold, nearest]
+        moment = moments[fold][:, nearest] if len(totals) > 1 else moments[fold]
+        centring, scatter = _about_means(grams[fold, nearest], levels)
+        ridge = shrinkage(size, levels, slopes, once=task.once) + 1e-10
+        scatter += totals.sum(axis=1, keepdims=True) * ridge[:, None, None] * np.eye(slopes)
+        inverse = centring @ np.linalg.inv(scatter) @ centring.transpose(0, 2, 1)
+        inverse[:, :levels, :levels] += np.eye(levels) / totals
+        fits.append(LinearFit(basis, basis, (inverse @ moment.T[:, :, None])[:, :, 0].T, inverse))
+    return fits
+
+
+def _about_means(grams: Floats, levels: int) -> tuple[Floats, Floats]:
+    """For each Gram matrix: what centres the covariates within the levels, and their scatter."""
+    totals = np.diagonal(grams, axis1=1, axis2=2)[:, :levels, None]
+    means = grams[:, :levels, levels:] / totals
+    identity = np.tile(np.eye(grams.shape[1] - levels), (len(grams), 1, 1))
+    scatter = grams[:, levels:, levels:] - grams[:, levels:, :levels] @ means
+    return np.concatenate([-means, identity], axis=1), scatter
+
+
+def _nobody_to_train_on(task: CurveTask) -> FateError:
+    return FateError(
+        f"One fold holds all of an arm's observed values of {task.outcome!r}, which "
+        "leaves none to train on. Use other folds, or folds=1."
+    )
 
 
 def _cross_products(task: CurveTask) -> tuple[Floats, Floats, Floats]:
@@ -107,59 +162,20 @@ def _cross_products(task: CurveTask) -> tuple[Floats, Floats, Floats]:
         for part in blocks(len(members), 1, max(512, 8 * p)):
             rows = members[part]
             root, seen = np.sqrt(task.weights[rows, None]), task.observed[rows]
-            x, y = basis[rows] * root, task.response[rows]
+            x = basis[rows] * root
             gram[fold] += gram_matrices(x, seen)
-            moment[fold] += (x * root).T @ (y if times == 1 else zero_filled(y) * seen)
+            moment[fold] += (x * root).T @ (zero_filled(task.response[rows]) * seen)
             size[fold] += seen.sum(axis=0)
     return gram, moment, size
 
 
-def gram_matrices(x: Floats, seen: Mask | Floats) -> Floats:
+def gram_matrices(x: Floats, weights: Mask | Floats) -> Floats:
     """X'WX with each time's own mask or weights. Many columns go time by time, and few at once."""
-    if seen.shape[1] == 1 or x.shape[1] > _FEW_COLUMNS:
-        return np.array([own.T @ own for own in (x * np.sqrt(w[:, None] * 1.0) for w in seen.T)])
-    upper, found = np.triu_indices(x.shape[1]), np.empty((seen.shape[1], *2 * x.shape[1:]))
+    if weights.shape[1] == 1 or x.shape[1] > _FEW_COLUMNS:
+        weighted = (x * np.sqrt(column[:, None], dtype=float) for column in weights.T)
+        return np.array([rows.T @ rows for rows in weighted])
+    upper, grams = np.triu_indices(x.shape[1]), np.empty((weights.shape[1], *2 * x.shape[1:]))
     columns = np.ascontiguousarray(x.T)
-    products = seen.T.astype(float) @ (columns[upper[0]] * columns[upper[1]]).T
-    found[:, upper[0], upper[1]] = found[:, upper[1], upper[0]] = products
-    return found
-
-
-def _pointwise(
-    task: CurveTask, gram: Floats, moment: Floats, size: Floats, levels: int
-) -> LinearFit:
-    """Slopes of least norm about the training subjects' own means.
-
-    A level that they lack is then predicted in a way that depends neither on the reference level
-    nor on the outcome's origin.
-    """
-    if not size.all():  # a time that no training subject has takes its nearest neighbour's fit
-        seen = np.flatnonzero(size)
-        nearest = seen[np.abs(seen - np.arange(len(size))[:, None]).argmin(axis=1)]
-        gram, moment, size = gram[nearest], moment[:, nearest], size[nearest]
-    basis, slopes = task.covariates.basis, gram.shape[1] - levels
-    totals = np.diagonal(gram, axis1=1, axis2=2)[:, :levels, None]
-    total, means = totals.sum(axis=1, keepdims=True), gram[:, :levels, levels:] / totals
-    centre = np.concatenate([-means, np.tile(np.eye(slopes), (len(gram), 1, 1))], axis=1)
-    scatter = gram[:, levels:, levels:] - gram[:, levels:, :levels] @ means
-    if task.gaps:
-        ridge = shrinkage(size, levels, slopes, once=task.once) + 1e-10 * (len(gram) > 1)
-        scatter = scatter + total * ridge[:, None, None] * np.eye(slopes)
-    own = np.zeros(gram.shape)  # the inverse if there were no slopes
-    own[:, :levels, :levels] = np.eye(levels) / totals
-    if len(gram) > 1:
-        inverse = own + centre @ np.linalg.inv(scatter) @ centre.transpose(0, 2, 1)
-        return LinearFit(basis, basis, (inverse @ moment.T[:, :, None])[:, :, 0].T, inverse)
-
-    coefficients, inverse = own[0] @ moment, own
-    sizes, directions = np.linalg.eigh(scatter[0])
-    if (spanned := sizes > 1e-11 * total.item()).any():
-        # A square root of the scatter stands in for the subjects' rows. Directions that they do
-        # not span get a row that keeps the system regular, and are projected out.
-        root = np.sqrt(np.where(spanned, sizes, total.item()))[:, None]
-        lift = centre[0] @ (directions * spanned) @ directions.T
-        rotated = directions.T @ lift.T @ moment / root
-        result = OLS(rotated, root * directions.T, hasconst=False).fit()
-        coefficients += lift @ result.params.reshape(slopes, -1)
-        inverse += lift @ result.normalized_cov_params @ lift.T
-    return LinearFit(basis, basis, coefficients, inverse)
+    products = weights.T.astype(float) @ (columns[upper[0]] * columns[upper[1]]).T
+    grams[:, upper[0], upper[1]] = grams[:, upper[1], upper[0]] = products
+    return grams

@@ -174,11 +174,13 @@ class Probabilities:
     linear: Linearisation | None = None
     separated: bool = False  # whether some fold needed a penalty to stay finite
     stack: Floats | None = None
-    left_out: Callable[[], Floats] | None = None  # for a parametric model that has no folds
+    # For a parametric model that has no folds:
+    leave_one_out: Callable[[], Floats] | None = None
+    statsmodels_result: Any = None
 
     def held_out(self) -> Floats:
         """Each subject's probabilities from a model that has not seen them, if there is one."""
-        return self.left_out() if self.left_out else self.values
+        return self.leave_one_out() if self.leave_one_out else self.values
 
 
 class ProbabilityLearner(Protocol):

@@ -12,7 +12,7 @@ from fate._errors import FateError, Notes, count, listing
 from fate._options import LEARNERS_FOLDS, Options, is_word, unused_option
 from fate.data.sample.sample import Sample
 from fate.formula.matrix import DesignMatrix
-from fate.learners import logit as choice
+from fate.learners.logit import Classes
 from fate.learners.ols import LeastSquares
 from fate.learners.protocols import Folds
 from fate.learners.resolve import Learners, is_flexible
@@ -164,7 +164,7 @@ def _separable_by_chance(sample: Sample, design: DesignMatrix) -> bool:
 
 def _determines(sample: Sample, design: DesignMatrix) -> bool:
     shares = np.eye(sample.arms)[sample.arm]
-    chances = choice.limit(shares, design.basis, sample.weights)
+    chances = Classes("logit", shares, design.basis, sample.weights).limiting_probabilities()
     certain = chances[np.arange(sample.n), sample.arm] > 0.999
     return bool((np.bincount(sample.arm, certain) >= 0.95 * sample.sizes).any())
 

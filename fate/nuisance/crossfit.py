@@ -36,6 +36,7 @@ from fate.learners.supplied import Known, Supplied
 from fate.nuisance import checks
 from fate.nuisance.folds import given_folds, random_folds
 from fate.nuisance.missingness import Factor, Missingness, MissingnessModel
+from fate.nuisance.propensity import PropensityModel
 from fate.nuisance.weights import Tilt, Weight, tilt
 
 _MOST_WRITTEN = 2**15  # subjects × times; larger matrices are faster as `Factored` ones
@@ -74,6 +75,8 @@ class Split:
             return Probabilities(np.ones((sample.n, 1)))
         if is_flexible(learner) and not sample.propensity_covariates.names:
             learner = LogitOrProbit("logit")
+        if isinstance(learner, LogitOrProbit):
+            learner = PropensityModel(learner.link, sample=sample)
         return learner.fit(self.task)
 
     @cached_property

@@ -150,11 +150,11 @@ class MissingnessModel:
         events = min(np.count_nonzero(seen[rows] < 1), np.count_nonzero(seen[rows]))
         scarce = events < _EVENTS_PER_COLUMN * (design.basis.shape[1] - intercepts)
         if isinstance(learner, LogitOrProbit):
-            learner = replace(learner, scarce=scarce)
+            learner = replace(learner, penalised=scarce)
         elif isinstance(learner, Known):
             learner = replace(learner, values=learner.values[subject])
         elif events < 4 * _EVENTS_PER_COLUMN or not design.names:
-            learner = LogitOrProbit("logit", scarce=True)
+            learner = LogitOrProbit("logit", penalised=True)
             task.notes.add(
                 "Where too few subjects were missing for dropout_model, a logit stood in."
             )

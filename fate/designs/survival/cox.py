@@ -8,16 +8,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from fate._arrays import Floats, Ints, Mask, safe_divide
+from fate.learners.newton import Likelihood, maximise
 
-_EVENTS_PER_SLOPE = 5  # with fewer, each slope gets a standard normal prior
+_EVENTS_PER_SLOPE = 5  # a rule of thumb: with fewer, each slope gets a standard normal prior
 
 
 @dataclass(frozen=True)
-class Risks:
+class RiskSets:
     """Who is at risk of one kind of exit, on a grid of `size` times."""
 
     last: Ints  # n: the last time at which they are at risk, or -1
@@ -26,31 +28,35 @@ class Risks:
     weights: Floats
     size: int
 
-    def by_last(self, values: Floats) -> Floats:
+    def sums_by_last(self, values: Floats) -> Floats:
         """Arms × times × columns: weighted sums over those whose last time it is."""
         arms, cell = self.arm.max() + 1, self.arm * (self.size + 1) + self.last + 1
         sums = [np.bincount(cell, self.weights * c, arms * (self.size + 1)) for c in values.T]
         return np.reshape(sums, (len(sums), arms, self.size + 1)).transpose(1, 2, 0)[:, 1:]
 
-    def at_risk(self, values: Floats) -> Floats:
-        return np.asarray(self.by_last(values)[:, ::-1].cumsum(axis=1)[:, ::-1])
+    def sums_at_risk(self, values: Floats) -> Floats:
+        return np.asarray(self.sums_by_last(values)[:, ::-1].cumsum(axis=1)[:, ::-1])
 
-    def own(self, table: Floats) -> Floats:
+    def at_last(self, table: Floats) -> Floats:
         """Each subject's row of an arms × times × columns table, at their last time."""
         return np.asarray(table[self.arm, self.last] * (self.last >= 0)[:, None])
 
 
+class SurvivalModel(Protocol):
+    def survival(self, arm: int, rows: Ints | slice, times: slice) -> Floats:
+        """These subjects' survival in that arm at `times`, with the time before as column 0."""
+
+
 @dataclass
-class Hazard:
-    """The cumulative hazard of subject i in arm a is `risks[a][i] @ curves[a]`."""
+class CumulativeHazard:
+    """That of subject i in arm a is `risks[a][i] @ baselines[a]`."""
 
     risks: list[Floats]  # by arm: n × K
-    curves: list[Floats]  # by arm: K × times
+    baselines: list[Floats]  # by arm: K × times
 
     def survival(self, arm: int, rows: Ints | slice, times: slice) -> Floats:
-        """At `times`, with the time before them as a first column."""
-        curves = np.pad(self.curves[arm], ((0, 0), (1, 0)))[:, times.start : times.stop + 1]
-        return np.exp(np.maximum(self.risks[arm][rows] @ -curves, -30))
+        baselines = np.pad(self.baselines[arm], ((0, 0), (1, 0)))[:, times.start : times.stop + 1]
+        return np.exp(np.maximum(self.risks[arm][rows] @ -baselines, -30))
 
 
 @dataclass(frozen=True)
@@ -58,65 +64,57 @@ class Cox:
     name = "Cox"
 
 
-class CoxFit(Hazard):
-    def __init__(self, exits: Risks, x: Floats) -> None:
+class CoxFit(CumulativeHazard):
+    def __init__(self, exits: RiskSets, x: Floats) -> None:
         self._exits, self.x = exits, x
-        self._events = exits.by_last(exits.ended[:, None] * 1.0)
+        self._events = exits.sums_by_last(exits.ended[:, None] * 1.0)
         self._ridge = 1.0 if exits.ended.sum() < _EVENTS_PER_SLOPE * x.shape[1] else 1e-6
-        self.risk = np.exp(x @ self._maximise())
-        sums = exits.at_risk(np.column_stack([np.ones(len(x)), self.risk]))
-        self._size, self._total = sums[..., [0]], sums[..., [1]]
-        self._share = np.minimum(safe_divide(self._events, self._size), 1 - 1e-9)
-        self.steps = -np.log1p(-self._share) * safe_divide(
-            self._size, self._total
-        )  # arms × times × 1
+        maximum = maximise(self._partial_likelihood, np.zeros(x.shape[1]))
+        self._inverse_information = np.linalg.inv(maximum.information)
+        self.risk = np.exp(x @ maximum.params)
+        sums = exits.sums_at_risk(np.column_stack([np.ones(len(x)), self.risk]))
+        self._at_risk, self._total_risk = sums[..., [0]], sums[..., [1]]
+        self._share = np.minimum(safe_divide(self._events, self._at_risk), 1 - 1e-9)  # q
+        # Arms × times × 1: the rises of the baseline hazard A.
+        self.steps = -np.log1p(-self._share) * safe_divide(self._at_risk, self._total_risk)
         super().__init__([self.risk[:, None]] * len(sums), [a.cumsum()[None] for a in self.steps])
 
-    def _evaluate(self, slopes: Floats) -> float:
-        """Breslow's partial likelihood. Keeps the subjects' scores, and the information."""
+    def _partial_likelihood(self, slopes: Floats) -> Likelihood:
+        """Breslow's. The risk sets' mean covariates and the score residuals are kept."""
         exits, x, index = self._exits, self.x, self.x @ slopes
         risk = np.exp(index.clip(-50, 50))[:, None]
-        total = exits.at_risk(risk)
-        self._means = safe_divide(exits.at_risk(risk * x), total)
-        rate = safe_divide(self._events, total)
-        exposure = risk * exits.own(rate.cumsum(axis=1))
-        seen = exits.ended[:, None] * (x - exits.own(self._means))
-        expected = exposure * x - risk * exits.own((rate * self._means).cumsum(axis=1))
-        self._scores = exits.weights[:, None] * (seen - expected)
+        total_risk = exits.sums_at_risk(risk)
+        self._means = safe_divide(exits.sums_at_risk(risk * x), total_risk)
+        hazard = safe_divide(self._events, total_risk)
+        expected_events = risk * exits.at_last(hazard.cumsum(axis=1))
+        observed = exits.ended[:, None] * (x - exits.at_last(self._means))
+        expected = expected_events * x - risk * exits.at_last((hazard * self._means).cumsum(axis=1))
+        self._score_residuals = exits.weights[:, None] * (observed - expected)
         between = np.einsum("atp,atq->pq", self._events * self._means, self._means)
-        information = x.T @ (exits.weights[:, None] * exposure * x) - between
-        self._inverse = np.linalg.inv(information + self._ridge * np.eye(len(slopes)))
-        denominators = (self._events * np.log(np.where(total > 0, total, 1))).sum()
+        information = x.T @ (exits.weights[:, None] * expected_events * x) - between
+        denominators = (self._events * np.log(np.where(total_risk > 0, total_risk, 1))).sum()
         penalty = self._ridge * slopes @ slopes / 2
-        return float(exits.weights @ (exits.ended * index) - denominators - penalty)
-
-    def _maximise(self) -> Floats:
-        slopes = np.zeros(self.x.shape[1])
-        reached = self._evaluate(slopes)
-        for _ in range(40):
-            step = self._inverse @ (self._scores.sum(axis=0) - self._ridge * slopes)
-            if np.abs(step).max(initial=0) < 1e-9:
-                break
-            while (found := self._evaluate(slopes + step)) < reached - 1e-9 * (1 + abs(reached)):
-                step /= 2
-            slopes, reached = slopes + step, found
-        return slopes
+        return Likelihood(
+            exits.weights @ (exits.ended * index) - denominators - penalty,
+            self._score_residuals.sum(axis=0) - self._ridge * slopes,
+            information + self._ridge * np.eye(len(slopes)),
+        )
 
     def nuisance_correction(self, by_step: Mapping[int, Floats], by_slope: Floats) -> Floats:
         """Influence curves, from the derivatives of a sum of scores.
 
-        Those are in each arm's steps (times × columns), and through `risk` in the slopes.
+        Those are in each arm's steps (times × columns), and through `risk` in the slopes. A subject
+        moves a step by their event, by being counted at risk, and by their relative risk.
         """
         exits = self._exits
         shape = len(self.steps), exits.size, by_slope.shape[1]
         gradient = np.array([by_step.get(arm, np.zeros(shape[1:])) for arm in range(shape[0])])
-        jump, by_risk = (
-            safe_divide(1 / (1 - self._share), self._total),
-            safe_divide(self.steps, self._total),
-        )
-        drift = jump * self._share - safe_divide(self.steps, self._size)
-        own = exits.ended[:, None] * exits.own(jump * gradient)
-        own -= exits.own((drift * gradient).cumsum(axis=1))
-        own -= self.risk[:, None] * exits.own((by_risk * gradient).cumsum(axis=1))
+        per_event = safe_divide(1 / (1 - self._share), self._total_risk)
+        per_subject = per_event * self._share - safe_divide(self.steps, self._at_risk)
+        per_risk = safe_divide(self.steps, self._total_risk)
+        through_steps = exits.ended[:, None] * exits.at_last(per_event * gradient)
+        through_steps -= exits.at_last((per_subject * gradient).cumsum(axis=1))
+        through_steps -= self.risk[:, None] * exits.at_last((per_risk * gradient).cumsum(axis=1))
         by_slope = by_slope - np.einsum("atp,atc->pc", self.steps * self._means, gradient)
-        return np.asarray(exits.weights[:, None] * own + self._scores @ (self._inverse @ by_slope))
+        through_slopes = self._score_residuals @ (self._inverse_information @ by_slope)
+        return np.asarray(exits.weights[:, None] * through_steps + through_slopes)

@@ -11,7 +11,7 @@ from fate._arrays import Floats, Ints, safe_divide
 from fate._errors import count
 from fate.data.sample.sample import Sample
 from fate.designs.survival.censored_times import CensoredTimes
-from fate.designs.survival.cox import Cox, CoxFit, Hazard, Risks
+from fate.designs.survival.cox import Cox, CoxFit, CumulativeHazard, RiskSets
 from fate.learners.leverage import Leverage
 from fate.learners.protocols import Task
 from fate.learners.supplied import Supplied
@@ -22,9 +22,9 @@ _MOST_PERIODS = 8
 
 @dataclass(frozen=True)
 class Hazards:
-    exits: Risks  # of the event
-    event: Hazard
-    censoring: Hazard
+    exits: RiskSets  # of the event
+    event: CumulativeHazard
+    censoring: CumulativeHazard
     floors: Floats  # arms × times: the least chance of being uncensored before each time
     leverage: Leverage
     cluster: Ints
@@ -39,7 +39,7 @@ def fit_hazards(
     """IPW has no `event` model, and outcome regression no `censoring` one."""
     cell, size = np.searchsorted(panel.grid, panel.exits), len(panel.grid)
     within, last = cell < size, np.minimum(cell, size - 1)
-    exits = Risks(last, panel.events & within, sample.arm, sample.weights, size)
+    exits = RiskSets(last, panel.events & within, sample.arm, sample.weights, size)
     # Somebody who dies at a time is not at risk of being censored then.
     losses = replace(
         exits, last=last - exits.ended, ended=~panel.events & within & (last < size - 1)
@@ -47,7 +47,9 @@ def fit_hazards(
     bare = sample.outcome_covariates.without(sample.outcome_covariates.terms)
     outcome_task = replace(task, covariates=sample.outcome_covariates if event else bare)
     if isinstance(event, Supplied):
-        fitted: Hazard = _Given(panel, [event.values[panel.name, a] for a in range(sample.arms)])
+        fitted: CumulativeHazard = _Given(
+            panel, [event.values[panel.name, a] for a in range(sample.arms)]
+        )
     else:
         fitted = _fit(event or Cox(), outcome_task, exits)
     staying = _fit(
@@ -73,9 +75,11 @@ def fit_hazards(
     return Hazards(exits, fitted, staying, floors, leverage, sample.units.cluster)
 
 
-def _note_clipping(staying: Hazard, exits: Risks, floors: Floats, name: str, task: Task) -> None:
+def _note_clipping(
+    staying: CumulativeHazard, exits: RiskSets, floors: Floats, name: str, task: Task
+) -> None:
     clipped = 0
-    for arm, (risks, curves) in enumerate(zip(staying.risks, staying.curves, strict=True)):
+    for arm, (risks, curves) in enumerate(zip(staying.risks, staying.baselines, strict=True)):
         own = (exits.arm == arm) & (exits.last > 0)
         chance = np.exp(-(risks[own] * curves[:, exits.last[own] - 1].T).sum(axis=1))
         clipped += int(np.count_nonzero(chance < floors[arm, exits.last[own]]))
@@ -85,7 +89,7 @@ def _note_clipping(staying: Hazard, exits: Risks, floors: Floats, name: str, tas
         )
 
 
-class _Given(Hazard):
+class _Given(CumulativeHazard):
     """The user's survival probabilities at the reported times, held level in between."""
 
     def __init__(self, panel: CensoredTimes, values: list[Floats]) -> None:
@@ -97,7 +101,7 @@ class _Given(Hazard):
         return np.where(np.abs(own) < 1e-9, 1e-9, own)  # the score divides by it
 
 
-def _fit(learner: Any, task: Task, exits: Risks) -> Hazard:
+def _fit(learner: Any, task: Task, exits: RiskSets) -> CumulativeHazard:
     fewest = np.bincount(exits.arm, exits.ended).min()
     if not isinstance(learner, Cox) and (fewest < _EVENTS_PER_PERIOD or not task.covariates.names):
         task.notes.add(f"An arm has too few exits for {learner.option}=, so a Cox model stood in.")
@@ -108,11 +112,11 @@ def _fit(learner: Any, task: Task, exits: Risks) -> Hazard:
     parts = [
         _by_periods(learner, task, exits, arm, own[:, 0]) for arm, own in enumerate(plain.steps)
     ]
-    return Hazard(*map(list, zip(*parts, strict=True)))
+    return CumulativeHazard(*map(list, zip(*parts, strict=True)))
 
 
 def _by_periods(
-    learner: Any, task: Task, exits: Risks, arm: int, steps: Floats
+    learner: Any, task: Task, exits: RiskSets, arm: int, steps: Floats
 ) -> tuple[Floats, Floats]:
     """A classifier gives the chance of an exit in each period; within one, the arm's shape holds.
 
