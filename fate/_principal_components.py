@@ -16,7 +16,7 @@ def principal_axes(centred: Floats) -> tuple[Floats, Floats]:
     """
     if centred.shape[0] > centred.shape[1]:
         # If centred = QR, then R has the same d and V, and the n × T matrix U is never formed.
-        centred = np.linalg.qr(centred, mode="r")
+        centred = np.asarray(np.linalg.qr(centred, mode="r"))
     _, singular_values, axes = np.linalg.svd(centred, full_matrices=False)
     largest_entries = axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)]
     return singular_values, axes * np.sign(largest_entries)[:, None]
