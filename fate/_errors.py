@@ -59,8 +59,8 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     """A sentence that offers the nearest of the known names, or lists them."""
     names = [str(candidate) for candidate in known]
     folded = {candidate.strip().casefold(): candidate for candidate in names}
-    if near := difflib.get_close_matches(str(name).casefold(), folded, n=1):
-        return f"Did you mean {folded[near[0]]!r}?"
+    if matches := difflib.get_close_matches(str(name).casefold(), folded, n=1):
+        return f"Did you mean {folded[matches[0]]!r}?"
     return f"There are: {listing(names, 10)}."
 
 

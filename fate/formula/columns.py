@@ -88,28 +88,28 @@ def unfactored(column: pd.Series) -> pd.Series:
 
 def _floats(column: pd.Series) -> pd.Series:
     values = np.where(column.isna(), np.nan, column.to_numpy(dtype=object))
-    return _like(column, values.astype(float))
+    return _with_values(column, values.astype(float))
 
 
 def _integers(column: pd.Series) -> pd.Series:
     present = column.dropna()
     low, high = (int(present.min()), int(present.max())) if len(present) else (0, 0)
-    signed = low >= -(2**63) and high < 2**63
-    if not signed and not (low >= 0 and high < 2**64):
+    fits_int64 = low >= -(2**63) and high < 2**63
+    if not fits_int64 and not (low >= 0 and high < 2**64):
         return column.astype(object).map(str, na_action="ignore").astype(object)
     if len(present) == len(column):
-        return column.astype(np.int64 if signed else np.uint64)
+        return column.astype(np.int64 if fits_int64 else np.uint64)
     if max(-low, high) <= 2**53:
         return _floats(column)
-    return column.astype("Int64" if signed else "UInt64")
+    return column.astype("Int64" if fits_int64 else "UInt64")
 
 
 def dates(column: pd.Series, what: str) -> pd.Series:
-    """Dates or ISO text as timestamps. Where summer time changes the offset, the first is kept."""
-    codes, found = pd.factorize(column.astype(object))
+    """Dates or ISO text as timestamps. Where UTC offsets differ, all take the earliest date's."""
+    codes, distinct = pd.factorize(column.astype(object))
     try:
-        parsed = pd.to_datetime(found, format="ISO8601", utc=True)
-        zones = [pd.Timestamp(date).tzinfo for date in found]
+        parsed = pd.to_datetime(distinct, format="ISO8601", utc=True)
+        zones = [pd.Timestamp(date).tzinfo for date in distinct]
     except ValueError as error:
         reason = str(error).partition(" You might")[0]
         raise FateError(f"{what} holds dates that cannot be read: {reason}") from None
@@ -121,12 +121,12 @@ def dates(column: pd.Series, what: str) -> pd.Series:
     return pd.Series(parsed.array.take(codes, allow_fill=True), column.index, name=column.name)
 
 
-def _like(column: pd.Series, values: np.ndarray) -> pd.Series:
+def _with_values(column: pd.Series, values: np.ndarray) -> pd.Series:
     return pd.Series(values, index=column.index, name=column.name, dtype=values.dtype)
 
 
 def _relabel(column: pd.Series, codes: np.ndarray, labels: list[Any]) -> pd.Series:
-    return _like(column, np.array([*labels, None], dtype=object)[codes])
+    return _with_values(column, np.array([*labels, None], dtype=object)[codes])
 
 
 def merge_spellings(column: pd.Series) -> tuple[pd.Series, list[str]]:
@@ -135,11 +135,11 @@ def merge_spellings(column: pd.Series) -> tuple[pd.Series, list[str]]:
     Also returns the spellings that were replaced.
     """
     codes, labels = pd.factorize(column)
-    sizes = np.bincount(codes[codes >= 0], minlength=len(labels))
-    chosen: dict[str, str] = {}
-    for _, label in sorted(zip(-sizes, labels, strict=True)):
-        chosen.setdefault(fold_case(label), label)
-    merged = [chosen[fold_case(label)] for label in labels]
+    counts = np.bincount(codes[codes >= 0], minlength=len(labels))
+    commonest: dict[str, str] = {}
+    for _, label in sorted(zip(-counts, labels, strict=True)):
+        commonest.setdefault(fold_case(label), label)
+    merged = [commonest[fold_case(label)] for label in labels]
     replaced = sorted(old for old, new in zip(labels, merged, strict=True) if old != new)
     return (_relabel(column, codes, merged) if replaced else column), replaced
 
@@ -160,23 +160,26 @@ def covariate(column: pd.Series, notes: Notes) -> pd.Series:
 
 def refuse_numbers_as_text(column: pd.Series, way_out: str = "") -> None:
     """Raise if most of a text column is numbers, as after a misread CSV file."""
-    sizes = column.value_counts()
-    like = np.array([bool(_NUMBER_LIKE.fullmatch(label)) for label in sizes.index], dtype=bool)
-    if like.any() and (sizes[like].sum() > sizes.sum() / 2 or like.sum() > max(10, (~like).sum())):
+    counts = column.value_counts()
+    numeric = np.array([bool(_NUMBER_LIKE.fullmatch(label)) for label in counts.index], dtype=bool)
+    most_rows = counts[numeric].sum() > counts.sum() / 2
+    most_labels = numeric.sum() > max(10, (~numeric).sum())
+    if most_rows or most_labels:
         raise _text_error(column, repr(column.name), way_out)
 
 
 def _text_error(column: pd.Series, what: str, way_out: str = "") -> FateError:
-    odd = column[pd.to_numeric(column, errors="coerce").isna() & column.notna()]
-    shown = odd if len(odd) else column.dropna()
-    if len(odd) == column.count() and not odd.iloc[:100].str.contains(r"\d").any():
+    unparsed = column[pd.to_numeric(column, errors="coerce").isna() & column.notna()]
+    examples = unparsed if len(unparsed) else column.dropna()
+    if len(unparsed) == column.count() and not unparsed.iloc[:100].str.contains(r"\d").any():
         return FateError(
-            f"{what} should hold numbers but holds labels such as {listing(odd.unique(), 3)}. "
-            f"Recode them; in a formula, I({in_formula(column.name)} == {odd.iloc[0]!r}) is 1 or 0."
+            f"{what} should hold numbers but holds labels such as {listing(unparsed.unique(), 3)}. "
+            f"Recode them; in a formula, I({in_formula(column.name)} == {unparsed.iloc[0]!r}) is 1 "
+            "or 0."
         )
     return FateError(
-        f"{what} should hold numbers but holds text such as {listing(shown.unique(), 4)} "
-        f"(first in row {listing(shown.index[:1])}). Read the file with decimal=, thousands= or "
+        f"{what} should hold numbers but holds text such as {listing(examples.unique(), 4)} "
+        f"(first in row {listing(examples.index[:1])}). Read the file with decimal=, thousands= or "
         f"na_values= set, or convert the column with pd.to_numeric.{way_out}"
     )
 

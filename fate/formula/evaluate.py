@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import FactorValues
 
 from fate._arrays import Ints, Mask
 from fate._errors import FateError, Notes, count
 from fate.formula import columns, logic, syntax
 from fate.formula.codes import note_codes
+from fate.formula.factor_values import is_marked_categorical, is_wrapped, unwrapped, wrapped_like
 from fate.formula.translate import Expression, Translator
 
 
@@ -30,16 +30,16 @@ def evaluate(
     """
     values = {name: values[name] for name in expression.variables}
     series = {name: value for name, value in values.items() if isinstance(value, pd.Series)}
-    present = ~lacking(expression.required, series)
+    complete = ~lacking(expression.required, series)
     _check_columns(expression, series, translator, notes)
-    if present.all():
-        return _computed(expression, values, translator)
-    rows = np.flatnonzero(present)
-    known = {name: take(value, rows, len(present)) for name, value in values.items()}
-    column = one_column(_computed(expression, known, translator), expression, len(rows))
+    if complete.all():
+        return _run(expression, values, translator)
+    rows = np.flatnonzero(complete)
+    complete_values = {name: take(value, rows, len(complete)) for name, value in values.items()}
+    column = one_column(_run(expression, complete_values, translator), expression, len(rows))
     if column.dtype == bool:
         column = column.astype("boolean")
-    return column.set_axis(rows).reindex(pd.RangeIndex(len(present)))
+    return column.set_axis(rows).reindex(pd.RangeIndex(len(complete)))
 
 
 def lacking(names: tuple[str, ...], values: Mapping[str, Any]) -> Mask:
@@ -55,9 +55,9 @@ def undefined(column: pd.Series, expression: Expression, values: Mapping[str, An
     """The rows in which arithmetic failed, as in `log(0)`, though nothing was missing."""
     if column.dtype.kind != "f":
         return np.zeros(len(column), dtype=bool)
-    failed, unknown = np.isinf(column.to_numpy()), pd.isna(column.array)
-    if unknown.any() and not syntax.can_be_unknown(expression.tree):
-        failed |= unknown & ~lacking(expression.variables, values)
+    failed, is_nan = np.isinf(column.to_numpy()), pd.isna(column.array)
+    if is_nan.any() and not syntax.can_be_unknown(expression.tree):
+        failed |= is_nan & ~lacking(expression.variables, values)
     return np.asarray(failed)
 
 
@@ -69,16 +69,12 @@ def one_column(value: Any, expression: Expression, rows: int) -> pd.Series:
     return pd.Series(value)
 
 
-def unwrapped(value: Any) -> Any:
-    return value.__wrapped__ if isinstance(value, FactorValues) else value
-
-
 def take(value: Any, rows: Ints, n: int) -> Any:
     """Some of the n rows of a variable or an evaluated term. A constant stays as it is."""
     if len(rows) == n:
         return value
-    if isinstance(value, FactorValues):
-        return FactorValues(take(unwrapped(value), rows, n), value.__formulaic_metadata__)
+    if is_wrapped(value):
+        return wrapped_like(value, take(unwrapped(value), rows, n))
     if isinstance(value, dict):
         return {key: take(part, rows, n) for key, part in value.items()}
     if isinstance(value, pd.Series | pd.DataFrame) and len(value) == n:
@@ -89,39 +85,44 @@ def take(value: Any, rows: Ints, n: int) -> Any:
 def _check_columns(
     expression: Expression, series: Mapping[str, pd.Series], translator: Translator, notes: Notes
 ) -> None:
+    """Refuse numbers stored as text, and warn of missing-value codes and of gaps under `%in%`."""
     tree = expression.tree
-    asked = syntax.asked_about(tree)
-    as_text = asked | syntax.used_as_objects(tree) | syntax.passed_to(tree, {"as_numeric"})
+    tested_for_missing = syntax.asked_about(tree)
+    may_be_text = (
+        tested_for_missing | syntax.used_as_objects(tree) | syntax.passed_to(tree, {"as_numeric"})
+    )
     for name, column in series.items():
         alias = translator.alias(name)
-        if columns.is_text(column) and alias not in as_text and not syntax.holds_text(tree):
+        if columns.is_text(column) and alias not in may_be_text and not syntax.holds_text(tree):
             way_out = f" If they are categories, write C({columns.in_formula(name)})."
-            columns.refuse_numbers_as_text(column, way_out * expression.is_variable)
-        recodes = alias in syntax.passed_to(tree, syntax.FACTOR_FUNCTIONS)
-        if column.dtype.kind in "iuf" and not recodes and "NA" not in syntax.names(tree):
+            columns.refuse_numbers_as_text(column, way_out if expression.is_variable else "")
+        becomes_factor = alias in syntax.passed_to(tree, syntax.FACTOR_FUNCTIONS)
+        if column.dtype.kind in "iuf" and not becomes_factor and "NA" not in syntax.names(tree):
             note_codes(logic.number(column).to_numpy(), name, notes, syntax.numbers(tree))
-        if alias in syntax.looked_up(tree) - asked and (gaps := column.isna().sum()):
+        if alias in syntax.looked_up(tree) - tested_for_missing and (
+            n_missing := column.isna().sum()
+        ):
             notes.warn(
-                f"{expression.label}: {name!r} is missing in {count(gaps, 'row')}, and as in R, "
-                "%in% gives no missing answer there. To leave them out, compare with == and |."
+                f"{expression.label}: {name!r} is missing in {count(n_missing, 'row')}, and as in "
+                "R, %in% gives no missing answer there. To leave them out, compare with == and |."
             )
 
 
-def _computed(expression: Expression, values: Mapping[str, Any], translator: Translator) -> Any:
-    names = {translator.alias(name): value for name, value in values.items()}
+def _run(expression: Expression, values: Mapping[str, Any], translator: Translator) -> Any:
+    by_alias = {translator.alias(name): value for name, value in values.items()}
     tree = syntax.WithROperators().visit(expression.tree)
     code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
     operators = {
         f"_{name}": getattr(logic, name)
         for name in ("among", "both", "compare", "either", "ifelse", "negate", "number")
     }
-    operators |= {"_levels": _levels, "_unconverted": names.get}
-    floats = {alias: _as_float(value) for alias, value in names.items()}
+    operators |= {"_levels": _levels, "_unconverted": by_alias.get}
+    floats = {alias: _as_float(value) for alias, value in by_alias.items()}
     errors = []
-    for reading in _readings_of_dates(expression, floats):
+    for variables in _date_interpretations(expression, floats):
         try:
             with np.errstate(all="ignore"):  # callers count the values that are not finite
-                return _tidied(eval(code, {**translator.functions, **operators, **reading}))
+                return _as_column(eval(code, {**translator.functions, **operators, **variables}))
         except Exception as error:
             errors.append(error)
     raise translator.failure(expression.label, errors[0]) from None
@@ -136,42 +137,46 @@ def _as_float(value: Any) -> Any:
     )
 
 
-def _readings_of_dates(expression: Expression, values: dict[str, Any]) -> list[dict[str, Any]]:
-    """The variables with dates as days and with dates as they are, the likelier first.
+def _date_interpretations(expression: Expression, values: dict[str, Any]) -> list[dict[str, Any]]:
+    """The variables twice, with dates as numbers of days and as dates, in the order to try them.
 
     Days count from one origin, so that `end - start` and `end > start` keep their meaning.
     """
-    dated = {
+    date_columns = {
         alias: value
         for alias, value in values.items()
         if isinstance(value, pd.Series) and value.dtype.kind in "mM"
     }
-    if not dated:
+    if not date_columns:
         return [values]
-    starts = [column.min() for column in dated.values() if column.dtype.kind == "M"]
-    if len({start.tzinfo is None for start in starts}) > 1:
+    earliest_dates = [column.min() for column in date_columns.values() if column.dtype.kind == "M"]
+    if len({start.tzinfo is None for start in earliest_dates}) > 1:
         return [values]  # with and without a time zone: pandas refuses to compare them
-    origin = pd.Series(starts, dtype=object).dropna().min()
-    days = values | {alias: columns.elapsed_days(column, origin) for alias, column in dated.items()}
+    origin = pd.Series(earliest_dates, dtype=object).dropna().min()
+    in_days = values | {
+        alias: columns.elapsed_days(column, origin) for alias, column in date_columns.items()
+    }
     tree = expression.tree
-    as_dates = syntax.holds_text(tree) or not syntax.used_as_objects(tree).isdisjoint(dated)
-    return [values, days] if as_dates else [days, values]
+    dates_first = syntax.holds_text(tree) or not syntax.used_as_objects(tree).isdisjoint(
+        date_columns
+    )
+    return [values, in_days] if dates_first else [in_days, values]
 
 
 def _levels(value: Any) -> Any:
     """Computed levels as they would be typed: `C(age %/% 10)` has 2 and 3, not 2.0 and 3.0."""
     if isinstance(value, pd.Series) and value.dtype.kind == "f":
-        whole = (value == value.round()) & (value.abs() < 2**53)
-        return value.astype(np.int64) if whole.all() else value
+        is_integer = (value == value.round()) & (value.abs() < 2**53)
+        return value.astype(np.int64) if is_integer.all() else value
     return value
 
 
-def _tidied(value: Any) -> Any:
+def _as_column(value: Any) -> Any:
     """One computed column as a Series of numbers, logicals, text or categories."""
-    if isinstance(value, FactorValues):
-        if value.__formulaic_metadata__.kind.value == "categorical":
-            return FactorValues(pd.Series(unwrapped(value)), value.__formulaic_metadata__)
-        return _tidied(unwrapped(value)) if np.ndim(unwrapped(value)) == 1 else value
+    if is_marked_categorical(value):
+        return wrapped_like(value, pd.Series(unwrapped(value)))
+    if is_wrapped(value):
+        return _as_column(unwrapped(value)) if np.ndim(unwrapped(value)) == 1 else value
     if isinstance(value, dict) or np.ndim(value) != 1:
         return value
     column = pd.Series(value, copy=False).reset_index(drop=True)

@@ -10,11 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
-from scipy.interpolate import CubicSpline
 
 from fate._arrays import Floats
+from fate._principal_components import principal_axes
+from fate.formula.factor_values import unwrapped
 from fate.formula.logic import as_typed, ifelse, number
+from fate.formula.splines import natural_spline_basis
 from fate.formula.treatment import find_level, whole
+
+# A numerical tolerance: a singular value below this fraction of the largest is rounding error.
+_RANK_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -28,39 +33,43 @@ class CurveCovariate:
 def ns(x: Any, df: int = 1, knots: Sequence[float] | None = None) -> dict[str, Floats]:
     """The span of R's `splines::ns`: natural cubic splines with knots at quantiles."""
     x = np.asarray(x, dtype=float)
-    inner = np.quantile(x, np.arange(1, df) / df) if knots is None else np.asarray(knots)
-    points = np.unique([x.min(), *inner, x.max()])
-    basis = CubicSpline(points, np.eye(len(points)), bc_type="natural")(x)
-    return {str(j): basis[:, j] for j in range(1, len(points))}
+    interior_knots = np.quantile(x, np.arange(1, df) / df) if knots is None else np.asarray(knots)
+    basis = natural_spline_basis(np.unique([x.min(), *interior_knots, x.max()]))(x)
+    return {str(j + 1): basis[:, j] for j in range(basis.shape[1])}
 
 
 def fpc(curves: CurveCovariate, components: int = 3) -> dict[str, Floats]:
-    """Scores on the leading functional principal components."""
-    most = min(curves.values.shape)
-    if not isinstance(components, int) or not 1 <= components <= most:
-        raise ValueError(f"these curves have between 1 and {most} components")
+    """Scores on the leading functional principal components.
+
+    Score j of a curve X is `∫ (X(t) - mean(t)) φ_j(t) dt`, where φ_j is the j-th eigenfunction of
+    the sample covariance. Scaling each time by the root of its quadrature weight makes this an
+    ordinary principal component analysis.
+    """
+    max_components = min(curves.values.shape)
+    if not isinstance(components, int) or not 1 <= components <= max_components:
+        raise ValueError(f"these curves have between 1 and {max_components} components")
     centred = (curves.values - curves.values.mean(axis=0)) * np.sqrt(curves.spacing)
-    _, sizes, directions = np.linalg.svd(np.linalg.qr(centred, mode="r"), full_matrices=False)
+    singular_values, axes = principal_axes(centred)
     scores = {}
-    for j, direction in enumerate(directions[:components]):
-        # A component of size zero is rounding noise: make it a constant, which is dropped.
-        sign = np.sign(direction[np.abs(direction).argmax()]) * (sizes[j] > 1e-10 * sizes[0])
-        scores[str(j + 1)] = centred @ (sign * direction)
+    for j, axis in enumerate(axes[:components]):
+        # A component without variance gets constant scores, which the design matrix then drops.
+        has_variance = singular_values[j] > _RANK_TOLERANCE * singular_values[0]
+        scores[str(j + 1)] = centred @ axis if has_variance else np.zeros(len(centred))
     return scores
 
 
 def relevel(x: Any, ref: Any) -> pd.Series:
-    """Ordered, like `factor` with levels, so that a treatment's control follows the request."""
-    x = pd.Series(getattr(x, "__wrapped__", x)).astype("category")
+    """R's `relevel`. The result is ordered, so that `ref` becomes a treatment's control."""
+    x = pd.Series(unwrapped(x)).astype("category")
     levels = list(x.cat.categories)
-    first = levels.pop(find_level(ref, [whole(level) for level in levels], "relevel()"))
-    return x.cat.reorder_categories([first, *levels], ordered=True)
+    reference = levels.pop(find_level(ref, [whole(level) for level in levels], "relevel()"))
+    return x.cat.reorder_categories([reference, *levels], ordered=True)
 
 
 def factor(
     x: Any, levels: Sequence[Any] | None = None, labels: Sequence[Any] | None = None
 ) -> pd.Series:
-    x = pd.Series(getattr(x, "__wrapped__", x))
+    x = pd.Series(unwrapped(x))
     if levels is None and labels is None:
         return x.astype("category")
     levels = np.unique(x.dropna()).tolist() if levels is None else levels
@@ -72,7 +81,10 @@ def factor(
 def _of_present(
     function: Callable[..., Any], x: Any, *arguments: Any, na_rm: bool = True, **options: Any
 ) -> Any:
-    """Missing values are always left out: a NaN here would make every comparison false."""
+    """A summary of the values that are not missing, whatever `na.rm` says.
+
+    A summary of NaN would make every comparison with it false.
+    """
     x = np.asarray(number(x), dtype=float)
     return function(x[~np.isnan(x)], *arguments, **options)
 

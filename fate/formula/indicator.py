@@ -1,7 +1,8 @@
-"""`missing="indicator"`: covariates with their gaps filled, and terms that mark the gaps.
+"""`missing="indicator"`: the missing-indicator method for covariates.
 
-Each factor is computed from the subjects who have it and filled afterwards, so that the gaps move
-no spline's knots and no median. See White and Thompson (2005), Statistics in Medicine 24, 993.
+Each factor is computed from the subjects who have it and filled in afterwards, so that the filled
+values move no spline's knots and no median. See White and Thompson (2005), Statistics in Medicine
+24, 993.
 """
 
 from __future__ import annotations
@@ -12,12 +13,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import FactorValues
 
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, Notes, count
 from fate.formula import logic
-from fate.formula.evaluate import take, unwrapped
+from fate.formula.evaluate import take
+from fate.formula.factor_values import unwrapped, wrapped_like
 from fate.formula.materialise import (
     MISSING,
     Evaluated,
@@ -37,86 +38,98 @@ def fill(
     translator: Translator,
     notes: Notes,
 ) -> tuple[list[Covariates], Evaluated]:
-    """The models with their markers, and each factor's value for all the subjects.
+    """The models with missingness indicators added, and each factor's value for all the subjects.
 
-    `value_of` gives a variable for some of the subjects, and `lacking` says who is without it.
+    `value_of(name, rows)` gives a variable for the subjects `rows`, and `lacking[name]` marks the
+    subjects for whom it is missing.
     """
-    evaluated, gaps = {}, {}
+    evaluated, missing_by_factor = {}, {}
     for factor in dict.fromkeys(factor for model in models for factor in model.factors):
-        gap = np.zeros(len(weights), dtype=bool)
+        missing = np.zeros(len(weights), dtype=bool)
         for name in lacking.keys() & factor.required:
-            gap |= lacking[name]
-        if len(rows := np.flatnonzero(~gap)):
+            missing |= lacking[name]
+        if len(rows := np.flatnonzero(~missing)):
             values = {name: value_of(name, rows) for name in factor.variables}
-            own = evaluate_factors([factor], values, len(rows), translator, notes)
-            gap[rows] = missing_rows(own).get(factor.label, False)
-        if gap.all():
+            computed = evaluate_factors([factor], values, len(rows), translator, notes)
+            missing[rows] = missing_rows(computed).get(factor.label, False)
+        if missing.all():
             raise FateError(
                 f"The covariate {factor.label!r} is missing for every subject, so there is nothing "
                 "to fill in. Take it out of the formula."
             )
-        evaluated[factor] = take(own[factor], np.flatnonzero(~gap[rows]), len(rows))
-        if gap.any():
-            evaluated[factor], gaps[factor] = _filled(evaluated[factor], gap, weights), gap
-    if gaps:
-        tally = "; ".join(f"{factor.label}: {gap.sum():,}" for factor, gap in gaps.items())
+        evaluated[factor] = take(computed[factor], np.flatnonzero(~missing[rows]), len(rows))
+        if missing.any():
+            evaluated[factor], missing_by_factor[factor] = (
+                _filled(evaluated[factor], missing, weights),
+                missing,
+            )
+    if missing_by_factor:
+        tally = "; ".join(
+            f"{factor.label}: {missing.sum():,}" for factor, missing in missing_by_factor.items()
+        )
         notes.add(
-            f"Kept {count(np.any([*gaps.values()], axis=0).sum(), 'subject')} with a missing "
-            f"covariate ({tally}), by filling it in and marking them. That is valid in a "
+            f"Kept {count(np.any([*missing_by_factor.values()], axis=0).sum(), 'subject')} with a "
+            f"missing covariate ({tally}), by filling it in and marking them. That is valid in a "
             "randomised trial; elsewhere, confounding may remain."
         )
-    marked = []
+    extended_models = []
     for model in models:
-        markers = _markers(model, gaps, evaluated)
-        evaluated |= {marker: pd.Series(gap, dtype=float) for marker, gap in markers.items()}
-        terms = sorted([*model.terms, *((marker,) for marker in markers)], key=len)
-        labels = tuple(marker.label for marker in markers)
-        marked.append(replace(model, terms=tuple(terms), markers=labels))
-    return marked, evaluated
+        indicators = _missingness_indicators(model, missing_by_factor, evaluated)
+        evaluated |= {
+            indicator: pd.Series(missing, dtype=float) for indicator, missing in indicators.items()
+        }
+        terms = sorted([*model.terms, *((indicator,) for indicator in indicators)], key=len)
+        labels = tuple(indicator.label for indicator in indicators)
+        extended_models.append(replace(model, terms=tuple(terms), markers=labels))
+    return extended_models, evaluated
 
 
 def own_level(column: pd.Series) -> pd.Series:
-    """Labels, with a last level for those that are missing."""
+    """The column as a categorical, in which missing values are a last level of their own."""
     column = column.astype("category")
     if MISSING not in column.cat.categories:
         column = column.cat.add_categories(MISSING)
     return column.fillna(MISSING)
 
 
-def _filled(value: Any, gap: Mask, weights: Floats) -> Any:
-    """A value of the subjects outside `gap`, extended to all."""
-    inner = unwrapped(value)
+def _filled(value: Any, missing: Mask, weights: Floats) -> Any:
+    """Extend a factor to the subjects who lack it, by its weighted mean or a "missing" level."""
+    values = unwrapped(value)
     if is_category(value):
         filled: Any = own_level(
-            inner.astype("category").set_axis(np.flatnonzero(~gap)).reindex(range(len(gap)))
+            values.astype("category")
+            .set_axis(np.flatnonzero(~missing))
+            .reindex(range(len(missing)))
         )
-    elif isinstance(inner, dict):
-        filled = {key: _filled(part, gap, weights) for key, part in inner.items()}
+    elif isinstance(values, dict):
+        filled = {key: _filled(part, missing, weights) for key, part in values.items()}
     else:
-        known = np.asarray(logic.number(inner), dtype=float)
-        filled = np.empty((len(gap), *known.shape[1:]))
-        filled[~gap], filled[gap] = known, np.average(known, axis=0, weights=weights[~gap])
-        if isinstance(inner, pd.DataFrame):
-            filled = pd.DataFrame(filled, columns=inner.columns)
-        elif isinstance(inner, pd.Series):
+        observed = np.asarray(logic.number(values), dtype=float)
+        filled = np.empty((len(missing), *observed.shape[1:]))
+        filled[~missing], filled[missing] = (
+            observed,
+            np.average(observed, axis=0, weights=weights[~missing]),
+        )
+        if isinstance(values, pd.DataFrame):
+            filled = pd.DataFrame(filled, columns=values.columns)
+        elif isinstance(values, pd.Series):
             filled = pd.Series(filled)
-    if isinstance(value, FactorValues):
-        return FactorValues(filled, value.__formulaic_metadata__)
-    return filled
+    return wrapped_like(value, filled)
 
 
-def _markers(
-    model: Covariates, gaps: Mapping[Expression, Mask], evaluated: Evaluated
+def _missingness_indicators(
+    model: Covariates, missing_by_factor: Mapping[Expression, Mask], evaluated: Evaluated
 ) -> dict[Expression, Mask]:
-    """One for each pattern of gaps, unless a factor's own level marks it already."""
+    """One indicator for each pattern of missingness that no factor's "missing" level codes."""
     patterns: dict[bytes, list[Expression]] = {}
-    for factor in (factor for factor in model.factors if factor in gaps):
-        patterns.setdefault(gaps[factor].tobytes(), []).append(factor)
-    markers = {}
+    for factor in (factor for factor in model.factors if factor in missing_by_factor):
+        patterns.setdefault(missing_by_factor[factor].tobytes(), []).append(factor)
+    indicators = {}
     for first, *others in patterns.values():
         if not any((f,) in model.terms and is_category(evaluated[f]) for f in (first, *others)):
-            # A marker that several variables share stays when a benchmark leaves one of them out.
-            own = tuple(v for v in first.variables if all(v in f.variables for f in others))
-            marker = Expression(f"is.na({first.label})", f"_marks({first.code})", own, ())
-            markers[marker] = gaps[first]
-    return markers
+            # An indicator belongs only to the variables that all its factors use. It then stays in
+            # the model when a sensitivity benchmark leaves out just one of those factors.
+            variables = tuple(v for v in first.variables if all(v in f.variables for f in others))
+            indicator = Expression(f"is.na({first.label})", f"_marks({first.code})", variables, ())
+            indicators[indicator] = missing_by_factor[first]
+    return indicators

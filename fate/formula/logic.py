@@ -25,7 +25,7 @@ def number(x: Any) -> Any:
     if kind not in "biuf":
         return x
     if isinstance(x, pd.Series):
-        return x if x.dtype == np.float64 else _like(x.to_numpy(float, na_value=np.nan), x)
+        return x if x.dtype == np.float64 else _indexed_like(x.to_numpy(float, na_value=np.nan), x)
     return x.astype(float, copy=False)
 
 
@@ -40,18 +40,19 @@ def as_typed(x: Any, constants: Any) -> Any:
     return x
 
 
-def _like(values: Any, *operands: Any) -> Any:
+def _indexed_like(values: Any, *operands: Any) -> Any:
     index = next((x.index for x in operands if isinstance(x, pd.Series)), None)
     return values if index is None else pd.Series(values, index, values.dtype, copy=False)
 
 
 def _logical(true: Any, missing: Any, *operands: Any) -> Any:
+    """A logical result that is missing where `missing` is set, with the operands' index."""
     true, missing = np.broadcast_arrays(np.asarray(true, dtype=bool), missing)
     if not missing.any():
-        return _like(true.copy()[()], *operands)
+        return _indexed_like(true.copy()[()], *operands)
     if true.ndim != 1:
         return np.where(missing, np.nan, true)[()]
-    return _like(pd.arrays.BooleanArray(true.copy(), missing.copy()), *operands)
+    return _indexed_like(pd.arrays.BooleanArray(true.copy(), missing.copy()), *operands)
 
 
 def _truth(x: Any) -> tuple[Mask, Mask]:
@@ -91,8 +92,8 @@ def among(x: Any, values: Any) -> Any:
     column = as_typed(pd.Series(number(x)), values)
     if column.dtype.kind == "M":
         values = pd.to_datetime(values)
-    found = np.where(column.isna(), pd.isna(values).any(), column.isin(values))
-    return _like(found, x) if np.ndim(x) else found[0]
+    is_member = np.where(column.isna(), pd.isna(values).any(), column.isin(values))
+    return _indexed_like(is_member, x) if np.ndim(x) else is_member[0]
 
 
 def ifelse(test: Any, yes: Any, no: Any) -> Any:
@@ -104,6 +105,6 @@ def ifelse(test: Any, yes: Any, no: Any) -> Any:
         branches = [branch.astype(object) for branch in branches]
     values = np.where(true, *branches)
     if (unknown := ~(true | false)).any():
-        gap = np.array("NaT", values.dtype) if values.dtype.kind in "mM" else np.nan
-        values = np.where(unknown, gap, values)
-    return _like(values, test, yes, no)
+        missing_value = np.array("NaT", values.dtype) if values.dtype.kind in "mM" else np.nan
+        values = np.where(unknown, missing_value, values)
+    return _indexed_like(values, test, yes, no)

@@ -10,14 +10,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import FactorValues, Formula
+from formulaic import Formula
 from formulaic.errors import FormulaicError, FormulaicWarning
-from formulaic.parser import types as parsed
+from formulaic.parser.types import Factor
+from formulaic.parser.types import Term as FormulaicTerm
 
 from fate._arrays import Mask, require_memory
 from fate._errors import FateError, Notes, count, listing
 from fate.formula import columns, logic, syntax
-from fate.formula.evaluate import evaluate, undefined, unwrapped
+from fate.formula.evaluate import evaluate, undefined
+from fate.formula.factor_values import is_wrapped, unwrapped, wrapped_like
 from fate.formula.matrix import DesignMatrix, Term
 from fate.formula.specification import Covariates
 from fate.formula.translate import Expression, Translator
@@ -36,7 +38,7 @@ def evaluate_factors(
     translator: Translator,
     notes: Notes,
 ) -> Evaluated:
-    """Each factor's value for n subjects, who have the variables that it cannot do without."""
+    """Each factor's value for n subjects, none of whom lacks a variable that it requires."""
     evaluated = {}
     for factor in dict.fromkeys(factors):
         if factor.is_variable and not isinstance(values[factor.variables[0]], pd.Series):
@@ -50,11 +52,11 @@ def evaluate_factors(
                 f"{MOST_FACTOR_COLUMNS}. Ask for fewer; 3 to 5 are usually enough."
             )
         value = evaluated[factor] = evaluate(factor, values, translator, notes)
-        inner = unwrapped(value)
-        parts = inner.values() if isinstance(inner, dict) else [inner]
+        bare = unwrapped(value)
+        parts = bare.values() if isinstance(bare, dict) else [bare]
         if any(np.shape(part)[:1] != (n,) for part in parts):
             raise FateError(f"The term {factor.label!r} must give one value a subject.")
-        if isinstance(inner, pd.Series) and (failed := undefined(inner, factor, values)).any():
+        if isinstance(bare, pd.Series) and (failed := undefined(bare, factor, values)).any():
             raise _not_finite(factor.label, failed.sum())
     return evaluated
 
@@ -69,39 +71,45 @@ def missing_rows(evaluated: Evaluated) -> dict[str, Mask]:
 
 
 def materialise(covariates: Covariates, evaluated: Evaluated, n: int, notes: Notes) -> DesignMatrix:
-    """Build the design from the factors' values, none of which is missing."""
+    """Build the design matrix from the factors' values, none of which is missing."""
     if not covariates.terms:
         return DesignMatrix.of(np.empty((n, 0)), [], [])
-    coded = {factor: _for_coding(evaluated[factor]) for factor in covariates.factors}
-    levels = {f: _levels(f, value) for f, value in coded.items() if is_category(value)}
-    _check_width(covariates, coded, levels, n)
-    matrix, labels_of = _model_matrix(covariates.terms, coded, n)
+    values = {factor: _for_coding(evaluated[factor]) for factor in covariates.factors}
+    levels = {f: _levels(f, value) for f, value in values.items() if is_category(value)}
+    _check_width(covariates, values, levels, n)
+    matrix, names_by_term = _model_matrix(covariates.terms, values, n)
 
-    names, terms, lost = [], [], []
-    for factors, labels in zip(covariates.terms, labels_of, strict=True):
+    names, terms, dropped = [], [], []
+    for factors, column_names in zip(covariates.terms, names_by_term, strict=True):
         variables = tuple(dict.fromkeys(name for f in factors for name in f.variables))
         term = Term(_label(factors), variables)
         if len(factors) == 1 and factors[0] in levels:
             term = replace(term, kind="category")
-        elif len(labels) > 1:
+        elif len(column_names) > 1:
             term = replace(term, kind="curve")
-        names += labels
-        terms += [term] * len(labels)
-        lost += [] if labels else [term.label]
+        names += column_names
+        terms += [term] * len(column_names)
+        if not column_names:
+            dropped.append(term.label)
     if not np.isfinite(matrix.sum()):
-        bad = ~np.isfinite(matrix)
-        term = terms[int(bad.any(axis=0).argmax())]
-        raise _not_finite(term.label, bad[:, [t == term for t in terms]].any(axis=1).sum())
+        not_finite = ~np.isfinite(matrix)
+        term = terms[int(not_finite.any(axis=0).argmax())]
+        raise _not_finite(term.label, not_finite[:, [t == term for t in terms]].any(axis=1).sum())
 
     design = DesignMatrix.of(matrix, names, terms)
-    lost += [name for name in names if name not in design.names]
-    if lost := [name for name in lost if name not in covariates.markers and MISSING not in name]:
-        notes.add(f"Dropped as constant or collinear with earlier covariates: {listing(lost, 8)}.")
-    named = {factor.label: categories for factor, categories in levels.items()}
-    for term, column in zip(design.terms, design.matrix.T, strict=True):  # 0/1 has levels too
+    dropped += [name for name in names if name not in design.names]
+    if dropped := [
+        name for name in dropped if name not in covariates.markers and MISSING not in name
+    ]:
+        notes.add(
+            f"Dropped as constant or collinear with earlier covariates: {listing(dropped, 8)}."
+        )
+    levels_by_label = {factor.label: categories for factor, categories in levels.items()}
+    # A numeric column with two values counts as a factor too. Its first rows rule most out cheaply.
+    for term, column in zip(design.terms, design.matrix.T, strict=True):
         if term.kind == "number" and len(set(column[:50])) <= 2 and len(pd.unique(column)) == 2:
-            named[term.label] = pd.Categorical(column)
-    return replace(design, factors=named)
+            levels_by_label[term.label] = pd.Categorical(column)
+    return replace(design, factors=levels_by_label)
 
 
 def _label(factors: Sequence[Expression]) -> str:
@@ -114,15 +122,13 @@ def _for_coding(value: Any) -> Any:
         return value
     if columns.is_categorical(column):
         column = column.cat.remove_unused_categories()
-    if isinstance(value, FactorValues):
-        return FactorValues(column, value.__formulaic_metadata__)
-    return logic.number(column)
+    return wrapped_like(value, column) if is_wrapped(value) else logic.number(column)
 
 
 def is_category(value: Any) -> bool:
     if not isinstance(unwrapped(value), pd.Series):
         return False
-    return isinstance(value, FactorValues) or value.dtype.kind == "O"
+    return is_wrapped(value) or value.dtype.kind == "O"
 
 
 def _levels(factor: Expression, value: Any) -> pd.Categorical:
@@ -138,21 +144,25 @@ def _levels(factor: Expression, value: Any) -> pd.Categorical:
 
 
 def _check_width(
-    covariates: Covariates, coded: Evaluated, levels: Mapping[Expression, pd.Categorical], n: int
+    covariates: Covariates, values: Evaluated, levels: Mapping[Expression, pd.Categorical], n: int
 ) -> None:
-    """Refuse, before it is allocated, a design that factors make too wide."""
+    """Refuse, before it is allocated, a design matrix that categorical factors make too wide."""
 
     def width(factor: Expression, term: tuple[Expression, ...]) -> int:
-        if factor in levels:  # a level is left out if the term without this factor is there
-            rest = set(term) - {factor}
-            return len(levels[factor].categories) - (rest in [set(), *map(set, covariates.terms)])
-        value = unwrapped(coded[factor])
+        if factor in levels:
+            # The reference level has no column if the model holds the term without this factor.
+            n_levels, margin = len(levels[factor].categories), set(term) - {factor}
+            has_margin = not margin or margin in map(set, covariates.terms)
+            return n_levels - 1 if has_margin else n_levels
+        value = unwrapped(values[factor])
         return len(value) if isinstance(value, dict) else math.prod(np.shape(value)[1:])
 
     widths = {term: math.prod(width(f, term) for f in term) for term in covariates.terms}
-    of_factors = {term: size for term, size in widths.items() if not levels.keys().isdisjoint(term)}
-    if (total := sum(of_factors.values())) > MOST_FACTOR_COLUMNS:
-        widest = max(of_factors, key=of_factors.__getitem__)
+    categorical_widths = {
+        term: size for term, size in widths.items() if not levels.keys().isdisjoint(term)
+    }
+    if (total := sum(categorical_widths.values())) > MOST_FACTOR_COLUMNS:
+        widest = max(categorical_widths, key=categorical_widths.__getitem__)
         raise FateError(
             f"The design would take {8 * n * total / 2**30:,.2f} GB, because its factors make too "
             f"many columns: {total:,}, where the limit is {MOST_FACTOR_COLUMNS}. "
@@ -164,28 +174,30 @@ def _check_width(
 
 
 def _model_matrix(
-    terms: Sequence[tuple[Expression, ...]], coded: Evaluated, n: int
+    terms: Sequence[tuple[Expression, ...]], values: Evaluated, n: int
 ) -> tuple[np.ndarray, list[list[str]]]:
-    """The columns, and each term's names for them. formulaic looks the factors up by label."""
+    """The coded columns, and their names by term. formulaic looks each factor up by its label."""
     keys: dict[str, Expression] = {}
-    for factor in coded:
+    for factor in values:
         keys[factor.label if factor.label not in keys else f"({factor.label})"] = factor
-    lookup = {factor: parsed.Factor(key, eval_method="lookup") for key, factor in keys.items()}
+    lookup = {factor: Factor(key, eval_method="lookup") for key, factor in keys.items()}
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", FormulaicWarning)  # such as levels left out of C()
-            formula = Formula(["1", *(parsed.Term([lookup[f] for f in term]) for term in terms)])
+            formula = Formula(["1", *(FormulaicTerm([lookup[f] for f in term]) for term in terms)])
             matrix = formula.get_model_matrix(
                 pd.DataFrame(index=pd.RangeIndex(n)),
-                context={key: coded[factor] for key, factor in keys.items()},
+                context={key: values[factor] for key, factor in keys.items()},
                 output="numpy",
                 na_action="ignore",
             )
-        names = [list(labels) for _, _, labels in matrix.model_spec.structure[1:]]
-        return np.asarray(matrix, dtype=float)[:, 1:], names
+        spec = matrix.model_spec
+        names = [[spec.column_names[j] for j in spec.term_indices[term]] for term in spec.terms]
+        return np.asarray(matrix, dtype=float)[:, 1:], names[1:]  # without the intercept
     except (FormulaicError, FormulaicWarning, ValueError, TypeError, KeyError) as error:
-        for term in terms if len(terms) > 1 else []:  # find the term that fails
-            _model_matrix([term], coded, n)
+        if len(terms) > 1:
+            for term in terms:  # raises for the first term that fails by itself
+                _model_matrix([term], values, n)
         label = " + ".join(map(_label, terms))
         raise FateError(f"The formula's {label!r} could not be coded: {error}") from None
 

@@ -4,17 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats, Ints, blocks
 
+# Numerical tolerances. A column is collinear with earlier ones if its residual's standard deviation
+# is at most the first fraction of its own, or the second fraction of its mean. The second allows
+# for the rounding error in a column that lies far from zero.
+_COLLINEARITY_TOLERANCE = 1e-9
+_CENTRING_TOLERANCE = 1e-12
+
 
 @dataclass(frozen=True)
 class Term:
-    """One term of the formula. Each column of a design belongs to one."""
+    """One term of the formula. Each column of a design matrix belongs to one."""
 
     label: str
     variables: tuple[str, ...] = ()
@@ -42,18 +48,18 @@ class DesignMatrix:
         """Keep each column that the intercept and the columns before it do not determine."""
         n = len(matrix)
         mean = matrix.mean(axis=0)
-        root: Any = np.vstack(
-            [np.linalg.qr(matrix[rows] - mean, mode="r") for rows in blocks(n, len(mean))]
-        )
-        root = np.linalg.qr(root, mode="r") / np.sqrt(n)
-        keep = _independent(root, mean)
+        # The QR factor R of the centred columns, scaled so that R'R is their covariance. It is
+        # computed in blocks of rows, and the basis is (matrix - mean) R⁻¹.
+        by_block = [np.linalg.qr(matrix[rows] - mean, mode="r") for rows in blocks(n, len(mean))]
+        r_factor = np.linalg.qr(np.vstack(by_block), mode="r") / np.sqrt(n)
+        keep = _independent_columns(r_factor, mean)
         if len(keep) < len(mean):
             matrix, mean = matrix[:, keep], mean[keep]
         unscale = np.eye(len(keep) + 1)
         basis = np.ones((n, len(keep) + 1))
         if keep:
-            root = np.linalg.qr(root[:, keep], mode="r")
-            unscale[1:, 1:] = np.linalg.inv(root)
+            r_factor = np.linalg.qr(r_factor[:, keep], mode="r")
+            unscale[1:, 1:] = np.linalg.inv(r_factor)
             unscale[0, 1:] = -mean @ unscale[1:, 1:]
             for rows in blocks(n, len(keep)):
                 basis[rows, 1:] = (matrix[rows] - mean) @ unscale[1:, 1:]
@@ -74,7 +80,7 @@ class DesignMatrix:
         )
 
     def extended(self, columns: Floats, names: Sequence[str], rows: Ints) -> DesignMatrix:
-        """This design and further columns, for the subjects `rows`. The others hold zeros."""
+        """This matrix and further columns, for the subjects `rows`. The others hold zeros."""
         design = DesignMatrix.of(
             np.hstack([self.matrix[rows], columns[rows]]),
             [*self.names, *names],
@@ -86,16 +92,16 @@ class DesignMatrix:
         return replace(design, matrix=matrix, basis=basis)
 
 
-def _independent(root: Floats, mean: Floats) -> list[int]:
+def _independent_columns(r_factor: Floats, mean: Floats) -> list[int]:
     """Gram-Schmidt from left to right, on the triangular factor of the centred columns."""
     keep: list[int] = []
-    spanned = np.empty((len(root), 0))
-    for j, column in enumerate(root.T):
-        rest = column - spanned @ (spanned.T @ column)
-        rest -= spanned @ (spanned.T @ rest)
-        size = np.linalg.norm(rest)
-        # The second bound is the rounding error in a column that lies far from zero.
-        if size > max(1e-9 * np.linalg.norm(column), 1e-12 * abs(mean[j])):
+    orthonormal = np.empty((len(r_factor), 0))
+    for j, column in enumerate(r_factor.T):
+        residual = column - orthonormal @ (orthonormal.T @ column)
+        residual -= orthonormal @ (orthonormal.T @ residual)  # again, for accuracy
+        residual_sd = np.linalg.norm(residual)
+        sd = np.linalg.norm(column)
+        if residual_sd > max(_COLLINEARITY_TOLERANCE * sd, _CENTRING_TOLERANCE * abs(mean[j])):
             keep.append(j)
-            spanned = np.column_stack([spanned, rest / size])
+            orthonormal = np.column_stack([orthonormal, residual / residual_sd])
     return keep

@@ -15,7 +15,7 @@ _PASSES_MISSING = FACTOR_FUNCTIONS | {
 }  # fmt: skip
 
 
-def _called(node: ast.AST) -> str:
+def _function_name(node: ast.AST) -> str:
     """The name of the function or method, if the node is a call."""
     if not isinstance(node, ast.Call):
         return ""
@@ -26,24 +26,28 @@ def _called(node: ast.AST) -> str:
 
 def names(tree: ast.AST) -> list[str]:
     """The names in the tree, from left to right."""
-    found = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
-    return [node.id for node in sorted(found, key=lambda node: node.col_offset)]
+    nodes = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    return [node.id for node in sorted(nodes, key=lambda node: node.col_offset)]
 
 
 def passed_to(tree: ast.AST, functions: set[str]) -> set[str]:
     """The names that stand anywhere inside a call of one of these functions."""
-    return {name for node in ast.walk(tree) if _called(node) in functions for name in names(node)}
+    return {
+        name for node in ast.walk(tree) if _function_name(node) in functions for name in names(node)
+    }
 
 
 def asked_about(tree: ast.AST) -> set[str]:
+    """The names that are passed to a function about missing values, such as `is.na`."""
     return passed_to(tree, _ASKS_IF_MISSING)
 
 
 def needed(tree: ast.AST) -> set[str]:
-    """The names without whose value the expression has none.
+    """The names that make the expression missing wherever they are missing.
 
-    `x > 0 | z > 0` needs neither, since either can settle it. A function that is not known to
-    handle missing values is never shown one, unless the expression itself asks about them.
+    `x > 0 | z > 0` needs neither, since either alone can make it true. An argument of a function
+    that is not known to handle missing values counts as needed, so that the function never sees
+    one, unless the expression itself tests that argument for missing values.
     """
     return set(_needed(tree, optional=False)) - asked_about(tree)
 
@@ -51,15 +55,15 @@ def needed(tree: ast.AST) -> set[str]:
 def _needed(node: ast.AST, optional: bool) -> Iterator[str]:
     if isinstance(node, ast.Name) and not optional:
         yield node.id
-    elif isinstance(node, ast.Call) and _called(node) == "ifelse" and node.args:
+    elif isinstance(node, ast.Call) and _function_name(node) == "ifelse" and node.args:
         for argument in [*node.args, *node.keywords]:
             yield from _needed(argument, optional or argument is not node.args[0])
-    elif isinstance(node, ast.Call) and _called(node) not in _PASSES_MISSING:
+    elif isinstance(node, ast.Call) and _function_name(node) not in _PASSES_MISSING:
         yield from names(node)
     else:
-        settles = isinstance(node, ast.BoolOp) or _is_membership(node)
+        tolerates_missing = isinstance(node, ast.BoolOp) or _is_membership(node)
         for child in ast.iter_child_nodes(node):
-            yield from _needed(child, optional or settles)
+            yield from _needed(child, optional or tolerates_missing)
 
 
 def _is_membership(node: ast.AST) -> bool:
@@ -88,25 +92,27 @@ def numbers(tree: ast.AST) -> list[float]:
 
 
 def basis_size(tree: ast.AST) -> int:
-    """The most columns that the tree asks of a spline or a polynomial in so many words."""
+    """The largest `df` or `degree` that is written as a number in a spline or polynomial."""
     sizes = [0]
     for node in ast.walk(tree):
-        if isinstance(node, ast.Call) and _called(node) in ("bs", "cc", "cr", "ns", "poly"):
-            named = [k.value for k in node.keywords if k.arg in ("df", "degree")]
-            given = [getattr(argument, "value", None) for argument in [*node.args[1:2], *named]]
-            sizes += [size for size in given if isinstance(size, int)]
+        if isinstance(node, ast.Call) and _function_name(node) in ("bs", "cc", "cr", "ns", "poly"):
+            keywords = [k.value for k in node.keywords if k.arg in ("df", "degree")]
+            constants = [
+                getattr(argument, "value", None) for argument in [*node.args[1:2], *keywords]
+            ]
+            sizes += [size for size in constants if isinstance(size, int)]
     return max(sizes)
 
 
 def used_as_objects(tree: ast.AST) -> set[str]:
     """The names whose methods are called, or that are handed to pandas or made into factors."""
-    found = passed_to(tree, FACTOR_FUNCTIONS)
+    object_names = passed_to(tree, FACTOR_FUNCTIONS)
     for node in ast.walk(tree):
         if isinstance(node, ast.Attribute):
-            found |= set(names(node.value))
+            object_names |= set(names(node.value))
         elif isinstance(node, ast.Call) and names(node.func)[:1] == ["pd"]:
-            found |= set(names(node))
-    return found
+            object_names |= set(names(node))
+    return object_names
 
 
 def _call(name: str, *arguments: ast.expr) -> ast.expr:
@@ -134,18 +140,20 @@ class WithROperators(ast.NodeTransformer):
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         self.generic_visit(node)
         tests = []
-        for a, sign, b in zip(
+        for a, operator, b in zip(
             [node.left, *node.comparators], node.ops, node.comparators, strict=False
         ):
-            if isinstance(sign, ast.In | ast.NotIn):
-                found = _call("_among", a, b)
-                tests.append(found if isinstance(sign, ast.In) else _call("_negate", found))
+            if isinstance(operator, ast.In | ast.NotIn):
+                membership = _call("_among", a, b)
+                tests.append(
+                    membership if isinstance(operator, ast.In) else _call("_negate", membership)
+                )
             else:
-                tests.append(_call("_compare", a, ast.Constant(type(sign).__name__), b))
+                tests.append(_call("_compare", a, ast.Constant(type(operator).__name__), b))
         return functools.reduce(functools.partial(_call, "_both"), tests)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
-        name = _called(node)
+        name = _function_name(node)
         self.generic_visit(node)
         if name == "ifelse" and isinstance(node.func, ast.Attribute):
             node.func = ast.Name("_ifelse", ast.Load())

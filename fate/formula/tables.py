@@ -1,4 +1,4 @@
-"""The one door for tables and columns that are not pandas'. Behind it, everything is."""
+"""Converts other libraries' tables and columns to pandas, which all other modules assume."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ from fate._errors import FateError, listing
 
 def is_table(value: Any) -> bool:
     return isinstance(value, pd.DataFrame) or isinstance(
-        _wrapped(value), nw.DataFrame | nw.LazyFrame
+        _as_narwhals(value), nw.DataFrame | nw.LazyFrame
     )
 
 
-def _wrapped(value: Any) -> Any:
+def _as_narwhals(value: Any) -> Any:
     if isinstance(value, np.ndarray):  # narwhals would first ask every library that it knows
         return value
     return nw.from_native(value, pass_through=True, allow_series=True)
@@ -28,7 +28,7 @@ def to_pandas(value: Any) -> Any:
     """Another library's table or column as pandas', and anything else as it is."""
     if isinstance(value, pd.DataFrame | pd.Series):
         return value
-    wrapped = _wrapped(value)
+    wrapped = _as_narwhals(value)
     if isinstance(wrapped, nw.Series):
         return _frame(wrapped.to_frame()).iloc[:, 0]
     if isinstance(wrapped, nw.LazyFrame):
@@ -65,8 +65,8 @@ def as_frame(table: Any, name: str = "data") -> pd.DataFrame:
     if not len(frame):
         raise FateError(f"{name} has no rows.")
     if not frame.columns.is_unique:
-        twice = frame.columns[frame.columns.duplicated()].unique()
-        raise FateError(f"{name} has several columns called {listing(twice)}. Rename them.")
+        duplicated = frame.columns[frame.columns.duplicated()].unique()
+        raise FateError(f"{name} has several columns called {listing(duplicated)}. Rename them.")
     return frame
 
 

@@ -105,7 +105,7 @@ class Translator:
         self.functions = dict(FUNCTIONS)
         self.factors: dict[str, Expression] = {}  # by the placeholder that formulaic sees
         self.baselines: dict[str, Baseline] = {}  # by the name of the variable that each is
-        self._known = set(self.columns)
+        self._column_set = set(self.columns)
         self._aliases: dict[str, str] = {}
         self._names: dict[str, str] = {}
         self._placeholders: dict[str, str] = {}
@@ -129,9 +129,9 @@ class Translator:
         return name
 
     def reworded(self, message: str) -> str:
-        """Another library's message, with the user's words in place of our stand-ins."""
+        """Another library's message, with the user's words in place of aliases and placeholders."""
         words = self._names | {name: factor.label for name, factor in self.factors.items()}
-        return _PLACEHOLDER.sub(lambda found: words.get(found[0], found[0]), message)
+        return _PLACEHOLDER.sub(lambda match: words.get(match[0], match[0]), message)
 
     def expression(self, text: str) -> Expression:
         """Translate arithmetic, such as an outcome or the inside of `I(...)`."""
@@ -140,11 +140,11 @@ class Translator:
             if token.start() < resume:
                 continue
             word, after = token[0], text[token.end() :].lstrip()
-            if word == "baseline" and after.startswith("(") and not self._is_users(word):
+            if word == "baseline" and after.startswith("(") and not self._is_user_function(word):
                 ends = (t.end() for t, d in _tokens(text) if d == depth and t.end() > token.end())
                 resume = next(ends)
                 pieces.append(self.alias(self._baseline(text[token.end() : resume].strip()[1:-1])))
-            elif word == text.strip() and word in FUNCTIONS:  # as for the columns min_1, min_2, ...
+            elif word == text.strip() and word in FUNCTIONS:  # a stem, as of min_1, min_2, ...
                 pieces.append(self.alias(word))
             elif word[0] in "`Q" and word[-1] in "`)":
                 pieces.append(self.alias(word[1:-1] if word[0] == "`" else word[3:-2]))
@@ -166,54 +166,64 @@ class Translator:
         return Expression(self._names.get(code, text), code, self.variables(names), required)
 
     def calls_baseline(self, formula: str) -> bool:
-        return bool(re.search(r"(?<![\w.])baseline\s*\(", formula)) and not self._is_users(
+        return bool(re.search(r"(?<![\w.])baseline\s*\(", formula)) and not self._is_user_function(
             "baseline"
         )
 
-    def _is_users(self, function: str) -> bool:
+    def _is_user_function(self, function: str) -> bool:
         value = self.scope.get(function)
         return callable(value) and not hasattr(value, "dim_domain")  # curves can be called too
 
     def _baseline(self, arguments: str) -> str:
         """Record a call of `baseline()`, and return its variable's name."""
-        first, *rest = split(arguments, ",")
-        given = re.sub(r"^until\s*=\s*", "", rest[0]) if rest else "None"
-        if not first or not given or len(rest) > 1 or re.match(r"\w+\s*=[^=]", given):
+        curves_text, *options = split(arguments, ",")
+        until_text = re.sub(r"^until\s*=\s*", "", options[0]) if options else "None"
+        if (
+            not curves_text
+            or not until_text
+            or len(options) > 1
+            or re.match(r"\w+\s*=[^=]", until_text)
+        ):
             raise FateError(
                 f"baseline({arguments}) should read baseline(Y), or baseline(Y, until=0)."
             )
-        of, until = self.expression(first), self.expression(given)
-        if not of.variables or not self.baselines.keys().isdisjoint(of.variables):
+        curves, until = self.expression(curves_text), self.expression(until_text)
+        if not curves.variables or not self.baselines.keys().isdisjoint(curves.variables):
             raise FateError(f"baseline({arguments}) should name curves, as in baseline(Y).")
-        known = {self.alias(v): self.scope[v] for v in until.variables if v in self.scope}
+        constants = {self.alias(v): self.scope[v] for v in until.variables if v in self.scope}
         try:
-            time = eval(until.code, {**self.functions, **known})
+            time = eval(until.code, {**self.functions, **constants})
         except Exception:
             time = ()
         if np.ndim(time):
             raise FateError(
-                f"until={given} in baseline() should be one time, or a visit's name in quotes."
+                f"until={until_text} in baseline() should be one time, or a visit's name in quotes."
             )
-        name = f"baseline({first}, until={given})" if rest else f"baseline({first})"
-        self.baselines[name] = Baseline(of, time)
+        name = (
+            f"baseline({curves_text}, until={until_text})"
+            if options
+            else f"baseline({curves_text})"
+        )
+        self.baselines[name] = Baseline(curves, time)
         return name
 
     def sources(self, expression: Expression) -> tuple[str, ...]:
         """The expression's variables, with `Y` in place of `baseline(Y)`."""
-        own = (self.baselines[v].of.variables if v in self.baselines else [v]
+        by_variable = (self.baselines[v].of.variables if v in self.baselines else [v]
                for v in expression.variables)  # fmt: skip
-        return tuple(dict.fromkeys(name for names in own for name in names))
+        return tuple(dict.fromkeys(name for names in by_variable for name in names))
 
     def terms(self, text: str) -> str:
         """Replace each factor by a placeholder, leaving the formula's own operators."""
-        pieces, start, outer = [], None, 0
+        pieces, start, factor_depth = [], None, 0
         for token, depth in _tokens(text):
             word = token[0]
             if start is None and (word[0] in "`{" or word[0].isidentifier()):
-                start, outer = token.start(), depth - (word == "{")
+                start = token.start()
+                factor_depth = depth - 1 if word == "{" else depth
             if start is None:
                 pieces.append(word)
-            elif depth == outer and not re.match(r"\s*[(\[]|\.\w", text[token.end() :]):
+            elif depth == factor_depth and not re.match(r"\s*[(\[]|\.\w", text[token.end() :]):
                 factor = self.expression(text[start : token.end()])
                 if not factor.is_variable and "(" not in factor.code:
                     raise no_column(factor.label, self.columns)
@@ -222,13 +232,15 @@ class Translator:
         return " ".join(pieces)
 
     def _name(self, word: str, called: bool) -> str:
+        """The Python for one word: a variable's alias, a method of one, a function or a keyword."""
         if called and word in _R_FUNCTIONS:
             return word.replace(".", "_")
         parts = word.split(".")
-        for length in range(len(parts) - called, 0, -1):
+        longest = len(parts) - 1 if called else len(parts)  # a call's last part is the method
+        for length in range(longest, 0, -1):
             # `x.mean()` is a method, but a plain `x.y` is more likely a misspelt column.
-            whole = length == len(parts) or called or parts[length] == "dt"
-            if whole and (name := ".".join(parts[:length])) in self._known:
+            may_be_column = length == len(parts) or called or parts[length] == "dt"
+            if may_be_column and (name := ".".join(parts[:length])) in self._column_set:
                 return ".".join([self.alias(name), *parts[length:]])
         if word in _WORDS or keyword.iskeyword(word):
             return _WORDS.get(word, word)

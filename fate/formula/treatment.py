@@ -16,7 +16,7 @@ from fate._errors import FateError, Notes, count, listing, plain
 from fate.formula import columns
 
 MOST_ARMS = 10
-_PAIRS = ({"no", "yes"}, {"false", "true"})
+_YES_NO_LABELS = ({"no", "yes"}, {"false", "true"})
 
 
 def labels(column: pd.Series) -> pd.Series:
@@ -45,7 +45,7 @@ def whole(level: Any) -> Any:
     return int(level) if isinstance(level, float) and level.is_integer() else level
 
 
-def _natural(label: str) -> list[Any]:
+def _natural_sort_key(label: str) -> list[Any]:
     """A sort key under which "6-10" comes before "11+"."""
     return [int(part) if j % 2 else part for j, part in enumerate(re.split(r"(\d+)", label))]
 
@@ -55,8 +55,8 @@ def arms(column: pd.Series, name: str, control: Any, dropped: str) -> tuple[Ints
 
     `dropped` is a sentence on the subjects who were left out, if any were.
     """
-    codes, found = pd.factorize(column, sort=True)
-    levels = [whole(level) for level in found]
+    codes, distinct = pd.factorize(column, sort=True)
+    levels = [whole(level) for level in distinct]
     if len(levels) == 1:
         raise FateError(
             f"The treatment {name!r} has one arm only: all {count(len(codes), 'subject')} in use "
@@ -64,15 +64,15 @@ def arms(column: pd.Series, name: str, control: Any, dropped: str) -> tuple[Ints
         )
     if len(levels) > MOST_ARMS:
         raise _too_many_arms(name, levels)
-    _refuse_stray(name, levels, np.bincount(codes))
+    _refuse_mistyped_arm(name, levels, np.bincount(codes))
     if control is not None:
-        first = find_level(control, levels, "control=")
+        control_position = find_level(control, levels, "control=")
     else:
-        first = _default_control(levels, name, ordered=not columns.is_text(column))
-    others = [j for j in range(len(levels)) if j != first]
+        control_position = _default_control(levels, name, ordered=not columns.is_text(column))
+    others = [j for j in range(len(levels)) if j != control_position]
     if columns.is_text(column):
-        others.sort(key=lambda j: _natural(levels[j]))
-    order = [first, *others]
+        others.sort(key=lambda j: _natural_sort_key(levels[j]))
+    order = [control_position, *others]
     return np.argsort(order)[codes], tuple(levels[j] for j in order)
 
 
@@ -88,26 +88,28 @@ def controls(control: Any, names: Sequence[str]) -> Sequence[Any]:
 
 
 def crossed(
-    parts: Sequence[tuple[Ints, tuple[Any, ...]]], name: str, notes: Notes
+    treatments: Sequence[tuple[Ints, tuple[Any, ...]]], name: str, notes: Notes
 ) -> tuple[Ints, tuple[Any, ...]]:
     """The `arms` of several treatments as one: a tuple for each combination that occurs."""
-    codes, own = zip(*parts, strict=True)
-    if len(parts) == 1:
-        return parts[0]
-    found, arm = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
-    levels = tuple(tuple(own[k][j] for k, j in enumerate(row)) for row in found)
+    codes, levels_by_treatment = zip(*treatments, strict=True)
+    if len(treatments) == 1:
+        return treatments[0]
+    combinations, arm = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+    levels = tuple(
+        tuple(levels_by_treatment[k][j] for k, j in enumerate(row)) for row in combinations
+    )
     if len(levels) > MOST_ARMS:
         raise FateError(
             f"The treatments {name!r} have {len(levels):,} combinations, and a fit takes "
             f"{MOST_ARMS} arms at most. Merge levels, or put one of them among the covariates."
         )
-    empty = [level for level in itertools.product(*own) if level not in levels]
-    if found[0].any():
+    empty = [level for level in itertools.product(*levels_by_treatment) if level not in levels]
+    if combinations[0].any():
         raise FateError(
             f"No subject has {name} = {empty[0]}, which would be the control. Name one of "
             f"{listing(levels, MOST_ARMS)} with control=."
         )
-    _refuse_stray(name, levels, np.bincount(arm.ravel()))
+    _refuse_mistyped_arm(name, levels, np.bincount(arm.ravel()))
     if empty:
         notes.add(
             f"{name}: no arm for {count(len(empty), 'combination')} that no subject has: "
@@ -129,29 +131,35 @@ def _too_many_arms(name: str, levels: Sequence[Any]) -> FateError:
     )
 
 
-def _refuse_stray(name: str, levels: Sequence[Any], sizes: Ints) -> None:
+def _refuse_mistyped_arm(name: str, levels: Sequence[Any], sizes: Ints) -> None:
     """Refuse an arm of one subject, or of a few whose label is another's but for punctuation."""
-    bare = [re.sub(r"[\W_]", "", columns.fold_case(level)) for level in levels]
+    unpunctuated = [re.sub(r"[\W_]", "", columns.fold_case(level)) for level in levels]
     for j in np.flatnonzero(sizes < 5).tolist():
-        common = {bare[k]: levels[k] for k, size in enumerate(sizes) if size >= 10 * sizes[j]}
+        large_arms = {
+            unpunctuated[k]: levels[k] for k, size in enumerate(sizes) if size >= 10 * sizes[j]
+        }
         is_text = isinstance(levels[j], str)
-        if sizes[j] == 1 or (is_text and bare[j] in common):
-            near = difflib.get_close_matches(bare[j], common, n=1) if is_text else []
+        if sizes[j] == 1 or (is_text and unpunctuated[j] in large_arms):
+            matches = difflib.get_close_matches(unpunctuated[j], large_arms, n=1) if is_text else []
             raise FateError(
                 f"The treatment {name!r} is {levels[j]!r} for {count(sizes[j], 'subject')} only, "
                 "too few for an arm. "
-                + (f"If that is a slip for {common[near[0]]!r}" if near else "If that is a slip")
+                + (
+                    f"If that is a slip for {large_arms[matches[0]]!r}"
+                    if matches
+                    else "If that is a slip"
+                )
                 + ", correct it; otherwise set it to missing."
             )
 
 
 def _default_control(levels: Sequence[Any], name: str, ordered: bool) -> int:
     folded = [columns.fold_case(level) for level in levels]
-    if set(folded) in _PAIRS:
+    if set(folded) in _YES_NO_LABELS:
         return folded.index("no" if "no" in folded else "false")
-    named = [j for j, label in enumerate(folded) if label in ("control", "placebo")]
-    if len(named) == 1:
-        return named[0]
+    control_like = [j for j, label in enumerate(folded) if label in ("control", "placebo")]
+    if len(control_like) == 1:
+        return control_like[0]
     if ordered:
         return 0
     raise FateError(
@@ -160,13 +168,15 @@ def _default_control(levels: Sequence[Any], name: str, ordered: bool) -> int:
     )
 
 
-def is_level(given: Any, level: Any) -> bool:
+def is_level(label: Any, level: Any) -> bool:
     """Whether the user's label names this level, in any spelling."""
-    if isinstance(given, tuple | list) and isinstance(level, tuple):
-        return len(given) == len(level) and all(map(is_level, given, level))
-    single = not isinstance(given, tuple) and not isinstance(level, tuple) and np.ndim(given) == 0
-    same = single and given is not pd.NA and given == level
-    return bool(same) or columns.fold_case(given) == columns.fold_case(level)
+    if isinstance(label, tuple | list) and isinstance(level, tuple):
+        return len(label) == len(level) and all(map(is_level, label, level))
+    both_scalar = (
+        not isinstance(label, tuple) and not isinstance(level, tuple) and np.ndim(label) == 0
+    )
+    same = both_scalar and label is not pd.NA and label == level
+    return bool(same) or columns.fold_case(label) == columns.fold_case(level)
 
 
 def find_level(level: Any, levels: Sequence[Any], asked_by: str) -> int:
