@@ -51,16 +51,18 @@ def with_columns(frame: pd.DataFrame, names: Sequence[Any], table: str) -> pd.Da
 
 def read_ids(frame: pd.DataFrame, names: Sequence[Any]) -> tuple[Ints, pd.Index]:
     """Each row's position among the sorted ids (-1 where it has none), and those ids."""
-    parts = [_one_column(frame[name].rename(name)) for name in names]
-    if len(parts) == 1:
-        return parts[0]
-    codes = np.column_stack([codes for codes, _ in parts])
-    whole = np.flatnonzero((codes >= 0).all(axis=1))
-    owner = np.full(len(frame), -1)
-    owner[whole] = combined(*codes[whole].T)
-    example = np.empty(owner.max() + 1, dtype=int)
-    example[owner[whole]] = whole
-    return owner, pd.MultiIndex([ids for _, ids in parts], list(codes[example].T), names=names)
+    by_column = [_one_column(frame[name].rename(name)) for name in names]
+    if len(by_column) == 1:
+        return by_column[0]
+    codes = np.column_stack([codes for codes, _ in by_column])
+    complete = np.flatnonzero((codes >= 0).all(axis=1))
+    subject = np.full(len(frame), -1)
+    subject[complete] = combined(*codes[complete].T)
+    row_of_subject = np.empty(subject.max() + 1, dtype=int)
+    row_of_subject[subject[complete]] = complete
+    return subject, pd.MultiIndex(
+        [ids for _, ids in by_column], list(codes[row_of_subject].T), names=names
+    )
 
 
 def combined(*codes: Ints) -> Ints:
@@ -73,10 +75,10 @@ def combined(*codes: Ints) -> Ints:
 
 def _one_column(column: pd.Series) -> tuple[Ints, pd.Index]:
     codes, ids = pd.factorize(columns.unfactored(column), sort=True)
-    if ids.dtype == object and (twins := ids.str.casefold().duplicated(keep=False)).any():
+    if ids.dtype == object and (clashes := ids.str.casefold().duplicated(keep=False)).any():
         raise FateError(
             f"Some ids in {column.name!r} differ only in letter case: "
-            f"{listing(sorted(ids[twins], key=str.casefold), 4)}. If they are one subject, use "
+            f"{listing(sorted(ids[clashes], key=str.casefold), 4)}. If they are one subject, use "
             ".str.lower() in every table; if not, rename one of each pair in every table."
         )
     if ids.dtype.kind == "f" and np.all(ids == np.round(ids)) and np.all(np.abs(ids) < 2**53):

@@ -13,10 +13,10 @@ from fate._errors import FateError, Notes, count, listing, no_column
 from fate.data.curves import ids, wide
 from fate.data.curves.records import Record, Table, Visits
 from fate.data.times.axis import Axis
-from fate.data.times.plane import Plane, surfaces
+from fate.data.times.plane import surfaces
 from fate.formula import columns, tables
 
-DEFAULT_POINTS = 101
+DEFAULT_POINTS = 101  # a convention: the number of times at which smooth curves are evaluated
 
 
 @dataclass(frozen=True)
@@ -54,13 +54,15 @@ def column(values: pd.Series, name: str, layout: Layout, notes: Notes) -> Record
         return replace(_fdata(values.array, name, layout), labels=None)
     present = values.dropna() if values.dtype.kind == "O" else values.iloc[:0]
     if not len(present) or np.ndim(present.iloc[0]) == 0:
-        plain = columns.numbers(values, f"The outcome {name!r}")
-        return Table(plain[:, None], np.zeros(1), Axis(kind="scalar"))
+        numbers = columns.numbers(values, f"The outcome {name!r}")
+        return Table(numbers[:, None], np.zeros(1), Axis(kind="scalar"))
     if all(isinstance(cell, pd.Series) for cell in present):
         cells = [cell if isinstance(cell, pd.Series) else pd.Series(dtype=float) for cell in values]
         return replace(wide_table(pd.DataFrame(cells), name, Layout(), notes), labels=None)
-    gap = np.full(len(present.iloc[0]), np.nan)
-    return _array([cell if np.ndim(cell) else gap for cell in values], name, layout, notes)
+    missing_curve = np.full(len(present.iloc[0]), np.nan)
+    return _array(
+        [cell if np.ndim(cell) else missing_curve for cell in values], name, layout, notes
+    )
 
 
 def long_table(frame: pd.DataFrame, name: str, layout: Layout, notes: Notes) -> Visits:
@@ -76,8 +78,10 @@ def long_table(frame: pd.DataFrame, name: str, layout: Layout, notes: Notes) -> 
     if np.isinf(time).any():
         raise FateError(f"The time {layout.time!r} is infinite in row {np.isinf(time).argmax()}.")
     keep = (subject >= 0) & ~np.isnan(time)
-    if lost := np.count_nonzero(~keep & ~np.isnan(values)):
-        notes.warn(f"{name}: {count(lost, 'value')} without an id or a time could not be used.")
+    if n_unusable := np.count_nonzero(~keep & ~np.isnan(values)):
+        notes.warn(
+            f"{name}: {count(n_unusable, 'value')} without an id or a time could not be used."
+        )
     return Visits(values[keep], time[keep], subject[keep], len(labels), axis, labels)
 
 
@@ -89,21 +93,24 @@ def wide_table(frame: pd.DataFrame, name: str, layout: Layout, notes: Notes) -> 
     labels, key = frame.index, ids.held(frame, layout.id)
     if any(part in frame.columns for part in key):
         frame = ids.with_columns(frame, key, "curves")
-        codes, found = ids.read_ids(frame, key)
-        if lacking := np.count_nonzero(codes < 0):
+        codes, distinct_ids = ids.read_ids(frame, key)
+        if n_without_id := np.count_nonzero(codes < 0):
             raise FateError(
-                f"{count(lacking, 'curve')} of {name} have no {ids.as_argument(key)}. Fill it "
+                f"{count(n_without_id, 'curve')} of {name} have no {ids.as_argument(key)}. Fill it "
                 "in, or drop those rows."
             )
-        labels, frame = found[codes], frame.loc[:, ~frame.columns.get_level_values(0).isin(key)]
+        labels, frame = (
+            distinct_ids[codes],
+            frame.loc[:, ~frame.columns.get_level_values(0).isin(key)],
+        )
     if isinstance(frame.columns, pd.MultiIndex):  # as DataFrame.pivot makes them
         top = frame.columns.get_level_values(0)
         if frame.columns.nlevels > 2 or (name not in top and top.nunique() > 1):
             raise no_column(name, top.unique(), "curves")
         frame = frame[name if name in top else top[0]]
-    if len(own := wide.stem_columns(frame.columns, name, layout.taken)) > 1:
-        wide.note_left_out(frame.columns, [*own, *layout.taken], name, notes)
-        frame = frame[own]
+    if len(stem_columns := wide.stem_columns(frame.columns, name, layout.taken)) > 1:
+        wide.note_left_out(frame.columns, [*stem_columns, *layout.taken], name, notes)
+        frame = frame[stem_columns]
     elif name in frame.columns:
         if frame.shape[1] > 1:
             raise FateError(
@@ -111,15 +118,15 @@ def wide_table(frame: pd.DataFrame, name: str, layout: Layout, notes: Notes) -> 
                 "its id= and time= columns."
             )
         return Table(wide.frame_values(frame, name), np.zeros(1), Axis(kind="scalar"), labels)
-    numbered = frame.columns.equals(pd.RangeIndex(frame.shape[1]))
-    given = np.ndim(layout.grid) == 1 and len(layout.grid) == frame.shape[1]
+    labels_are_not_times = frame.columns.equals(pd.RangeIndex(frame.shape[1]))
+    grid_fits = np.ndim(layout.grid) == 1 and len(layout.grid) == frame.shape[1]
     try:
-        axis, grid = wide.label_times(frame.columns, name if len(own) > 1 else None)
+        axis, grid = wide.label_times(frame.columns, name if len(stem_columns) > 1 else None)
     except FateError:
-        if not given:
+        if not grid_fits:
             raise
-        numbered = True
-    if numbered and given:
+        labels_are_not_times = True
+    if labels_are_not_times and grid_fits:
         axis, grid = Axis.read(layout.grid, "grid")
     return _table(wide.frame_values(frame, name), grid, axis, labels, name)
 
@@ -166,8 +173,8 @@ def _table(values: Floats, grid: Floats, axis: Axis, labels: pd.Index | None, na
     if not len(grid) or not np.isfinite(grid).all():
         raise FateError(f"The times of {name!r} must all be finite, and there must be some.")
     if len(np.unique(grid)) < len(grid):
-        twice = listing(map(axis.text, grid[pd.Index(grid).duplicated()]), quote=False)
-        raise FateError(f"{name!r} has several columns for the time {twice}. Keep one.")
+        repeated = listing(map(axis.text, grid[pd.Index(grid).duplicated()]), quote=False)
+        raise FateError(f"{name!r} has several columns for the time {repeated}. Keep one.")
     if reordered := bool((np.diff(grid) < 0).any()):
         order = np.argsort(grid)
         values, grid = values[:, order], grid[order]
@@ -175,7 +182,8 @@ def _table(values: Floats, grid: Floats, axis: Axis, labels: pd.Index | None, na
 
 
 def _fdata(curves: Any, name: str, layout: Layout) -> Record:
-    if curves.dim_domain > 1 + hasattr(curves, "data_matrix"):
+    max_dimensions = 2 if hasattr(curves, "data_matrix") else 1
+    if curves.dim_domain > max_dimensions:
         raise FateError(
             f"The domain of {name!r} has {curves.dim_domain} dimensions. fate takes curves, and "
             "surfaces as an FDataGrid on two."
@@ -225,17 +233,12 @@ def report_grid(grid: Any, axis: Axis, start: float, stop: float) -> Floats:
 def to_fdata(table: Table, name: str, labels: Any) -> Any:
     from skfda import FDataGrid
 
-    names = None if labels is None else tuple(labels)
-    if isinstance(plane := table.axis, Plane):
-        values, arguments = plane.spread(table.grid, table.values), [a.name for a in plane.axes]
-        return FDataGrid(
-            values, plane.grids, sample_names=names, dataset_name=name, argument_names=arguments
-        )
+    values, grids = table.axis.on_grids(table.grid, table.values)
     return FDataGrid(
-        table.values.copy(),
-        grid_points=table.grid.copy(),
-        sample_names=names,
+        values,
+        grid_points=grids,
+        sample_names=None if labels is None else tuple(labels),
         dataset_name=name,
-        argument_names=(table.axis.name,),
-        coordinate_names=(name,),
+        argument_names=table.axis.argument_names,
+        coordinate_names=(name,) if table.axis.dimensions < 2 else None,
     )

@@ -12,7 +12,8 @@ from fate._arrays import Floats, Ints, require_memory
 from fate._errors import FateError, Notes, count, listing
 from fate.data.times.axis import Axis
 
-# The most subjects × times of a table in which most times have too few visits to be reported.
+# A limit on memory: the most cells (subjects × times) that a table may have, if most of its times
+# have too few visits to be reported.
 MOST_SPARSE_CELLS = 10_000_000
 
 
@@ -37,12 +38,15 @@ class Table:
 
     def between(self, after: float, until: float) -> Table:
         """The times later than `after`, up to and including `until`."""
-        if type(self.axis) is not Axis:
+        if self.axis.dimensions > 1:
             raise FateError("A surface has no first time, so it takes no baseline().")
-        own = slice(*np.searchsorted(self.grid, [after, until], side="right"))
-        return replace(self, values=np.ascontiguousarray(self.values[:, own]), grid=self.grid[own])
+        columns = slice(*np.searchsorted(self.grid, [after, until], side="right"))
+        return replace(
+            self, values=np.ascontiguousarray(self.values[:, columns]), grid=self.grid[columns]
+        )
 
     def per_value(self, column: Floats) -> Floats:
+        """One number for each subject, shaped to broadcast against `values`."""
         return column[:, None]
 
     def locate(self, position: int) -> tuple[int, float]:
@@ -80,14 +84,14 @@ class Visits:
         sizes = np.append(np.bincount(self.subject, minlength=self.n), 0)
         starts, sizes = (np.cumsum(sizes) - sizes)[rows], sizes[rows]
         subject = np.repeat(np.arange(len(rows)), sizes)
-        within = np.arange(len(subject)) - (np.cumsum(sizes) - sizes)[subject]
-        taken = np.argsort(self.subject, kind="stable")[starts[subject] + within]
+        visit_number = np.arange(len(subject)) - (np.cumsum(sizes) - sizes)[subject]
+        taken = np.argsort(self.subject, kind="stable")[starts[subject] + visit_number]
         return Visits(self.values[taken], self.time[taken], subject, len(rows), self.axis)
 
     def between(self, after: float, until: float) -> Visits:
-        own = (self.time > after) & (self.time <= until)
+        inside = (self.time > after) & (self.time <= until)
         return replace(
-            self, values=self.values[own], time=self.time[own], subject=self.subject[own]
+            self, values=self.values[inside], time=self.time[inside], subject=self.subject[inside]
         )
 
     def per_value(self, column: Floats) -> Floats:
@@ -98,15 +102,17 @@ class Visits:
 
     def tidied(self, name: str, notes: Notes) -> Visits:
         """Observed visits only, sorted by subject and time, with repeated ones averaged."""
-        step, later = np.diff(self.subject), self.time[1:] > self.time[:-1]
-        if ((step > 0) | ((step == 0) & later)).all() and not np.isnan(self.values).any():
+        subject_step, later = np.diff(self.subject), self.time[1:] > self.time[:-1]
+        if ((subject_step > 0) | ((subject_step == 0) & later)).all() and not np.isnan(
+            self.values
+        ).any():
             return self
-        seen = np.flatnonzero(~np.isnan(self.values))
-        ranks, times = pd.factorize(self.time[seen], sort=True)
-        key = self.subject[seen].astype(np.int64) * len(times) + ranks
+        observed = np.flatnonzero(~np.isnan(self.values))
+        ranks, times = pd.factorize(self.time[observed], sort=True)
+        key = self.subject[observed].astype(np.int64) * len(times) + ranks
         order = np.argsort(key, kind="stable")
         starts = np.flatnonzero(np.diff(key[order], prepend=-1))
-        order = seen[order]
+        order = observed[order]
         values = self.values[order]
         if len(starts) < len(order):
             sizes = np.diff(starts, append=len(order))
@@ -144,7 +150,7 @@ def refuse(record: Record, bad: Any, problem: str, subjects: pd.Index, way_out: 
     """Raise if `bad` marks any value, saying where the first one is."""
     if bad.any():
         row, time = record.locate(int(np.argmax(bad)))
-        at = "" if record.axis.kind == "scalar" else f" at time {record.axis.text(time)}"
+        at = "" if record.axis.dimensions == 0 else f" at time {record.axis.text(time)}"
         raise FateError(
             f"{problem} in {count(bad.sum(), 'value')}, first for subject "
             f"{listing(subjects[[row]])}{at}. {way_out}"

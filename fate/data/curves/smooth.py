@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 
 Extrapolation = Literal[None, "constant", "linear"]
 EDGES = {"rough": "barely smooths", "smooth": "gives straight lines"}
+# A rule of thumb: visits follow a shared schedule if the table of subjects × distinct times has at
+# most this many cells for each observed value.
+_MAX_CELLS_PER_VALUE = 3
 
 
 def smooth_curves(
@@ -82,16 +85,16 @@ def smooth_curves(
         value = others[0] if value is None else value
     notes, name = Notes(), value or "value"
     record = read.read(curves, name, read.Layout(key, time, grid), notes)
-    if record.axis.kind == "scalar":
+    if record.axis.dimensions == 0:
         raise FateError("These are single values, not curves: give subjects × times.")
     if record.axis.doubt:
         notes.warn(record.axis.doubt)
     labels = pd.RangeIndex(len(record)) if record.labels is None else record.labels
     refuse(record, np.isinf(record.values), f"{name} is infinite", labels, "Set those to NaN.")
     if isinstance(record, Visits):
-        tidied = Notes()
-        record = record.tidied(name, tidied)
-        notes.warnings += tidied.texts
+        tidying_notes = Notes()
+        record = record.tidied(name, tidying_notes)
+        notes.warnings += tidying_notes.texts
     else:
         record = replace(record, values=record.values.astype(float, copy=False))
     table, smoothing = smooth_subjects(record, grid, penalty, extrapolate)
@@ -103,9 +106,9 @@ def smooth_curves(
 
 
 def edge_note(name: str, smoothing: Smoothing) -> str:
-    by = "GCV" if smoothing.chosen_by == "gcv" else "REML"
+    criterion = "GCV" if smoothing.chosen_by == "gcv" else "REML"
     return (
-        f"{name}: the penalty that {by} favours lies at the edge of the search, where it "
+        f"{name}: the penalty that {criterion} favours lies at the edge of the search, where it "
         f"{EDGES[str(smoothing.at_edge)]}. Look at the plot, and set penalty= if need be."
     )
 
@@ -113,12 +116,16 @@ def edge_note(name: str, smoothing: Smoothing) -> str:
 def shared_schedule(record: Record) -> Floats | None:
     """The distinct times, if the table of subjects × those times is at least a third full."""
     if isinstance(record, Table):
-        seen = ~np.isnan(record.values)
-        size, subjects, times = seen.sum(), seen.any(axis=1).sum(), record.grid[seen.any(axis=0)]
+        observed = ~np.isnan(record.values)
+        n_values, n_subjects, times = (
+            observed.sum(),
+            observed.any(axis=1).sum(),
+            record.grid[observed.any(axis=0)],
+        )
     else:
-        size, times = len(record.values), np.sort(pd.unique(record.time))
-        subjects = np.count_nonzero(np.bincount(record.subject))
-    return times if 3 * size >= int(subjects) * len(times) else None
+        n_values, times = len(record.values), np.sort(pd.unique(record.time))
+        n_subjects = np.count_nonzero(np.bincount(record.subject))
+    return times if _MAX_CELLS_PER_VALUE * n_values >= int(n_subjects) * len(times) else None
 
 
 def smooth_subjects(

@@ -24,8 +24,8 @@ def _after_stem(label: Any, stem: str) -> str | None:
     """What follows the stem, if the label is the stem and more. `cd45` is not `cd4` and 5."""
     follows = "[ _.+-]" if stem[-1:].isdigit() else r"[ _.+\d-]"
     pattern = rf"{re.escape(stem)}((?={follows}).+|(?-i:(?<=[a-z])Baseline))"
-    found = isinstance(label, str) and re.fullmatch(pattern, label.strip(), re.IGNORECASE)
-    return found[1] if found else None
+    match = isinstance(label, str) and re.fullmatch(pattern, label.strip(), re.IGNORECASE)
+    return match[1] if match else None
 
 
 def stem_columns(labels: Iterable[Any], stem: str, taken: Collection[Any] = ()) -> list[Any]:
@@ -33,53 +33,56 @@ def stem_columns(labels: Iterable[Any], stem: str, taken: Collection[Any] = ()) 
 
     `Y_baseline` is among them, unless it is `taken` for another use or time 0 has a column.
     """
-    parts = {}
+    spellings = {}
     for label in labels:
-        part = spelling.parse(rest) if (rest := _after_stem(label, stem)) else None
-        if part and re.fullmatch(r"[^\W\d_]{0,6}", part.head):
-            parts[label] = part
-    if sum(not part.head for part in parts.values() if part.kind != "baseline") > 1:
-        parts = {label: part for label, part in parts.items() if not part.head}  # not `Y_sd_1`
-    timed = [part for part in parts.values() if part.kind != "baseline"]
-    room = all(part.kind == "number" and part.number for part in timed) and any(
-        part.number < 1000 or part.unit for part in timed
-    )
+        parsed = spelling.parse(suffix) if (suffix := _after_stem(label, stem)) else None
+        if parsed and re.fullmatch(r"[^\W\d_]{0,6}", parsed.head):
+            spellings[label] = parsed
+    if sum(not parsed.head for parsed in spellings.values() if parsed.kind != "baseline") > 1:
+        # Beside `Y_1` and `Y_2`, a label such as `Y_sd_1` belongs to another curve.
+        spellings = {label: parsed for label, parsed in spellings.items() if not parsed.head}
+    timed = [parsed for parsed in spellings.values() if parsed.kind != "baseline"]
+    zero_is_free = all(parsed.kind == "number" and parsed.number for parsed in timed)
+    are_years = all(parsed.number >= 1000 and not parsed.unit for parsed in timed)
+    baseline_can_be_zero = zero_is_free and not are_years
     return [
         label
-        for label, part in parts.items()
-        if part.kind != "baseline" or (room and not part.head and label not in taken)
+        for label, parsed in spellings.items()
+        if parsed.kind != "baseline"
+        or (baseline_can_be_zero and not parsed.head and label not in taken)
     ]
 
 
 def names_baseline(label: Any) -> bool:
-    part = spelling.parse(str(label))
-    return part is not None and part.kind == "baseline"
+    parsed = spelling.parse(str(label))
+    return parsed is not None and parsed.kind == "baseline"
 
 
-def note_left_out(labels: Iterable[Any], own: Collection[Any], stem: str, notes: Notes) -> None:
-    """Name the columns that look like part of the curve, and are not among its `own`."""
-    own = set(own)
-    if left := [label for label in labels if label not in own and _after_stem(label, stem)]:
+def note_left_out(labels: Iterable[Any], used: Collection[Any], stem: str, notes: Notes) -> None:
+    """Name the columns that look like part of the curve, and are not among those `used`."""
+    used = set(used)
+    if left_out := [label for label in labels if label not in used and _after_stem(label, stem)]:
         notes.add(
-            f"{stem}: left {listing(left)} out of the curve, for want of a time of their own. To "
-            f"take one in, rename it with its time, as in '{stem}_0.5'."
+            f"{stem}: left {listing(left_out)} out of the curve, for want of a time of their own. "
+            f"To take one in, rename it with its time, as in '{stem}_0.5'."
         )
 
 
 def label_times(labels: pd.Index, stem: str | None = None) -> tuple[Axis, Floats]:
     """The time that each column label stands for."""
-    given, name = labels, labels.name
+    original_labels, name = labels, labels.name
     if stem is not None:
-        rests = [str(_after_stem(label, stem)) for label in labels]
-        if all(rest[0] != "-" for rest in rests):  # after a word, a hyphen may be no minus sign
-            labels = pd.Index([rest[rest[0] in " _." :] for rest in rests])
+        suffixes = [str(_after_stem(label, stem)) for label in labels]
+        # After a word, a hyphen need not be a minus sign, so such labels keep their stem.
+        if all(suffix[0] != "-" for suffix in suffixes):
+            labels = pd.Index([suffix[1:] if suffix[0] in " _." else suffix for suffix in suffixes])
     try:
         axis, times = Axis.read(labels, _WHAT)
     except UnreadableError as error:
         if stem is not None:
             raise FateError(
-                f"The columns of {stem!r} mix names or units, as in {listing(given, 8)}. Rename "
-                f"them with their times in one unit, as in '{stem}_0' and '{stem}_4'."
+                f"The columns of {stem!r} mix names or units, as in {listing(original_labels, 8)}. "
+                f"Rename them with their times in one unit, as in '{stem}_0' and '{stem}_4'."
             ) from None
         raise FateError(
             f"{error} If some are not the curve's columns, name the subjects' key with id= (a "

@@ -1,4 +1,4 @@
-"""Time: the user's units and names outside, increasing floats inside, and integrals over them."""
+"""The time axis, which converts between the user's times and floats, and quadrature weights."""
 
 from __future__ import annotations
 
@@ -21,7 +21,13 @@ _DAY = pd.Timedelta(days=1)
 
 @dataclass(frozen=True)
 class Axis:
-    """Converts times. Dates and durations are held as days, dates from `origin`."""
+    """Converts times. Dates and durations are held as days, dates from `origin`.
+
+    `style` says how the user wrote them: as numbers or dates ("plain"), as labels that hold a time
+    ("named"), as ordered labels that hold none ("ranked"), or as times of day, within one day
+    ("clock") or through midnight ("night"). `names` maps each label to its time, and `recorded`
+    holds the data's distinct times, in increasing order.
+    """
 
     name: str = "time"
     kind: Literal["number", "date", "duration", "scalar"] = "number"
@@ -36,18 +42,35 @@ class Axis:
         cls, labels: Any, what: str, name: Any = None, subject: Ints | None = None
     ) -> tuple[Axis, Floats]:
         """The axis of some times as the user wrote them, and each as a float (NaN if missing)."""
-        found = reader.read(reader.as_column(tables.to_pandas(labels)), what, subject)
-        recorded = np.sort(pd.unique(found.times[np.isfinite(found.times)]))
+        reading = reader.read(reader.as_column(tables.to_pandas(labels)), what, subject)
+        recorded = np.sort(pd.unique(reading.times[np.isfinite(reading.times)]))
         name = "time" if name is None else str(name)
-        if found.unit and (found.style not in ("clock", "night") or name == "time"):
-            name = found.unit
-        axis = cls(name, found.kind, found.origin, found.style, found.names, recorded, found.doubt)
-        return axis, found.times
+        if reading.unit and (reading.style not in ("clock", "night") or name == "time"):
+            name = reading.unit
+        axis = cls(
+            name,
+            reading.kind,
+            reading.origin,
+            reading.style,
+            reading.names,
+            recorded,
+            reading.doubt,
+        )
+        return axis, reading.times
 
     @property
     def dimensions(self) -> int:
         """Of the outcome's domain: 0 for a single value, 1 for a curve and 2 for a surface."""
         return 0 if self.kind == "scalar" else 1
+
+    @property
+    def argument_names(self) -> tuple[str, ...]:
+        """The name of each coordinate of the domain."""
+        return (self.name,)
+
+    def on_grids(self, times: Floats, values: Floats) -> tuple[Floats, tuple[Floats, ...]]:
+        """A copy of `values` (... × times) with an array axis for each coordinate, and its grid."""
+        return values.copy(), (times.copy(),)
 
     @property
     def heading(self) -> str:
@@ -57,7 +80,7 @@ class Axis:
     def labels(self, times: Any) -> pd.Index:
         """Times as an index holds them: numbers, dates or durations."""
         if self.kind in ("date", "duration"):
-            spans = _spans(np.asarray(times, dtype=float))
+            spans = _durations(np.asarray(times, dtype=float))
             return (spans if self.origin is None else self.origin + spans).rename("time")
         return pd.Index(times, name="time", dtype=float)
 
@@ -66,9 +89,9 @@ class Axis:
         if self.style == "plain":
             return None
         times = np.atleast_1d(np.asarray(times, dtype=float))
-        words = {time: name for name, time in sorted(self.names.items(), reverse=True)}
-        if ((at := rounding.find(times, self.recorded)) >= 0).all():
-            return [words[time] for time in self.recorded[at]]
+        name_by_time = {time: name for name, time in sorted(self.names.items(), reverse=True)}
+        if ((positions := rounding.find(times, self.recorded)) >= 0).all():
+            return [name_by_time[time] for time in self.recorded[positions]]
         if self.style in ("clock", "night"):
             return clock_text(times, wraps=self.style == "night")
         return None
@@ -82,17 +105,19 @@ class Axis:
 
         One that is a recorded time up to rounding comes back as exactly that time.
         """
-        given = columns.unfactored(reader.as_column(tables.to_pandas(labels)))
-        if given.isna().any():
+        column = columns.unfactored(reader.as_column(tables.to_pandas(labels)))
+        if column.isna().any():
             raise FateError(f"{what} holds a missing time.")
-        if columns.is_text(given):
-            named = {columns.fold_case(name): time for name, time in self.names.items()}
-            times = np.array([named.get(columns.fold_case(label), np.nan) for label in given])
+        if columns.is_text(column):
+            time_by_name = {columns.fold_case(name): time for name, time in self.names.items()}
+            times = np.array(
+                [time_by_name.get(columns.fold_case(label), np.nan) for label in column]
+            )
             for j in np.flatnonzero(np.isnan(times)):
-                times[j] = self._written(given.iloc[j], what)
+                times[j] = self._time_of_label(column.iloc[j], what)
         else:
-            times = self._converted(reader.read(given, what), given, what)
-        return self._snapped(times)
+            times = self._in_axis_units(reader.read(column, what), column, what)
+        return self._snap_to_recorded(times)
 
     def times_of(self, other: Axis, times: Floats, what: str) -> Floats:
         """Another axis's times on this one: by name, where both name their visits."""
@@ -102,28 +127,32 @@ class Axis:
 
     def shares_unit(self, other: Axis) -> bool:
         """Whether their numbers can be compared: not if one counts weeks and the other days."""
-        ours, theirs = (spelling.unit_of(axis.name.casefold())[1] for axis in (self, other))
-        return ours is None or theirs is None or ours == theirs
+        unit, other_unit = (spelling.unit_of(axis.name.casefold())[1] for axis in (self, other))
+        return unit is None or other_unit is None or unit == other_unit
 
-    def _snapped(self, times: Floats) -> Floats:
-        at = rounding.find(times, self.recorded)
-        return np.where(at >= 0, np.append(self.recorded, np.nan)[at], times)
+    def _snap_to_recorded(self, times: Floats) -> Floats:
+        positions = rounding.find(times, self.recorded)
+        return np.where(positions >= 0, np.append(self.recorded, np.nan)[positions], times)
 
-    def _written(self, label: str, what: str) -> float:
+    def _time_of_label(self, label: str, what: str) -> float:
         """A time in words that names no recorded visit, such as "Week 6" between two visits."""
-        part = spelling.parse(label)
-        if part and part.kind == "baseline" and self.style != "ranked" and self.kind != "date":
+        parsed = spelling.parse(label)
+        if parsed and parsed.kind == "baseline" and self.style != "ranked" and self.kind != "date":
             return 0.0
-        if part and (part.kind != "number" or not (part.head or part.unit)):
-            found = reader.read_apart([label], what)
-            if part.kind == "clock" and self.kind == "duration":
-                return part.number / 24
-            time = float(self._converted(found, [label], what)[0])
-            after_midnight = part.kind == "clock" and self.style == "night"
+        if parsed and (parsed.kind != "number" or not (parsed.head or parsed.unit)):
+            reading = reader.read_apart([label], what)
+            if parsed.kind == "clock" and self.kind == "duration":
+                return parsed.number / 24
+            time = float(self._in_axis_units(reading, [label], what)[0])
+            after_midnight = parsed.kind == "clock" and self.style == "night"
             if after_midnight and time + 24 - self.recorded[-1] < self.recorded[0] - time:
                 return time + 24
             return time
-        if part and self.style != "ranked" and (numbered := self._numbered(label)) is not None:
+        if (
+            parsed
+            and self.style != "ranked"
+            and (numbered := self._time_of_numbered_label(label)) is not None
+        ):
             return numbered
         if self.names and self.style != "plain":
             raise FateError(
@@ -131,53 +160,59 @@ class Axis:
             )
         if spelling.is_doubtful_date(label):
             reader.read_apart([label], what)
-        raise self._other_units([label], what)
+        raise self._wrong_units_error([label], what)
 
-    def _numbered(self, label: str) -> float | None:
-        """Read beside the recorded labels, which settle its unit and its sign."""
-        known = {name: time for name, time in self.names.items() if time}
+    def _time_of_numbered_label(self, label: str) -> float | None:
+        """Read a label such as "D-3" along with the recorded ones, which fix its unit and sign."""
+        reference_times = {name: time for name, time in self.names.items() if time}
         if self.kind == "duration":
-            known = {"day 1": 1.0}
-        elif all(not any(map(str.isalpha, name)) for name in known):
-            known = {f"{self.name} 1": 1.0}
+            reference_times = {"day 1": 1.0}
+        elif all(not any(map(str.isalpha, name)) for name in reference_times):
+            reference_times = {f"{self.name} 1": 1.0}
         with suppress(FateError):
-            found = reader.read_apart([*known, label], "").times
-            scales = np.array(list(known.values())) / found[:-1]
+            times = reader.read_apart([*reference_times, label], "").times
+            scales = np.array(list(reference_times.values())) / times[:-1]
             if scales[0] > 0 and np.allclose(scales, scales[0]):
-                return float(found[-1] * scales[0])
+                return float(times[-1] * scales[0])
         return None
 
-    def _converted(self, found: reader.Reading, given: Any, what: str) -> Floats:
-        if found.kind != ("number" if self.kind == "scalar" else self.kind):
-            raise self._other_units(given, what)
-        if found.origin is None or self.origin is None:
-            return found.times
-        dates = found.origin + _spans(found.times)
+    def _in_axis_units(self, reading: reader.Reading, labels: Any, what: str) -> Floats:
+        if reading.kind != ("number" if self.kind == "scalar" else self.kind):
+            raise self._wrong_units_error(labels, what)
+        if reading.origin is None or self.origin is None:
+            return reading.times
+        dates = reading.origin + _durations(reading.times)
         if (dates.tz is None) != (self.origin.tz is None):
             dates = dates.tz_localize(self.origin.tz, ambiguous=True, nonexistent="shift_forward")
         return np.asarray((dates - self.origin) / _DAY)
 
-    def _other_units(self, given: Any, what: str) -> FateError:
+    def _wrong_units_error(self, labels: Any, what: str) -> FateError:
         return FateError(
             f"{what} must be in the curves' own time units ({self.kind}s), such as "
-            f"{self.text(self.recorded[0] if len(self.recorded) else 0)}, not {listing(given, 3)}."
+            f"{self.text(self.recorded[0] if len(self.recorded) else 0)}, not {listing(labels, 3)}."
         )
 
 
-def _spans(days: Floats) -> pd.TimedeltaIndex:
+def _durations(days: Floats) -> pd.TimedeltaIndex:
     """Days as durations, to the 14 digits that a float keeps through the conversion."""
     nanoseconds = days * 86_400e9
     tick = 10 ** np.maximum(np.floor(np.log10(np.abs(nanoseconds) + 1)) - 13, 0)
     ticks = np.round(nanoseconds / tick).astype(np.int64)
-    fine = np.abs(nanoseconds).max(initial=0) < 2**63
-    if fine and ((whole := ticks * tick.astype(np.int64)) % 1000).any():
-        return pd.TimedeltaIndex(whole.astype("m8[ns]"))
+    fits_nanoseconds = np.abs(nanoseconds).max(initial=0) < 2**63
+    if fits_nanoseconds and ((rounded := ticks * tick.astype(np.int64)) % 1000).any():
+        return pd.TimedeltaIndex(rounded.astype("m8[ns]"))
     return pd.TimedeltaIndex(np.round(ticks * (tick / 1000)).astype(np.int64).astype("m8[us]"))
 
 
 def spacing(grid: Floats, stretch: Ints | None = None) -> Floats:
-    """Trapezoid weights. No weight crosses from one stretch of the grid to the next."""
-    steps = np.diff(grid) if stretch is None else np.diff(grid) * (np.diff(stretch) == 0)
+    """Trapezoid weights w, with which `sum(w * f(grid))` approximates the integral of f.
+
+    `stretch` numbers the disjoint intervals that the times lie in. The gaps between those intervals
+    are left out of the integral.
+    """
+    steps = np.diff(grid)
+    if stretch is not None:
+        steps = np.where(np.diff(stretch) == 0, steps, 0.0)
     if not steps.any():
         return np.ones(len(grid))
     return (np.append(steps, 0) + np.append(0, steps)) / 2

@@ -16,7 +16,7 @@ from fate.data.times.axis import Axis
 
 @dataclass(frozen=True)
 class Plane(Axis):
-    """Its "times" number the points."""
+    """The domain of a surface. Its "times" are the numbers 0, 1, ... of the points, row by row."""
 
     axes: tuple[Axis, ...] = ()
     grids: tuple[Floats, ...] = field(default=(), compare=False)
@@ -24,6 +24,13 @@ class Plane(Axis):
     @property
     def dimensions(self) -> int:
         return 2
+
+    @property
+    def argument_names(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
+
+    def on_grids(self, times: Floats, values: Floats) -> tuple[Floats, tuple[Floats, ...]]:
+        return self.spread(times, values), self.grids
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -35,14 +42,14 @@ class Plane(Axis):
 
     def labels(self, times: Any) -> pd.Index:
         levels = [axis.labels(grid) for axis, grid in zip(self.axes, self.grids, strict=True)]
-        return pd.MultiIndex(levels, self.positions(times), names=[axis.name for axis in self.axes])
+        return pd.MultiIndex(levels, self.positions(times), names=self.argument_names)
 
     def spread(self, points: Floats, values: Floats) -> Floats:
         """Values at some points (... × points), as ... × rows × columns with NaN elsewhere."""
-        whole = np.full((*values.shape[:-1], *self.shape), np.nan)
+        surface = np.full((*values.shape[:-1], *self.shape), np.nan)
         rows, columns = self.positions(points)
-        whole[..., rows, columns] = values
-        return whole
+        surface[..., rows, columns] = values
+        return surface
 
 
 def surfaces(values: Any, grids: Any, names: Any, outcome: str, notes: Notes) -> Table:
@@ -57,8 +64,10 @@ def surfaces(values: Any, grids: Any, names: Any, outcome: str, notes: Notes) ->
             "numbers, with grid=(rows, columns) to match. Give several outcomes as a dict."
         )
     axes, sorted_grids = [], []
-    for j, (grid, given, default) in enumerate(zip(grids, names, ("row", "column"), strict=True)):
-        name = given or getattr(grid, "name", None) or default
+    for j, (grid, argument_name, default) in enumerate(
+        zip(grids, names, ("row", "column"), strict=True)
+    ):
+        name = argument_name or getattr(grid, "name", None) or default
         axis, times = Axis.read(grid, f"The {default}s of grid=", name)
         if len(np.unique(times[np.isfinite(times)])) < len(times):
             raise FateError(f"The {default}s of {outcome!r} must be finite and all different.")

@@ -37,32 +37,32 @@ class UnreadableError(FateError):
 
 
 def read(column: pd.Series, what: str, subject: Ints | None = None) -> Reading:
-    """Read a column of times. `subject` says whose each row is, where they are several people's."""
+    """Read a column of times. In a long table, `subject` holds each row's subject."""
     column = columns.clean(column)
-    stated = columns.is_categorical(column) and column.cat.ordered
+    ordered = columns.is_categorical(column) and column.cat.ordered
     values = columns.unfactored(column)
     if not columns.is_text(values):
-        return _merged(_typed(values, what))
-    if stated:
+        return _merge_rounding(_read_typed(values, what))
+    if ordered:
         labels = list(values.iloc[np.argsort(column.cat.codes.to_numpy())].dropna().unique())
         codes = pd.Index(labels, dtype=object).get_indexer(values)
-        steps = _steps(np.arange(len(labels)), None)
+        steps = _successive_pairs(np.arange(len(labels)), None)
     else:
-        codes, found = pd.factorize(values)
-        labels, steps = list(found), _steps(codes, subject)
+        codes, distinct = pd.factorize(values)
+        labels, steps = list(distinct), _successive_pairs(codes, subject)
     try:
-        reading = _merged(_written(labels, steps, stated, what))
+        reading = _merge_rounding(_read_labels(labels, steps, ordered, what))
     except UnreadableError:
-        if not stated:
+        if not ordered:
             raise
-        reading = _ranked(labels)
+        reading = _read_ranks(labels)
     names = dict(zip(labels, reading.times.tolist(), strict=True))
     return replace(reading, times=np.append(reading.times, np.nan)[codes], names=names)
 
 
 def read_apart(labels: Sequence[str], what: str) -> Reading:
     """Read labels whose order says nothing, such as an argument's."""
-    return _written(labels, None, False, what)
+    return _read_labels(labels, None, False, what)
 
 
 def as_column(labels: Any) -> pd.Series:
@@ -75,17 +75,18 @@ def as_column(labels: Any) -> pd.Series:
     return pd.Series(np.ravel(np.array(labels, dtype=object)), dtype=object, name="time")
 
 
-def _steps(codes: Ints, subject: Ints | None) -> Ints:
+def _successive_pairs(codes: Ints, subject: Ints | None) -> Ints:
     """The pairs of different labels that follow one another within a subject."""
     rows = np.flatnonzero(codes >= 0)
-    owner = np.zeros(len(rows), dtype=int) if subject is None else subject[rows]
-    order = np.argsort(owner, kind="stable")
+    subject_of_row = np.zeros(len(rows), dtype=int) if subject is None else subject[rows]
+    order = np.argsort(subject_of_row, kind="stable")
     codes, size = codes[rows][order].astype(np.int64), len(codes)
-    follows = (np.diff(owner[order]) == 0) & (np.diff(codes) != 0)
+    follows = (np.diff(subject_of_row[order]) == 0) & (np.diff(codes) != 0)
     return np.column_stack(np.divmod(pd.unique((codes[:-1] * size + codes[1:])[follows]), size))
 
 
-def _typed(column: pd.Series, what: str) -> Reading:
+def _read_typed(column: pd.Series, what: str) -> Reading:
+    """A column of numbers, dates or durations, which needs no parsing."""
     if column.dtype.kind not in "mM":
         return Reading(columns.numbers(column, what))
     days = columns.elapsed_days(column).to_numpy(dtype=float)
@@ -94,7 +95,7 @@ def _typed(column: pd.Series, what: str) -> Reading:
     return Reading(days, "date", column.min())
 
 
-def _merged(reading: Reading) -> Reading:
+def _merge_rounding(reading: Reading) -> Reading:
     times = reading.times.copy()
     finite = np.isfinite(times)
     codes, distinct = pd.factorize(times[finite])
@@ -102,7 +103,8 @@ def _merged(reading: Reading) -> Reading:
     return replace(reading, times=times)
 
 
-def _ranked(labels: Sequence[str]) -> Reading:
+def _read_ranks(labels: Sequence[str]) -> Reading:
+    """Ordered labels that hold no times, placed at 0, 1, 2, ..."""
     doubt = ""
     if any(re.search(r"\d", label) for label in labels):
         doubt = (
@@ -112,59 +114,65 @@ def _ranked(labels: Sequence[str]) -> Reading:
     return Reading(np.arange(len(labels), dtype=float), style="ranked", doubt=doubt)
 
 
-def _written(labels: Sequence[str], steps: Ints | None, stated: bool, what: str) -> Reading:
+def _read_labels(labels: Sequence[str], steps: Ints | None, ordered: bool, what: str) -> Reading:
     """The time of each of some distinct labels."""
-    parsed = [spelling.parse(label) for label in labels]
-    if odd := [label for label, part in zip(labels, parsed, strict=True) if part is None]:
-        raise _no_times(what, odd, len(odd) < len(labels))
-    parts = [part for part in parsed if part]
-    kinds = {part.kind for part in parts}
+    attempts = [spelling.parse(label) for label in labels]
+    if unreadable := [
+        label for label, parsed in zip(labels, attempts, strict=True) if parsed is None
+    ]:
+        raise _not_times_error(what, unreadable, len(unreadable) < len(labels))
+    spellings = [parsed for parsed in attempts if parsed]
+    kinds = {parsed.kind for parsed in spellings}
     if kinds <= {"number", "baseline"}:
-        return _numbered(labels, parts, _NO_STEPS if steps is None else steps, stated, what)
-    if len(kinds) > 1 or len({part.head for part in parts}) > 1:
-        raise _mixed(what, labels, [(part.kind, part.head) for part in parts])
+        return _read_numbered(
+            labels, spellings, _NO_STEPS if steps is None else steps, ordered, what
+        )
+    if len(kinds) > 1 or len({parsed.head for parsed in spellings}) > 1:
+        raise _mixed_labels_error(
+            what, labels, [(parsed.kind, parsed.head) for parsed in spellings]
+        )
     if kinds == {"clock"}:
-        given = hours = np.array([part.number for part in parts])
+        clock_hours = hours = np.array([parsed.number for parsed in spellings])
         doubt = ""
         if steps is not None:
-            hours, doubt = clock.unwound(given, labels, steps, stated, what)
-        style: Any = "night" if (hours != given).any() else "clock"
-        return Reading(hours, unit="hour", style=style, doubt=doubt)
-    texts = pd.Series([part.text for part in parts], dtype=object)
+            hours, doubt = clock.unwound(clock_hours, labels, steps, ordered, what)
+        is_night = (hours != clock_hours).any()
+        return Reading(hours, unit="hour", style="night" if is_night else "clock", doubt=doubt)
+    texts = pd.Series([parsed.text for parsed in spellings], dtype=object)
     if kinds == {"duration"}:
-        return _typed(pd.to_timedelta(texts), what)
-    dates = _typed(columns.dates(texts, what), what)
+        return _read_typed(pd.to_timedelta(texts), what)
+    dates = _read_typed(columns.dates(texts, what), what)
     return replace(dates, style="named") if kinds == {"period"} else dates
 
 
-def _numbered(
-    labels: Sequence[str], parts: Sequence[Spelling], steps: Ints, stated: bool, what: str
+def _read_numbered(
+    labels: Sequence[str], spellings: Sequence[Spelling], steps: Ints, ordered: bool, what: str
 ) -> Reading:
     """Labels such as "Baseline", "Week 4" and "Month 6", in the smallest of their units."""
-    baseline = np.array([part.kind == "baseline" for part in parts], dtype=bool)
-    timed = [part for part in parts if part.kind == "number"]
-    heads = {part.head for part in timed if part.head or part.number or part.unit}
-    if len(heads) > 1 or (not timed and len(parts) > 1):
-        raise _mixed(what, labels, [part.head for part in parts])
-    head = heads.pop() if heads else max(part.head for part in parts)
-    if not all(head.startswith(part.head) for part in parts):
-        raise _mixed(what, labels, [part.head for part in parts])
+    baseline = np.array([parsed.kind == "baseline" for parsed in spellings], dtype=bool)
+    numbered = [parsed for parsed in spellings if parsed.kind == "number"]
+    heads = {parsed.head for parsed in numbered if parsed.head or parsed.number or parsed.unit}
+    if len(heads) > 1 or (not numbered and len(spellings) > 1):
+        raise _mixed_labels_error(what, labels, [parsed.head for parsed in spellings])
+    head = heads.pop() if heads else max(parsed.head for parsed in spellings)
+    if not all(head.startswith(parsed.head) for parsed in spellings):
+        raise _mixed_labels_error(what, labels, [parsed.head for parsed in spellings])
     if head == "x" and {label[1:2] == "." for label in labels} == {True, False}:
         raise FateError(
             f"{what}: in labels such as {listing(labels, 4)}, R may have written a minus sign as "
             "a dot. Label each with its time as a number."
         )
-    unit, scales = _one_unit(labels, parts, what)
-    times = np.array([part.number for part in parts]) * scales
+    unit, scales = _common_unit(labels, spellings, what)
+    times = np.array([parsed.number for parsed in spellings]) * scales
     if re.search(r"(^|[ _.-])0p?$", head) and len(set(np.diff(np.sort(times)))) > 1:
         raise FateError(
             f"{what}: labels such as {listing(labels, 3)} may hold fractions. Write those with a "
             "decimal point, or give the times as numbers."
         )
-    hyphens, doubt = np.array([part.hyphen for part in parts], dtype=bool), ""
+    hyphens, doubt = np.array([parsed.hyphen for parsed in spellings], dtype=bool), ""
     if hyphens.any():
         is_time = bool(unit) or re.split("[ _.-]", head)[-1] in ("d", "t", "h", "w", "m")
-        sign = _hyphens_sign(times, hyphens, baseline, steps, stated)
+        sign = _hyphens_sign(times, hyphens, baseline, steps, ordered)
         if sign == "doubtful" and is_time:
             raise FateError(
                 f"{what}: the hyphen in {listing(labels, 3)} could be a minus sign or a separator. "
@@ -176,20 +184,25 @@ def _numbered(
                 "is one, give the times as numbers."
             )
         times = np.where(hyphens & (sign == "minus"), -times, times)
-    others = times[~baseline]
-    if baseline.any() and timed and ((others == 0).any() or (not unit and others.min() >= 1000)):
-        first = int(np.where(baseline, np.inf, np.abs(times)).argmin())
+    other_times = times[~baseline]
+    if (
+        baseline.any()
+        and numbered
+        and ((other_times == 0).any() or (not unit and other_times.min() >= 1000))
+    ):
+        nearest_zero = int(np.where(baseline, np.inf, np.abs(times)).argmin())
         raise UnreadableError(
             f"{what}: {labels[int(baseline.argmax())]!r} would be time 0, which does not fit "
-            f"beside {labels[first]!r}. Give each visit its time as a number."
+            f"beside {labels[nearest_zero]!r}. Give each visit its time as a number."
         )
-    coded = all(re.search(r"_|[^\W\d]\.|^[-+\d.e]+$", label) for label in labels)  # "cca.3"
-    named = baseline.any() or (scales != 1).any() or not coded
+    # Labels such as "cca.3" and "Y_4" are column names, and are printed as their numbers.
+    like_column_names = all(re.search(r"_|[^\W\d]\.|^[-+\d.e]+$", label) for label in labels)
+    named = baseline.any() or (scales != 1).any() or not like_column_names
     return Reading(times, unit=unit or head, style="named" if named else "plain", doubt=doubt)
 
 
 def _hyphens_sign(
-    times: Floats, hyphens: Mask, baseline: Mask, steps: Ints, stated: bool
+    times: Floats, hyphens: Mask, baseline: Mask, steps: Ints, ordered: bool
 ) -> Literal["minus", "separator", "doubtful", "unknown"]:
     """`D-7` beside `D0` is negative. Where all labels have a hyphen, only their order can tell."""
     if (times[hyphens] == 0).any():
@@ -198,26 +211,31 @@ def _hyphens_sign(
         return "minus"
     rises = np.diff(times[steps], axis=1)
     if len(steps) and (rises < 0).all():
-        return "minus" if stated or baseline.any() else "doubtful"
+        return "minus" if ordered or baseline.any() else "doubtful"
     return "separator" if (rises > 0).all() else "unknown"
 
 
-def _one_unit(labels: Sequence[str], parts: Sequence[Spelling], what: str) -> tuple[str, Floats]:
+def _common_unit(
+    labels: Sequence[str], spellings: Sequence[Spelling], what: str
+) -> tuple[str, Floats]:
     """The labels' smallest unit, and how many of it each label's own unit holds."""
-    written = sorted({part.unit for part in parts} - {""})
-    units = dict(map(spelling.unit_of, written))
-    bare = any(part.number and not part.unit for part in parts)
-    # A bare time is safe beside one unit that follows the number: `Y1` and `Y3m` are both months.
-    if len(units) <= 1 and not (bare and any(part.unit_first for part in parts)):
-        return max(written, key=len, default=""), np.ones(len(parts))
+    unit_words = sorted({parsed.unit for parsed in spellings} - {""})
+    units = dict(map(spelling.unit_of, unit_words))
+    has_unitless = any(parsed.number and not parsed.unit for parsed in spellings)
+    # A time without a unit is safe beside one unit that follows the number: `Y1` and `Y3m` are
+    # both months.
+    if len(units) <= 1 and not (has_unitless and any(parsed.unit_first for parsed in spellings)):
+        return max(unit_words, key=len, default=""), np.ones(len(spellings))
     # Single letters alone, as in `1d` and `1w`, could as well tell two curves apart.
-    if bare or None in units.values() or all(len(unit) == 1 for unit in written):
-        raise _mixed(what, labels, [part.unit for part in parts])
-    least, smallest = min((seconds or 0, name) for name, seconds in units.items())
-    return smallest, np.array([(spelling.unit_of(p.unit)[1] or least) / least for p in parts])
+    if has_unitless or None in units.values() or all(len(unit) == 1 for unit in unit_words):
+        raise _mixed_labels_error(what, labels, [parsed.unit for parsed in spellings])
+    smallest_seconds, smallest_unit = min((seconds or 0, name) for name, seconds in units.items())
+    return smallest_unit, np.array(
+        [(spelling.unit_of(p.unit)[1] or smallest_seconds) / smallest_seconds for p in spellings]
+    )
 
 
-def _mixed(what: str, labels: Sequence[str], kinds: Sequence[Any]) -> FateError:
+def _mixed_labels_error(what: str, labels: Sequence[str], kinds: Sequence[Any]) -> FateError:
     examples = dict(zip(kinds[::-1], labels[::-1], strict=True))
     return UnreadableError(
         f"{what}: the labels mix names or units, such as {listing(sorted(examples.values()))}. "
@@ -226,20 +244,22 @@ def _mixed(what: str, labels: Sequence[str], kinds: Sequence[Any]) -> FateError:
     )
 
 
-def _no_times(what: str, odd: Sequence[str], some_are: bool) -> FateError:
-    if dates := [label for label in odd if spelling.is_doubtful_date(label)]:
+def _not_times_error(what: str, unreadable: Sequence[str], others_are_times: bool) -> FateError:
+    if dates := [label for label in unreadable if spelling.is_doubtful_date(label)]:
         return FateError(
             f"{what} holds dates such as {listing(dates, 2)}, whose day and month fate does not "
             "guess. Convert them with pd.to_datetime(..., format=...)."
         )
-    if commas := [label for label in odd if re.search(r"\d,\d", label) and ", " not in label]:
+    if commas := [
+        label for label in unreadable if re.search(r"\d,\d", label) and ", " not in label
+    ]:
         return FateError(
             f"{what} holds text such as {listing(commas, 3)}. Write times with a decimal point "
             "and no commas, or read the file with decimal= or thousands= set."
         )
     return UnreadableError(
-        f"{what} should be times, such as 0.5 or 'Week 4', but holds {listing(odd)}. "
-        + "Give those a time, or take them out. " * some_are
+        f"{what} should be times, such as 0.5 or 'Week 4', but holds {listing(unreadable)}. "
+        + ("Give those a time, or take them out. " if others_are_times else "")
         + "Visits that have only names need an order: make them "
         "pd.Categorical(visits, categories=[first, second, ...], ordered=True)."
     )

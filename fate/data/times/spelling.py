@@ -66,19 +66,19 @@ def parse(label: str) -> Spelling | None:
         return Spelling("number", number=float(text))
     if _DURATION.fullmatch(text):
         return Spelling("duration", text=text)
-    if found := _AS_DATE.fullmatch(text):
-        date = found[2] or found[4]
-        return Spelling("date", _trimmed(found[1]), text=date.upper())
+    if match := _AS_DATE.fullmatch(text):
+        date = match[2] or match[4]
+        return Spelling("date", _trimmed(match[1]), text=date.upper())
     if period := _period(text):
         return period
     if is_doubtful_date(text):
         return None
-    if found := _AS_CLOCK.fullmatch(text):
-        return _clock(*found.groups())
-    if found := _AS_BASELINE.fullmatch(text):
-        return Spelling("baseline", _trimmed(found[1] or found[2]))
-    found = _AS_NUMBER.fullmatch(text)
-    return _number(*found.groups("")) if found else None
+    if match := _AS_CLOCK.fullmatch(text):
+        return _clock(*match.groups())
+    if match := _AS_BASELINE.fullmatch(text):
+        return Spelling("baseline", _trimmed(match[1] or match[2]))
+    match = _AS_NUMBER.fullmatch(text)
+    return _number(*match.groups("")) if match else None
 
 
 def _trimmed(head: str | None) -> str:
@@ -88,28 +88,28 @@ def _trimmed(head: str | None) -> str:
 def _period(text: str) -> Spelling | None:
     """A quarter, month or ISO week of a year, as its first day."""
     try:
-        if found := _QUARTER.fullmatch(text):
-            month = 3 * int(found[3] or found[4]) - 2
-            start = pd.Timestamp(int(found[2] or found[5]), month, 1)
-        elif found := _NAMED_MONTH.fullmatch(text):
-            start = pd.Timestamp(int(found[3]), _MONTH.split("|").index(found[2]) + 1, 1)
-        elif (found := _OF_YEAR.fullmatch(text)) and found[3] != "-w":
-            start = pd.Timestamp(int(found[2]), int(found[4]), 1)
-        elif found:
-            start = pd.Timestamp.fromisocalendar(int(found[2]), int(found[4]), 1)
+        if match := _QUARTER.fullmatch(text):
+            month = 3 * int(match[3] or match[4]) - 2
+            start = pd.Timestamp(int(match[2] or match[5]), month, 1)
+        elif match := _NAMED_MONTH.fullmatch(text):
+            start = pd.Timestamp(int(match[3]), _MONTH.split("|").index(match[2]) + 1, 1)
+        elif (match := _OF_YEAR.fullmatch(text)) and match[3] != "-w":
+            start = pd.Timestamp(int(match[2]), int(match[4]), 1)
+        elif match:
+            start = pd.Timestamp.fromisocalendar(int(match[2]), int(match[4]), 1)
         else:
             return None
     except ValueError:
         return None
-    return Spelling("period", _trimmed(found[1]), text=start.isoformat())
+    return Spelling("period", _trimmed(match[1]), text=start.isoformat())
 
 
-def _clock(head: str, digits: str, half: str | None) -> Spelling | None:
+def _clock(head: str, digits: str, am_or_pm: str | None) -> Spelling | None:
     hour, minute, second = [*map(float, digits.split(":")), 0, 0][:3]
-    if minute >= 60 or second >= 60 or (half and hour > 12):
+    if minute >= 60 or second >= 60 or (am_or_pm and hour > 12):
         return None
-    if half:
-        hour = hour % 12 + 12 * (half == "p")
+    if am_or_pm:
+        hour = hour % 12 + (12 if am_or_pm == "p" else 0)
     hours = hour + minute / 60 + second / 3600
     return Spelling("clock", _trimmed(head), -hours if head == "-" else hours)
 
@@ -119,8 +119,8 @@ def _number(before: str, sign: str, digits: str, unit: str) -> Spelling | None:
         return None  # "0,25" is not time 25, nor "1 500" time 500
     hyphen = sign == "- " or (sign == "-" and before[-1:].isalnum())
     number = -float(digits) if sign == "-" and not hyphen else float(digits)
-    head, first = _trimmed(before), False
+    head, unit_first = _trimmed(before), False
     word = re.split("[ _.-]", head)[-1]
     if not unit and len(word) > 1 and word in _UNITS:  # one letter may be a curve's name
-        head, unit, first = _trimmed(head.removesuffix(word)), word, True
-    return Spelling("number", head, number, unit=unit, unit_first=first, hyphen=hyphen)
+        head, unit, unit_first = _trimmed(head.removesuffix(word)), word, True
+    return Spelling("number", head, number, unit=unit, unit_first=unit_first, hyphen=hyphen)
