@@ -41,7 +41,7 @@ class Outcome:
     drift: float  # that person's change by the last month
     slopes: tuple[float, ...]
     effects: dict[str, tuple[float, float]]  # at month 0 and at the last month
-    precision: float  # of the beta law; the lower, the more people differ
+    precision: float  # of the beta distribution; the lower, the more people differ
 
     def effect(self, condition: str, month: Ints) -> Floats:
         first, last = self.effects[condition]
@@ -49,9 +49,9 @@ class Outcome:
         return first + (last - first) * elapsed * (1 + elapsed) / 2
 
 
-# The chance of being spared is log-linear, which keeps the propensity exactly logistic whether
-# the controls are all who were well at baseline or only those who stayed so. All covariates are
-# bounded, and these numbers keep every chance below one and every mean inside its scale.
+# The probability of never falling ill is log-linear, which keeps the propensity exactly logistic
+# whether the controls are all who were well at baseline or only those who stayed so. All covariates
+# are bounded, and these numbers keep every probability below one and every mean inside its scale.
 CONDITIONS = {
     "hypertension": Condition(
         log_odds=-1.04,
@@ -177,20 +177,22 @@ def _visits(rng: np.random.Generator, n: int) -> tuple[Ints, Ints, Ints]:
     return person, wave, months[person, wave]
 
 
-def _ranks(rng: np.random.Generator, shared: Floats, person: Ints, month: Ints) -> Floats:
-    """Each person's standing among their like: uniform at any month, and slow to change."""
-    level, trend = rng.standard_normal((2, len(shared)))
+def _ranks(rng: np.random.Generator, frailty: Floats, person: Ints, month: Ints) -> Floats:
+    """Each visit's quantile given the covariates: uniform at any month, and slow to change."""
+    level, trend = rng.standard_normal((2, len(frailty)))
     elapsed = month / MONTHS - 0.5
-    latent = (0.6 * shared + 0.8 * level)[person] + trend[person] * elapsed
+    latent = (0.6 * frailty + 0.8 * level)[person] + trend[person] * elapsed
     return ndtr(latent / np.sqrt(1 + elapsed**2))
 
 
-def _scores(rng: np.random.Generator, outcome: Outcome, mean: Floats, rank: Floats) -> Ints:
+def _scores(rng: np.random.Generator, outcome: Outcome, mean: Floats, quantile: Floats) -> Ints:
     """Beta-binomial scores. Their mean is exact, which rounding and clipping would spoil."""
-    steps = outcome.high - outcome.low
-    share = (mean - outcome.low) / steps
-    chance = betaincinv(outcome.precision * share, outcome.precision * (1 - share), rank)
-    return outcome.low + rng.binomial(steps, chance)
+    trials = outcome.high - outcome.low
+    mean_proportion = (mean - outcome.low) / trials
+    probability = betaincinv(
+        outcome.precision * mean_proportion, outcome.precision * (1 - mean_proportion), quantile
+    )
+    return outcome.low + rng.binomial(trials, probability)
 
 
 def _truth() -> pd.DataFrame:

@@ -25,7 +25,7 @@ class CorruptedSimulation(Simulation):
     Attributes
     ----------
     propensity : Series
-        Each subject's chance of treatment, to pass as `propensity_model`.
+        Each subject's probability of treatment, to pass as `propensity_model`.
     predictions : dict
         Each arm's n × T predicted curves, to pass as `outcome_model`.
     """
@@ -98,18 +98,20 @@ def simulate_matern(
 
     propensity = alpha_pi * _random_propensities(rng, n) + (1 - alpha_pi) * TREATED_SHARE
     # These come last, so skipping them changes no other draw.
-    stray = draw_curves(rng, n, points, NOISE_SMOOTHNESS) if alpha_mu else np.zeros((n, points))
+    random_curves = (
+        draw_curves(rng, n, points, NOISE_SMOOTHNESS) if alpha_mu else np.zeros((n, points))
+    )
     return CorruptedSimulation(
         data=pd.DataFrame({"A": treated}),
         curves=pd.DataFrame(outcome, columns=times, copy=False),
         truth=pd.Series(means[1] - means[0], index=times, name="effect"),
         propensity=pd.Series(propensity, name="propensity"),
-        predictions={arm: alpha_mu * stray + (1 - alpha_mu) * means[arm] for arm in (0, 1)},
+        predictions={arm: alpha_mu * random_curves + (1 - alpha_mu) * means[arm] for arm in (0, 1)},
     )
 
 
 def _random_propensities(rng: np.random.Generator, n: int) -> Floats:
     # Truncation takes the same mass from both components, so the mixture stays balanced.
-    centre, spread = rng.choice([0.2, 0.8], n), 0.1
-    low, high = ndtr((0.02 - centre) / spread), ndtr((0.98 - centre) / spread)
-    return centre + spread * ndtri(rng.uniform(low, high))
+    centre, sd = rng.choice([0.2, 0.8], n), 0.1
+    low, high = ndtr((0.02 - centre) / sd), ndtr((0.98 - centre) / sd)
+    return centre + sd * ndtri(rng.uniform(low, high))

@@ -17,34 +17,36 @@ from fate.data.times.axis import Axis
 from fate.formula import columns, tables
 
 
-def per_subject(subjects: Subjects, given: Any, what: str) -> Any:
+def per_subject(subjects: Subjects, argument: Any, what: str) -> Any:
     """A column's name, or one value (or row) per subject, in the subjects' order."""
-    if isinstance(given, str):
-        if not ids.held(subjects.data, [given]):
-            raise no_column(given, subjects.data.columns)
-        return _constant(subjects, ids.with_columns(subjects.data, [given], "data")[given], what)
-    labelled = isinstance(given, pd.Series | pd.DataFrame)
-    if subjects.parent is not None and not (labelled and _names_ids(subjects, given.index)):
-        return _take(per_subject(subjects.parent, given, what), subjects.parent_rows)
-    if isinstance(given, pd.Series) and _follows_rows(subjects, given):
-        return _constant(subjects, given, what)
+    if isinstance(argument, str):
+        if not ids.held(subjects.data, [argument]):
+            raise no_column(argument, subjects.data.columns)
+        return _constant_within_subject(
+            subjects, ids.with_columns(subjects.data, [argument], "data")[argument], what
+        )
+    labelled = isinstance(argument, pd.Series | pd.DataFrame)
+    if subjects.parent is not None and not (labelled and _holds_ids(subjects, argument.index)):
+        return _take(per_subject(subjects.parent, argument, what), subjects.parent_rows)
+    if isinstance(argument, pd.Series) and _follows_rows(subjects, argument):
+        return _constant_within_subject(subjects, argument, what)
     if labelled:
-        rows = positions(subjects, given.index, what)
+        rows = positions(subjects, argument.index, what)
         if (rows < 0).any():
             raise FateError(
                 f"{what} is matched by label and has nothing for "
                 f"{count((rows < 0).sum(), 'subject')}: {listing(subjects.labels[rows < 0])}. "
                 "Add them, or take them out of data."
             )
-        return _take(given, rows)
-    values = tables.to_pandas(given)  # another library's column or table, which has no index
+        return _take(argument, rows)
+    values = tables.to_pandas(argument)  # another library's column or table, which has no index
     try:
         values = values if isinstance(values, pd.Series | pd.DataFrame) else _unmasked(values)
     except ValueError:
         raise FateError(f"{what} has rows of unequal length.") from None
     if values.ndim == 0 or len(values) != len(subjects):
         if isinstance(values, pd.Series) and len(values) == len(subjects.data):
-            return _constant(subjects, values, what)
+            return _constant_within_subject(subjects, values, what)
         raise FateError(
             f"{what} needs one value for each of the {count(len(subjects), 'subject')}, but has "
             f"shape {values.shape}."
@@ -52,9 +54,9 @@ def per_subject(subjects: Subjects, given: Any, what: str) -> Any:
     return pd.Series(values) if values.ndim == 1 else values
 
 
-def for_kept(subjects: Subjects, kept: Ints, given: Any, what: str) -> Any:
-    """The same for the subjects in use."""
-    return _take(per_subject(subjects, given, what), kept)
+def for_kept(subjects: Subjects, kept: Ints, argument: Any, what: str) -> Any:
+    """`per_subject`, for the subjects in use alone."""
+    return _take(per_subject(subjects, argument, what), kept)
 
 
 def _unmasked(values: Any) -> np.ndarray:
@@ -69,16 +71,18 @@ def _take(values: Any, rows: Any) -> Any:
     return values.iloc[rows].reset_index(drop=True)
 
 
-def _follows_rows(subjects: Subjects, given: pd.Series) -> bool:
+def _follows_rows(subjects: Subjects, series: pd.Series) -> bool:
     """Whether the Series is a column of `data`, or has a value for each of a long table's rows."""
-    if given.index.names != subjects.index.names or not given.index.equals(subjects.index):
+    if series.index.names != subjects.index.names or not series.index.equals(subjects.index):
         return False
     return subjects.owner is not None or (
-        given.name in subjects.data.columns and given.array.equals(subjects.data[given.name].array)
+        series.name in subjects.data.columns
+        and series.array.equals(subjects.data[series.name].array)
     )
 
 
-def _constant(subjects: Subjects, column: pd.Series, what: str) -> pd.Series:
+def _constant_within_subject(subjects: Subjects, column: pd.Series, what: str) -> pd.Series:
+    """Each subject's value of a column that must not vary within subjects."""
     column, varies = subjects.baseline(columns.clean(column))
     if len(varies):
         raise FateError(
@@ -88,23 +92,29 @@ def _constant(subjects: Subjects, column: pd.Series, what: str) -> pd.Series:
     return column
 
 
-def _names_ids(subjects: Subjects, labels: pd.Index) -> bool:
-    """Whether the labels are the subjects' own, or some of their levels, by name or by shape."""
+def _holds_ids(subjects: Subjects, labels: pd.Index) -> bool:
+    """Whether the index holds all or part of the subjects' key, judged by its levels' names.
+
+    An index of several unnamed levels counts if the key has as many.
+    """
     names = list(labels.names)
     if names == [None] * len(names):
-        return 1 < len(names) == subjects.labels.nlevels
-    ours = [name for name in subjects.labels.names if name is not None]
-    return len(set(names)) == len(names) and set(names) <= set(ours)
+        return len(names) > 1 and len(names) == subjects.labels.nlevels
+    id_names = [name for name in subjects.labels.names if name is not None]
+    return len(set(names)) == len(names) and set(names) <= set(id_names)
 
 
 def positions(subjects: Subjects, labels: pd.Index, what: str) -> Ints:
-    """Where each subject stands among `labels`, or -1. Part of a key serves all who share it."""
-    if subjects.parent is not None and not _names_ids(subjects, labels):
+    """Each subject's position among `labels`, or -1.
+
+    If the labels hold only part of the key, all the subjects who share that part get one position.
+    """
+    if subjects.parent is not None and not _holds_ids(subjects, labels):
         return positions(subjects.parent, labels, what)[subjects.parent_rows]
     keys = _keys_like(subjects, labels, what)
     if labels.equals(keys):
         return np.arange(len(keys))
-    is_id = _names_ids(subjects, labels) or keys is subjects.labels
+    is_id = _holds_ids(subjects, labels) or keys is subjects.labels
     if is_id and subjects.id:
         labels = ids.cleaned(labels)
     distinct = keys.unique() if is_id and keys.nlevels < subjects.labels.nlevels else keys
@@ -116,17 +126,17 @@ def positions(subjects: Subjects, labels: pd.Index, what: str) -> Ints:
                 "subjects apart with id=, or the columns with id=[...], as for ids that repeat "
                 "across centres or for several curves a person."
             )
-    shared = np.count_nonzero(_indexer(labels, distinct) >= 0)
+    n_shared = np.count_nonzero(_indexer(labels, distinct) >= 0)
     # Row numbers name subjects only if the other side's are among them: 0..n-1 against the
     # ids 1..n would match all but one, each to the wrong curve.
     by_id = labels.name is not None and labels.name == keys.name
-    stray = not by_id and (
-        (is_numbered(labels) and shared < len(keys))
-        or (not subjects.id and is_numbered(keys) and shared < len(labels))
+    mere_row_numbers = not by_id and (
+        (is_numbered(labels) and n_shared < len(keys))
+        or (not subjects.id and is_numbered(keys) and n_shared < len(labels))
     )
-    if stray or 2 * shared <= min(len(distinct), len(labels)):
+    if mere_row_numbers or 2 * n_shared <= min(len(distinct), len(labels)):
         raise FateError(
-            f"The labels of {what} do not match those of data: {shared:,} are shared. data has "
+            f"The labels of {what} do not match those of data: {n_shared:,} are shared. data has "
             f"{len(keys):,} ({listing(keys[:3])}, ...) and {what} has {len(labels):,} "
             f"({listing(labels[:3])}, ...). Give both the same ids, of the same type, and "
             "name their column with id=."
@@ -136,35 +146,37 @@ def positions(subjects: Subjects, labels: pd.Index, what: str) -> Ints:
 
 def _keys_like(subjects: Subjects, labels: pd.Index, what: str) -> pd.Index:
     """The ids, other columns, or the index of `data`: whichever `labels` were taken from."""
-    names, ours = list(labels.names), subjects.labels
-    if _names_ids(subjects, labels):
-        if None in names or names == ours.names:
-            return ours
-        return ours.to_frame(index=False, allow_duplicates=True).set_index(names).index
+    names, subject_ids = list(labels.names), subjects.labels
+    if _holds_ids(subjects, labels):
+        if None in names or names == subject_ids.names:
+            return subject_ids
+        return subject_ids.to_frame(index=False, allow_duplicates=True).set_index(names).index
     if subjects.owner is not None:
-        return ours
+        return subject_ids
     if None not in names and all(name in subjects.data.columns for name in names):
         keys = pd.DataFrame({name: columns.clean(subjects.data[name]) for name in names})
         return keys.set_index(names).index
     if None not in names and names == subjects.index.names:
         return subjects.index
-    if ours.equals(subjects.index):
-        return ours
+    if subject_ids.equals(subjects.index):
+        return subject_ids
 
     def evidence(keys: pd.Index) -> int:
-        shared = keys.isin(labels).sum() if keys.nlevels == labels.nlevels else 0
-        exact = shared == len(keys) == len(labels)
-        return int(exact) + int(2 * shared > min(len(keys), len(labels)))
+        """2 if the keys and the labels all match, 1 if most do, and 0 otherwise."""
+        n_shared = keys.isin(labels).sum() if keys.nlevels == labels.nlevels else 0
+        if 2 * n_shared <= min(len(keys), len(labels)):
+            return 0
+        return 2 if n_shared == len(keys) == len(labels) else 1
 
-    by_id, by_row = evidence(ours), evidence(subjects.index)
-    if by_id == by_row > 0:
+    by_id, by_row = evidence(subject_ids), evidence(subjects.index)
+    if by_id > 0 and by_id == by_row:
         key = ids.as_argument(subjects.id)
         raise FateError(
             f"The index of {what} could be {key} or the index of data, and the two disagree. If "
             f"it holds ids, name it with .rename_axis({key}); if it holds data's row labels, "
             "name both indexes alike, as with .rename_axis('row')."
         )
-    return subjects.index if by_row > by_id else ours
+    return subjects.index if by_row > by_id else subject_ids
 
 
 def is_numbered(index: pd.Index) -> bool:
@@ -209,14 +221,16 @@ def sample_names(subjects: Subjects, names: pd.Index, name: str, notes: Notes) -
     if names.nlevels > 1 and names.nlevels == keys.nlevels:
         return names  # matching refuses them and shows both sides
     names = names.to_flat_index()
-    spelt = pd.Series(list(keys), index=[str(key) for key in keys])
-    if spelt.index.is_unique and names.isin(spelt.index).any():
-        found = pd.Index([spelt.get(label, label) for label in names])
+    key_by_text = pd.Series(list(keys), index=[str(key) for key in keys])
+    if key_by_text.index.is_unique and names.isin(key_by_text.index).any():
+        matched = pd.Index([key_by_text.get(label, label) for label in names])
         return (
-            found.set_names(keys.names) if subjects.id and found.nlevels == keys.nlevels else found
+            matched.set_names(keys.names)
+            if subjects.id and matched.nlevels == keys.nlevels
+            else matched
         )
-    digits = pd.to_numeric(pd.Series(names, dtype=object), errors="coerce")
-    if len(subjects.id) == 1 and digits.isin(keys).any():
+    as_numbers = pd.to_numeric(pd.Series(names, dtype=object), errors="coerce")
+    if len(subjects.id) == 1 and as_numbers.isin(keys).any():
         return names  # 7 against "007", which is refused likewise
     for label, column in subjects.data.items():
         if len(column) > 2 and column.iloc[:3].isin(names).all() and column.is_unique:
@@ -237,55 +251,65 @@ def sample_names(subjects: Subjects, names: pd.Index, name: str, notes: Notes) -
 
 def names_times(labels: pd.Index, axis: Axis) -> bool:
     """Whether a table's column labels are meant as times, and are not mere numbers or words."""
-    parts = [spelling.parse(str(label)) for label in labels]
-    counted = [part.number for part in parts if part and part.kind == "number" and not part.unit]
-    if counted == list(range(len(labels))):  # column numbers, unless they are the times as well
+    spellings = [spelling.parse(str(label)) for label in labels]
+    numbers = [
+        parsed.number
+        for parsed in spellings
+        if parsed and parsed.kind == "number" and not parsed.unit
+    ]
+    if numbers == list(range(len(labels))):  # column numbers, unless they are the times as well
         return not isinstance(labels, pd.RangeIndex) and rounding.same_grid(
-            axis.recorded, np.array(counted)
+            axis.recorded, np.array(numbers)
         )
     names = set(map(columns.fold_case, axis.names))
-    return any(parts) or not names.isdisjoint(map(columns.fold_case, labels))
+    return any(spellings) or not names.isdisjoint(map(columns.fold_case, labels))
 
 
 def time_positions(labels: Any, axis: Axis, times: Floats, what: str) -> Ints:
     """Where each of `times` stands among labels, which must hold them all and may hold more."""
     try:
-        theirs = axis.times(labels, what)
+        label_times = axis.times(labels, what)
     except FateError as error:
         try:  # labels with a prefix of their own, such as "fitted_4"
-            other, theirs = Axis.read(labels, what)
+            label_axis, label_times = Axis.read(labels, what)
         except FateError:
             raise error from None
-        if axis.style == "ranked" or other.kind != axis.kind or not axis.shares_unit(other):
+        if (
+            axis.style == "ranked"
+            or label_axis.kind != axis.kind
+            or not axis.shares_unit(label_axis)
+        ):
             raise error from None
-        theirs = axis.times(other.labels(theirs), what)
-    order = np.argsort(theirs)
-    if (twice := np.diff(theirs[order]) == 0).any():
-        time = axis.text(theirs[order][twice.argmax()])
+        label_times = axis.times(label_axis.labels(label_times), what)
+    order = np.argsort(label_times)
+    if (repeated := np.diff(label_times[order]) == 0).any():
+        time = axis.text(label_times[order][repeated.argmax()])
         raise FateError(f"{what} has several values for the time {time}. Keep one.")
-    found = rounding.find(times, theirs[order])
-    if (found < 0).any():
+    sorted_positions = rounding.find(times, label_times[order])
+    if (sorted_positions < 0).any():
         raise FateError(
             f"{what} is matched by its times ({listing(labels, 4)}), and has nothing for "
-            f"{listing(map(axis.text, times[found < 0]), 4, quote=False)}. Label it with the "
-            "curves' own times."
+            f"{listing(map(axis.text, times[sorted_positions < 0]), 4, quote=False)}. Label it "
+            "with the curves' own times."
         )
-    return order[found]
+    return order[sorted_positions]
 
 
-def per_time(given: Any, axis: Axis, times: Floats, what: str) -> Floats:
+def per_time(curve: Any, axis: Axis, times: Floats, what: str) -> Floats:
     """One curve at `times`: a number, a value for each, a Series or dict by time, or a function."""
-    if is_fdata(given):
-        values = _evaluated(given, axis, times, what)
-    elif callable(given):
-        values = given(axis.labels(times).to_numpy())
-    elif isinstance(given, pd.Series | dict):
-        given = pd.Series(given)
-        values = given.iloc[time_positions(given.index, axis, times, what)]
-    elif isinstance(given, pd.DataFrame) and 1 in given.shape:
-        return per_time(given.squeeze(axis=int(given.shape[1] == 1)), axis, times, what)
+    if is_fdata(curve):
+        values = _evaluate_fdata(curve, axis, times, what)
+    elif callable(curve):
+        values = curve(axis.labels(times).to_numpy())
+    elif isinstance(curve, pd.Series | dict):
+        curve = pd.Series(curve)
+        values = curve.iloc[time_positions(curve.index, axis, times, what)]
+    elif isinstance(curve, pd.DataFrame) and 1 in curve.shape:
+        return per_time(
+            curve.squeeze(axis="columns" if curve.shape[1] == 1 else "index"), axis, times, what
+        )
     else:
-        values = tables.to_pandas(given)
+        values = tables.to_pandas(curve)
     try:
         values = np.asarray(values, dtype=float)
     except (TypeError, ValueError):
@@ -299,24 +323,24 @@ def per_time(given: Any, axis: Axis, times: Floats, what: str) -> Floats:
     return values
 
 
-def refuse_coordinates(given: Any, what: str) -> None:
-    if (given.dim_domain, given.dim_codomain) != (1, 1):
+def refuse_coordinates(fdata: Any, what: str) -> None:
+    if (fdata.dim_domain, fdata.dim_codomain) != (1, 1):
         raise FateError(
-            f"{what} has {count(given.dim_codomain, 'coordinate')} over "
-            f"{count(given.dim_domain, 'dimension')}, and should be plain curves. Pick one "
+            f"{what} has {count(fdata.dim_codomain, 'coordinate')} over "
+            f"{count(fdata.dim_domain, 'dimension')}, and should be plain curves. Pick one "
             "coordinate with .coordinates[j]."
         )
 
 
-def _evaluated(given: Any, axis: Axis, times: Floats, what: str) -> Floats:
-    refuse_coordinates(given, what)
-    if len(given) != 1:
-        raise FateError(f"{what} holds {len(given):,} curves. Pick one with [j].")
-    ends = np.array(getattr(given, "grid_points", given.domain_range)[0], dtype=float)[[0, -1]]
-    inside = np.clip(times, *ends)
-    if not rounding.same(inside, times, float(np.ptp(times))).all():
+def _evaluate_fdata(fdata: Any, axis: Axis, times: Floats, what: str) -> Floats:
+    refuse_coordinates(fdata, what)
+    if len(fdata) != 1:
+        raise FateError(f"{what} holds {len(fdata):,} curves. Pick one with [j].")
+    ends = np.array(getattr(fdata, "grid_points", fdata.domain_range)[0], dtype=float)[[0, -1]]
+    clipped = np.clip(times, *ends)
+    if not rounding.same(clipped, times, float(np.ptp(times))).all():
         raise FateError(
             f"{what} runs from {ends[0]:g} to {ends[1]:g}, and the estimate from {times[0]:g} to "
             f"{times[-1]:g}. Give it on the estimate's times, or test a window()."
         )
-    return np.ravel(given(inside))
+    return np.ravel(fdata(clipped))

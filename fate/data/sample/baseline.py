@@ -24,37 +24,42 @@ class Baselines:
     ) -> None:
         self._source, self._labels = source, labels
         self._translator, self._notes = translator, notes
-        self._ends: dict[str, float] = {}  # the last time that any reads, of each variable
+        self._ends: dict[str, float] = {}  # by variable, the last time that a baseline uses
         self.values = {name: self._read(name).rename(name) for name in translator.baselines}
 
     def end(self, outcome: Expression) -> float:
         """The last time that a baseline takes from this outcome, or minus infinity."""
-        own = [v for name in outcome.variables for v in self._source.columns.get(name, [name])]
-        return max(self._ends.get(name, -np.inf) for name in [*own, *outcome.variables])
+        column_names = [
+            v for name in outcome.variables for v in self._source.columns.get(name, [name])
+        ]
+        return max(self._ends.get(name, -np.inf) for name in [*column_names, *outcome.variables])
 
     def _read(self, name: str) -> pd.Series:
-        of, everybody = self._translator.baselines[name].of, np.arange(len(self._labels))
-        long = self._source.long_table(of)
-        record = long[1] if long else self._source.main(of, everybody)
+        expression, all_subjects = self._translator.baselines[name].of, np.arange(len(self._labels))
+        long_table = self._source.long_table(expression)
+        record = long_table[1] if long_table else self._source.main(expression, all_subjects)
         end = self._last_time(name, record)
-        if long:
-            rows = long[1].between(-np.inf, end)
-            column = self._in_rows(name, long[0].iloc[rows.values.astype(int)])
+        if long_table:
+            frame, row_numbers = long_table
+            early_rows = row_numbers.between(-np.inf, end)
+            column = self._in_rows(name, frame.iloc[early_rows.values.astype(int)])
             if column.dtype.kind in "biuf":
-                values = self._mean(name, replace(rows, values=columns.numbers(column, name)))
+                values = self._mean(name, replace(early_rows, values=columns.numbers(column, name)))
             else:
-                values = self._label(name, column, rows.subject)
+                values = self._label(name, column, early_rows.subject)
         else:
-            values = self._mean(name, self._source.outcome(of, everybody, (-np.inf, end)))
+            values = self._mean(
+                name, self._source.outcome(expression, all_subjects, (-np.inf, end))
+            )
         self._check_shared(name, record, len(values))
-        for variable in of.variables:
-            if long or self._source.is_curve(variable):
+        for variable in expression.variables:
+            if long_table or self._source.is_curve(variable):
                 self._ends[variable] = max(end, self._ends.get(variable, -np.inf))
-        return values.reindex(pd.RangeIndex(len(everybody)))
+        return values.reindex(pd.RangeIndex(len(all_subjects)))
 
     def _last_time(self, name: str, record: Record) -> float:
         call = self._translator.baselines[name]
-        if record.axis.kind == "scalar":
+        if record.axis.dimensions == 0:
             raise FateError(
                 f"baseline() takes curves or a column of a long table, and {call.of.label!r} is "
                 "one number a subject. Write it without baseline()."
@@ -69,30 +74,37 @@ class Baselines:
             )
         return end
 
-    def _check_shared(self, name: str, record: Record, present: int) -> None:
-        """Refuse a first time that few have. The commonest one could follow the treatment."""
+    def _check_shared(self, name: str, record: Record, n_with_baseline: int) -> None:
+        """Refuse a first time at which at most half of the subjects have a value.
+
+        The commonest first time is not used in its place, since it could follow the treatment.
+        """
         call = self._translator.baselines[name]
         if isinstance(record, Table):
-            total = int(np.count_nonzero(~np.isnan(record.values).all(axis=1)))
+            n_observed = int(np.count_nonzero(~np.isnan(record.values).all(axis=1)))
         else:
-            total = len(np.unique(record.subject))
-        if call.until is None and 2 * present <= total:
+            n_observed = len(np.unique(record.subject))
+        if call.until is None and 2 * n_with_baseline <= n_observed:
             raise FateError(
-                f"{name} needs a first time that most subjects share, and {present:,} of "
-                f"{total:,} have a value at {record.axis.text(_first_time(record))}. Name the last "
-                f"time before treatment, as in {name[:-1]}, until=0), which averages all up to it."
+                f"{name} needs a first time that most subjects share, and {n_with_baseline:,} of "
+                f"{n_observed:,} have a value at {record.axis.text(_first_time(record))}. Name the "
+                f"last time before treatment, as in {name[:-1]}, until=0), which averages all up "
+                "to it."
             )
 
     def _in_rows(self, name: str, frame: pd.DataFrame) -> pd.Series:
-        of = self._translator.baselines[name].of
-        values = {v: self._translator.scope.get(v) for v in of.variables}
-        for v in (v for v in of.variables if v in frame.columns):
+        """The argument of `baseline()`, evaluated in each of these rows of a long table."""
+        expression = self._translator.baselines[name].of
+        values = {v: self._translator.scope.get(v) for v in expression.variables}
+        for v in (v for v in expression.variables if v in frame.columns):
             column = frame[v].reset_index(drop=True)
             as_curve = v in self._source.columns and holds_numbers(column)
             column = pd.Series(columns.numbers(column, v), name=v) if as_curve else column
             values[v] = columns.covariate(column, self._notes)
-        column = one_column(evaluate(of, values, self._translator, self._notes), of, len(frame))
-        if (failed := undefined(column, of, values)).any():
+        column = one_column(
+            evaluate(expression, values, self._translator, self._notes), expression, len(frame)
+        )
+        if (failed := undefined(column, expression, values)).any():
             raise FateError(
                 f"{name} is infinite or undefined in {count(failed.sum(), 'row')}. Change it "
                 "(log1p in place of log, say), or set those values to NaN."
@@ -105,15 +117,15 @@ class Baselines:
         return pd.Series(visits.values).groupby(visits.subject).mean()
 
     def _label(self, name: str, column: pd.Series, subject: Ints) -> pd.Series:
-        """The one label of each subject who has any."""
-        found = pd.DataFrame({"subject": subject, "label": column}).dropna().drop_duplicates()
-        if len(twice := found.subject[found.subject.duplicated()].unique()):
+        """Each subject's label at baseline, which must be the same in all their rows."""
+        pairs = pd.DataFrame({"subject": subject, "label": column}).dropna().drop_duplicates()
+        if len(ambiguous := pairs.subject[pairs.subject.duplicated()].unique()):
             raise FateError(
-                f"{name} cannot average labels, and {count(len(twice), 'subject')} "
-                f"({listing(self._labels[twice], 3)}) have several. Give it one visit, or a "
+                f"{name} cannot average labels, and {count(len(ambiguous), 'subject')} "
+                f"({listing(self._labels[ambiguous], 3)}) have several. Give it one visit, or a "
                 "comparison such as baseline(stage == 'II', until=0)."
             )
-        return found.label.set_axis(found.subject.to_numpy())
+        return pairs.label.set_axis(pairs.subject.to_numpy())
 
 
 def _first_time(record: Record) -> float:

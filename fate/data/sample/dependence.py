@@ -1,4 +1,4 @@
-"""The columns that say which subjects are alike: `cluster`, `strata` and `serial`."""
+"""The columns that describe dependence between subjects: `cluster`, `strata` and `serial`."""
 
 from __future__ import annotations
 
@@ -12,47 +12,60 @@ from fate._errors import FateError, Notes, count, listing
 from fate.data.times.axis import Axis
 from fate.inference.units import Clusters, Series, Strata
 
-_SHORTEST_SERIES = 20
+_SHORTEST_SERIES = 20  # a rule of thumb: the fewest distinct times that serial= accepts
 
 
-def dependence(given: Mapping[str, pd.Series], kept: Ints, order: Ints, notes: Notes) -> Clusters:
-    """`given` has everybody's values by option, and `order` sorts the kept subjects by label."""
+def dependence(columns: Mapping[str, pd.Series], kept: Ints, order: Ints, notes: Notes) -> Clusters:
+    """The independent units of the kept subjects.
 
-    def numbered(codes: Ints) -> Ints:
-        found = np.empty(len(kept), dtype=int)
-        found[order] = pd.factorize(codes[kept[order]])[0]
-        return found
+    `columns` maps each option that was set to its values for all the subjects. `order` sorts the
+    kept subjects by label. Clusters are numbered in that order, so that the order of the rows does
+    not matter.
+    """
 
-    if "serial" in given:
-        if len(given) > 1:
+    def renumbered(codes: Ints) -> Ints:
+        numbers = np.empty(len(kept), dtype=int)
+        numbers[order] = pd.factorize(codes[kept[order]])[0]
+        return numbers
+
+    if "serial" in columns:
+        if len(columns) > 1:
             raise FateError(
                 "serial= already allows for subjects who are near in time, and takes no cluster= "
                 "or strata= beside it. Use one of them."
             )
-        times = Axis.read(given["serial"], "serial=")[1]
-        cluster = numbered(pd.factorize(times)[0])
-        if (distinct := cluster.max() + 1) < _SHORTEST_SERIES:
+        times = Axis.read(columns["serial"], "serial=")[1]
+        cluster = renumbered(pd.factorize(times)[0])
+        if (n_times := cluster.max() + 1) < _SHORTEST_SERIES:
             raise FateError(
-                f"serial= has {count(distinct, 'different time')}, and a series needs "
+                f"serial= has {count(n_times, 'different time')}, and a series needs "
                 f"{_SHORTEST_SERIES}. For a few periods, use cluster=."
             )
-        return Series(cluster, times[kept][np.unique(cluster, return_index=True)[1]])
-    everybody = np.arange(len(next(iter(given.values()))) if given else kept.max() + 1)
-    codes = pd.factorize(given["cluster"])[0] if "cluster" in given else everybody
-    if "strata" not in given:
-        return Clusters(numbered(codes))
-    layers, names = pd.factorize(given["strata"])
-    known, nested = (codes >= 0) & (layers >= 0), layers * (codes.max() + 1) + codes
-    sizes = np.bincount(layers[known][np.unique(nested[known], return_index=True)[1]])
-    cluster = numbered(nested)
-    stratum, used = pd.factorize(layers[kept][np.unique(cluster, return_index=True)[1]])
-    if (alone := sizes[used] == 1).all():
+        return Series(cluster, times[kept][_first_rows(cluster)])
+    subject_codes = np.arange(len(next(iter(columns.values()))) if columns else kept.max() + 1)
+    codes = pd.factorize(columns["cluster"])[0] if "cluster" in columns else subject_codes
+    if "strata" not in columns:
+        return Clusters(renumbered(codes))
+    stratum_codes, stratum_labels = pd.factorize(columns["strata"])
+    complete = (codes >= 0) & (stratum_codes >= 0)
+    # A label that occurs in two strata makes two clusters.
+    nested_codes = stratum_codes * (codes.max() + 1) + codes
+    # A stratum's clusters are counted in all the data, including those that have no kept subject.
+    n_clusters = np.bincount(stratum_codes[complete][_first_rows(nested_codes[complete])])
+    cluster = renumbered(nested_codes)
+    stratum, used_strata = pd.factorize(stratum_codes[kept][_first_rows(cluster)])
+    if (singleton := n_clusters[used_strata] == 1).all():
         raise FateError(
             "Each stratum has one cluster, so none shows a variance. Use cluster= alone."
         )
-    if alone.any():
+    if singleton.any():
         notes.add(
             f"A stratum with one cluster is compared with the overall mean, which errs on the "
-            f"wide side: {listing(names[used[alone]])}."
+            f"wide side: {listing(stratum_labels[used_strata[singleton]])}."
         )
-    return Strata(cluster, stratum, sizes[used])
+    return Strata(cluster, stratum, n_clusters[used_strata])
+
+
+def _first_rows(codes: Ints) -> Ints:
+    """The first row with each code, in the order of the codes."""
+    return np.unique(codes, return_index=True)[1]

@@ -26,19 +26,19 @@ class Exclusions:
             marked = self._masks.setdefault(reason, np.zeros(len(self._labels), dtype=bool))
             marked[among] |= np.asarray(mask)
 
-    def _any(self, masks: Mapping[str, Mask]) -> Mask:
+    def _union(self, masks: Mapping[str, Mask]) -> Mask:
         return np.asarray(np.any([np.zeros(len(self._labels), bool), *masks.values()], axis=0))
 
     def kept(self, missing: str) -> Ints:
         """The subjects in use so far."""
-        lacking = {reason: mask for reason, mask in self._masks.items() if reason != ZERO_WEIGHT}
-        if lacking and missing == "raise":
-            who = self._labels[self._any(lacking)]
+        incomplete = {reason: mask for reason, mask in self._masks.items() if reason != ZERO_WEIGHT}
+        if incomplete and missing == "raise":
+            labels = self._labels[self._union(incomplete)]
             raise FateError(
-                f"{count(len(who), 'subject')} ({listing(who, 3)}) lack a value "
-                f"({_tally(lacking)}). Fill those in, or use missing='drop'."
+                f"{count(len(labels), 'subject')} ({listing(labels, 3)}) lack a value "
+                f"({_tally(incomplete)}). Fill those in, or use missing='drop'."
             )
-        kept = np.flatnonzero(~self._any(self._masks))
+        kept = np.flatnonzero(~self._union(self._masks))
         if len(kept) < 2:
             raise FateError(
                 f"Fewer than two of the {count(len(self._labels), 'subject')} can be used"
@@ -47,25 +47,27 @@ class Exclusions:
         return kept
 
     def sentence(self) -> str:
-        out = self._any(self._masks).sum()
-        return f"Dropped {count(out, 'subject')} ({_tally(self._masks)})." if out else ""
+        n_dropped = self._union(self._masks).sum()
+        return (
+            f"Dropped {count(n_dropped, 'subject')} ({_tally(self._masks)})." if n_dropped else ""
+        )
 
     def table(self, unmatched: Mapping[str, list[Any]], notes: Notes) -> pd.DataFrame:
         """The reasons by label. `unmatched` holds, by reason, labels that are no subject's."""
-        out = self._any(self._masks)
-        reasons = np.full(len(out), "", dtype=object)
+        dropped = self._union(self._masks)
+        reasons = np.full(len(dropped), "", dtype=object)
         for reason, mask in self._masks.items():
             reasons[mask] += ", " + reason
-        if out.any():
+        if dropped.any():
             notes.add(f"{self.sentence()} See fit.dropped.")
-        index, why = self._labels[out], [reason[2:] for reason in reasons[out]]
-        if others := [label for labels in unmatched.values() for label in labels]:
-            why += [reason for reason, labels in unmatched.items() for _ in labels]
-            labels = [*index, *others]
+        index, reason_column = self._labels[dropped], [reason[2:] for reason in reasons[dropped]]
+        if unmatched_labels := [label for labels in unmatched.values() for label in labels]:
+            reason_column += [reason for reason, labels in unmatched.items() for _ in labels]
+            labels = [*index, *unmatched_labels]
             index = pd.Index(labels, tupleize_cols=len({np.size(x) for x in labels}) == 1)
             if index.nlevels == self._labels.nlevels:
                 index = index.set_names(self._labels.names)
-        return pd.DataFrame({"reason": why}, index=index)
+        return pd.DataFrame({"reason": reason_column}, index=index)
 
 
 def _tally(masks: Mapping[str, Mask]) -> str:

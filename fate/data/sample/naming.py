@@ -20,18 +20,20 @@ def by_name(
     """
     if curves is None or isinstance(curves, Mapping):
         return {
-            name: tables.as_frame(given, "curves") if tables.is_table(given) else given
-            for name, given in (curves or {}).items()
+            name: tables.as_frame(entry, "curves") if tables.is_table(entry) else entry
+            for name, entry in (curves or {}).items()
         }, False
     if tables.is_table(curves):
         curves = tables.as_frame(curves, "curves")
-        if held := [name for name in names if holds(curves, name)]:
-            return dict.fromkeys(held, curves), False
+        if in_table := [name for name in names if holds(curves, name)]:
+            return dict.fromkeys(in_table, curves), False
     if len(names) > 1:
         names = [name for name in names if name not in columns] or names
     if read.is_fdata(curves) and curves.dim_codomain > 1:
-        own = _coordinates(list(curves.coordinate_names), names, alone)
-        return {name: curves.coordinates[j] for j, name in enumerate(own)}, names[0] not in own
+        outcome_names = _coordinates(list(curves.coordinate_names), names, alone)
+        return {name: curves.coordinates[j] for j, name in enumerate(outcome_names)}, names[
+            0
+        ] not in outcome_names
     if len(names) > 1:
         raise FateError(
             f"The outcomes name {listing(names)}, but curves holds one set of curves. Name "
@@ -46,21 +48,24 @@ def holds(table: Any, name: str) -> bool:
     return name in top or len(wide.stem_columns(top, name)) > 1
 
 
-def _coordinates(own: list[Any], names: list[str], alone: bool) -> list[str]:
-    if twice := sorted({name for name in own if name and own.count(name) > 1}):
-        if len(names) != len(own) or set(names) & set(own):
+def _coordinates(coordinate_names: list[Any], names: list[str], alone: bool) -> list[str]:
+    """The outcome's name for each coordinate of a vector-valued scikit-fda object."""
+    if repeated := sorted(
+        {name for name in coordinate_names if name and coordinate_names.count(name) > 1}
+    ):
+        if len(names) != len(coordinate_names) or set(names) & set(coordinate_names):
             raise FateError(
-                f"Several of the curves' coordinates are called {listing(twice)}. Give each "
+                f"Several of the curves' coordinates are called {listing(repeated)}. Give each "
                 "its own name in coordinate_names."
             )
         return names
-    if set(names) <= set(own):
-        return own
-    if len(names) == len(own) and not set(names) & set(own):
+    if set(names) <= set(coordinate_names):
+        return coordinate_names
+    if len(names) == len(coordinate_names) and not set(names) & set(coordinate_names):
         return names
     if alone:
-        return [name or f"{names[0]}{j + 1}" for j, name in enumerate(own)]
+        return [name or f"{names[0]}{j + 1}" for j, name in enumerate(coordinate_names)]
     raise FateError(
-        f"The outcomes {listing(names)} do not match the curves' {len(own)} coordinates "
-        f"({listing(own)}). Name one outcome for each."
+        f"The outcomes {listing(names)} do not match the curves' {len(coordinate_names)} "
+        f"coordinates ({listing(coordinate_names)}). Name one outcome for each."
     )

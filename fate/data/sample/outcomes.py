@@ -40,18 +40,22 @@ class CurveSource:
     ) -> None:
         self._subjects, self._layout = subjects, layout
         self._translator, self._notes = translator, notes
-        self._found: dict[str, tuple[Record, Ints]] = {}
+        self._records: dict[str, tuple[Record, Ints]] = {}
         self.outcomes = tuple(outcomes)
         self.columns: dict[str, list[Any]] = {}  # the columns of `data` that hold each variable
-        self.strangers: list[Any] = []  # curves that belong to no subject
-        names = list(dict.fromkeys(v for one in outcomes for v in translator.sources(one)))
+        self.strangers: list[Any] = []  # the labels of curves that match no subject
+        names = list(dict.fromkeys(v for outcome in outcomes for v in translator.sources(outcome)))
         names = [name for name in names if not self._is_constant(name)] or names
-        alone = [outcome.label for outcome in outcomes] == names[:1]
-        self._given, replaces = naming.by_name(curves, names, subjects.data.columns, alone)
-        if replaces:
-            self.outcomes = tuple(map(translator.variable, self._given))
-        self._tables = [given for given in self._given.values() if isinstance(given, pd.DataFrame)]
-        if curves is not None and not self._given:
+        is_lone_variable = [outcome.label for outcome in outcomes] == names[:1]
+        self._curves_by_name, renames_outcomes = naming.by_name(
+            curves, names, subjects.data.columns, is_lone_variable
+        )
+        if renames_outcomes:
+            self.outcomes = tuple(map(translator.variable, self._curves_by_name))
+        self._tables = [
+            entry for entry in self._curves_by_name.values() if isinstance(entry, pd.DataFrame)
+        ]
+        if curves is not None and not self._curves_by_name:
             raise unused_option("curves=", "it holds no curves")
         self.outcomes = tuple(map(self._from_labels, self.outcomes))
         for outcome in self.outcomes:
@@ -60,68 +64,76 @@ class CurveSource:
             ):
                 raise FateError(f"The outcome {outcome.label!r} is the same for every subject.")
         frames = self._tables
-        long = any(isinstance(record, Visits) for record, _ in self._found.values()) or any(
-            ids.held(frame, [layout.time]) for frame in frames
-        )
-        if layout.time is not None and not long and subjects.owner is None:
+        has_long_table = any(
+            isinstance(record, Visits) for record, _ in self._records.values()
+        ) or any(ids.held(frame, [layout.time]) for frame in frames)
+        if layout.time is not None and not has_long_table and subjects.owner is None:
             raise no_column(layout.time, frames[0].columns if frames else [], "the table of curves")
 
     def _from_labels(self, outcome: Expression) -> Expression:
         """Compute at once an outcome made from labels or dates, such as `I(status == 'well')`."""
         data, name, scope = self._subjects.data, outcome.label, self._translator.scope
-        own = [v for v in outcome.variables if v in data.columns and v not in self._given]
-        others = {v: scope.get(v) for v in outcome.variables if v not in own}
-        constants = all(v not in self._given and np.isscalar(c) for v, c in others.items())
-        if outcome.is_variable or not own or not constants:
+        in_data = [
+            v for v in outcome.variables if v in data.columns and v not in self._curves_by_name
+        ]
+        from_scope = {v: scope.get(v) for v in outcome.variables if v not in in_data}
+        others_are_constants = all(
+            v not in self._curves_by_name and np.isscalar(c) for v, c in from_scope.items()
+        )
+        if outcome.is_variable or not in_data or not others_are_constants:
             return outcome
-        text = syntax.holds_text(outcome.tree) or any(isinstance(c, str) for c in others.values())
-        if not text and all(holds_numbers(data[v]) for v in own):
+        has_text = syntax.holds_text(outcome.tree) or any(
+            isinstance(c, str) for c in from_scope.values()
+        )
+        if not has_text and all(holds_numbers(data[v]) for v in in_data):
             return outcome
-        values = {v: columns.covariate(data[v].reset_index(drop=True), self._notes) for v in own}
-        unseen = np.all([column.isna() for column in values.values()], axis=0)
-        column = self._computed(outcome, values | others, unseen)
-        self._found[name] = self._in_data(data.assign(**{name: column}), name, self._layout)
-        self.columns[name] = [name, *own]
+        values = {
+            v: columns.covariate(data[v].reset_index(drop=True), self._notes) for v in in_data
+        }
+        unobserved = np.all([column.isna() for column in values.values()], axis=0)
+        column = self._computed(outcome, values | from_scope, unobserved)
+        self._records[name] = self._in_data(data.assign(**{name: column}), name, self._layout)
+        self.columns[name] = [name, *in_data]
         return self._translator.variable(name)
 
-    def _computed(self, outcome: Expression, values: dict[str, Any], unseen: Mask) -> Floats:
+    def _computed(self, outcome: Expression, values: dict[str, Any], unobserved: Mask) -> Floats:
         """The outcome in each row, and infinity where its arithmetic fails.
 
         Where nothing was observed there is no outcome, as in a long table that lacks the row,
         unless the expression itself asks what is missing.
         """
-        asks = bool(syntax.asked_about(outcome.tree))
-        rows = np.flatnonzero(~unseen | asks)
-        values = {name: take(value, rows, len(unseen)) for name, value in values.items()}
-        found = evaluate(outcome, values, self._translator, self._notes)
-        found = one_column(found, outcome, len(rows))
-        if found.dtype.kind not in "biuf" and not holds_numbers(found):
+        tests_missing = bool(syntax.asked_about(outcome.tree))
+        rows = np.flatnonzero(~unobserved | tests_missing)
+        values = {name: take(value, rows, len(unobserved)) for name, value in values.items()}
+        column = evaluate(outcome, values, self._translator, self._notes)
+        column = one_column(column, outcome, len(rows))
+        if column.dtype.kind not in "biuf" and not holds_numbers(column):
             raise FateError(f"The outcome {outcome.label!r} must give a number for each value.")
-        computed = np.full(len(unseen), np.nan)
-        computed[rows] = columns.numbers(found, f"The outcome {outcome.label!r}")
-        computed[rows[undefined(found, outcome, values)]] = np.inf
-        if asks and (filled := np.count_nonzero(unseen & ~np.isnan(computed))):
-            self._notes.add(f"{outcome.label} fills in {count(filled, 'missing value')}.")
+        computed = np.full(len(unobserved), np.nan)
+        computed[rows] = columns.numbers(column, f"The outcome {outcome.label!r}")
+        computed[rows[undefined(column, outcome, values)]] = np.inf
+        if tests_missing and (n_filled := np.count_nonzero(unobserved & ~np.isnan(computed))):
+            self._notes.add(f"{outcome.label} fills in {count(n_filled, 'missing value')}.")
         return computed
 
     def _in_data(self, data: pd.DataFrame, name: str, layout: read.Layout) -> tuple[Record, Ints]:
-        own = np.arange(len(self._subjects))
+        rows = np.arange(len(self._subjects))
         if self._subjects.owner is not None:
-            return read.long_table(data, name, layout, self._notes), own
-        return read.column(data[name], name, layout, self._notes), own
+            return read.long_table(data, name, layout, self._notes), rows
+        return read.column(data[name], name, layout, self._notes), rows
 
     def _is_constant(self, name: str) -> bool:
-        known = name in self._subjects.data.columns or wide.stem_columns(
+        in_data = name in self._subjects.data.columns or wide.stem_columns(
             self._translator.columns, name
         )
-        return not known and isinstance(self._translator.scope.get(name), int | float | np.number)
+        return not in_data and isinstance(self._translator.scope.get(name), int | float | np.number)
 
     def _curve_variables(self, outcome: Expression) -> dict[str, tuple[Record, Ints]]:
         return {
             name: self.find(name)
             for name in outcome.variables
             if name not in self._translator.baselines
-            and (name in self._given or not self._is_constant(name))
+            and (name in self._curves_by_name or not self._is_constant(name))
         }
 
     def grid(self, name: str) -> Any:
@@ -130,32 +142,39 @@ class CurveSource:
 
     def find(self, name: str) -> tuple[Record, Ints]:
         """The variable's record, and each subject's row in it (-1 for none)."""
-        if name not in self._found:
-            self._found[name] = self._read(name)
-        return self._found[name]
+        if name not in self._records:
+            self._records[name] = self._read(name)
+        return self._records[name]
 
     def is_curve(self, name: str) -> bool:
-        return name in self._found and self._found[name][0].axis.kind != "scalar"
+        return name in self._records and self._records[name][0].axis.dimensions > 0
 
     def main(self, expression: Expression, kept: Ints) -> Record:
-        """The variable whose times the expression has."""
-        found = list(self._curve_variables(expression).values())
-        if not found:
+        """The record that gives the expression its times: its first variable that is a curve."""
+        variables = list(self._curve_variables(expression).values())
+        if not variables:
             raise FateError(f"{expression.label!r} is the same for every subject.")
-        record, rows = max(found, key=lambda pair: pair[0].axis.kind != "scalar")
+        record, rows = max(variables, key=lambda pair: pair[0].axis.dimensions > 0)
         return record.take(rows[kept])
 
     def long_table(self, expression: Expression) -> tuple[pd.DataFrame, Visits] | None:
-        """The long table with all its variables, if any, and the subjects' row numbers in it."""
+        """The long table that holds all of the expression's variables, if there is one.
+
+        It comes with the subjects' visits, whose values are their row numbers in that table.
+        """
         subjects, layout = self._subjects, self._layout
-        frames = [subjects.data] * (subjects.owner is not None) + self._tables
+        frames = self._tables if subjects.owner is None else [subjects.data, *self._tables]
         for frame in (frame for frame in frames if ids.held(frame, [layout.time])):
-            if all(
-                self._given.get(name, frame) is frame if name in frame else self._is_constant(name)
+            in_frame = [name for name in expression.variables if name in frame]
+            holds_all = all(
+                self._curves_by_name.get(name, frame) is frame
+                if name in frame
+                else self._is_constant(name)
                 for name in expression.variables
-            ) and (own := [name for name in expression.variables if name in frame]):
-                numbered = frame.assign(**{own[0] + " row": np.arange(len(frame))})
-                rows = read.long_table(numbered, own[0] + " row", layout, Notes())
+            )
+            if in_frame and holds_all:
+                numbered = frame.assign(**{in_frame[0] + " row": np.arange(len(frame))})
+                rows = read.long_table(numbered, in_frame[0] + " row", layout, Notes())
                 if frame is not subjects.data and rows.labels is not None:
                     rows = rows.take(align.positions(subjects, rows.labels, "curves"))
                 return frame, rows
@@ -163,15 +182,15 @@ class CurveSource:
 
     def _read(self, name: str) -> tuple[Record, Ints]:
         data, layout = self._subjects.data, replace(self._layout, grid=self.grid(name))
-        if name in self._given:
+        if name in self._curves_by_name:
             self.columns[name] = [name]
-            given = self._given[name]
-            if isinstance(given, pd.DataFrame) and layout.time not in given.columns:
-                # It may be a slice of `data`.
-                own = wide.stem_columns(given.columns, name, layout.taken)
-                labels = own if len(own) > 1 else given.columns
+            curves = self._curves_by_name[name]
+            if isinstance(curves, pd.DataFrame) and layout.time not in curves.columns:
+                # The table may be a slice of `data`, so record its columns as the outcome's.
+                stem_labels = wide.stem_columns(curves.columns, name, layout.taken)
+                labels = stem_labels if len(stem_labels) > 1 else curves.columns
                 self.columns[name] += [label for label in labels if label not in layout.id]
-            return self._matched(given, name, layout)
+            return self._matched(curves, name, layout)
         if name in data.columns:
             self.columns[name] = [name]
             return self._in_data(data, name, layout)
@@ -186,22 +205,22 @@ class CurveSource:
             if naming.holds(table, name):
                 return self._matched(table, name, layout)
         value: Any = self._translator.scope.get(name)
-        if not self._given and (read.is_fdata(value) or np.ndim(value) > 0):
+        if not self._curves_by_name and (read.is_fdata(value) or np.ndim(value) > 0):
             return self._matched(value, name, layout)
-        if self._given:
+        if self._curves_by_name:
             raise FateError(
                 f"{name!r} is neither in curves nor in data. "
-                f"{suggestion(name, [*self._given, *data.columns])}"
+                f"{suggestion(name, [*self._curves_by_name, *data.columns])}"
             )
         raise FateError(
             f"{no_column(name, data.columns)} If it names curves, pass them as curves=."
         )
 
-    def _matched(self, given: Any, name: str, layout: read.Layout) -> tuple[Record, Ints]:
+    def _matched(self, curves: Any, name: str, layout: read.Layout) -> tuple[Record, Ints]:
         subjects, notes = self._subjects, self._notes
-        record = read.read(given, name, layout, notes)
+        record = read.read(curves, name, layout, notes)
         labels = record.labels
-        if read.is_fdata(given) and labels is not None:
+        if read.is_fdata(curves) and labels is not None:
             labels = align.sample_names(subjects, labels, name, notes)
         if labels is None:
             shape = (
@@ -221,15 +240,15 @@ class CurveSource:
         span: tuple[float, float],
         baselines: Mapping[str, pd.Series] | None = None,
     ) -> Record:
-        """The outcome for the kept subjects at the times in `span`, in an array of our own."""
+        """The outcome for the kept subjects at the times in `span`, in a newly made array."""
         labels = self._subjects.labels[kept]
-        found = self._curve_variables(outcome)
-        records = {name: record.take(rows[kept]) for name, (record, rows) in found.items()}
+        variables = self._curve_variables(outcome)
+        records = {name: record.take(rows[kept]) for name, (record, rows) in variables.items()}
         for name, column in (baselines or {}).items():
             if name in outcome.variables:
                 records[name] = read.column(column.iloc[kept], name, self._layout, self._notes)
         for name, record in records.items():
-            if record.axis.kind != "scalar" and np.isfinite(span).any():
+            if record.axis.dimensions > 0 and np.isfinite(span).any():
                 records[name] = record = record.between(*span)
                 if not record.values.size and np.isfinite(span[0]):
                     raise FateError(
@@ -237,15 +256,19 @@ class CurveSource:
                         "needs a later time: with until=, name the last one before treatment."
                     )
             if not np.isfinite(record.values.sum()):
-                bad = np.isinf(record.values)
-                refuse(record, bad, f"{name!r} is infinite", labels, "Set those to NaN.")
-        main = max(records.values(), key=lambda record: record.axis.kind != "scalar")
-        for name, (_, rows) in found.items():
-            own = rows[rows >= 0]
-            repeats = records[name] is main and span[1] == np.inf  # a baseline may be shared
-            if repeats and (copies := len(own) - np.count_nonzero(np.bincount(own))):
+                infinite = np.isinf(record.values)
+                refuse(record, infinite, f"{name!r} is infinite", labels, "Set those to NaN.")
+        main = max(records.values(), key=lambda record: record.axis.dimensions > 0)
+        for name, (_, rows) in variables.items():
+            matched_rows = rows[rows >= 0]
+            must_be_distinct = (
+                records[name] is main and span[1] == np.inf
+            )  # a baseline may be shared
+            if must_be_distinct and (
+                n_repeats := len(matched_rows) - np.count_nonzero(np.bincount(matched_rows))
+            ):
                 raise FateError(
-                    f"The curves of {name!r} have only part of the key, so {copies:,} subjects "
+                    f"The curves of {name!r} have only part of the key, so {n_repeats:,} subjects "
                     "would repeat another's outcome. Give the curves all the columns of id=."
                 )
         if outcome.is_variable:
@@ -255,18 +278,18 @@ class CurveSource:
         values: dict[str, Any] = {
             name: self._translator.scope.get(name) for name in outcome.variables
         }
-        unseen = np.ones(main.values.shape, dtype=bool)
+        unobserved = np.ones(main.values.shape, dtype=bool)
         for name, record in records.items():
-            if record.axis.kind == "scalar" and main.axis.kind != "scalar":
-                held = np.broadcast_to(main.per_value(record.values[:, 0]), unseen.shape)
+            if record.axis.dimensions == 0 and main.axis.dimensions > 0:
+                cells = np.broadcast_to(main.per_value(record.values[:, 0]), unobserved.shape)
             elif _same_layout(record, main):
-                held = record.values
-                unseen &= np.isnan(held)
+                cells = record.values
+                unobserved &= np.isnan(cells)
             else:
                 raise FateError(f"The curves in {outcome.label!r} are not at the same times.")
             # As one column of values, so that median(Y) is the same in every form.
-            values[name] = pd.Series(held.ravel(), copy=False)
-        computed = self._computed(outcome, values, unseen.ravel()).reshape(unseen.shape)
+            values[name] = pd.Series(cells.ravel(), copy=False)
+        computed = self._computed(outcome, values, unobserved.ravel()).reshape(unobserved.shape)
         refuse(
             main,
             np.isinf(computed),
@@ -278,10 +301,10 @@ class CurveSource:
 
     def has_curve(self, name: str) -> np.ndarray:
         record, rows = self.find(name)
-        seen = np.bincount(
+        n_observed = np.bincount(
             record.visits().subject[~np.isnan(record.visits().values)], minlength=len(record)
         )
-        return np.asarray((rows >= 0) & (seen[rows] > 0))
+        return np.asarray((rows >= 0) & (n_observed[rows] > 0))
 
     def covariate(self, name: str, kept: Ints) -> CurveCovariate:
         """Complete curves for `fpc`."""
@@ -291,20 +314,20 @@ class CurveSource:
         refuse(
             record, np.isinf(record.values), f"{name!r} is infinite", labels, "Set those to NaN."
         )
-        if record.axis.kind == "scalar":
+        if record.axis.dimensions == 0:
             raise FateError(f"fpc() takes curves, and {name!r} is one number a subject.")
         if isinstance(record, Visits):
             record = record.tidied(name, self._notes)
             if len(record.values) == record.n * len(pd.unique(record.time)):
                 record = record.table()
         if isinstance(record, Visits) or np.isnan(record.values).any():
-            partial = (
+            n_incomplete = (
                 len(record) if isinstance(record, Visits) else np.isnan(record.values).any(1).sum()
             )
             record = smooth_subjects(record, None, "gcv", "constant")[0]
             self._notes.add(
-                f"fpc({name}): {count(partial, 'curve')} had gaps or irregular times, so all were "
-                "smoothed (B-splines, GCV) and held level beyond their first and last visits."
+                f"fpc({name}): {count(n_incomplete, 'curve')} had gaps or irregular times, so all "
+                "were smoothed (B-splines, GCV) and held level beyond their first and last visits."
             )
         return CurveCovariate(record.values, spacing(record.grid))
 

@@ -15,8 +15,9 @@ from fate.data.curves import ids, read
 from fate.data.sample import hints
 from fate.formula import tables
 
-# A column that changes within fewer of the subjects than this is a fixed one with some slips.
-_SLIPS = 0.05
+# A rule of thumb. A column that varies within at most this fraction of the subjects who have
+# several values is taken to be constant in time, with a few errors of data entry.
+_MAX_FRACTION_VARYING = 0.05
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Subjects:
     first: Ints | None = None  # long tables: each subject's earliest row
     late: Mask | None = None  # long tables: who missed a first visit that most others share
     parent: Subjects | None = None  # those of `data` as given, if it holds only part of the key
-    parent_rows: Ints | None = None
+    parent_rows: Ints | None = None  # each subject's position in `parent`
 
     @classmethod
     def of(
@@ -43,37 +44,46 @@ class Subjects:
             if time is not None:
                 raise FateError("time= needs id= as well, to tell the long table's subjects apart.")
             return cls(data, index, index, key)
-        own = tuple(ids.held(data, key))
-        if own and own != key and (keys := _whole_keys(curves, key)) is not None:
-            return cls.of(data, own, time, holds_curves, None)._spread(keys, time, holds_curves)
+        key_in_data = tuple(ids.held(data, key))
+        if (
+            key_in_data
+            and key_in_data != key
+            and (full_keys := _full_keys(curves, key)) is not None
+        ):
+            return cls.of(data, key_in_data, time, holds_curves, None)._expand(
+                full_keys, time, holds_curves
+            )
         data = ids.with_columns(data, key, "data")
-        owner, labels = ids.read_ids(data, key)
-        repeated = len(labels) < np.count_nonzero(owner >= 0)
+        subject, labels = ids.read_ids(data, key)
+        repeated = len(labels) < np.count_nonzero(subject >= 0)
         if time is not None and (holds_curves or (repeated and ids.held(data, [time]))):
             data = ids.with_columns(data, [time], "data")
-            times = read.visit_times(data, time, owner)[1]
-            return cls(data, index, labels, key, owner, times, *_first_visits(times, owner))
-        if lacking := np.count_nonzero(owner < 0):
+            times = read.visit_times(data, time, subject)[1]
+            return cls(data, index, labels, key, subject, times, *_first_visits(times, subject))
+        if n_without_id := np.count_nonzero(subject < 0):
             raise FateError(
-                f"{ids.as_argument(key)} is missing in {count(lacking, 'row')} of data. Fill it "
-                "in, or drop those rows."
+                f"{ids.as_argument(key)} is missing in {count(n_without_id, 'row')} of data. Fill "
+                "it in, or drop those rows."
             )
         if repeated:
             raise FateError(
                 f"data has several rows for {', '.join(map(str, key))} "
-                f"{listing(labels[np.bincount(owner) > 1], 3)}. If they are one subject's visits, "
-                "name data's column of times with time=. "
-                + hints.wider_key(key, hints.separating(data, owner, np.arange(len(data)), key))
+                f"{listing(labels[np.bincount(subject) > 1], 3)}. If they are one subject's "
+                "visits, name data's column of times with time=. "
+                + hints.wider_key(key, hints.separating(data, subject, np.arange(len(data)), key))
             )
-        return cls(data, index, labels[owner], key)
+        return cls(data, index, labels[subject], key)
 
-    def _spread(self, keys: pd.DataFrame, time: Any, holds_curves: bool) -> Subjects:
-        """A subject for each of the whole `keys` that begins with one of ours."""
+    def _expand(self, keys: pd.DataFrame, time: Any, holds_curves: bool) -> Subjects:
+        """Split each of these subjects into one for each full key that extends its key.
+
+        For example, `data` has a row a person, and the curves are keyed by person and session.
+        """
         parent = self.labels.get_indexer(keys.set_index(list(self.id)).index)
         pairs = pd.DataFrame({"parent": parent, "key": np.arange(len(keys))})
-        owner = np.arange(len(self)) if self.owner is None else self.owner
-        rows = pd.DataFrame({"parent": owner, "row": np.arange(len(owner))})
-        pairs = rows[owner >= 0].merge(pairs, on="parent").sort_values(["row", "key"])
+        subject = np.arange(len(self)) if self.owner is None else self.owner
+        rows = pd.DataFrame({"parent": subject, "row": np.arange(len(subject))})
+        pairs = rows[subject >= 0].merge(pairs, on="parent").sort_values(["row", "key"])
         if 2 * pairs["parent"].nunique() <= min(len(self), len(keys.groupby(list(self.id)))):
             raise FateError(
                 f"Few or none of the values of {ids.as_argument(self.id)} in data "
@@ -84,41 +94,48 @@ class Subjects:
         data = self.data.iloc[pairs["row"]].reset_index(drop=True)
         for name in keys.columns.drop(list(self.id)):
             data[name] = keys[name].array[pairs["key"].to_numpy()]
-        spread = Subjects.of(data, tuple(keys.columns), time, holds_curves, None)
+        expanded = Subjects.of(data, tuple(keys.columns), time, holds_curves, None)
         parents = pairs["parent"].to_numpy()
-        parents = parents if spread.first is None else parents[spread.first]
-        return replace(spread, parent=self, parent_rows=parents)
+        parents = parents if expanded.first is None else parents[expanded.first]
+        return replace(expanded, parent=self, parent_rows=parents)
 
     def __len__(self) -> int:
         return len(self.labels)
 
     @property
     def without_curves(self) -> list[Any]:
-        """The labels in `data` that no whole key begins with."""
+        """The labels in `data` that match no curve's full key."""
         if self.parent is None or self.parent_rows is None:
             return []
         return list(self.parent.labels.delete(np.unique(self.parent_rows)))
 
     def baseline(self, column: pd.Series) -> tuple[pd.Series, pd.Index]:
-        """A cleaned column of `data` at each subject's first visit, and in whom it varies.
+        """A cleaned column of `data` at each subject's first visit, and those in whom it varies.
 
-        A fixed value may stand in any of the subject's rows. One that changes is missing for a
-        subject who was not at the shared first visit: a later value would follow the treatment.
+        A value that is constant in time may stand in any of the subject's rows. One that changes is
+        missing for a subject who missed the shared first visit, since a later value could follow
+        the treatment.
         """
         column = column.reset_index(drop=True)
         if self.owner is None or self.first is None or self.late is None:
             return column, self.labels[:0]
         codes = pd.factorize(column)[0]
         present = np.flatnonzero((codes >= 0) & (self.owner >= 0))
-        owner = self.owner[present]
-        some = self.first.copy()
-        some[owner] = present
+        subject = self.owner[present]
+        observed_row = self.first.copy()
+        observed_row[subject] = present
         varies = np.zeros(len(self), dtype=bool)
-        varies[owner[codes[present] != codes[some[owner]]]] = True
-        changes = varies | (varies.sum() > _SLIPS * np.count_nonzero(np.bincount(owner) > 1))
-        values = column.iloc[np.where(changes, self.first, some)].reset_index(drop=True)
-        if (unseen := changes & self.late).any():
-            values = (values.astype(float) if values.dtype == bool else values).mask(unseen)
+        varies[subject[codes[present] != codes[observed_row[subject]]]] = True
+        n_with_repeats = np.count_nonzero(np.bincount(subject) > 1)
+        time_varying = varies.sum() > _MAX_FRACTION_VARYING * n_with_repeats
+        needs_first_visit = varies | time_varying
+        values = column.iloc[np.where(needs_first_visit, self.first, observed_row)].reset_index(
+            drop=True
+        )
+        if (missed_baseline := needs_first_visit & self.late).any():
+            values = (values.astype(float) if values.dtype == bool else values).mask(
+                missed_baseline
+            )
         return values, self.labels[varies]
 
     def per_row(self, value: Any) -> Any:
@@ -128,27 +145,27 @@ class Subjects:
         return value.reindex(self.owner).reset_index(drop=True)
 
 
-def _first_visits(times: Floats, owner: Ints) -> tuple[Ints, Mask]:
+def _first_visits(times: Floats, subject: Ints) -> tuple[Ints, Mask]:
     """Each subject's earliest row, and whether it follows a first visit that most of them share."""
     times = np.nan_to_num(times, nan=np.inf)
-    earliest = pd.Series(times).groupby(owner).idxmin()
+    earliest = pd.Series(times).groupby(subject).idxmin()
     first = earliest.to_numpy()[earliest.index >= 0]
-    starts, sizes = np.unique(times[first], return_counts=True)
-    shared = 2 * sizes.max(initial=0) > len(first)
-    return first, times[first] > (starts[sizes.argmax()] if shared else np.inf)
+    starts, counts = np.unique(times[first], return_counts=True)
+    most_share_start = 2 * counts.max(initial=0) > len(first)
+    return first, times[first] > (starts[counts.argmax()] if most_share_start else np.inf)
 
 
-def _whole_keys(curves: Any, key: tuple[Any, ...]) -> pd.DataFrame | None:
-    """The distinct keys of all the curves that carry the whole key, sorted."""
-    found = []
-    for given in curves.values() if isinstance(curves, Mapping) else [curves]:
-        if read.is_fdata(given):
-            names = given.sample_names
+def _full_keys(curves: Any, key: tuple[Any, ...]) -> pd.DataFrame | None:
+    """The distinct keys of all the curves that carry every column of the key, sorted."""
+    key_tables = []
+    for entry in curves.values() if isinstance(curves, Mapping) else [curves]:
+        if read.is_fdata(entry):
+            names = entry.sample_names
             if all(isinstance(name, tuple) and len(name) == len(key) for name in names):
-                found.append(pd.MultiIndex.from_tuples(names, names=key).to_frame(index=False))
-        elif isinstance(given, pd.Series) or tables.is_table(given):
-            frame = pd.DataFrame(tables.to_pandas(given))
+                key_tables.append(pd.MultiIndex.from_tuples(names, names=key).to_frame(index=False))
+        elif isinstance(entry, pd.Series) or tables.is_table(entry):
+            frame = pd.DataFrame(tables.to_pandas(entry))
             if len(ids.held(frame, key)) == len(key):
                 labels = ids.read_ids(ids.with_columns(frame, key, "curves"), key)[1]
-                found.append(labels.to_frame(index=False))
-    return ids.read_ids(pd.concat(found), key)[1].to_frame(index=False) if found else None
+                key_tables.append(labels.to_frame(index=False))
+    return ids.read_ids(pd.concat(key_tables), key)[1].to_frame(index=False) if key_tables else None
