@@ -31,7 +31,7 @@ def affine(joint: JointEstimates, factor: float, offset: float, words: str) -> J
     curves = [
         replace(
             curve.transformed(lambda x: x * factor + offset, linear=True),
-            link=curve.link.then(factor, offset),
+            link=curve.link.affine(factor, offset),
         )
         for curve in joint.curves
     ]

@@ -23,7 +23,7 @@ from fate.inference import bands, hypotheses
 from fate.inference.bands import Band, HalfWidths, Side
 from fate.inference.hypotheses import Method
 from fate.inference.linear import independent_units
-from fate.inference.process import Differences, GaussianProcess
+from fate.inference.process import GaussianProcess, PairwiseDifferences
 
 INTERVALS = 4  # of the fast and fair band
 
@@ -85,10 +85,10 @@ class JointEstimates:
             r + np.inf if side == open_ else r
             for r, open_ in zip(reach, ("less", "greater"), strict=True)
         )
-        return np.column_stack([self._each("moved", -below), self._each("moved", above)])
+        return np.column_stack([self._each("limit", -below), self._each("limit", above)])
 
     def intervals(self, alpha: float, side: Side = "two-sided") -> Floats:
-        return self._limits(bands.pointwise(self.process, alpha * bands.tails(side)), side)
+        return self._limits(bands.pointwise(self.process, alpha * bands.alpha_multiple(side)), side)
 
     def band(
         self, alpha: float, method: Band, intervals: int = INTERVALS, side: Side = "two-sided"
@@ -99,7 +99,7 @@ class JointEstimates:
         return self._limits(self._bands[key], side)
 
     def _half_widths(self, alpha: float, method: Band, intervals: int, side: Side) -> HalfWidths:
-        both = alpha * bands.tails(side)
+        both = alpha * bands.alpha_multiple(side)
         if method == "gp-quantile":
             return bands.gp_quantile(self.process, both)
         if method != "fast-fair":
@@ -118,7 +118,7 @@ class JointEstimates:
         else:
             at = labels.null_values(null, self.curves, self.index)
         found = self._each("distance", at)
-        found[~self.process.random & (np.abs(found) <= 1e-12 * np.abs(self.values))] = 0
+        found[~self.process.has_variance & (np.abs(found) <= 1e-12 * np.abs(self.values))] = 0
         return found
 
     @property
@@ -178,7 +178,9 @@ class JointEstimates:
             curves.append(replace(curve.without_influence(), key={"pair": len(curves)}))
         left, right, se, df, skew = map(np.concatenate, zip(*columns, strict=True))
         differences = self.derived(curves)
-        differences.process = Differences(self.process, left, right, se=se, df=df, skew=skew)
+        differences.process = PairwiseDifferences(
+            self.process, left, right, se=se, df=df, skew=skew
+        )
         return differences.test(method)
 
     def tidy(self, alpha: float = 0.05, band: Band = "sup-t") -> pd.DataFrame:

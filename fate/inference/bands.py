@@ -1,4 +1,4 @@
-"""Confidence bands, as how far they reach below and above the estimate."""
+"""Confidence bands, as their half-widths below and above the estimate."""
 
 from __future__ import annotations
 
@@ -28,44 +28,54 @@ def pointwise(process: GaussianProcess, alpha: float) -> HalfWidths:
     return _half_widths(process, to_t(-special.ndtri(alpha / 2), process.df))
 
 
-def tails(side: Side) -> int:
-    """A one-sided limit at alpha is the two-sided one at twice that."""
+def alpha_multiple(side: Side) -> int:
+    """2 for one side, since a one-sided limit at level alpha is a two-sided one at 2 alpha."""
     check_choice("alternative", side, Side)
     return 1 if side == "two-sided" else 2
 
 
-def _most(process: GaussianProcess, single: float, side: Side) -> float:
-    """A bound on the chance at any time, from that at one: Šidák's, or one-sided Bonferroni's."""
-    times = np.count_nonzero(process.random)
-    return float(1 - (1 - single) ** times if side == "two-sided" else min(single * times, 1))
+def _familywise_bound(process: GaussianProcess, pointwise_p: float, side: Side) -> float:
+    """An upper bound on the probability of an exceedance at any time, from that at one time.
+
+    It is Šidák's bound for two sides, and Bonferroni's for one.
+    """
+    times = np.count_nonzero(process.has_variance)
+    if side == "two-sided":
+        return float(1 - (1 - pointwise_p) ** times)
+    return float(min(pointwise_p * times, 1))
 
 
 def sup_critical_value(
     process: GaussianProcess, alpha: float, multiplier: bool = False, side: Side = "two-sided"
 ) -> float:
     """The Gaussian critical value c, such that `sup_pvalue(z) < alpha` exactly when z > c."""
-    low, times = -special.ndtri(alpha * tails(side) / 2), np.count_nonzero(process.random)
+    pointwise_critical = -special.ndtri(alpha * alpha_multiple(side) / 2)
+    times = np.count_nonzero(process.has_variance)
     if times <= 1:
-        return float(low)
-    allowed = int(np.ceil(alpha * (process.draws + 1))) - 2  # how many draws may exceed c
-    if allowed < 0:
+        return float(pointwise_critical)
+    exceedances = int(np.ceil(alpha * (process.draws + 1))) - 2  # how many draws may exceed c
+    if exceedances < 0:
         raise FateError(
             f"{process.draws:,} draws are too few for alpha={alpha:g}. Fit again with "
             f"draws={int(100 / alpha):_}."
         )
-    # One time and `_most` bound the truth, so simulation error stops at them.
-    each = -np.expm1(np.log1p(-alpha) / times) / 2 if side == "two-sided" else alpha / times
+    # The true c lies between the pointwise value and Šidák's (for one side, Bonferroni's), so the
+    # simulated one is clipped to those.
+    tail = -np.expm1(np.log1p(-alpha) / times) / 2 if side == "two-sided" else alpha / times
     maxima = process.maxima(multiplier, signed=side != "two-sided")
-    return float(np.clip(maxima[-1 - allowed], low, -special.ndtri(each)))
+    return float(np.clip(maxima[-1 - exceedances], pointwise_critical, -special.ndtri(tail)))
 
 
-def sup_pvalue(process: GaussianProcess, largest: float, side: Side) -> float:
-    single = 2 * special.ndtr(-largest) / tails(side)
-    if np.count_nonzero(process.random) <= 1:
-        return max(float(single), np.finfo(float).tiny)
-    beyond = process.draws - np.searchsorted(process.maxima(signed=side != "two-sided"), largest)
-    simulated = np.clip((1 + beyond) / (1 + process.draws), single, _most(process, single, side))
-    return max(float(simulated), 1 / (1 + process.draws))
+def sup_pvalue(process: GaussianProcess, largest_z: float, side: Side) -> float:
+    """`(1 + exceedances) / (1 + draws)`, clipped to the same bounds as the critical value."""
+    pointwise_p = 2 * special.ndtr(-largest_z) / alpha_multiple(side)
+    if np.count_nonzero(process.has_variance) <= 1:
+        return max(float(pointwise_p), np.finfo(float).tiny)
+    maxima = process.maxima(signed=side != "two-sided")
+    exceedances = process.draws - np.searchsorted(maxima, largest_z)
+    simulated = (1 + exceedances) / (1 + process.draws)
+    clipped = np.clip(simulated, pointwise_p, _familywise_bound(process, pointwise_p, side))
+    return max(float(clipped), 1 / (1 + process.draws))
 
 
 def sup_t(process: GaussianProcess, alpha: float, multiplier: bool, side: Side) -> HalfWidths:
@@ -91,20 +101,22 @@ def gp_quantile(process: GaussianProcess, alpha: float) -> HalfWidths:
 def fast_fair(
     process: GaussianProcess, alpha: float, intervals: int, times: Floats, runs: Sequence[slice]
 ) -> HalfWidths:
-    """Each run of times that are neighbours on one curve spends its share of alpha."""
-    distance = process.distances
-    runs = [run for run in runs if process.random[run].any()]
+    """Liebl and Reimherr's band. The runs of consecutive times on a curve share alpha equally."""
+    distances = process.neighbour_distances
+    runs = [run for run in runs if process.has_variance[run].any()]
     critical = np.zeros(len(times))
     for run in runs:
-        share = alpha / len(runs)
-        at = run.start + np.flatnonzero(process.random[run])
+        run_alpha = alpha / len(runs)
+        at = run.start + np.flatnonzero(process.has_variance[run])
         if len(at) == 1:
-            critical[at] = -special.stdtrit(process.df[at], share / 2)
+            critical[at] = -special.stdtrit(process.df[at], run_alpha / 2)
             continue
-        # Across an exact time the correlation is not known, so take the largest distance.
-        steps = np.where(np.diff(at) == 1, distance[at[:-1]], 2.0)
-        unit = (times[at] - times[at[0]]) / (times[at[-1]] - times[at[0]])
+        # The correlation across a time with no variance is not known, so take the worst case: a
+        # correlation of -1, which is a distance of 2.
+        steps = np.where(np.diff(at) == 1, distances[at[:-1]], 2.0)
+        scaled_times = (times[at] - times[at[0]]) / (times[at[-1]] - times[at[0]])
+        roughness = steps / np.diff(scaled_times)
         critical[at] = fair_critical_values(
-            unit, steps / np.diff(unit), process.df[at], share, intervals
+            scaled_times, roughness, process.df[at], run_alpha, intervals
         )
     return _half_widths(process, critical)

@@ -12,8 +12,8 @@ from scipy.optimize import brentq
 
 from fate._arrays import Floats
 
-_NODES = 64  # at least this many integration steps an interval
-_GAUSSIAN = 1e8  # degrees of freedom at which the t form is the Gaussian one
+_INTEGRATION_STEPS = 64  # at least this many in each interval; a rule of thumb
+_GAUSSIAN_DF = 1e8  # degrees of freedom at which the t formulas give the Gaussian values
 
 
 def fair_critical_values(
@@ -25,44 +25,54 @@ def fair_critical_values(
     spends `alpha / (2 intervals)` on up-crossings. That holds for the t process with the median
     degrees of freedom. Each time then takes the quantile with the same tail in its own t law.
     """
-    edges, df = np.linspace(0, 1, intervals + 1), np.minimum(df, _GAUSSIAN)
-    typical, knots = float(np.median(df)), list[float]()
+    edges, df = np.linspace(0, 1, intervals + 1), np.minimum(df, _GAUSSIAN_DF)
+    median_df = float(np.median(df))
+    u_at_edges: list[float] = []
     for j, (left, right) in enumerate(pairwise(edges)):
         inside = times[(times > left) & (times < right)]
-        cuts = np.union1d(np.linspace(left, right, _NODES + 1), inside)
-        tau = roughness[np.searchsorted(times, cuts[:-1], side="right") - 1]
-        # The first and the even intervals (counting from one) are entered from the left.
-        spent = partial(
-            _spent, knots[-1] if j else None, cuts, np.maximum(tau, 1e-9), typical,
-            j > 0 and j % 2 == 0,
-        )  # fmt: skip
-        end = _solve(spent, alpha / (2 * intervals))
-        knots += [end] if j else [end, end]
-    tails = special.stdtr(typical, -np.interp(times, edges, knots))
+        nodes = np.union1d(np.linspace(left, right, _INTEGRATION_STEPS + 1), inside)
+        tau = np.maximum(roughness[np.searchsorted(times, nodes[:-1], side="right") - 1], 1e-9)
+        # Crossings are counted from left to right on the first interval and on the second, fourth
+        # and so on, and from right to left on the others.
+        backwards = j > 0 and j % 2 == 0
+        start = u_at_edges[-1] if j else None
+        error_rate = partial(_error_rate, start, nodes, tau, median_df, backwards)
+        end = _solve_for_end(error_rate, alpha / (2 * intervals))
+        u_at_edges += [end] if j else [end, end]
+    tails = special.stdtr(median_df, -np.interp(times, edges, u_at_edges))
     return np.asarray(-special.stdtrit(df, tails))
 
 
-def _solve(spent: Callable[[float], float], share: float) -> float:
+def _solve_for_end(error_rate: Callable[[float], float], target: float) -> float:
+    """The value of u at an interval's right end that gives the target error rate."""
     high = 8.0
-    while spent(high) > share and high < 1e8:
+    while error_rate(high) > target and high < 1e8:
         high *= 4
-    return high if spent(high) > share else brentq(lambda end: spent(end) - share, 0, high)
+    if error_rate(high) > target:
+        return high
+    return float(brentq(lambda end: error_rate(end) - target, 0, high))
 
 
-def _spent(
-    start: float | None, cuts: Floats, tau: Floats, df: float, backwards: bool, end: float
+def _error_rate(
+    start: float | None, nodes: Floats, tau: Floats, df: float, backwards: bool, end: float
 ) -> float:
-    """The error rate of the line from `start` to `end`, or of a level one."""
+    """The probability of entering an interval above u, plus the expected up-crossings within it.
+
+    u is the line from `start` to `end`, or is constant if `start` is None.
+    """
     start = end if start is None else start
-    slope = (end - start) / (cuts[-1] - cuts[0])
-    u = start + slope * ((cuts[1:] + cuts[:-1]) / 2 - cuts[0])
+    slope = (end - start) / (nodes[-1] - nodes[0])
+    u = start + slope * ((nodes[1:] + nodes[:-1]) / 2 - nodes[0])
     rate = _upcrossings(u, -slope if backwards else slope, tau, df)
-    return float(special.stdtr(df, -(end if backwards else start)) + rate @ np.diff(cuts))
+    return float(special.stdtr(df, -(end if backwards else start)) + rate @ np.diff(nodes))
 
 
 def _upcrossings(u: Floats, slope: float, tau: Floats, df: float) -> Floats:
     """The Kac-Rice rate at which a t process crosses the line u upwards."""
-    level = tau / (2 * np.pi) * np.exp(-df / 2 * np.log1p((u**2 + (slope / tau) ** 2) / df))
+    roughness_term = (
+        tau / (2 * np.pi) * np.exp(-df / 2 * np.log1p((u**2 + (slope / tau) ** 2) / df))
+    )
     log_density = -(df + 1) / 2 * np.log1p(u**2 / df) - special.betaln(df / 2, 0.5)
-    faster = special.stdtr(df + 1, -slope / (tau * np.sqrt((df + u**2) / (df + 1))))
-    return np.asarray(level - slope * np.exp(log_density) / np.sqrt(df) * faster)
+    # The probability that the process, where it meets the line, rises faster than the line.
+    outruns_line = special.stdtr(df + 1, -slope / (tau * np.sqrt((df + u**2) / (df + 1))))
+    return np.asarray(roughness_term - slope * np.exp(log_density) / np.sqrt(df) * outruns_line)

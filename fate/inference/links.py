@@ -1,6 +1,7 @@
 """The scale on which an estimate is close to normal: its own, its logarithm's or its logit's.
 
-An estimate always holds its natural values and errors. Its link only bends intervals and tests.
+An estimate always holds its values and standard errors on the natural scale. With a link g, its
+limits are `g⁻¹(g(p) ± g'(p) × half-width)`, and its tests invert those limits.
 """
 
 from __future__ import annotations
@@ -14,7 +15,9 @@ from scipy import special
 from fate._arrays import Floats, Mask, safe_divide
 from fate._errors import FateError
 
-_NEAREST = 0.8  # standard errors from 0 or 1, within which a logit's interval would be all of them
+# Within this many standard errors of 0 or 1, a logit interval would cover nearly all of [0, 1], so
+# Wilson's limit is used instead. A rule of thumb.
+_MIN_SE_FROM_BOUNDARY = 0.8
 
 
 @dataclass(frozen=True)
@@ -27,15 +30,15 @@ class Link:
 
     @property
     def null(self) -> float:
-        """What no effect looks like."""
+        """The value that means no effect: 1 for a ratio, and otherwise 0."""
         return self.offset + self.factor if self.kind == "log" else 0
 
     @property
     def is_ratio(self) -> bool:
         return self.kind == "log" and self.offset == 0 and self.factor > 0
 
-    def then(self, factor: float, offset: float) -> Link:
-        """Of `factor × estimate + offset`."""
+    def affine(self, factor: float, offset: float) -> Link:
+        """The link of `factor × estimate + offset`."""
         if self.kind == "identity" or not factor:
             return Link()
         return replace(self, offset=self.offset * factor + offset, factor=self.factor * factor)
@@ -43,29 +46,29 @@ class Link:
     def _p(self, values: Floats) -> Floats:
         return (values - self.offset) / self.factor
 
-    def _inside(self, p: Floats, se: Floats) -> Mask:
-        return np.asarray(np.minimum(p, 1 - p) * abs(self.factor) > _NEAREST * se)
+    def _is_interior(self, p: Floats, se: Floats) -> Mask:
+        return np.asarray(np.minimum(p, 1 - p) * abs(self.factor) > _MIN_SE_FROM_BOUNDARY * se)
 
-    def moved(self, values: Floats, se: Floats, df: Floats, step: Floats) -> Floats:
-        """The limit that a `step` from the estimate reaches, when taken on the link's scale."""
+    def limit(self, values: Floats, se: Floats, df: Floats, half_width: Floats) -> Floats:
+        """The confidence limit for this half-width, which is negative for a lower limit."""
         if self.kind == "identity":
-            return values + step
-        p, step = self._p(values), step / self.factor
+            return values + half_width
+        p, step = self._p(values), half_width / self.factor
         if self.kind == "log":
-            return self.offset + self.factor * p * np.exp(
-                np.where(step > 700 * p, np.inf, step / p)
-            )
-        inside = self._inside(p, se)
-        q = np.where(inside, p, 0.5)
-        bent = special.expit(special.logit(q) + step / (q * (1 - q)))
-        # With hardly an event the error is badly known, so reach at least as far as Wilson would.
-        squared = np.square(safe_divide(step.clip(-1e9, 1e9), se / abs(self.factor)))
-        reach = np.maximum(np.abs(step), squared / (df + 1 + squared))
-        edge = (p.clip(0, 1) + np.copysign(reach, step)).clip(0, 1)
-        return self.offset + self.factor * np.where(inside, bent, edge)
+            log_step = np.where(step > 700 * p, np.inf, step / p)  # exp overflows beyond 700
+            return self.offset + self.factor * p * np.exp(log_step)
+        interior = self._is_interior(p, se)
+        q = np.where(interior, p, 0.5)
+        logit_limit = special.expit(special.logit(q) + step / (q * (1 - q)))
+        # With hardly an event the standard error is badly known, so the half-width is at least
+        # Wilson's for no events: z² / (n + z²), with n = df + 1.
+        z_squared = np.square(safe_divide(step.clip(-1e9, 1e9), se / abs(self.factor)))
+        boundary_step = np.maximum(np.abs(step), z_squared / (df + 1 + z_squared))
+        boundary_limit = (p.clip(0, 1) + np.copysign(boundary_step, step)).clip(0, 1)
+        return self.offset + self.factor * np.where(interior, logit_limit, boundary_limit)
 
     def distance(self, values: Floats, se: Floats, df: Floats, null: Floats) -> Floats:
-        """The step that `moved` would take from the estimate to the null, reversed."""
+        """The half-width whose `limit` is the null, with the sign of `values - null`."""
         if self.kind == "identity":
             return values - null
         p, p0 = self._p(values), self._p(null)
@@ -75,12 +78,15 @@ class Link:
                     f"A ratio is never {null[p0 <= 0][0]:g}. No effect is {self.null:g}."
                 )
             return self.factor * p * np.log(p / p0)
-        inside = self._inside(p, se) & (p0 > 0) & (p0 < 1)
-        q, q0 = np.where(inside, p, 0.5), np.where(inside, p0, 0.5)
-        bent = (special.logit(q) - special.logit(q0)) * q * (1 - q)
-        plain = p.clip(0, 1) - p0
-        wilson = np.sqrt((df + 1) * np.abs(plain) / np.maximum(1 - np.abs(plain), 1e-12))
-        edge = np.copysign(np.minimum(np.abs(plain), wilson * se / abs(self.factor)), plain)
-        return self.factor * np.where(
-            inside, bent, np.where(self._inside(p, se) | (se == 0), plain, edge)
+        interior = self._is_interior(p, se)
+        has_logits = interior & (p0 > 0) & (p0 < 1)
+        q, q0 = np.where(has_logits, p, 0.5), np.where(has_logits, p0, 0.5)
+        logit_distance = (special.logit(q) - special.logit(q0)) * q * (1 - q)
+        difference = p.clip(0, 1) - p0
+        size = np.abs(difference)
+        wilson_z = np.sqrt((df + 1) * size / np.maximum(1 - size, 1e-12))
+        boundary_distance = np.copysign(
+            np.minimum(size, wilson_z * se / abs(self.factor)), difference
         )
+        natural_distance = np.where(interior | (se == 0), difference, boundary_distance)
+        return self.factor * np.where(has_logits, logit_distance, natural_distance)

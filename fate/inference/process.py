@@ -19,17 +19,21 @@ from fate._arrays import (
     sum_of_squares,
 )
 
-_MOST_FOR_GRAM = 4000  # times; beyond this, no T × T matrix is formed for a simulation
-_FEW_FOR_GRAM = 2000  # beyond this, only if it is small beside the influence curves
+# With more times than this, a simulation forms no T × T matrix and uses the multiplier bootstrap.
+_MAX_TIMES_FOR_CHOLESKY = 4000
+# With more times than this, it forms one only if that is small beside the influence curves.
+_FEW_TIMES_FOR_CHOLESKY = 2000
+_NUGGET = 1e-8  # added to the correlation matrix's diagonal; a rule of thumb
 _GRAM_CELLS = 2**19
 _DRAW_CELLS = 2**20
 
 
 class GaussianProcess:
-    """The error of a mean over n subjects.
+    """The limiting law of an estimate's error, with covariance `Σ_u φ_u(s) φ_u(t) / n²`.
 
-    `curves` holds the independent units' influence, for one curve after another in time. Many
-    subgroups' are large, so a band never copies them into one array.
+    φ_u is the influence curve of independent unit u, and n counts subjects. `curves` holds one
+    units × times array for each stacked curve. With many subgroups they are large, so a band
+    never copies them into one array.
     """
 
     def __init__(
@@ -44,113 +48,142 @@ class GaussianProcess:
         return np.sqrt(np.concatenate([sum_of_squares(curve) for curve in self._curves])) / self.n
 
     @property
-    def random(self) -> Mask:
-        """The other times are known exactly."""
+    def has_variance(self) -> Mask:
+        """The times with a positive standard error. At the others the estimate is exact."""
         return self.se > 0
 
     @cached_property
-    def _inverse(self) -> Floats:
+    def _standardising_factor(self) -> Floats:
+        """`1 / (n se)`, which scales each time's influence values to length one."""
         return safe_divide(1 / self.n, self.se)
 
-    def units(self, rows: slice = slice(None)) -> Floats:
-        """Units × times."""
+    def unit_influence(self, rows: slice = slice(None)) -> Floats:
+        """The influence curves of these independent units, as units × times."""
         parts = [curve[rows] for curve in self._curves]
         return np.hstack(parts, dtype=float) if len(parts) > 1 else np.asarray(parts[0], float)
 
-    def _rows(self, cells: int) -> Iterator[slice]:
+    def _row_blocks(self, cells: int) -> Iterator[slice]:
         return blocks(len(self._curves[0]), len(self.se), cells)
 
     def covariance(self) -> Floats:
         require_memory(2.0 * len(self.se) ** 2, "Take a window() first, or use influence.")
-        whole = len(self._curves) == 1 and self._curves[0].dtype == float
-        rows = [slice(None)] if whole else self._rows(max(_GRAM_CELLS, len(self.se) ** 2))
-        parts = map(self.units, rows)
+        needs_no_copy = len(self._curves) == 1 and self._curves[0].dtype == float
+        rows = (
+            [slice(None)]
+            if needs_no_copy
+            else self._row_blocks(max(_GRAM_CELLS, len(self.se) ** 2))
+        )
+        parts = map(self.unit_influence, rows)
         return np.asarray(reduce(iadd, (part.T @ part for part in parts)) / self.n**2)
 
     @cached_property
-    def distances(self) -> Floats:
+    def neighbour_distances(self) -> Floats:
         """`sqrt(2 - 2 corr)` between each time and the next."""
-        steps = (np.diff(self.units(rows) * self._inverse) for rows in self._rows(CACHE_CELLS))
+        steps = (
+            np.diff(self.unit_influence(rows) * self._standardising_factor)
+            for rows in self._row_blocks(CACHE_CELLS)
+        )
         return np.sqrt(sum(map(sum_of_squares, steps)))
 
     @cached_property
     def _cholesky(self) -> Floats:
-        correlation, inverse = self.covariance(), safe_divide(1, self.se)
-        correlation *= inverse
-        correlation *= inverse[:, None]
+        correlation, inverse_se = self.covariance(), safe_divide(1, self.se)
+        correlation *= inverse_se
+        correlation *= inverse_se[:, None]
         # Smooth curves have a singular correlation. Unlike pivoting, a tiny nugget keeps the
         # factor, and so the band, continuous in the data.
-        correlation[np.diag_indices_from(correlation)] += 1e-8
+        correlation[np.diag_indices_from(correlation)] += _NUGGET
         factor = np.linalg.cholesky(correlation).astype(np.float32)
         factor[np.abs(factor) < 1e-12] = 0  # subnormal numbers are slow to multiply
-        factor[~self.random] = 0
+        factor[~self.has_variance] = 0
         return factor
 
     def simulate(self, multiplier: bool = False) -> Iterator[Floats]:
-        """Blocks (T × some draws) of the process over its standard error; the same each time."""
+        """Draws of the standardised process, in blocks of T × draws. Every call gives the same."""
         rng = np.random.default_rng([self.seed, 2, multiplier])
         units, times = len(self._curves[0]), len(self.se)
-        most = min(units, _MOST_FOR_GRAM, max(_FEW_FOR_GRAM, units // 4))
-        if not multiplier and times <= most:
+        max_times = min(units, _MAX_TIMES_FOR_CHOLESKY, max(_FEW_TIMES_FOR_CHOLESKY, units // 4))
+        if not multiplier and times <= max_times:
             for part in blocks(self.draws, times, max(2**16, 512 * times)):
-                noise = _normals(rng, times, part.stop - part.start)
+                noise = _standard_normals(rng, times, part.stop - part.start)
                 # The factor is triangular, so each band of its rows needs only some columns.
                 for rows in reversed(list(blocks(times, 1, 256))):
                     noise[rows] = self._cholesky[rows, : rows.stop] @ noise[: rows.stop]
                 yield noise
             return
-        curves = [curve if curve.dtype == np.float32 else _single(curve) for curve in self._curves]
-        inverse = safe_divide(
+        # The Gaussian multiplier bootstrap: Σ_u ξ_u φ_u, with independent standard normal ξ.
+        curves = [
+            curve if curve.dtype == np.float32 else _single_precision(curve)
+            for curve in self._curves
+        ]
+        inverse_norms = safe_divide(
             1, np.sqrt(np.concatenate([sum_of_squares(curve) for curve in curves]))
         )
         for part in blocks(self.draws, max(units, times), _DRAW_CELLS):
-            noise = _normals(rng, units, part.stop - part.start)
+            noise = _standard_normals(rng, units, part.stop - part.start)
             drawn = np.vstack([curve.T @ noise for curve in curves])
-            drawn *= inverse[:, None].astype(np.float32)
+            drawn *= inverse_norms[:, None].astype(np.float32)
             yield drawn
 
     def maxima(self, multiplier: bool = False, *, signed: bool = False) -> Floats:
         """The largest standardised deviation of each draw, or the highest if `signed`; sorted."""
         if (key := (multiplier, signed)) not in self._maxima:
             draws = self.simulate(multiplier)
-            sizes = (block[self.random] if signed else np.abs(block, out=block) for block in draws)
-            found = np.concatenate([block.max(axis=0) for block in sizes])
-            self._maxima[key] = np.sort(found).astype(float)
+            sizes = (
+                block[self.has_variance] if signed else np.abs(block, out=block) for block in draws
+            )
+            maxima = np.concatenate([block.max(axis=0) for block in sizes])
+            self._maxima[key] = np.sort(maxima).astype(float)
         return self._maxima[key]
 
 
-class Differences(GaussianProcess):
-    """The errors at the `left` times of a process less those at the `right` ones.
+class PairwiseDifferences(GaussianProcess):
+    """The errors of a parent process at its `first` times, less those at its `second` times.
 
-    Twenty groups make 190 pairs, so their draws are differences of the groups' own.
+    Twenty groups make 190 pairs, so the pairs are not simulated anew: their draws are differences
+    of the groups' draws.
     """
 
     def __init__(
-        self, of: GaussianProcess, left: Ints, right: Ints, *, se: Floats, df: Floats, skew: Floats
+        self,
+        parent: GaussianProcess,
+        first: Ints,
+        second: Ints,
+        *,
+        se: Floats,
+        df: Floats,
+        skew: Floats,
     ) -> None:
-        super().__init__([], n=of.n, df=df, skew=skew, draws=of.draws, seed=of.seed)
-        self._of, self._left, self._right, self.se = of, left, right, se
+        super().__init__([], n=parent.n, df=df, skew=skew, draws=parent.draws, seed=parent.seed)
+        self._parent, self._first, self._second, self.se = parent, first, second, se
 
-    def units(self, rows: slice = slice(None)) -> Floats:
-        units = self._of.units(rows)
+    def unit_influence(self, rows: slice = slice(None)) -> Floats:
+        units = self._parent.unit_influence(rows)
         require_memory(4.0 * len(units) * len(self.se), "Use the 'sup' test, or fewer groups.")
-        return units[:, self._left] - units[:, self._right]
+        return units[:, self._first] - units[:, self._second]
 
     def simulate(self, multiplier: bool = False) -> Iterator[Floats]:
-        a, b = (safe_divide(self._of.se[t], self.se)[:, None] for t in (self._left, self._right))
-        a, b = a.astype(np.float32), b.astype(np.float32)
-        for block in self._of.simulate(multiplier):
+        first_scale, second_scale = (
+            safe_divide(self._parent.se[times], self.se)[:, None].astype(np.float32)
+            for times in (self._first, self._second)
+        )
+        for block in self._parent.simulate(multiplier):
             for part in blocks(block.shape[1], len(self.se), _DRAW_CELLS):
-                yield block[self._left, part] * a - block[self._right, part] * b
+                yield (
+                    block[self._first, part] * first_scale
+                    - block[self._second, part] * second_scale
+                )
 
 
-def _single(curve: Floats) -> Floats:
+def _single_precision(curve: Floats) -> Floats:
     """In single precision, each time scaled to length one so that nothing overflows."""
-    inverse = safe_divide(1, np.sqrt(sum_of_squares(curve)))
-    return np.multiply(curve, inverse, out=np.empty(curve.shape, np.float32), casting="same_kind")
+    inverse_norms = safe_divide(1, np.sqrt(sum_of_squares(curve)))
+    return np.multiply(
+        curve, inverse_norms, out=np.empty(curve.shape, np.float32), casting="same_kind"
+    )
 
 
-def _normals(rng: np.random.Generator, rows: int, columns: int) -> Floats:
+def _standard_normals(rng: np.random.Generator, rows: int, columns: int) -> Floats:
     """Box and Muller's transform, which numpy vectorises: three times as fast as its ziggurat."""
     half = (rows * columns + 1) // 2
     noise = rng.random((2, half), dtype=np.float32)

@@ -72,8 +72,8 @@ def summarise(joint: JointEstimates, alpha: float, band: Band, at: Any) -> Summa
 
 def header(joint: JointEstimates) -> tuple[dict[str, str], dict[str, str]]:
     curves, context, df = joint.curves, joint.context, {}
-    if not context.no_variance and joint.process.random.any():
-        df["Df"] = df_text(joint.process.df[joint.process.random])
+    if not context.no_variance and joint.process.has_variance.any():
+        df["Df"] = df_text(joint.process.df[joint.process.has_variance])
     return _method(curves, context.method), _grid(curves, context.data) | df
 
 
@@ -201,7 +201,11 @@ def _doubts(joint: JointEstimates, band: Band) -> list[str]:
         )
     elif band != "sup-t":
         notes.append(f"The band is the {band} one; the global test goes with the sup-t band.")
-    if band == "fast-fair" and len(process.se) > 1 and np.median(process.distances) > _ROUGH:
+    if (
+        band == "fast-fair"
+        and len(process.se) > 1
+        and np.median(process.neighbour_distances) > _ROUGH
+    ):
         notes.append(
             "The fast and fair band assumes smooth curves. These are rough, so it is wider than "
             "it need be; the sup-t band is not."
@@ -213,12 +217,15 @@ def _doubts(joint: JointEstimates, band: Band) -> list[str]:
             "Where events are very few, or nearly all have one, the adjusted share can fall just "
             "outside 0 to 1, as it does here. Its intervals stay inside."
         )
-    return notes + (_small_sample_notes(joint) if process.random.any() else [])
+    return notes + (_small_sample_notes(joint) if process.has_variance.any() else [])
 
 
 def _small_sample_notes(joint: JointEstimates) -> list[str]:
     process, notes = joint.process, []
-    df, skew = process.df[process.random], np.median(np.abs(process.skew[process.random]))
+    df, skew = (
+        process.df[process.has_variance],
+        np.median(np.abs(process.skew[process.has_variance])),
+    )
     if np.median(df) < _FEW_DF or skew > _SKEWED:
         notes.append(
             f"A few subjects or clusters carry the estimate (degrees of freedom: {df_text(df)}; "

@@ -106,7 +106,7 @@ class StepCurve(Curve):
             return name, mean
         length = self.times[-1] - self.origin
         area = mean.transformed(lambda x: x * length)
-        return "RMST", replace(area, link=self.link.then(length, 0))
+        return "RMST", replace(area, link=self.link.affine(length, 0))
 
     def cumulative(self) -> Curve:
         at = np.searchsorted(self.knots, self.times, side="right") - 1
