@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fate._arrays import Mask
 from fate._errors import FateError, count
 from fate.estimates import labels
 from fate.estimates.context import same_subjects
@@ -23,7 +24,8 @@ _OPERATIONS: dict[str, tuple[Callable[[Any, Any], Any], str]] = {
     "×": (operator.mul, "Product"),
     "/": (operator.truediv, "Quotient"),
 }
-_CLEAR = 2  # standard errors by which a denominator should differ from zero
+# A denominator should be at least this many standard errors from zero. A rule of thumb.
+_DENOMINATOR_MIN_Z = 2
 
 
 def affine(joint: JointEstimates, factor: float, offset: float, words: str) -> JointEstimates:
@@ -35,10 +37,10 @@ def affine(joint: JointEstimates, factor: float, offset: float, words: str) -> J
         )
         for curve in joint.curves
     ]
-    return joint.derived(curves, _named(joint, words))
+    return joint.derived(curves, _quantity_text(joint, words))
 
 
-def _named(joint: JointEstimates, words: str) -> str:
+def _quantity_text(joint: JointEstimates, words: str) -> str:
     quantity = joint.context.quantity
     return words.format(f"({quantity})" if set(quantity) & set(",+×/-") else quantity)
 
@@ -54,10 +56,11 @@ def exp(joint: JointEstimates) -> JointEstimates:
 
 def log(joint: JointEstimates) -> JointEstimates:
     for curve in joint.curves:
-        if (low := curve.values <= 0).any():
+        if (curve.values <= 0).any():
+            first = np.argmax(curve.values <= 0)
             raise FateError(
-                f"log() needs a positive estimate, and it is {curve.values[low][0]:.3g} at "
-                f"{curve.called(curve.texts[low.argmax()])}. Take a window() first, or for the "
+                f"log() needs a positive estimate, and it is {curve.values[first]:.3g} at "
+                f"{curve.called(curve.texts[first])}. Take a window() first, or for the "
                 "ratio of two arms use ratio()."
             )
     return joint.derived(list(map(_log, joint.curves)), f"log({joint.context.quantity})")
@@ -75,15 +78,17 @@ def _log(curve: Curve) -> Curve:
 
 
 def reciprocal(joint: JointEstimates) -> JointEstimates:
-    curves, notes = zip(*(_as_denominator(joint, curve) for curve in joint.curves), strict=True)
-    found = [
-        replace(c.transformed(lambda x: x**-1.0), link=Link("log") if c.link.is_ratio else Link())
-        for c in curves
-    ]
-    return JointEstimates(found, joint.context.noting(*(note for own in notes for note in own)))
+    curves, notes = [], []
+    for curve in joint.curves:
+        denominator, denominator_notes = _as_denominator(joint, curve)
+        link = Link("log") if curve.link.is_ratio else Link()
+        curves.append(replace(denominator.transformed(lambda x: x**-1.0), link=link))
+        notes += denominator_notes
+    return JointEstimates(curves, joint.context.noting(*notes))
 
 
 def _as_denominator(joint: JointEstimates, curve: Curve) -> tuple[Curve, list[str]]:
+    """The curve without the times at which it is zero, and notes on dividing by it."""
     notes = []
     if (zero := curve.values == 0).all():
         raise FateError("The denominator is zero.")
@@ -91,78 +96,84 @@ def _as_denominator(joint: JointEstimates, curve: Curve) -> tuple[Curve, list[st
         notes.append(f"Left out {count(zero.sum(), 'time')} at which the denominator is zero.")
     curve = curve.at(~zero)
     if not (joint.context.no_variance or curve.link.is_ratio):
-        near = np.abs(curve.values) < _CLEAR * joint.derived([curve]).process.se
-        if near.any():
+        near_zero = np.abs(curve.values) < _DENOMINATOR_MIN_Z * joint.derived([curve]).process.se
+        if near_zero.any():
+            where = "" if curve.single else f" at {count(near_zero.sum(), 'time')}"
             notes.append(
-                f"The denominator is within {_CLEAR} standard errors of zero"
-                + f" at {count(near.sum(), 'time')}" * (not curve.single)
-                + ". There the quotient could be almost anything, and its interval is not valid."
+                f"The denominator is within {_DENOMINATOR_MIN_Z} standard errors of zero{where}. "
+                "There the quotient could be almost anything, and its interval is not valid."
             )
     return curve, notes
 
 
-def combine(ours: JointEstimates, sign: str, theirs: JointEstimates) -> JointEstimates:
+def combine(left: JointEstimates, sign: str, right: JointEstimates) -> JointEstimates:
     operation, name = _OPERATIONS[sign]
-    rows = same_subjects(ours.context.units, theirs.context.units)
+    rows = same_subjects(left.context.units, right.context.units)
     curves, notes = [], []
-    for key, a, b in labels.matched(ours.curves, theirs.curves):
+    for key, a, b in labels.matched_pairs(left.curves, right.curves):
         if sign == "/":
-            b, doubts = _as_denominator(theirs, b)
-            notes += doubts
+            b, denominator_notes = _as_denominator(right, b)
+            notes += denominator_notes
         curve = replace(a.combined(b, rows, operation, sign), key=key)
         if sign in "×/" and a.link.is_ratio and b.link.is_ratio:
             curve = replace(curve, link=Link("log", factor=operation(a.link.factor, b.link.factor)))
         curves.append(curve)
         if len(curve.times) < max(len(a.times), len(b.times)):
             notes.append(f"The {name.lower()} is at the times that both estimates have.")
-        if a.single and b.single and not a.covers_like(b):
+        if a.single and b.single and not a.same_range_as(b):
             notes.append("The two averages are over different stretches of time.")
-    context = ours.context.beside(theirs.context, name).noting(*notes)
+    context = left.context.merged_with(right.context, name).noting(*notes)
     # A quotient of two means is never zero, so its summary has no use for that test.
-    effect = sign == "-" or ours.context.zero_is_null or curves[0].link.is_ratio
-    return JointEstimates(curves, replace(context, zero_is_null=effect))
+    zero_is_null = sign == "-" or left.context.zero_is_null or curves[0].link.is_ratio
+    return JointEstimates(curves, replace(context, zero_is_null=zero_is_null))
 
 
 def ratio(effect: JointEstimates, arms: list[JointEstimates], *, odds: bool) -> JointEstimates:
     """Each arm's mean over the control's, with the labels of the effect's curves."""
-    curves, notes, like = [], [], iter(effect.curves)
-    for own in zip(*(arm.curves for arm in arms), strict=True):
-        if odds and own[0].link.kind != "logit":
-            raise FateError(f"Odds need a 0/1 outcome, and {own[0].outcome!r} is not one.")
-        for treated in own[1:]:
-            label, kept = next(like), _defined(arms[0], treated, own[0], odds=odds)
+    curves, notes, effect_curves = [], [], iter(effect.curves)
+    for control, *treated_arms in zip(*(arm.curves for arm in arms), strict=True):
+        if odds and control.link.kind != "logit":
+            raise FateError(f"Odds need a 0/1 outcome, and {control.outcome!r} is not one.")
+        for treated in treated_arms:
+            difference = next(effect_curves)
+            kept = _ratio_is_defined(arms[0], treated, control, odds=odds)
             if not kept.all():
                 notes.append(
-                    f"{label.title or label.outcome}: left out {count((~kept).sum(), 'time')} at "
-                    f"which {_UNDEFINED[odds]}."
+                    f"{difference.title or difference.outcome}: left out "
+                    f"{count((~kept).sum(), 'time')} at which {_why_undefined(odds=odds)}."
                 )
-            a, b = (_log_of(curve.at(kept), odds=odds) for curve in (treated, own[0]))
-            found = a.combined(b, slice(None), operator.sub, "-").transformed(
-                AsymptoticallyLinear.exp
+            a, b = (_log_mean_or_odds(curve.at(kept), odds=odds) for curve in (treated, control))
+            log_ratio = a.combined(b, slice(None), operator.sub, "-")
+            curves.append(
+                replace(
+                    log_ratio.transformed(AsymptoticallyLinear.exp),
+                    key=difference.key,
+                    contrast=difference.contrast,
+                    link=Link("log"),
+                )
             )
-            curves.append(replace(found, key=label.key, contrast=label.contrast, link=Link("log")))
-    quantity = "Odds ratio" if odds else "Survival ratio" if curves[0].level else "Ratio of means"
+    quantity = "Odds ratio" if odds else curves[0].ratio_name
     return JointEstimates(curves, replace(effect.context, quantity=quantity).noting(*notes))
 
 
-_UNDEFINED = {
-    False: "an arm's mean is zero or less, or the control's is within two standard errors of zero",
-    True: "an arm's share is 0 or 1, or the control's is within two standard errors of either",
-}
+def _why_undefined(*, odds: bool) -> str:
+    if odds:
+        return "an arm's share is 0 or 1, or the control's is within two standard errors of either"
+    return "an arm's mean is zero or less, or the control's is within two standard errors of zero"
 
 
-def _defined(joint: JointEstimates, treated: Curve, control: Curve, *, odds: bool) -> Any:
+def _ratio_is_defined(joint: JointEstimates, treated: Curve, control: Curve, *, odds: bool) -> Mask:
     se = 0 if joint.context.no_variance else joint.derived([control]).process.se
-    top, bottom = (
+    numerator, denominator = (
         np.minimum(c.values, 1 - c.values) if odds else c.values for c in (treated, control)
     )
-    if not (kept := (top > 0) & (bottom > _CLEAR * se)).any():
+    if not (kept := (numerator > 0) & (denominator > _DENOMINATOR_MIN_Z * se)).any():
         raise FateError(
-            f"{control.outcome!r} has no ratio: at every time {_UNDEFINED[odds]}. "
+            f"{control.outcome!r} has no ratio: at every time {_why_undefined(odds=odds)}. "
             "Use the difference."
         )
-    return kept
+    return np.asarray(kept)
 
 
-def _log_of(curve: Curve, *, odds: bool) -> Curve:
+def _log_mean_or_odds(curve: Curve, *, odds: bool) -> Curve:
     return _log(curve.transformed(lambda p: p / (-p + 1)) if odds else curve)

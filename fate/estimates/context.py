@@ -19,20 +19,22 @@ class Context:
     seed: int
     quantity: str  # such as "Effect" or "Adjusted mean"
     method: dict[str, str]  # the summary header's left column
-    data: dict[str, str]  # and its right one
+    data: dict[str, str]  # the summary header's right column
     covariates: str
     notes: tuple[str, ...]
-    no_variance: str | None = None  # why, if there is no valid one
+    no_variance: str | None = None  # the reason, if the estimate has no valid variance
     zero_is_null: bool = True  # False for a mean, whose plot has no use for a line at zero
 
     def noting(self, *notes: str) -> Context:
         return replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))
 
-    def beside(self, other: Context, quantity: str) -> Context:
-        def merged(ours: dict[str, str], theirs: dict[str, str]) -> dict[str, str]:
+    def merged_with(self, other: Context, quantity: str) -> Context:
+        """The context of a quantity that combines two estimates."""
+
+        def merged(first: dict[str, str], second: dict[str, str]) -> dict[str, str]:
             return {
-                name: text if theirs.get(name, text) == text else f"{text} / {theirs[name]}"
-                for name, text in ours.items()
+                name: text if second.get(name, text) == text else f"{text} / {second[name]}"
+                for name, text in first.items()
             }
 
         return replace(
@@ -45,34 +47,38 @@ class Context:
         )
 
 
-def same_subjects(ours: Units, theirs: Units) -> Ints | slice:
-    """Where each of our subjects stands among theirs. Raises unless they are the same people."""
-    if ours is theirs:
+def same_subjects(first: Units, second: Units) -> Ints | slice:
+    """The row in `second` of each subject of `first`. Raises unless both have the same subjects."""
+    if first is second:
         return slice(None)
     refusal = "Estimates can be combined only if they are on the same subjects, but {}."
-    rows = np.arange(len(ours.labels))
-    if not ours.labels.equals(theirs.labels):
-        comparable = len(ours.labels) == len(theirs.labels) and theirs.labels.is_unique
-        if not comparable or not ours.labels.is_unique or not ours.labels.isin(theirs.labels).all():
+    rows = np.arange(len(first.labels))
+    if not first.labels.equals(second.labels):
+        comparable = len(first.labels) == len(second.labels) and second.labels.is_unique
+        if (
+            not comparable
+            or not first.labels.is_unique
+            or not first.labels.isin(second.labels).all()
+        ):
             raise FateError(
                 refusal.format(
-                    f"these have {len(ours.labels):,} and {len(theirs.labels):,} with other labels"
+                    f"these have {len(first.labels):,} and {len(second.labels):,} with other labels"
                 )
                 + " Fit both on the same rows; for subgroups, use by()."
             )
-        rows = theirs.labels.get_indexer(ours.labels)
-    # Row numbers prove nothing, so the tables themselves must agree.
-    shared = ours.table.columns.intersection(theirs.table.columns)
+        rows = second.labels.get_indexer(first.labels)
+    # Equal labels may be mere row numbers, so the data must agree too, in most shared columns.
+    shared = first.table.columns.intersection(second.table.columns)
     differing = [
         name for name in shared
-        if not ours.table[name].equals(theirs.table[name].iloc[rows].reset_index(drop=True))
+        if not first.table[name].equals(second.table[name].iloc[rows].reset_index(drop=True))
     ]  # fmt: skip
-    if ours.treatment == theirs.treatment and not _same_groups(ours.arm, theirs.arm[rows]):
-        differing = list(shared) or [ours.treatment]
+    if first.treatment == second.treatment and not _same_groups(first.arm, second.arm[rows]):
+        differing = list(shared) or [first.treatment]
     if 2 * len(differing) > len(shared):
         raise FateError(refusal.format(f"their data differ in {listing(differing, 3)}"))
-    alike = type(ours.dependence) is type(theirs.dependence)
-    if not alike or not _same_groups(ours.cluster, theirs.cluster[rows]):
+    same_dependence = type(first.dependence) is type(second.dependence)
+    if not same_dependence or not _same_groups(first.cluster, second.cluster[rows]):
         raise FateError(
             refusal.format("these are clustered differently")
             + " Give both the same cluster=, strata= and serial=."

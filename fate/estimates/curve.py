@@ -5,14 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError
-from fate._numbers import time_texts
+from fate._numbers import decimals_for, time_texts
 from fate.data.curves.support import counts
 from fate.data.sample.align import per_time
 from fate.data.times import rounding
@@ -21,30 +21,46 @@ from fate.inference.distribution import SamplingDistribution
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.links import Link
 
-_FINE = 30  # times: with so many, a line between two is as good as the spline
+# A table may interpolate a smooth curve linearly if it has more times than this. A rule of thumb.
+_FINE_GRID = 30
+_RUNS_NAMED = 4  # a verdict names this many runs on each side of the null, and counts the others
+
+
+@dataclass(frozen=True)
+class Overall:
+    """The one number that a table gives for a whole curve."""
+
+    name: str
+    curve: Curve  # a single value
+    area_text: str = ""  # what it is, in words, if it is an area and so not on the curve's scale
 
 
 @dataclass(frozen=True)
 class Curve:
-    """Values at T times, with what inference needs."""
+    """Values at T times, with what inference needs. A hole is a gap where times were left out."""
 
-    key: dict[str, Any]  # its label on each level that tells the stacked curves apart
+    key: dict[str, Any]  # its label on each index level that tells the stacked curves apart
     outcome: str
     contrast: str  # what is compared with what, in words
     axis: Axis
     times: Floats
-    stretch: Ints  # numbers the runs of times that no hole interrupts
+    stretch: Ints  # T: numbers the runs of times that no hole interrupts
     estimate: AsymptoticallyLinear
     members: Mask  # n: the subjects of its arms and subgroup
     seen: Mask  # n × (T or 1): who is observed
-    single: bool = False  # a number, such as an average, whose time is only a label
+    single: bool = False  # whether it is a scalar, such as an average, whose time is only a label
     subset: str = ""  # its subgroup or term, in words
-    covered: tuple[Any, ...] = ()  # for an integral: the ends of the stretches that went into it
+    covered: tuple[Any, ...] = ()  # for an integral: the ends of the intervals integrated over
     link: Link = field(default_factory=Link)
-    smooth: bool = False  # whether it has values between its times too
+    smooth: bool = False  # whether it is a smooth function, with values between its times too
 
-    level: ClassVar[bool] = False  # whether it is level between its times
-    counted: ClassVar[str] = "n"
+    piecewise_constant: ClassVar[bool] = False  # whether it keeps each value until the next time
+    # How reports word and lay out this kind of curve.
+    ratio_name: ClassVar[str] = "Ratio of means"
+    count_heading: ClassVar[str] = "n"  # over a table's column of `n_observed`
+    count_caption: ClassVar[str] = "Number observed"  # over the same numbers under a plot
+    arms_show_counts: ClassVar[bool] = False  # whether the plot of the arms has them by default
+    overall_may_be_area: ClassVar[bool] = False  # if so, compare() rounds that row separately
 
     @property
     def start(self) -> float:
@@ -65,8 +81,7 @@ class Curve:
 
     @property
     def skew(self) -> Floats:
-        """A logit bends the interval already."""
-        return self.distribution.skew * (self.link.kind != "logit")
+        return self.link.remaining_skew(self.distribution.skew)
 
     @property
     def null_text(self) -> str:
@@ -74,7 +89,7 @@ class Curve:
 
     @property
     def title(self) -> str:
-        """What tells it from the others in its stack."""
+        """The words that tell it from the other curves of its estimate."""
         words = {"outcome": self.outcome, "contrast": self.contrast}
         return ", ".join(words.get(level, self.subset) for level in self.key)
 
@@ -88,13 +103,22 @@ class Curve:
         return self.axis.texts(self.times) or time_texts(self.labels)
 
     @property
-    def extent(self) -> str:
+    def grid_text(self) -> str:
+        """The number and range of its times, for a summary's header."""
         texts = [re.sub(r"\.0+$", "", text) for text in self.texts]
         if len(texts) == 1:
             return "one value" if self.single else f"one time, {texts[0]}"
         return f"{len(texts):,} times, {texts[0]} to {texts[-1]}"
 
-    def values_of(self, null: Any) -> Floats:
+    def grid(self, index: pd.Index) -> Any:
+        """The public `grid` of an estimate with this index, whose curves are of this kind."""
+        return np.array(index.unique("time").sort_values())
+
+    def plot_label(self, quantity: str) -> str:
+        """The label of a plot's vertical axis."""
+        return f"{quantity}: {self.outcome}"
+
+    def null_values(self, null: Any) -> Floats:
         """The user's null curve at these times."""
         return per_time(null, self.axis, self.times, "null=")
 
@@ -104,91 +128,108 @@ class Curve:
 
     @property
     def spacing(self) -> Floats:
+        """The weights of the trapezoid rule."""
         return spacing(self.times, self.stretch)
 
     @property
-    def observed(self) -> Ints:
+    def n_observed(self) -> Ints:
         """How many subjects each time rests on."""
-        return np.broadcast_to(counts(self.seen, self.members * 1, 2)[1], len(self.times))
+        return np.broadcast_to(counts(self.seen, self.members.astype(int), 2)[1], len(self.times))
 
-    def observed_at(self, times: Floats) -> Ints:
-        return self.observed[np.abs(self.times - times[:, None]).argmin(axis=1)]
+    def n_observed_at(self, times: Floats) -> Ints:
+        return self.n_observed[np.abs(self.times - times[:, None]).argmin(axis=1)]
 
-    def reaches(self, times: Floats) -> Mask:
+    def has_time_near(self, times: Floats) -> Mask:
         """Whether the curve has each of these times, or one near it."""
         nearest = np.abs(self.times - times[:, None]).argmin(axis=1)
         return np.asarray(np.abs(self.times[nearest] - times) <= self.spacing[nearest] + 1e-9)
 
-    def standing_for(self, times: Floats) -> tuple[Floats, Floats]:
-        """The positions that a table reads for these times, and the times that it calls them."""
-        between = np.interp(times, self.times, np.arange(len(self.times)))
-        joined = (
-            self.stretch[np.floor(between).astype(int)]
-            == self.stretch[np.ceil(between).astype(int)]
-        )
-        smooth = self.smooth and len(self.times) > _FINE
-        positions = np.asarray(pd.unique(np.where(joined & smooth, between, between.round())))
-        return positions, np.interp(positions, np.arange(len(self.times)), self.times)
+    def table_positions(self, times: Floats) -> tuple[Floats, Floats]:
+        """The positions in the grid that a table reads for these times, and the times it prints.
 
-    def outline(self) -> tuple[Floats, Floats]:
+        A smooth curve on a fine grid is interpolated, at fractional positions. Any other is read
+        at the nearest of its times.
+        """
+        indices = np.arange(len(self.times))
+        exact = np.interp(times, self.times, indices)
+        before, after = np.floor(exact).astype(int), np.ceil(exact).astype(int)
+        fine = self.smooth and len(self.times) > _FINE_GRID
+        interpolated = fine & (self.stretch[before] == self.stretch[after])
+        positions = np.asarray(pd.unique(np.where(interpolated, exact, exact.round())))
+        return positions, np.interp(positions, indices, self.times)
+
+    def line_points(self) -> tuple[Floats, Floats]:
         """The times and values to draw."""
         return self.times, self.values
 
     @property
-    def holes(self) -> bool:
+    def defined_between_times(self) -> bool:
+        return self.smooth or self.piecewise_constant
+
+    @property
+    def has_holes(self) -> bool:
         return bool(self.stretch[0] != self.stretch[-1])
 
     def _seen_at(self, times: Mask | Ints) -> Mask:
         return self.seen[:, times] if self.seen.shape[1] > 1 else self.seen
 
-    def _ends(self, low: float, high: float) -> tuple[Any, ...]:
+    def _interval_ends(self, low: float, high: float) -> tuple[Any, ...]:
+        """The ends of each run of times, cut to the range from `low` to `high`."""
         ends = np.clip([self.times[[run.start, run.stop - 1]] for run in self.runs()], low, high)
         return tuple(self.axis.labels(ends[ends[:, 0] < ends[:, 1]].ravel()))
 
-    def covers_like(self, other: Curve) -> bool:
-        """Whether two integrals are over the same stretches, as far as both go."""
+    def same_range_as(self, other: Curve) -> bool:
+        """Whether two integrals are over the same intervals, up to the earlier of their ends."""
         if self.single or not (self.covered and other.covered):
             return self.covered == other.covered or not self.single
         last = min(self.covered[-1], other.covered[-1])
         return [t for t in self.covered if t < last] == [t for t in other.covered if t < last]
 
     def runs(self) -> Iterator[slice]:
+        """The positions of each run of times between holes."""
         edges = [0, *(np.flatnonzero(np.diff(self.stretch)) + 1), len(self.times)]
         return map(slice, edges[:-1], edges[1:])
 
-    def stretches(self, low: Any, high: Any) -> list[tuple[int, int, int]]:
-        """The first and last position of each run where a band leaves out zero, and its sign."""
-        signs = (np.asarray(low) > self.link.null) * 1 - (np.asarray(high) < self.link.null)
+    def significant_runs(self, low: Any, high: Any) -> list[tuple[int, int, int]]:
+        """The first and last position, and the sign, of each run where a band excludes the null."""
+        above, below = np.asarray(low) > self.link.null, np.asarray(high) < self.link.null
+        signs = above.astype(int) - below.astype(int)
         cuts = np.flatnonzero((np.diff(signs) != 0) | (np.diff(self.stretch) != 0)) + 1
         runs = zip([0, *cuts], [*cuts, len(signs)], strict=True)
-        return [(a, b - 1, int(signs[a])) for a, b in runs if signs[a]]
+        return [(start, stop - 1, int(signs[start])) for start, stop in runs if signs[start]]
 
     def verdict(self, low: Any, high: Any) -> str:
-        """The same in words."""
-        texts, stretches, found = self.texts, self.stretches(low, high), []
-        for sign, side in ((1, f"above {self.null_text}"), (-1, f"below {self.null_text}")):
-            own = [(a, b) for a, b, s in stretches if s == sign]
-            longest = sorted(sorted(own, key=lambda run: -np.ptp(self.times[[*run]]))[:4])
-            if runs := [texts[a] + f" to {texts[b]}" * int(b > a) for a, b in longest]:
-                where = f" at {self.called(', '.join(runs))}"
-                where += f" and {len(own) - 4} briefer" * (len(own) > 4)
-                found.append(side if self.single else side + where)
-        return "; ".join(found) or f"holds {self.null_text}" + " throughout" * (not self.single)
+        """Where a band excludes the null, in words."""
+        significant, findings = self.significant_runs(low, high), []
+        for sign, side in ((1, "above"), (-1, "below")):
+            if runs := [(first, last) for first, last, s in significant if s == sign]:
+                where = "" if self.single else f" at {self._runs_text(runs)}"
+                findings.append(f"{side} {self.null_text}{where}")
+        if findings:
+            return "; ".join(findings)
+        return f"holds {self.null_text}" if self.single else f"holds {self.null_text} throughout"
+
+    def _runs_text(self, runs: list[tuple[int, int]]) -> str:
+        longest = sorted(runs, key=lambda run: -np.ptp(self.times[[*run]]))[:_RUNS_NAMED]
+        texts = self.texts
+        ranges = [texts[a] if a == b else f"{texts[a]} to {texts[b]}" for a, b in sorted(longest)]
+        text, unnamed = self.called(", ".join(ranges)), len(runs) - len(longest)
+        return f"{text} and {unnamed} briefer" if unnamed else text
 
     def span(self, start: Any, stop: Any) -> str:
-        low, high = self.bounds(start, stop)
+        """The range from `start` to `stop`, in words."""
+        low, high = self.time_range(start, stop)
         if names := self.axis.texts(np.unique([low, high])):
             return " to ".join(names)
         ends = self.axis.labels(np.unique([low, high]))
-        decimals = max(0, 3 - int(np.floor(np.log10(high - low or abs(high) / 1e3 or 1))))
-        texts = (
-            time_texts(ends)
-            if ends.dtype.kind in "mM"
-            else [f"{round(end, decimals):.10g}" for end in ends]
-        )
+        if ends.dtype.kind in "mM":
+            texts = time_texts(ends)
+        else:
+            decimals = max(0, decimals_for(high - low or abs(high) / 1e3 or 1, 4))
+            texts = [f"{round(end, decimals):.10g}" for end in ends]
         return f"{self.axis.name} {' to '.join(texts)}"
 
-    def at(self, keep: Mask | Ints) -> Curve:
+    def at(self, keep: Mask | Ints) -> Self:
         """The curve at some of its times. Any that are left out between them become holes."""
         at = np.arange(len(self.times))[keep]
         if np.array_equal(at, np.arange(len(self.times))):
@@ -201,55 +242,61 @@ class Curve:
             seen=self._seen_at(at),
         )
 
-    def bounds(self, start: Any, stop: Any) -> tuple[float, float]:
-        """The user's limits as times, cut to the curve's own."""
+    def time_range(self, start: Any, stop: Any) -> tuple[float, float]:
+        """The user's limits as times, cut to the range that the curve has."""
         first, last = self.start, float(self.times[-1])
         low = first if start is None else float(self.axis.times(start, "start")[0])
         high = last if stop is None else float(self.axis.times(stop, "stop")[0])
-        low, high = map(self._snapped, (low, high))
+        low, high = map(self._snapped_to_grid, (low, high))
         if low > high or low > last or high < first:
-            raise self._empty(start, stop)
+            raise self._no_times_error(start, stop)
         return max(low, first), min(high, last)
 
-    def _snapped(self, time: float) -> float:
+    def _snapped_to_grid(self, time: float) -> float:
         (at,) = rounding.find(np.array([time]), self.times)
         return time if at < 0 else float(self.times[at])
 
-    def _empty(self, start: Any, stop: Any) -> FateError:
+    def _no_times_error(self, start: Any, stop: Any) -> FateError:
         labels = self.texts
         return FateError(
             f"The estimate has no times from {start} to {stop}. They run from {labels[0]} to "
-            f"{labels[-1]}" + (", with holes." if self.holes else ".")
+            f"{labels[-1]}" + (", with holes." if self.has_holes else ".")
         )
 
+    def notes_on_stop(self, stop: Any) -> list[str]:
+        """Notes for a window or an average that the user asked to end at `stop`."""
+        return []
+
     def window(self, start: Any, stop: Any) -> Curve:
-        low, high = self.bounds(start, stop)
+        low, high = self.time_range(start, stop)
         if not (inside := (self.times >= low) & (self.times <= high)).any():
-            raise self._empty(start, stop)
+            raise self._no_times_error(start, stop)
         return self.at(inside)
 
     def average(self, start: Any, stop: Any) -> Curve:
-        """The mean of the line through the values, which needs no grid time at either limit."""
-        low, high = self.bounds(start, stop)
+        """The mean of the linear interpolant between two limits, which need not be grid times."""
+        low, high = self.time_range(start, stop)
+        # Each step of the grid adds its length inside the range, times the interpolant's value at
+        # the middle of that part.
         left, right = self.times[:-1], self.times[1:]
-        a, b = np.clip(low, left, right), np.clip(high, left, right)
-        length = (b - a) * (np.diff(self.stretch) == 0)
-        toward_right = ((a + b) / 2 - left) / (right - left)
+        lower, upper = np.clip(low, left, right), np.clip(high, left, right)
+        length = np.where(np.diff(self.stretch) == 0, upper - lower, 0)
+        toward_right = ((lower + upper) / 2 - left) / (right - left)
         weights = np.append(length * (1 - toward_right), 0) + np.append(0, length * toward_right)
         if not weights.any():  # isolated times only
-            weights = np.isin(self.times, self.window(start, stop).times) * 1.0
+            weights = np.isin(self.times, self.window(start, stop).times).astype(float)
         weights /= weights.sum()
         return replace(
             self,
             times=np.array([(low + high) / 2]),
             stretch=np.zeros(1, dtype=int),
-            estimate=self.weighted(weights),
+            estimate=self.weighted_mean(weights),
             seen=np.asarray(self._seen_at(weights > 0).any(axis=1, keepdims=True)),
             single=True,
-            covered=self.covered if self.single else self._ends(low, high),
+            covered=self.covered if self.single else self._interval_ends(low, high),
         )
 
-    def weighted(self, weights: Floats) -> AsymptoticallyLinear:
+    def weighted_mean(self, weights: Floats) -> AsymptoticallyLinear:
         """The mean of a ratio is geometric, so that a halving and a doubling cancel."""
         if self.link.kind != "log":
             return self.estimate @ weights[:, None]
@@ -267,42 +314,48 @@ class Curve:
     def without_influence(self) -> Curve:
         return self.transformed(lambda x: replace(x, influence=np.empty((0, 0)), bias={}))
 
-    def overall(self) -> tuple[str, Curve]:
-        """The one number that a table gives for the whole curve, and its name."""
-        return "geometric mean" if self.link.kind == "log" else "average", self.average(None, None)
+    @property
+    def has_overall(self) -> bool:
+        """Whether a table has a row for `overall`. A scalar and a running total have none."""
+        return len(self.times) > 1 and not self.covered
+
+    def overall(self) -> Overall:
+        name = "geometric mean" if self.link.kind == "log" else "average"
+        return Overall(name, self.average(None, None))
 
     def transformed(
         self, change: Callable[[AsymptoticallyLinear], AsymptoticallyLinear], linear: bool = False
-    ) -> Curve:
+    ) -> Self:
+        """With `change` applied to its estimate. A `linear` change is defined for any values."""
         return replace(self, estimate=change(self.estimate))
 
     def cumulative(self) -> Curve:
         if len(self.times) == 1:
             raise FateError(f"{self.outcome!r} is a single value, so there is nothing to add up.")
-        steps = np.diff(self.times) * (np.diff(self.stretch) == 0) / 2
+        half_steps = np.where(np.diff(self.stretch) == 0, np.diff(self.times) / 2, 0)
 
         def integral(values: Floats) -> Floats:
             total = np.zeros(values.shape)
             np.add(values[..., 1:], values[..., :-1], out=total[..., 1:])
-            total[..., 1:] *= steps
+            total[..., 1:] *= half_steps
             return np.cumsum(total, axis=-1, out=total)
 
         return replace(
             self,
             estimate=self.estimate.mapped(integral),
             seen=np.logical_or.accumulate(self.seen, axis=1),
-            covered=self._ends(self.times[0], self.times[-1]),
+            covered=self._interval_ends(self.times[0], self.times[-1]),
             link=Link(),
         )
 
     def shared_times(self, other: Curve) -> tuple[Ints, Ints]:
-        """Where the times that both have stand in each."""
+        """The positions of the times that both curves have: in this one, and in the other."""
         a, b = self, other
         if a.single or b.single:
             return np.arange(len(a.times)), np.arange(len(b.times))
         if a.axis.kind != b.axis.kind or type(a.axis) is not type(b.axis):
             raise FateError("Only curves on the same kind of time can be combined.")
-        if not a.covers_like(b):
+        if not a.same_range_as(b):
             raise FateError(
                 "These curves were added up over different stretches of time. Subtract "
                 "first, as in (a - b).cumulative(), or take a common window() first."
@@ -312,55 +365,59 @@ class Curve:
                 f"One estimate counts time by the {a.axis.name} and the other by the "
                 f"{b.axis.name}. Fit both in one unit."
             )
-        theirs = a.axis.times_of(b.axis, b.times, "The other estimate")
-        order = np.argsort(theirs)
-        nearest = rounding.find(a.times, theirs[order])
-        shared, nearest = nearest >= 0, order[nearest]
-        if a.level and b.level and not shared.any():
-            raise FateError("One curve ends before the other's band begins. Merge small groups.")
-        if not (a.level and b.level) and 2 * shared.sum() < min(len(a.times), len(theirs)):
+        other_times = a.axis.times_of(b.axis, b.times, "The other estimate")
+        order = np.argsort(other_times)
+        matches = rounding.find(a.times, other_times[order])
+        shared = matches >= 0
+        self._check_overlap(other, int(shared.sum()))
+        return np.flatnonzero(shared), order[matches[shared]]
+
+    def _check_overlap(self, other: Curve, n_shared: int) -> None:
+        """Refuses to combine two curves that share under half of the shorter one's times."""
+        if 2 * n_shared < min(len(self.times), len(other.times)):
             raise FateError("The two estimates are not at the same times. Fit both with one grid=.")
-        return np.flatnonzero(shared), nearest[shared]
 
     def combined(
         self, other: Curve, rows: Ints | slice, operation: Callable[[Any, Any], Any], sign: str
     ) -> Curve:
-        """At the times that both have; a number is spread over a curve.
+        """`operation(self, other)` at the times that both have. A scalar serves at every time.
 
-        `rows` puts `other`'s subjects in order.
+        `rows` puts `other`'s subjects in this curve's order, and `sign` is the operation's symbol.
         """
-        ours, theirs = self.shared_times(other)
-        a, b = self.at(ours), other.at(theirs)
-        result: AsymptoticallyLinear = operation(a.estimate, b.estimate.reordered(rows))
+        in_self, in_other = self.shared_times(other)
+        a, b = self.at(in_self), other.at(in_other)
+        estimate: AsymptoticallyLinear = operation(a.estimate, b.estimate.reordered(rows))
+        if sign in "+-":
+            estimate = _snapped_to_zero(estimate, a)
 
-        def words(ours: str, theirs: str, form: str = "({}) {} ({})") -> str:
-            return ours if ours == theirs else form.format(ours or "all", sign, theirs or "all")
+        def words(first: str, second: str, form: str = "({}) {} ({})") -> str:
+            return first if first == second else form.format(first or "all", sign, second or "all")
 
-        longer = b if a.single and not b.single else a
-        if longer is b:
-            longer = b.reordered(rows)
+        template = b.reordered(rows) if a.single and not b.single else a
         return replace(
-            longer.transformed(lambda _: _settled(result, a) if sign in "+-" else result),
+            template.transformed(lambda _: estimate),
             outcome=words(a.outcome, b.outcome, "{} {} {}"),
             contrast=words(a.contrast, b.contrast),
             subset=words(a.subset, b.subset),
-            stretch=self.stretch[ours] + other.stretch[theirs],  # a finer grid leaves no holes
+            # Times that only the finer of two grids has are dropped, but make no holes.
+            stretch=self.stretch[in_self] + other.stretch[in_other],
             members=a.members | b.members[rows],
             seen=(a.seen & a.members[:, None]) | (b.seen & b.members[:, None])[rows],
             link=Link(),
         )
 
-    def reordered(self, rows: Ints | slice) -> Curve:
+    def reordered(self, rows: Ints | slice) -> Self:
         return self.transformed(lambda estimate: estimate.reordered(rows), linear=True)
 
 
-def _settled(difference: AsymptoticallyLinear, first: Curve) -> AsymptoticallyLinear:
-    """With zeros for rounding noise, as in an estimate less itself."""
+def _snapped_to_zero(difference: AsymptoticallyLinear, operand: Curve) -> AsymptoticallyLinear:
+    """With exact zeros where only rounding error is left, as in an estimate less itself."""
     values, influence = difference.values, difference.influence
-    rounding = 1e-10 if first.influence.dtype == float else 5e-7
-    noise = rounding * np.abs(first.influence).max(axis=0)
-    exact = (np.abs(influence).max(axis=0) <= noise) & (noise > 0)
-    influence[:, exact] = 0
-    tiny = np.abs(values) <= noise + 1e-12 * np.abs(first.values)
-    values[(exact | ~influence.any(axis=0)) & tiny] = 0
-    return replace(difference, bias={key: rows * ~exact for key, rows in difference.bias.items()})
+    tolerance = 1e-10 if operand.influence.dtype == float else 5e-7  # double or single precision
+    noise = tolerance * np.abs(operand.influence).max(axis=0)
+    cancelled = (np.abs(influence).max(axis=0) <= noise) & (noise > 0)
+    influence[:, cancelled] = 0
+    negligible = np.abs(values) <= noise + 1e-12 * np.abs(operand.values)
+    values[(cancelled | ~influence.any(axis=0)) & negligible] = 0
+    bias = {source: np.where(cancelled, 0, rows) for source, rows in difference.bias.items()}
+    return replace(difference, bias=bias)

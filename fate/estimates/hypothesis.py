@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from fate._numbers import df_words, p_words
+from fate._numbers import df_text, p_statement
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,9 +25,9 @@ class GlobalTest:
     pvalue: float
     method: str
     null: str
-    _least: float = 1e-4
+    _p_resolution: float = 1e-4
     _side: str = "two-sided"
-    _deciding: tuple[float, float] | None = None  # the t value behind the p-value, and its df
+    _deciding_t: tuple[float, float] | None = None  # the t value behind the p-value, and its df
 
     def __format__(self, style: str) -> str:
         """`f"{test:short}"` leaves out the hypothesis."""
@@ -35,14 +35,16 @@ class GlobalTest:
 
     @property
     def _result(self) -> str:
-        p = p_words(self.pvalue, self._least)
-        if not self._deciding:
+        p = p_statement(self.pvalue, self._p_resolution)
+        if not self._deciding_t:
             return f"integrated square = {self.statistic:.4g}, {p}"
-        (t, df), both = self._deciding, self._side == "two-sided"
-        t, name = (abs(t), "|t|") if both else (t, "t")
-        which = "min" if self._side == "less" else "max"
-        which = which if f"{t:.2f}" == f"{self.statistic:.2f}" else "strongest"
-        return f"{which} {name} = {t:.2f} on {df_words(df)} df, {p}"
+        t, df = self._deciding_t
+        t, name = (abs(t), "|t|") if self._side == "two-sided" else (t, "t")
+        if f"{t:.2f}" != f"{self.statistic:.2f}":
+            extreme = "strongest"
+        else:
+            extreme = "min" if self._side == "less" else "max"
+        return f"{extreme} {name} = {t:.2f} on {df_text(df)} df, {p}"
 
     def __repr__(self) -> str:
         return f"Global {self.method} test that {self.null}: {self._result}"

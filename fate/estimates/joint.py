@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from operator import attrgetter, sub
+from operator import sub
 from typing import Any
 
 import numpy as np
@@ -18,17 +18,19 @@ from fate.estimates import labels
 from fate.estimates.context import Context
 from fate.estimates.curve import Curve
 from fate.estimates.hypothesis import GlobalTest
-from fate.estimates.surface import Surface
 from fate.inference import bands, hypotheses
 from fate.inference.bands import Band, HalfWidths, Side
 from fate.inference.hypotheses import Method
 from fate.inference.linear import independent_units
+from fate.inference.links import Link
 from fate.inference.process import GaussianProcess, PairwiseDifferences
 
-INTERVALS = 4  # of the fast and fair band
+INTERVALS = 4  # by default, the fast and fair band shares its error rate among this many
 
 
 class JointEstimates:
+    """Its arrays run over all times of all curves. `slices` has each curve's place in them."""
+
     def __init__(self, curves: Sequence[Curve], context: Context) -> None:
         self.curves, self.context = tuple(curves), context
         edges = np.cumsum([0, *(len(curve.times) for curve in curves)])
@@ -40,24 +42,23 @@ class JointEstimates:
             curves, replace(self.context, quantity=quantity or self.context.quantity)
         )
 
-    def joined(self, field: str) -> Any:
-        """One of the curves' fields, for all their times."""
-        parts = list(map(attrgetter(field), self.curves))
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
-
     @cached_property
     def index(self) -> pd.Index:
         return labels.index(self.curves)
 
     @cached_property
     def values(self) -> Floats:
-        return np.asarray(self.joined("values"))
+        return _end_to_end([curve.values for curve in self.curves])
+
+    @property
+    def times(self) -> Floats:
+        return _end_to_end([curve.times for curve in self.curves])
 
     @property
     def influence(self) -> Floats:
         if self.context.no_variance:
             raise FateError(self.context.no_variance)
-        return np.asarray(self.joined("influence"), dtype=float)
+        return np.asarray(_end_to_end([curve.influence for curve in self.curves]), dtype=float)
 
     @cached_property
     def process(self) -> GaussianProcess:
@@ -66,26 +67,33 @@ class JointEstimates:
         return GaussianProcess(
             independent_units([curve.estimate for curve in self.curves], context.units.dependence),
             n=len(context.units.labels),
-            df=self.joined("distribution.df"),
-            skew=self.joined("skew"),
+            df=_end_to_end([curve.distribution.df for curve in self.curves]),
+            skew=_end_to_end([curve.skew for curve in self.curves]),
             draws=context.draws,
             seed=context.seed,
         )
 
-    def _each(self, method: str, *columns: Floats) -> Floats:
-        """A method of each curve's link, on its own part of the columns."""
-        columns = (self.values, self.process.se, self.process.df, *columns)
-        pairs = zip(self.curves, self.slices, strict=True)
+    def _through_links(
+        self, method: Callable[[Link, Floats, Floats, Floats, Floats], Floats], argument: Floats
+    ) -> Floats:
+        """`Link.limit` or `Link.distance` at all times, each curve's by its link."""
+        se, df = self.process.se, self.process.df
         return np.concatenate(
-            [getattr(c.link, method)(*(x[own] for x in columns)) for c, own in pairs]
+            [
+                method(curve.link, curve.values, se[at], df[at], argument[at])
+                for curve, at in zip(self.curves, self.slices, strict=True)
+            ]
         )
 
-    def _limits(self, reach: HalfWidths, side: Side) -> Floats:
-        below, above = (
-            r + np.inf if side == open_ else r
-            for r, open_ in zip(reach, ("less", "greater"), strict=True)
+    def _limits(self, half_widths: HalfWidths, side: Side) -> Floats:
+        below, above = half_widths
+        if side == "less":
+            below = np.full_like(below, np.inf)
+        elif side == "greater":
+            above = np.full_like(above, np.inf)
+        return np.column_stack(
+            [self._through_links(Link.limit, -below), self._through_links(Link.limit, above)]
         )
-        return np.column_stack([self._each("limit", -below), self._each("limit", above)])
 
     def intervals(self, alpha: float, side: Side = "two-sided") -> Floats:
         return self._limits(bands.pointwise(self.process, alpha * bands.alpha_multiple(side)), side)
@@ -99,87 +107,94 @@ class JointEstimates:
         return self._limits(self._bands[key], side)
 
     def _half_widths(self, alpha: float, method: Band, intervals: int, side: Side) -> HalfWidths:
-        both = alpha * bands.alpha_multiple(side)
+        two_sided_alpha = alpha * bands.alpha_multiple(side)
         if method == "gp-quantile":
-            return bands.gp_quantile(self.process, both)
+            return bands.gp_quantile(self.process, two_sided_alpha)
         if method != "fast-fair":
             return bands.sup_t(self.process, alpha, method == "multiplier", side)
         runs = [
-            slice(own.start + run.start, own.start + run.stop)
-            for own, curve in zip(self.slices, self.curves, strict=True)
+            slice(at.start + run.start, at.start + run.stop)
+            for at, curve in zip(self.slices, self.curves, strict=True)
             for run in curve.runs()
         ]
-        return bands.fast_fair(self.process, both, intervals, self.joined("times"), runs)
+        return bands.fast_fair(self.process, two_sided_alpha, intervals, self.times, runs)
 
-    def departure(self, null: Any = None) -> Floats:
-        """How far the estimate is from a null curve, by default that of no effect."""
+    def distance_from_null(self, null: Any = None) -> Floats:
+        """The numerator of each t value. The default null curve is that of no effect."""
         if null is None:
-            at = np.concatenate([np.full(len(c.times), c.link.null) for c in self.curves])
+            null_values = np.concatenate([np.full(len(c.times), c.link.null) for c in self.curves])
         else:
-            at = labels.null_values(null, self.curves, self.index)
-        found = self._each("distance", at)
-        found[~self.process.has_variance & (np.abs(found) <= 1e-12 * np.abs(self.values))] = 0
-        return found
+            null_values = labels.null_values(null, self.curves, self.index)
+        distance = self._through_links(Link.distance, null_values)
+        # Where there is no variance, a mere rounding error would make t infinite.
+        negligible = np.abs(distance) <= 1e-12 * np.abs(self.values)
+        distance[negligible & ~self.process.has_variance] = 0
+        return distance
 
     @property
     def pvalues(self) -> Floats:
-        return hypotheses.pointwise(self.process, self.departure())
+        return hypotheses.pointwise(self.process, self.distance_from_null())
 
     @cached_property
     def intervalwise_pvalues(self) -> Floats:
-        if any(isinstance(curve, Surface) for curve in self.curves):
+        if any(curve.axis.dimensions == 2 for curve in self.curves):
             raise FateError("Interval-wise tests need times in order. For a surface, use its band.")
         spacings = [curve.spacing for curve in self.curves]
-        # An isolated time has no width, but is tested.
-        spacing = np.concatenate([np.where(own > 0, own, own.mean()) for own in spacings])
-        return hypotheses.intervalwise(self.process, self.departure(), spacing, self.slices)
+        # An isolated time has no trapezoid weight. It gets the mean weight, so that it is tested.
+        spacing = np.concatenate([np.where(w > 0, w, w.mean()) for w in spacings])
+        return hypotheses.intervalwise(
+            self.process, self.distance_from_null(), spacing, self.slices
+        )
 
     def test(
         self, method: Method = "sup", null: Any = None, side: Side = "two-sided"
     ) -> GlobalTest:
         check_choice("method", method, Method)
-        process, difference = self.process, self.departure(null)
+        process, difference = self.process, self.distance_from_null(null)
         if method == "sup":
-            statistic, p, at = hypotheses.sup(process, difference, side)
-            deciding = hypotheses.studentise(process, difference)[at], process.df[at]
+            statistic, p, position = hypotheses.sup(process, difference, side)
+            deciding_t = hypotheses.studentise(process, difference)[position], process.df[position]
         elif side != "two-sided":
             raise FateError("A square has no side. Use 'sup', or average().test(alternative=).")
         else:
-            spacing = labels.l2_weights(self.curves, [process.se[own] for own in self.slices])
-            (statistic, p), deciding = hypotheses.l2(process, difference, spacing), None
+            spacing = labels.l2_weights(self.curves, [process.se[at] for at in self.slices])
+            (statistic, p), deciding_t = hypotheses.l2(process, difference, spacing), None
         null = self.curves[0].link.null if null is None else null
         bound = {"two-sided": "", "greater": "at most ", "less": "at least "}[side]
-        words = f"it is {bound}{f'{null:g}' if is_number(null) else 'the null curve'} throughout"
-        return GlobalTest(statistic, p, method, words, 1 / self.context.draws, side, deciding)
+        null_text = f"{null:g}" if is_number(null) else "the null curve"
+        words = f"it is {bound}{null_text} throughout"
+        return GlobalTest(statistic, p, method, words, 1 / self.context.draws, side, deciding_t)
 
     def test_equal(self, method: Method = "sup") -> GlobalTest:
         if any(curve.link.kind == "log" for curve in self.curves):  # equal ratios have equal logs
             return self.derived([curve.on_link_scale() for curve in self.curves]).test_equal(method)
-        level, pairs = labels.pairs(self.curves)
-        if not all(a.covers_like(b) for a, b in pairs):
+        level, pairs = labels.pairs_to_compare(self.curves)
+        if not all(a.same_range_as(b) for a, b in pairs):
             raise FateError(
                 "These were averaged or added up over different stretches of time, so they would "
                 "differ even if the curves did not. Take a window() that all have, first."
             )
         if len(pairs) == 1:
-            found = self.derived([_minus(*pairs[0])]).test(method)
+            test = self.derived([_minus(*pairs[0])]).test(method)
         else:
-            found = self._test_pairs(pairs, method)
-        return replace(found, null=f"every {level} has the same curve")
+            test = self._test_pairs(pairs, method)
+        return replace(test, null=f"every {level} has the same curve")
 
     def _test_pairs(self, pairs: Sequence[tuple[Curve, Curve]], method: Method) -> GlobalTest:
-        """Each pair's influence curves are let go as soon as they have given their errors."""
-        start = {id(curve): own.start for curve, own in zip(self.curves, self.slices, strict=True)}
-        columns, curves = [], list[Curve]()
+        """Tests all pairwise differences at once, holding only one pair's influence curves."""
+        offset = {id(curve): at.start for curve, at in zip(self.curves, self.slices, strict=True)}
+        by_pair, curves = [], list[Curve]()
         for a, b in pairs:
-            (left, right), one = a.shared_times(b), self.derived([_minus(a, b)])
-            own, (curve,) = one.process, one.curves
-            columns.append((left + start[id(a)], right + start[id(b)], own.se, own.df, own.skew))
-            curves.append(replace(curve.without_influence(), key={"pair": len(curves)}))
-        left, right, se, df, skew = map(np.concatenate, zip(*columns, strict=True))
+            in_a, in_b = a.shared_times(b)
+            difference = _minus(a, b)
+            process = self.derived([difference]).process
+            positions = in_a + offset[id(a)], in_b + offset[id(b)]
+            by_pair.append((*positions, process.se, process.df, process.skew))
+            curves.append(replace(difference.without_influence(), key={"pair": len(curves)}))
+        first, second, se, df, skew = map(np.concatenate, zip(*by_pair, strict=True))
         differences = self.derived(curves)
         differences.process = PairwiseDifferences(
-            self.process, left, right, se=se, df=df, skew=skew
+            self.process, first, second, se=se, df=df, skew=skew
         )
         return differences.test(method)
 
@@ -187,7 +202,9 @@ class JointEstimates:
         check_choice("band", band, Band)
         names = ["std_error", "p_value", "conf_low", "conf_high", "band_low", "band_high"]
         table = pd.Series(self.values, self.index, name="estimate").reset_index()
-        table[names], table["n_observed"], table["df"] = np.nan, self.joined("observed"), np.nan
+        table[names] = np.nan
+        table["n_observed"] = np.concatenate([curve.n_observed for curve in self.curves])
+        table["df"] = np.nan
         if not self.context.no_variance:
             limits = self.intervals(alpha), self.band(alpha, band)
             table[names] = np.column_stack([self.process.se, self.pvalues, *limits])
@@ -203,22 +220,18 @@ class JointEstimates:
         spans = {curve.span(start, stop) for curve in self.curves if not curve.single}
         over = spans.pop() if len(spans) == 1 else "each curve's times"
         mean = "geometric mean" if curves[0].link.kind == "log" else "averaged"
-        over += " less holes" * any(len(curve.covered) > 2 for curve in curves)
+        if any(len(curve.covered) > 2 for curve in curves):
+            over += " less holes"
         instant = all(len(set(curve.covered)) == 1 for curve in curves)
         words = f"at {over}" if instant else f"{mean} over {over}"
-        return self._cut(stop).derived(curves, f"{self.context.quantity}, {words}")
+        return self._with_notes_on_stop(stop).derived(curves, f"{self.context.quantity}, {words}")
 
     def window(self, start: Any, stop: Any) -> JointEstimates:
-        return self._cut(stop).derived([curve.window(start, stop) for curve in self.curves])
+        noted = self._with_notes_on_stop(stop)
+        return noted.derived([curve.window(start, stop) for curve in self.curves])
 
-    def _cut(self, stop: Any) -> JointEstimates:
-        """With a note if a survival curve ends early, since a restricted mean is to a set time."""
-        notes = [
-            f"{curve.title or 'The curve'} is reported only to {curve.times[-1]:g}, so this ends "
-            f"there, and not at {stop}."
-            for curve in self.curves
-            if curve.level and stop is not None and curve.axis.times(stop, "stop") > curve.times[-1]
-        ]
+    def _with_notes_on_stop(self, stop: Any) -> JointEstimates:
+        notes = [note for curve in self.curves for note in curve.notes_on_stop(stop)]
         return JointEstimates(self.curves, self.context.noting(*notes))
 
     def cumulative(self) -> JointEstimates:
@@ -227,6 +240,11 @@ class JointEstimates:
         curves = [curve.cumulative() for curve in self.curves]
         unit = " × days" if curves[0].axis.kind in ("date", "duration") else ""
         return self.derived(curves, f"Cumulative {self.context.quantity.lower()}{unit}")
+
+
+def _end_to_end(arrays: Sequence[Floats]) -> Floats:
+    """Joined along time. A lone array, which may be large, is not copied."""
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=-1)
 
 
 def _minus(a: Curve, b: Curve) -> Curve:

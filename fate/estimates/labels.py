@@ -29,13 +29,16 @@ def index(curves: Sequence[Curve]) -> pd.Index:
         for level in curves[0].key
     ]
     # Levels in order of appearance keep the index sorted, so that pandas can slice it.
-    inner = (times.get_level_values(j) for j in range(times.nlevels))
-    parts = [*map(pd.factorize, columns), *(pd.factorize(t, sort=t.dtype != object) for t in inner)]
-    codes, levels = zip(*parts, strict=True)
+    coordinates = (times.get_level_values(j) for j in range(times.nlevels))
+    factorised = [
+        *map(pd.factorize, columns),
+        *(pd.factorize(t, sort=t.dtype != object) for t in coordinates),
+    ]
+    codes, levels = zip(*factorised, strict=True)
     return pd.MultiIndex(levels, codes, names=[*curves[0].key, *curves[0].labels.names])
 
 
-def parts(curves: Sequence[Curve], name: Any) -> tuple[Any, ...]:
+def split_name(curves: Sequence[Curve], name: Any) -> tuple[Any, ...]:
     """The labels in `fit[name]`. A tuple holds several, unless it is a factorial trial's arm."""
     if isinstance(name, tuple):
         for value in (value for curve in curves for value in curve.key.values()):
@@ -46,23 +49,25 @@ def parts(curves: Sequence[Curve], name: Any) -> tuple[Any, ...]:
 
 
 def select(curves: Sequence[Curve], label: Any) -> tuple[Curve, ...]:
+    """The curves that have this label, without the index level that it is on."""
+
     def matches(value: Any) -> bool:
         return fold_case(value) == fold_case(label) or (
             np.ndim(label) == 0 and bool(value == label)
         )
 
     levels = [level for level in curves[0].key if any(matches(c.key[level]) for c in curves)]
-    # True equals 1, so a level on which the label is also spelt alike comes first.
+    # True equals 1, so a level on which the label also has the same spelling comes first.
     levels.sort(key=lambda level: all(str(c.key[level]) != str(label) for c in curves))
     if not levels:
         if not curves[0].key and label == curves[0].outcome:
             return tuple(curves)
-        known = dict.fromkeys(value for curve in curves for value in curve.key.values())
+        known_labels = dict.fromkeys(value for curve in curves for value in curve.key.values())
         raise FateError(
             f"No curve is labelled {label!r}. "
             + (
-                f"The labels are {listing(known, 12)}."
-                if known
+                f"The labels are {listing(known_labels, 12)}."
+                if known_labels
                 else "This is a single curve; for times, use window()."
             )
         )
@@ -74,29 +79,29 @@ def select(curves: Sequence[Curve], label: Any) -> tuple[Curve, ...]:
     )
 
 
-def matched(
-    ours: Sequence[Curve], theirs: Sequence[Curve]
+def matched_pairs(
+    left: Sequence[Curve], right: Sequence[Curve]
 ) -> list[tuple[dict[str, Any], Curve, Curve]]:
-    """Pairs to subtract, with the labels of each difference. A single curve pairs with all."""
-    if len(theirs) == 1:
-        return [(curve.key, curve, theirs[0]) for curve in ours]
-    if len(ours) == 1:
-        return [(curve.key, ours[0], curve) for curve in theirs]
-    pairs = [(a.key, a, b) for a in ours for b in theirs if a.key == b.key]
-    if not len(pairs) == len(ours) == len(theirs):
+    """The pairs of curves to combine, with each result's labels. A lone curve pairs with all."""
+    if len(right) == 1:
+        return [(curve.key, curve, right[0]) for curve in left]
+    if len(left) == 1:
+        return [(curve.key, left[0], curve) for curve in right]
+    pairs = [(a.key, a, b) for a in left for b in right if a.key == b.key]
+    if not len(pairs) == len(left) == len(right):
         raise FateError("The two estimates stack different curves. Pick one of each with [name].")
     return pairs
 
 
-def pairs(curves: Sequence[Curve]) -> tuple[str, list[tuple[Curve, Curve]]]:
-    """The last level, and all pairs of curves that differ on it alone."""
+def pairs_to_compare(curves: Sequence[Curve]) -> tuple[str, list[tuple[Curve, Curve]]]:
+    """The last index level, and all pairs of curves whose labels differ on that level alone."""
     *outer, level = list(curves[0].key) or [""]
-    found = [(a, b) for a, b in combinations(curves, 2) if all(a.key[n] == b.key[n] for n in outer)]
-    if not found:
+    pairs = [(a, b) for a, b in combinations(curves, 2) if all(a.key[n] == b.key[n] for n in outer)]
+    if not pairs:
         raise FateError(
             "test_equal() compares stacked curves, as from by(), and this is one curve."
         )
-    return level, found
+    return level, pairs
 
 
 def l2_weights(curves: Sequence[Curve], errors: Sequence[Floats]) -> Floats:
@@ -114,8 +119,8 @@ def null_values(null: Any, curves: Sequence[Curve], labels: pd.Index) -> Floats:
     sizes = [len(curve.times) for curve in curves]
     if len(curves) > 1 and isinstance(null, pd.Series) and null.index.nlevels > 1:
         null = null.reindex(labels).to_numpy() if null.index.is_unique else null
-    parts = [null] * len(curves)
+    by_curve = [null] * len(curves)
     if isinstance(null, list | tuple | np.ndarray) and np.shape(null) == (sum(sizes),):
-        parts = np.split(np.asarray(null), np.cumsum(sizes)[:-1])
-    pairs = zip(parts, curves, strict=True)
-    return np.concatenate([c.values_of(part) for part, c in pairs])
+        by_curve = np.split(np.asarray(null), np.cumsum(sizes)[:-1])
+    pairs = zip(curves, by_curve, strict=True)
+    return np.concatenate([curve.null_values(curve_null) for curve, curve_null in pairs])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
 from fate._arrays import Floats, Ints
 from fate._errors import FateError
@@ -18,7 +19,7 @@ from fate.data.times.plane import Plane
 from fate.estimates.curve import Curve
 
 
-def _no_order(what: str) -> FateError:
+def _needs_ordered_times(what: str) -> FateError:
     return FateError(
         f"{what} needs times in order, and a surface has two coordinates. Use the sup-t band, "
         "window() and average()."
@@ -31,63 +32,72 @@ class Surface(Curve):
     def plane(self) -> Plane:
         return cast(Plane, self.axis)
 
+    def _coordinates(self) -> Iterator[tuple[Axis, Floats, Ints]]:
+        """For each coordinate: its axis, its grid, and each point's position in that."""
+        plane = self.plane
+        return zip(plane.axes, plane.grids, plane.positions(self.times), strict=True)
+
     @property
     def texts(self) -> list[str]:
-        pairs = zip(
-            self.plane.axes, self.plane.grids, self.plane.positions(self.times), strict=True
+        rows, columns = (
+            np.array(_coordinate_texts(axis, grid))[at] for axis, grid, at in self._coordinates()
         )
-        own = [np.array(_texts(axis, grid))[at] for axis, grid, at in pairs]
-        return [f"({row}, {column})" for row, column in zip(*own, strict=True)]
+        return [f"({row}, {column})" for row, column in zip(rows, columns, strict=True)]
 
     @property
-    def extent(self) -> str:
-        rows, columns = (len(np.unique(own)) for own in self.plane.positions(self.times))
-        return f"{rows} × {columns}" + f", {len(self.times):,} points" * (
-            len(self.times) < rows * columns
-        )
+    def grid_text(self) -> str:
+        rows, columns = (len(np.unique(at)) for at in self.plane.positions(self.times))
+        if len(self.times) < rows * columns:
+            return f"{rows} × {columns}, {len(self.times):,} points"
+        return f"{rows} × {columns}"
+
+    def grid(self, index: pd.Index) -> Any:
+        return tuple(np.array(axis.labels(grid)) for axis, grid, _ in self._coordinates())
 
     @property
-    def holes(self) -> bool:
+    def has_overall(self) -> bool:
+        return not self.covered
+
+    @property
+    def has_holes(self) -> bool:
         return False
 
     @property
     def spacing(self) -> Floats:
         """The trapezoid rule along each coordinate."""
         weights = np.ones(len(self.times))
-        for grid, at in zip(self.plane.grids, self.plane.positions(self.times), strict=True):
+        for _, grid, at in self._coordinates():
             weights *= spacing(grid[at.min() : at.max() + 1])[at - at.min()]
         return weights
 
     def runs(self) -> Iterator[slice]:
-        raise _no_order("That method")
+        raise _needs_ordered_times("That method")
 
-    def stretches(self, low: Any, high: Any) -> list[tuple[int, int, int]]:
-        raise _no_order("significant()")
+    def significant_runs(self, low: Any, high: Any) -> list[tuple[int, int, int]]:
+        raise _needs_ordered_times("significant()")
 
     def cumulative(self) -> Curve:
-        raise _no_order("cumulative()")
+        raise _needs_ordered_times("cumulative()")
 
     def verdict(self, low: Any, high: Any) -> str:
         sides = {
             "above": np.asarray(low) > self.link.null,
             "below": np.asarray(high) < self.link.null,
         }
-        shares = {side: np.average(own, weights=self.spacing) for side, own in sides.items()}
-        found = [
-            f"{side} {self.null_text} on {100 * s:.3g}% of it" for side, s in shares.items() if s
+        shares = {side: np.average(points, weights=self.spacing) for side, points in sides.items()}
+        findings = [
+            f"{side} {self.null_text} on {100 * share:.3g}% of it"
+            for side, share in shares.items()
+            if share
         ]
-        return (
-            "; ".join(found).replace("of it", "of the surface", 1)
-            or f"holds {self.null_text} throughout"
-        )
+        if not findings:
+            return f"holds {self.null_text} throughout"
+        return "; ".join(findings).replace("of it", "of the surface", 1)
 
     def window(self, start: Any, stop: Any) -> Surface:
         """`start` is a range of the first coordinate and `stop` of the second; None is all."""
-        inside, plane = np.ones(len(self.times), dtype=bool), self.plane
-        parts = zip(
-            plane.axes, plane.grids, plane.positions(self.times), (start, stop), strict=True
-        )
-        for axis, grid, at, ends in parts:
+        inside = np.ones(len(self.times), dtype=bool)
+        for (axis, grid, at), ends in zip(self._coordinates(), (start, stop), strict=True):
             if ends is None:
                 continue
             if not isinstance(ends, tuple | list) or len(ends) != 2:
@@ -96,36 +106,34 @@ class Surface(Curve):
                     "None is the whole of one."
                 )
             low, high = (
-                axis.times(e, "A range")[0] if e is not None else d
-                for e, d in zip(ends, grid[[0, -1]], strict=True)
+                default if end is None else axis.times(end, "A range")[0]
+                for end, default in zip(ends, grid[[0, -1]], strict=True)
             )
             inside &= (grid[at] >= low) & (grid[at] <= high)
         if not inside.any():
             raise FateError(f"The surface has no points in {start} by {stop}.")
-        return cast(Surface, self.at(inside))
+        return self.at(inside)
 
     def span(self, start: Any, stop: Any) -> str:
-        plane, words = self.plane, []
-        positions = plane.positions(self.window(start, stop).times)
-        for axis, grid, at in zip(plane.axes, plane.grids, positions, strict=True):
-            texts = _texts(axis, grid)
-            words.append(
-                f"{axis.name} {' to '.join(dict.fromkeys([texts[at.min()], texts[at.max()]]))}"
-            )
-        return " and ".join(words)
+        ranges = []
+        for axis, grid, at in self.window(start, stop)._coordinates():
+            texts = _coordinate_texts(axis, grid)
+            ends = dict.fromkeys([texts[at.min()], texts[at.max()]])
+            ranges.append(f"{axis.name} {' to '.join(ends)}")
+        return " and ".join(ranges)
 
     def average(self, start: Any, stop: Any) -> Curve:
-        own = self.window(start, stop)
-        plain = Curve(**{field.name: getattr(own, field.name) for field in fields(Curve)})
+        window = self.window(start, stop)
+        as_curve = Curve(**{field.name: getattr(window, field.name) for field in fields(Curve)})
         return replace(
-            plain,
+            as_curve,
             axis=Axis(kind="scalar"),
             times=np.zeros(1),
             stretch=np.zeros(1, dtype=int),
-            estimate=own.weighted(own.spacing / own.spacing.sum()),
-            seen=np.asarray(own.seen.any(axis=1, keepdims=True)),
+            estimate=window.weighted_mean(window.spacing / window.spacing.sum()),
+            seen=np.asarray(window.seen.any(axis=1, keepdims=True)),
             single=True,
-            covered=(own.span(None, None), len(own.times)),
+            covered=(window.span(None, None), len(window.times)),
         )
 
     def shared_times(self, other: Curve) -> tuple[Ints, Ints]:
@@ -134,12 +142,12 @@ class Surface(Curve):
         pairs = zip(self.plane.grids, getattr(other.axis, "grids", ()), strict=False)
         if sum(rounding.same_grid(*pair) for pair in pairs) < 2:
             raise FateError("A surface combines only with one on the same two grids, or a number.")
-        _, ours, theirs = np.intersect1d(self.times, other.times, return_indices=True)
-        if not len(ours):
+        _, in_self, in_other = np.intersect1d(self.times, other.times, return_indices=True)
+        if not len(in_self):
             raise FateError("The two surfaces have no point in common.")
-        return ours, theirs
+        return in_self, in_other
 
-    def values_of(self, null: Any) -> Floats:
+    def null_values(self, null: Any) -> Floats:
         """A number, a rows × columns array, a value a point, or a function of both coordinates."""
         labels = self.labels
         if callable(null):
@@ -151,5 +159,5 @@ class Surface(Curve):
         return per_time(null, Axis(), self.times, "null=")
 
 
-def _texts(axis: Axis, grid: Floats) -> list[str]:
+def _coordinate_texts(axis: Axis, grid: Floats) -> list[str]:
     return axis.texts(grid) or time_texts(axis.labels(grid))

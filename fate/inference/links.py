@@ -43,6 +43,10 @@ class Link:
             return Link()
         return replace(self, offset=self.offset * factor + offset, factor=self.factor * factor)
 
+    def remaining_skew(self, skew: Floats) -> Floats:
+        """The skewness that intervals must still adjust for. A logit already allows for it."""
+        return np.zeros_like(skew) if self.kind == "logit" else skew
+
     def _p(self, values: Floats) -> Floats:
         return (values - self.offset) / self.factor
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,10 +24,10 @@ _NAMES_SHOWN = 12
 
 
 @dataclass(frozen=True)
-class Pen:
-    """The j-th series on a panel. Dashes and markers tell it from the others in greyscale."""
+class SeriesStyle:
+    """How one series on a panel is drawn. Dashes and markers tell series apart in greyscale."""
 
-    number: int
+    number: int  # its position among the panel's series, from 0
     colour: Any
 
     @property
@@ -39,7 +40,7 @@ class Pen:
 
     @property
     def dodge(self) -> float:
-        """How far its bars stand aside, as a share of the least step between visits."""
+        """The sideways offset of its bars, as a share of the smallest step between visits."""
         return 0.1 * ((self.number + 1) // 2) * (-1) ** (self.number + 1)
 
 
@@ -47,20 +48,18 @@ def _is_default(setting: Any) -> bool:
     return bool(plt.rcParams[setting] == plt.rcParamsDefault[setting])
 
 
-def pen(number: int, colour: Any = None) -> Pen:
-    """In the colours of the user's matplotlib style, if it has its own."""
-    own = (
-        ()
-        if _is_default("axes.prop_cycle")
-        else plt.rcParams["axes.prop_cycle"].by_key().get("color")
-    )
-    colours = own or _COLOURS
-    return Pen(number, colours[number % len(colours)] if colour is None else colour)
+def pen(number: int, colour: Any = None) -> SeriesStyle:
+    """The style of a panel's series, in the user's matplotlib colours if they have set any."""
+    colours: Sequence[Any] = _COLOURS
+    if not _is_default("axes.prop_cycle"):
+        colours = plt.rcParams["axes.prop_cycle"].by_key().get("color") or _COLOURS
+    return SeriesStyle(number, colours[number % len(colours)] if colour is None else colour)
 
 
-def next_pen(ax: Any, colour: Any) -> Pen:
-    highest, raised = getattr(ax, "fate_room", (None, None))
-    if ax.dataLim.y1 == raised:  # the last legend's room is given back
+def next_style(ax: Any, colour: Any) -> SeriesStyle:
+    """The style of the next series on these axes, which may hold earlier plots."""
+    highest, raised = getattr(ax, "fate_legend_room", (None, None))
+    if ax.dataLim.y1 == raised:  # undo `_make_room` for the previous legend
         ax.dataLim.y1 = highest
     ax.fate_series = getattr(ax, "fate_series", 0) + 1 if ax.has_data() else 1
     return pen(ax.fate_series - 1, colour)
@@ -68,8 +67,8 @@ def next_pen(ax: Any, colour: Any) -> Pen:
 
 def rule(draw: Callable[..., Any], at: float, **style: Any) -> None:
     """A quiet reference line, by `ax.axhline` or `ax.axvline`."""
-    ink = plt.rcParams["text.color"]
-    draw(at, color=ink, alpha=0.6, linewidth=0.8, linestyle=(0, (4, 3)), zorder=1, **style)
+    colour = plt.rcParams["text.color"]
+    draw(at, color=colour, alpha=0.6, linewidth=0.8, linestyle=(0, (4, 3)), zorder=1, **style)
 
 
 def label_text(label: Any, width: int = 60) -> str:
@@ -79,21 +78,27 @@ def label_text(label: Any, width: int = 60) -> str:
 
 
 def panels_for(ax: Any, size: int, across: int | None = None, height: float = 3.8) -> list[Any]:
+    """`size` panels: the user's `ax`, or those of a new figure with `across` in a row."""
     if ax is not None:
-        if len(given := list(np.ravel(ax))) != size:
-            raise FateError(f"This plot has {size} panels, so ax= needs as many, not {len(given)}.")
-        return given
+        panels = list(np.ravel(ax))
+        if len(panels) != size:
+            raise FateError(
+                f"This plot has {size} panels, so ax= needs as many, not {len(panels)}."
+            )
+        return panels
     across = across or (size if size < 4 else 2 if size == 4 else 3)
-    down = -(-size // across)
+    n_rows = math.ceil(size / across)
     width = 7.0 if across == 1 else 4.4 * across
-    figure = plt.figure(figsize=(width, height * down), layout="constrained")
-    panels = [figure.add_subplot(down, across, j + 1) for j in range(size)]
-    for panel in panels if _is_default("axes.prop_cycle") else ():
-        panel.spines[["top", "right"]].set_visible(False)
+    figure = plt.figure(figsize=(width, height * n_rows), layout="constrained")
+    panels = [figure.add_subplot(n_rows, across, j + 1) for j in range(size)]
+    if _is_default("axes.prop_cycle"):  # otherwise the user's style decides
+        for panel in panels:
+            panel.spines[["top", "right"]].set_visible(False)
     return panels
 
 
 def finish(panels: list[Any], legend: bool = True) -> Any:
+    """Adds the legend, and gives what `plot()` returns: one Axes, or an array of them."""
     handles, labels = panels[0].get_legend_handles_labels()
     if legend and handles:
         pairs = sorted(
@@ -115,30 +120,32 @@ def _make_room(ax: Any, legend: Any) -> None:
     if not ax.get_autoscaley_on():  # the user's own limits
         return
     ax.autoscale_view()
-    share = min(
+    legend_share = min(
         (1.2 * legend.get_window_extent().height + 0.1 * ax.figure.dpi) / ax.bbox.height, 0.6
     )
     scale = ax.yaxis.get_transform()
     bottom, highest = scale.transform([ax.get_ylim()[0], ax.dataLim.y1])
-    reach = (highest - bottom) / (1 - share) / (1 + ax.margins()[1])
-    ax.fate_room = ax.dataLim.y1, scale.inverted().transform([bottom + reach])[0]
-    ax.update_datalim([(0, ax.fate_room[1])], updatex=False)
+    height = (highest - bottom) / (1 - legend_share) / (1 + ax.margins()[1])
+    ax.fate_legend_room = ax.dataLim.y1, scale.inverted().transform([bottom + height])[0]
+    ax.update_datalim([(0, ax.fate_legend_room[1])], updatex=False)
     ax.autoscale_view()
 
 
 def abscissa(ax: Any, axis: Axis, times: Any, *, visits: bool = False) -> Any:
+    """Labels the time axis and sets its ticks. Returns the x coordinates of `times`."""
     ax.set_xlabel(label_text(axis.heading + (" (days)" if axis.kind == "duration" else "")))
-    few = len(axis.recorded) <= _NAMES_SHOWN
-    if axis.style != "plain" and (few or axis.style != "named"):
-        if few or axis.style == "ranked":
+    few_times = len(axis.recorded) <= _NAMES_SHOWN
+    if axis.style != "plain" and (few_times or axis.style != "named"):
+        if few_times or axis.style == "ranked":
             ax.xaxis.set_major_locator(ticker.FixedLocator(axis.recorded.tolist(), _NAMES_SHOWN))
         ax.xaxis.set_major_formatter(lambda time, _: label_text((axis.texts([time]) or [""])[0]))
-        ax.tick_params("x", labelrotation=45 * (len("".join(list(axis.names)[:_NAMES_SHOWN])) > 40))
+        long_names = len("".join(list(axis.names)[:_NAMES_SHOWN])) > 40
+        ax.tick_params("x", labelrotation=45 if long_names else 0)
     elif axis.kind == "number" and len(axis.recorded) > 1 and (axis.recorded % 1 == 0).all():
-        apart = np.diff(axis.recorded).min() >= np.ptp(axis.recorded) / 16
-        whole = ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True)
-        each = ticker.FixedLocator(axis.recorded.tolist())
-        ax.xaxis.set_major_locator(each if visits and few and apart else whole)
+        well_spaced = np.diff(axis.recorded).min() >= np.ptp(axis.recorded) / 16
+        integers = ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True)
+        at_visits = ticker.FixedLocator(axis.recorded.tolist())
+        ax.xaxis.set_major_locator(at_visits if visits and few_times and well_spaced else integers)
     if axis.kind != "date":
         return times
     labels = axis.labels(times).tz_localize(None).to_numpy()

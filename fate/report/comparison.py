@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -19,7 +20,7 @@ from fate.estimates.curve import Curve
 from fate.estimates.joint import JointEstimates
 from fate.inference.bands import Band
 from fate.report.options import PlotOptions
-from fate.report.rows import Rows, table_rows
+from fate.report.rows import TableRows, table_rows
 from fate.report.summary import bracketed, header
 from fate.report.tables import WIDTH, Summary, Table
 
@@ -69,37 +70,40 @@ def side_by_side(joints: Sequence[JointEstimates], names: Sequence[str], at: Any
         for curve in joint.curves
     ]
     curves = [joint.curves[0] for _, joint in columns]
-    first = max(curves, key=lambda curve: len(curve.times))
+    # The curve with the most times decides the rows.
+    reference = max(curves, key=lambda curve: len(curve.times))
     if any(
-        c.single != first.single
-        or not (c.single or (c.axis.kind == first.axis.kind and c.axis.shares_unit(first.axis)))
+        c.single != reference.single
+        or not (
+            c.single or (c.axis.kind == reference.axis.kind and c.axis.shares_unit(reference.axis))
+        )
         for c in curves
     ):
         raise FateError(
             "compare() needs all curves on the same kind of time, or all single values."
         )
-    chosen = table_rows(first, at, 1)
+    rows = table_rows(reference, at, 1)
     labels = (
-        ["estimate"] if first.single else [*map(first.called, chosen.texts), first.overall()[0]]
+        ["estimate"]
+        if reference.single
+        else [*map(reference.called, rows.texts), reference.overall().name]
     )
-    cells = [_cells(joint, first, chosen.times) for _, joint in columns]
-    tested = [joint.context.zero_is_null for _, joint in columns]
-    below = [["Global test, p", *(_global_p(joint) for _, joint in columns)]] * any(tested)
-    below += _facts([joint for _, joint in columns])
-    parts = _laid_out([name for name, _ in columns], labels, cells, below)
-    notes = [
-        "95% pointwise intervals are in brackets."
-        + " * marks where the column's own simultaneous band shows an effect." * any(tested)
-        + " Each estimate's summary has its notes."
-    ]
+    cells = [_cells(joint, reference, rows.times) for _, joint in columns]
+    footer = _header_rows([joint for _, joint in columns])
+    legend = "95% pointwise intervals are in brackets."
+    if any(joint.context.zero_is_null for _, joint in columns):
+        footer.insert(0, ["Global test, p", *(_global_p(joint) for _, joint in columns)])
+        legend += " * marks where the column's own simultaneous band shows an effect."
+    parts = _tables([name for name, _ in columns], labels, cells, footer)
+    notes = [f"{legend} Each estimate's summary has its notes."]
     if len({joint.average().curves[0].covered for _, joint in columns}) > 1:
         notes.append("The averages are over different stretches of time.")
     notes += [f"{name}: {e.context.no_variance}" for name, e in columns if e.context.no_variance]
-    subjects = dict.fromkeys(
+    topics = dict.fromkeys(
         f"{curve.outcome} ({curve.contrast})" if curve.contrast else curve.outcome
         for curve in curves
     )
-    title = f"Comparison: {'; '.join(subjects)}" if len(subjects) == 1 else "Comparison"
+    title = f"Comparison: {'; '.join(topics)}" if len(topics) == 1 else "Comparison"
     return Comparison(title, parts, notes, columns)
 
 
@@ -109,9 +113,9 @@ def _global_p(joint: JointEstimates) -> str:
     return p_text(joint.test().pvalue, 1 / joint.context.draws)
 
 
-def _facts(joints: Sequence[JointEstimates]) -> list[list[str]]:
-    """A row for each way in which the columns differ, and for a few in which they need not."""
-    facts = [
+def _header_rows(joints: Sequence[JointEstimates]) -> list[list[str]]:
+    """The summaries' header rows in which the columns differ, and three that always show."""
+    headers = [
         {
             "Quantity": joint.context.quantity,
             **left,
@@ -120,65 +124,67 @@ def _facts(joints: Sequence[JointEstimates]) -> list[list[str]]:
         }
         for joint, (left, right) in zip(joints, map(header, joints), strict=True)
     ]
-    names = dict.fromkeys(name for own in facts for name in own)
-    rows = [[name, *(own.get(name, "") for own in facts)] for name in names]
+    names = dict.fromkeys(name for fields in headers for name in fields)
+    rows = [[name, *(fields.get(name, "") for fields in headers)] for name in names]
     always = ("Estimand", "Estimator", "Subjects")
     return [row for row in rows if row[0] in always or len(set(row[1:])) > 1]
 
 
-def _laid_out(
+def _tables(
     names: Sequence[str],
     labels: Sequence[str],
     cells: Sequence[Sequence[Cell]],
-    below: Sequence[Sequence[str]],
+    footer: Sequence[Sequence[str]],
 ) -> list[Table]:
     """Intervals stand beside their estimates if all fit, and else under them, in several tables."""
-    stub = max(len(label) for label in [*labels, *(row[0] for row in below)])
-    beside = [[" ".join(cell).strip() for cell in own] for own in cells]
-    if stub + sum(max(map(len, own)) + 1 for own in beside) <= WIDTH:
-        texts = beside
-    else:
-        texts = [[text.strip() for cell in own for text in cell] for own in cells]
+    label_width = max(len(label) for label in [*labels, *(row[0] for row in footer)])
+    room = WIDTH - label_width
+    texts = [[" ".join(cell).strip() for cell in column] for column in cells]
+    if sum(max(map(len, column)) + 1 for column in texts) > room:
+        texts = [[text.strip() for cell in column for text in cell] for column in cells]
         labels = [text for label in labels for text in (label, "")]
-    rows = [*filter(any, zip(labels, *texts, strict=True)), *below]
-    width = max(*(len(text) for own in texts for text in own), 12, (WIDTH - stub) // len(names) - 2)
-    tables = -(-len(names) // max(1, (WIDTH - stub) // (width + 1)))
-    parts = []
-    for own in np.array_split(np.arange(len(names)), tables):
-        part = [[row[0], *(row[j + 1] for j in own)] for row in rows]
-        headers, wrap = ["", *(names[j] for j in own)], [stub, *[width] * len(own)]
-        parts.append(Table(part, "l" + "r" * len(own), headers, wrap=wrap))
-    return parts
+    rows = [*filter(any, zip(labels, *texts, strict=True)), *footer]
+    width = max(*(len(text) for column in texts for text in column), 12, room // len(names) - 2)
+    n_tables = math.ceil(len(names) / max(1, room // (width + 1)))
+    tables = []
+    for columns in np.array_split(np.arange(len(names)), n_tables):
+        body = [[row[0], *(row[j + 1] for j in columns)] for row in rows]
+        headers, wrap = ["", *(names[j] for j in columns)], [label_width, *[width] * len(columns)]
+        tables.append(Table(body, "l" + "r" * len(columns), headers, wrap=wrap))
+    return tables
 
 
-def _row_at(curve: Curve, first: Curve, time: float) -> Rows | None:
-    """The curve's own row for one of the first's times, if it has that time."""
+def _row_at(curve: Curve, reference: Curve, time: float) -> TableRows | None:
+    """The curve's row for one of the reference curve's times, if it has that time."""
     with suppress(FateError):  # it has no visit of that name
-        own = curve.axis.times_of(first.axis, np.array([time]), "")
-        positions, times = curve.standing_for(own)
-        if curve.reaches(own).all() and rounding.same(times, own, float(np.ptp(curve.times))).all():
-            return Rows(positions, times, [])
+        wanted = curve.axis.times_of(reference.axis, np.array([time]), "")
+        positions, times = curve.table_positions(wanted)
+        if (
+            curve.has_time_near(wanted).all()
+            and rounding.same(times, wanted, float(np.ptp(curve.times))).all()
+        ):
+            return TableRows(positions, times, [])
     return None
 
 
-def _cells(joint: JointEstimates, first: Curve, times: Floats) -> list[Cell]:
+def _cells(joint: JointEstimates, reference: Curve, times: Floats) -> list[Cell]:
     curve, tidy = joint.curves[0], joint.tidy()
 
-    def texts(table: pd.DataFrame, scale: pd.DataFrame) -> list[Cell]:
-        number = formatter(scale.estimate.to_numpy(), scale.std_error.to_numpy())
+    def texts(table: pd.DataFrame, digits_from: pd.DataFrame) -> list[Cell]:
+        number = formatter(digits_from.estimate.to_numpy(), digits_from.std_error.to_numpy())
         if joint.context.no_variance:
             return [(number(estimate), "") for estimate in table.estimate]
-        clear = (table.band_low > curve.link.null) | (table.band_high < curve.link.null)
-        stars = np.where(clear & joint.context.zero_is_null, "*", " ")
+        excludes_null = (table.band_low > curve.link.null) | (table.band_high < curve.link.null)
+        stars = np.where(excludes_null & joint.context.zero_is_null, "*", " ")
         estimates = [number(e) + star for e, star in zip(table.estimate, stars, strict=True)]
         intervals = bracketed(map(number, table.conf_low), map(number, table.conf_high))
         return list(zip(estimates, intervals, strict=True))
 
-    if first.single:
+    if reference.single:
         return texts(tidy, tidy)
-    rows = [_row_at(curve, first, time) for time in times]
-    found = [row.of(tidy) for row in rows if row]
-    shown = iter(texts(pd.concat(found), tidy) if found else [])
-    overall = joint.derived([curve.overall()[1]]).tidy()
-    last = texts(overall, overall if curve.level else tidy)
-    return [*(next(shown) if row else ("", "") for row in rows), *last]
+    rows = [_row_at(curve, reference, time) for time in times]
+    available = [row.of(tidy) for row in rows if row]
+    shown = iter(texts(pd.concat(available), tidy) if available else [])
+    overall = joint.derived([curve.overall().curve]).tidy()
+    overall_cells = texts(overall, overall if curve.overall_may_be_area else tidy)
+    return [*(next(shown) if row else ("", "") for row in rows), *overall_cells]

@@ -1,4 +1,4 @@
-"""What the user asked of a plot. It stands apart so that asking loads no matplotlib."""
+"""What the user asked of a plot. It is a module of its own so that it needs no matplotlib."""
 
 from __future__ import annotations
 

@@ -10,19 +10,19 @@ import pandas as pd
 
 from fate._arrays import Floats
 from fate._errors import FateError, listing
-from fate._numbers import df_words, formatter, p_words, percent
+from fate._numbers import df_text, formatter, p_statement, percent
 from fate.diagnostics.overlap import variance_shares
-from fate.estimates.curve import Curve
+from fate.estimates.curve import Curve, Overall
 from fate.estimates.joint import JointEstimates
-from fate.estimates.surface import Surface
 from fate.inference.bands import Band
 from fate.inference.links import Link
-from fate.report.rows import Rows, table_rows
+from fate.report.rows import TableRows, table_rows
 from fate.report.tables import Summary, Table, statements, two_columns
 
-_FEW_DF = 10
-_SKEWED = 0.15
-_ROUGH = 0.5  # neighbouring times this far apart are correlated by less than 0.875
+# Rules of thumb for when to add a note. They change no number.
+_FEW_DF = 10  # median degrees of freedom
+_SKEWED = 0.15  # median absolute skewness
+_ROUGH = 0.5  # median `sqrt(2 - 2 corr)` of neighbouring times, so a correlation of 0.875
 
 
 def band_name(band: Band, alpha: float) -> str:
@@ -32,24 +32,25 @@ def band_name(band: Band, alpha: float) -> str:
 def summarise(joint: JointEstimates, alpha: float, band: Band, at: Any) -> Summary:
     context, curves = joint.context, joint.curves
     tidy = joint.tidy(alpha, band)
-    names, overall = zip(*(curve.overall() for curve in curves), strict=True)
-    averages = joint.derived(overall)
-    average = pd.DataFrame({"estimate": averages.values}, names)
+    overalls = [curve.overall() for curve in curves]
+    averages = joint.derived([overall.curve for overall in overalls])
+    overall_rows = pd.DataFrame({"estimate": averages.values})
     if not context.no_variance:
-        average[["conf_low", "conf_high"]] = averages.intervals(alpha)
-        average["std_error"] = averages.process.se
+        overall_rows[["conf_low", "conf_high"]] = averages.intervals(alpha)
+        overall_rows["std_error"] = averages.process.se
     parts = [two_columns(*header(joint))]
     tables = [
-        _rows(
+        _estimates_table(
             curve,
-            tidy.iloc[own],
-            average.iloc[j],
+            tidy.iloc[joint.slices[j]],
             table_rows(curve, at, len(curves)),
-            alpha,
-            band,
-            len(tidy) > 1 and not isinstance(curve, Surface),
+            overalls[j],
+            overall_rows.iloc[j],
+            alpha=alpha,
+            band=band,
+            show_band=len(tidy) > 1 and curve.axis.dimensions < 2,
         )
-        for j, (own, curve) in enumerate(zip(joint.slices, curves, strict=True))
+        for j, curve in enumerate(curves)
     ]
     if len(curves) > 1 and all(curve.single for curve in curves):
         rows = [
@@ -58,26 +59,29 @@ def summarise(joint: JointEstimates, alpha: float, band: Band, at: Any) -> Summa
         tables = [Table(rows, tables[0].align, tables[0].headers)]
     parts += tables
     notes = [*filter(None, [context.no_variance]), *context.notes]
-    if any(curve.holes for curve in curves):
+    if any(curve.has_holes for curve in curves):
         notes.append("Times left out make holes, which averages and cumulative sums skip.")
     if len({(c.outcome, c.covered) for c in averages.curves}) > len({c.outcome for c in curves}):
         notes.append("The averages are over different stretches of time, so do not compare them.")
     if not context.no_variance:
-        lines = _overall(joint, names, averages)
-        if lines := lines | (_findings(joint, tidy, alpha, band) if context.zero_is_null else {}):
+        lines = _overall_lines(joint, overalls, averages.pvalues)
+        if context.zero_is_null:
+            lines |= _test_lines(joint, tidy, alpha, band)
+        if lines:
             parts.append(statements(lines))
-        notes += _doubts(joint, band)
+        notes += _inference_notes(joint, band)
     return Summary(context.quantity, parts, notes)
 
 
 def header(joint: JointEstimates) -> tuple[dict[str, str], dict[str, str]]:
+    """The header's left column, on the method, and its right one, on the data."""
     curves, context, df = joint.curves, joint.context, {}
     if not context.no_variance and joint.process.has_variance.any():
-        df["Df"] = df_text(joint.process.df[joint.process.has_variance])
-    return _method(curves, context.method), _grid(curves, context.data) | df
+        df["Df"] = _df_range_text(joint.process.df[joint.process.has_variance])
+    return _method_column(curves, context.method), _data_column(curves, context.data) | df
 
 
-def _method(curves: tuple[Curve, ...], method: dict[str, str]) -> dict[str, str]:
+def _method_column(curves: tuple[Curve, ...], method: dict[str, str]) -> dict[str, str]:
     header = {
         "Outcome": ", ".join(dict.fromkeys(curve.outcome for curve in curves)),
         "Contrast": "; ".join(dict.fromkeys(curve.contrast for curve in curves)),
@@ -88,61 +92,63 @@ def _method(curves: tuple[Curve, ...], method: dict[str, str]) -> dict[str, str]
         header["For"] = curves[0].subset
         if curves[0].subset and len(curves) == 1 and not curves[0].members.all():
             header["For"] += f", n={curves[0].members.sum():,}"
-    rest = {name: text for name, text in method.items() if name not in header}
-    return {name: text for name, text in (header | rest).items() if text}
+    other_rows = {name: text for name, text in method.items() if name not in header}
+    return {name: text for name, text in (header | other_rows).items() if text}
 
 
-def _grid(curves: tuple[Curve, ...], data: dict[str, str]) -> dict[str, str]:
-    distinct = list(dict.fromkeys(curve.extent for curve in curves))
+def _data_column(curves: tuple[Curve, ...], data: dict[str, str]) -> dict[str, str]:
+    distinct = list(dict.fromkeys(curve.grid_text for curve in curves))
     return {**data, "Grid": "; ".join(distinct) if len(distinct) < 3 else "differs by curve"}
 
 
 def bracketed(low: Iterable[str], high: Iterable[str]) -> list[str]:
     """Intervals whose ends line up."""
     ends = [list(low), list(high)]
-    first, second = (max(map(len, side)) for side in ends)
-    return [f"[{a:>{first}}, {b:>{second}}]" if a else "" for a, b in zip(*ends, strict=True)]
+    low_width, high_width = (max(map(len, side)) for side in ends)
+    return [
+        f"[{a:>{low_width}}, {b:>{high_width}}]" if a else "" for a, b in zip(*ends, strict=True)
+    ]
 
 
-def _has_overall(curve: Curve) -> bool:
-    """A single value has no use for an average, and neither has a running total."""
-    return (len(curve.times) > 1 or curve.level or isinstance(curve, Surface)) and not curve.covered
-
-
-def _rows(
+def _estimates_table(
     curve: Curve,
     tidy: pd.DataFrame,
-    average: pd.Series,
-    rows: Rows,
+    rows: TableRows,
+    overall: Overall,
+    overall_row: pd.Series,
+    *,
     alpha: float,
     band: Band,
-    banded: bool,
+    show_band: bool,
 ) -> Table:
-    number = formatter(curve.values, tidy["std_error"].to_numpy())
-    shown = rows.of(tidy).assign(n_observed=curve.observed_at(rows.times))
+    number = overall_number = formatter(curve.values, tidy["std_error"].to_numpy())
+    if overall.area_text:  # an area is on another scale, so it needs other digits
+        overall_number = formatter(
+            overall.curve.values, np.array([overall_row.get("std_error", np.nan)])
+        )
+    formats = [number] * len(rows.positions) + [overall_number]
+    shown = rows.of(tidy).assign(n_observed=curve.n_observed_at(rows.times))
     labels = [curve.outcome] if curve.single else rows.texts
-    if _has_overall(curve):
-        shown, labels = pd.concat([shown, average.to_frame().T]), [*labels, str(average.name)]
-    # An area has its own scale, and so its own digits.
-    own = formatter(np.array([average["estimate"]]), np.array([average.get("std_error", np.nan)]))
-    formats = [number] * len(rows.positions) + [own if average.name == "RMST" else number]
+    if curve.has_overall:
+        shown, labels = pd.concat([shown, overall_row.to_frame().T]), [*labels, overall.name]
 
     def texts(name: str) -> list[str]:
         pairs = zip(formats, shown[name], strict=False)
         return [text(value) if pd.notna(value) else "" for text, value in pairs]
 
+    # The trailing spaces keep these keys apart from a time axis with the same name.
     columns = {
         curve.axis.heading if len(rows.times) and not curve.single else "": labels,
         "estimate ": texts("estimate"),
     }
     if tidy["std_error"].notna().all():
         columns["std err "] = texts("std_error")
-        name = f"{percent(alpha)} {'pointwise ' * banded}CI"
+        name = f"{percent(alpha)} pointwise CI" if show_band else f"{percent(alpha)} CI"
         columns[name] = bracketed(texts("conf_low"), texts("conf_high"))
-        if banded:
+        if show_band:
             columns[band_name(band, alpha)] = bracketed(texts("band_low"), texts("band_high"))
     if len(rows.times):
-        columns[f"{curve.counted} "] = [
+        columns[f"{curve.count_heading} "] = [
             f"{int(n):,}" if pd.notna(n) else "" for n in shown["n_observed"]
         ]
     headers = [name.strip() for name in columns]
@@ -154,21 +160,21 @@ def _rows(
     )
 
 
-def _overall(
-    joint: JointEstimates, names: Sequence[str], averages: JointEstimates
+def _overall_lines(
+    joint: JointEstimates, overalls: Sequence[Overall], pvalues: Floats
 ) -> dict[str, str]:
-    """What each table's last row is over, and its p-value."""
+    """For each table's last row: the range of times that it is over, and its p-value."""
     lines = {}
-    for curve, name, p in zip(joint.curves, names, averages.pvalues, strict=True):
-        if _has_overall(curve):
-            label = ", ".join(filter(None, [name[0].upper() + name[1:], curve.title]))
-            tested = f"; {p_words(p)}" * joint.context.zero_is_null
-            what = "restricted mean, the area under this curve " * (name == "RMST")
-            lines[label] = f"{what}over {curve.span(None, None)}{tested}"
+    for curve, overall, p in zip(joint.curves, overalls, pvalues, strict=True):
+        if curve.has_overall:
+            name = overall.name[0].upper() + overall.name[1:]
+            label = f"{name}, {curve.title}" if curve.title else name
+            text = f"{overall.area_text} over {curve.span(None, None)}".lstrip()
+            lines[label] = f"{text}; {p_statement(p)}" if joint.context.zero_is_null else text
     return lines
 
 
-def _findings(
+def _test_lines(
     joint: JointEstimates, tidy: pd.DataFrame, alpha: float, band: Band
 ) -> dict[str, str]:
     curves = joint.curves
@@ -181,23 +187,23 @@ def _findings(
         except FateError:
             lines["Test of equal groups"] = "none: the groups cover different times"
     name = "Pointwise band" if band == "gp-quantile" else "Band"
-    for own, curve in zip(joint.slices, curves, strict=True):
+    for at, curve in zip(joint.slices, curves, strict=True):
         label = f"{name}, {curve.title}" if curve.title else name
-        lines[label] = curve.verdict(tidy.band_low.iloc[own], tidy.band_high.iloc[own])
+        lines[label] = curve.verdict(tidy.band_low.iloc[at], tidy.band_high.iloc[at])
     return lines
 
 
-def df_text(df: Floats) -> str:
-    return " to ".join(dict.fromkeys(map(df_words, (df.min(), df.max()))))
+def _df_range_text(df: Floats) -> str:
+    return " to ".join(dict.fromkeys(map(df_text, (df.min(), df.max()))))
 
 
-def _doubts(joint: JointEstimates, band: Band) -> list[str]:
+def _inference_notes(joint: JointEstimates, band: Band) -> list[str]:
     """Notes on the inference itself, which hold for whatever was derived from the fit."""
     process, notes = joint.process, []
     if band == "gp-quantile":
         notes.append(
             "The GP band is the paper's, and is pointwise: it holds each time's true value with "
-            "the stated chance, but the whole curve far less often."
+            "the stated probability, but the whole curve far less often."
         )
     elif band != "sup-t":
         notes.append(f"The band is the {band} one; the global test goes with the sup-t band.")
@@ -227,11 +233,10 @@ def _small_sample_notes(joint: JointEstimates) -> list[str]:
         np.median(np.abs(process.skew[process.has_variance])),
     )
     if np.median(df) < _FEW_DF or skew > _SKEWED:
+        asymmetry = ", and is longer on one side" if skew > _SKEWED else ""
         notes.append(
-            f"A few subjects or clusters carry the estimate (degrees of freedom: {df_text(df)}; "
-            f"skewness: {skew:.2f}). The band allows for that"
-            + ", and is longer on one side" * int(skew > _SKEWED)
-            + "."
+            "A few subjects or clusters carry the estimate (degrees of freedom: "
+            f"{_df_range_text(df)}; skewness: {skew:.2f}). The band allows for that{asymmetry}."
         )
     shares = variance_shares([curve.influence for curve in joint.curves])
     if shares.max() > max(0.5, 10 / len(shares)):

@@ -41,18 +41,18 @@ _STYLE = """<style>
 
 def _latex_letter(char: str) -> str:
     """pdfTeX reads accented Latin letters, but not Greek ones or subscripts."""
-    plain = unicodedata.normalize("NFKD", char)[0]
+    base_letter = unicodedata.normalize("NFKD", char)[0]
     if script := re.match("<(sub|super)>", unicodedata.decomposition(char)):
-        return rf"\text{script[1]}script{{{_latex_letter(plain)}}}"
-    greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (.*)", unicodedata.name(plain, ""))
+        return rf"\text{script[1]}script{{{_latex_letter(base_letter)}}}"
+    greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (.*)", unicodedata.name(base_letter, ""))
     if not greek:
         return _LATEX.get(char, char)
     name = greek[2].lower().replace("lamda", "lambda").replace("final ", "var")
     if greek[1] == "SMALL":
         return "o" if name == "omicron" else f"$\\{name}$"
-    if plain in "ΓΔΘΛΞΠΣΥΦΨΩ":  # TeX spells the other capitals in Latin letters
+    if base_letter in "ΓΔΘΛΞΠΣΥΦΨΩ":  # TeX spells the other capitals in Latin letters
         return f"$\\{name.title()}$"
-    return {"Η": "H", "Ρ": "P", "Χ": "X"}.get(plain, name[0].upper())
+    return {"Η": "H", "Ρ": "P", "Χ": "X"}.get(base_letter, name[0].upper())
 
 
 def latex(text: str) -> str:
@@ -80,26 +80,26 @@ class Table:
     title: str = ""
     wrap: Sequence[int] | None = None
 
-    def _limits(self) -> list[int]:
-        """The columns' widths. Where the table is too wide, the widest give way."""
+    def _widths(self) -> list[int]:
+        """The columns' widths. Where the table is too wide, the widest are narrowed."""
         rows = [*filter(None, [self.headers]), *self.rows]
-        limits = list(self.wrap or (max(map(len, column)) for column in zip(*rows, strict=True)))
-        while sum(limits) + len(limits) - 1 > WIDTH:
-            limits[limits.index(max(limits))] -= 1
-        return limits
+        widths = list(self.wrap or (max(map(len, column)) for column in zip(*rows, strict=True)))
+        while sum(widths) + len(widths) - 1 > WIDTH:
+            widths[widths.index(max(widths))] -= 1
+        return widths
 
     def _wrapped(self, rows: Sequence[Sequence[str]]) -> list[list[str]]:
-        """Long cells go on in further rows."""
-        limits, lines = self._limits(), []
+        """The rows, with each cell that is too long continued in further rows."""
+        widths, lines = self._widths(), []
         for row in rows:
-            pairs = zip(row, limits, strict=True)
+            pairs = zip(row, widths, strict=True)
             cells = [[text] if len(text) <= w else textwrap.wrap(text, w) for text, w in pairs]
             lines += [list(line) for line in zip_longest(*cells, fillvalue="")]
         return lines
 
     def simple(self) -> SimpleTable:
         """The plain table, stretched to the summary's width."""
-        widths = self._limits()
+        widths = self._widths()
         gap = "  " if sum(widths) + 2 * (len(widths) - 1) <= WIDTH else " "
         for j in range(WIDTH - sum(widths) - len(gap) * (len(widths) - 1)):
             widths[-1 - j % max(len(widths) - 1, 1)] += 1
@@ -109,7 +109,9 @@ class Table:
             for column, w, side in zip(lines, widths, self.align, strict=False)
         ]
         style = {"colwidths": widths, "colsep": gap, "data_aligns": self.align}
-        table = _Escaped(self._wrapped(self.rows), headers, txt_fmt=style | {"table_dec_below": ""})
+        table = _EscapedTable(
+            self._wrapped(self.rows), headers, txt_fmt=style | {"table_dec_below": ""}
+        )
         table.source = self
         return table
 
@@ -127,10 +129,10 @@ class Table:
         return str(SimpleTable(rows, title=html.escape(self.title), html_fmt=style).as_html())
 
     def as_sentences(self) -> str:
-        """For a table of labels and their values."""
+        """A table of labels and their values as running text, a sentence for each."""
         pairs = [row[j : j + 2] for j in range(0, len(self.align), 2) for row in self.rows]
-        said = [" ".join(pair) for pair in pairs if pair[1] not in ("", "none")]
-        return " ".join(f"{text}." for text in [*filter(None, [self.title]), *said])
+        sentences = [" ".join(pair) for pair in pairs if pair[1] not in ("", "none")]
+        return " ".join(f"{text}." for text in [*filter(None, [self.title]), *sentences])
 
     def as_markdown(self) -> str:
         rule = [":--" if side == "l" else "--:" for side in self.align]
@@ -138,7 +140,9 @@ class Table:
             list(map(_markdown, row)) for row in [self.headers or [""] * len(rule), *self.rows]
         )
         lines = [f"| {' | '.join(row)} |" for row in (head, rule, *body)]
-        return "\n".join([f"*{_markdown(self.title)}*\n"] * bool(self.title) + lines)
+        if self.title:
+            lines.insert(0, f"*{_markdown(self.title)}*\n")
+        return "\n".join(lines)
 
     def as_latex(self) -> str:
         heading = self._wrapped([self.headers] if self.headers else [])
@@ -159,14 +163,14 @@ class Table:
 
 def _latex_block(tables: Sequence[str], notes: Sequence[str]) -> str:
     body = "\n\n\\nopagebreak\\smallskip\n".join(tables)
-    under = [r"{\footnotesize", *(rf"\noindent {latex(note)}\par" for note in notes), "}"]
-    return "\n".join(
-        [r"\begin{center}\footnotesize\tabcolsep=5pt", body, r"\end{center}", *under * bool(notes)]
-    )
+    lines = [r"\begin{center}\footnotesize\tabcolsep=5pt", body, r"\end{center}"]
+    if notes:
+        lines += [r"{\footnotesize", *(rf"\noindent {latex(note)}\par" for note in notes), "}"]
+    return "\n".join(lines)
 
 
-class _Escaped(SimpleTable):
-    """One of a summary's `tables`, as safe to export on its own as with the others."""
+class _EscapedTable(SimpleTable):
+    """One of a summary's `tables`. It escapes its text when it is exported alone, too."""
 
     source: Table
 
@@ -182,10 +186,13 @@ def two_columns(left: dict[str, str], right: dict[str, str]) -> Table:
     """statsmodels' header of labelled values."""
     sides = [[(f"{name}:", text) for name, text in side.items()] for side in (left, right)]
     rows = [[*a, *b] for a, b in zip_longest(*sides, fillvalue=("", ""))]
-    first, wanted, third, last = (max(map(len, column)) for column in zip(*rows, strict=True))
-    room = WIDTH - first - third - 6
-    second = int(min(max(wanted, room // 2), room - min(last, room // 2)))
-    return Table(rows, "lrlr", wrap=[first, second, third, room - second])
+    widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    left_name, left_value, right_name, right_value = widths
+    # The two columns of values share the remaining room. Each may claim half, and more if the
+    # other needs less.
+    room = WIDTH - left_name - right_name - 6
+    left_room = int(min(max(left_value, room // 2), room - min(right_value, room // 2)))
+    return Table(rows, "lrlr", wrap=[left_name, left_room, right_name, room - left_room])
 
 
 def statements(lines: dict[str, str], title: str = "") -> Table:
@@ -239,7 +246,7 @@ class Summary(StatsmodelsSummary):
             '<div class="fate tex2jax_ignore mathjax_ignore" style="max-width: 52em">',
             _STYLE,
             f"<p><strong>{html.escape(self._title)}</strong></p>",
-            *self._each(Table.as_html),
+            *self._rendered_parts(Table.as_html),
             f"<ol>{notes}</ol></div>" if notes else "</div>",
         ])  # fmt: skip
 
@@ -253,20 +260,20 @@ class Summary(StatsmodelsSummary):
         notes = [f"[{j}] {note}" for j, note in enumerate(self._notes, 1)]
         if caption is None and label is None:
             return _latex_block(
-                [rf"\textbf{{{latex(self._title)}}}", *self._each(Table.as_latex)], notes
+                [rf"\textbf{{{latex(self._title)}}}", *self._rendered_parts(Table.as_latex)], notes
             )
         tables = [part.as_latex() for part in self._parts if part.headers]
         words = [part.as_sentences() for part in reversed(self._parts) if not part.headers]
-        named = rf"\caption{{{latex(caption or self._title)}}}" + rf"\label{{{label}}}" * bool(
-            label
-        )
+        heading = rf"\caption{{{latex(caption or self._title)}}}"
+        if label:
+            heading += rf"\label{{{label}}}"
         block = _latex_block(tables, [" ".join([f"{self._title}.", *words]), *self._notes])
-        return "\n".join([r"\begin{table}[htbp]", named, block, r"\end{table}"])
+        return "\n".join([r"\begin{table}[htbp]", heading, block, r"\end{table}"])
 
     def as_markdown(self) -> str:
         """As pipe tables, which GitHub, Quarto and pandoc read."""
         notes = "\n".join(f"{j}. {_markdown(note)}" for j, note in enumerate(self._notes, 1))
-        parts = [f"**{_markdown(self._title)}**", *self._each(Table.as_markdown), notes]
+        parts = [f"**{_markdown(self._title)}**", *self._rendered_parts(Table.as_markdown), notes]
         return "\n\n".join(filter(None, parts)) + "\n"
 
     def as_csv(self) -> str:
@@ -277,7 +284,7 @@ class Summary(StatsmodelsSummary):
         csv.writer(text := io.StringIO()).writerows(map(_unpadded, row) for row in rows if any(row))
         return text.getvalue()
 
-    def _each(self, render: Callable[[Table], str]) -> list[str]:
+    def _rendered_parts(self, render: Callable[[Table], str]) -> list[str]:
         return [render(part) for part in self._parts]
 
 

@@ -1,4 +1,4 @@
-"""`Estimate`: the public face of a stack of curves, with pandas' labels on its numbers."""
+"""`Estimate`: the public interface to `JointEstimates`, with pandas' labels on its numbers."""
 
 from __future__ import annotations
 
@@ -16,7 +16,6 @@ from fate.data.curves.records import Table
 from fate.estimates import arithmetic, labels
 from fate.estimates.hypothesis import GlobalTest
 from fate.estimates.joint import INTERVALS, JointEstimates
-from fate.estimates.surface import Surface
 from fate.inference.bands import Band, Side
 from fate.inference.hypotheses import Method, studentise
 from fate.report.options import PlotOptions
@@ -26,7 +25,7 @@ from fate.report.tables import Printable, Summary
 if TYPE_CHECKING:
     from skfda import FDataGrid
 
-_OF_A_FIT = ("arm", "by", "project", "ratio")
+_METHODS_OF_A_FIT = ("arm", "by", "project", "ratio")
 
 
 class Estimate(Printable):
@@ -42,7 +41,7 @@ class Estimate(Printable):
     if not TYPE_CHECKING:  # so that type checkers still see a misspelt name
 
         def __getattr__(self, name: str) -> Any:
-            if name in _OF_A_FIT:
+            if name in _METHODS_OF_A_FIT:
                 raise AttributeError(
                     f"{name}() is a method of the fit itself. Ask for it first, as in "
                     f"fit.{name}(...).window(start, stop)."
@@ -68,7 +67,7 @@ class Estimate(Printable):
     @property
     def tvalues(self) -> pd.Series:
         """The estimate over its standard error; for a ratio, those of its logarithm."""
-        return self._series(studentise(self._joint.process, self._joint.departure()), "t")
+        return self._series(studentise(self._joint.process, self._joint.distance_from_null()), "t")
 
     @property
     def pvalues(self) -> pd.Series:
@@ -89,10 +88,7 @@ class Estimate(Printable):
     @property
     def grid(self) -> Any:
         """All times of the stacked curves, in the user's units. A surface has two grids."""
-        if isinstance(first := self._joint.curves[0], Surface):
-            pairs = zip(first.plane.axes, first.plane.grids, strict=True)
-            return tuple(np.array(axis.labels(grid)) for axis, grid in pairs)
-        return np.array(self._joint.index.unique("time").sort_values())
+        return self._joint.curves[0].grid(self._joint.index)
 
     @property
     def nobs(self) -> int:
@@ -182,16 +178,17 @@ class Estimate(Printable):
         """The stretches where the band leaves out zero: `start`, `stop` and `sign` (1 or -1)."""
         limits = self.conf_band(alpha, band)
         rows = [
-            {**curve.key, "start": curve.labels[a], "stop": curve.labels[b], "sign": sign}
-            for own, curve in zip(self._joint.slices, self._joint.curves, strict=True)
-            for a, b, sign in curve.stretches(*limits.to_numpy()[own].T)
+            {**curve.key, "start": curve.labels[first], "stop": curve.labels[last], "sign": sign}
+            for at, curve in zip(self._joint.slices, self._joint.curves, strict=True)
+            for first, last, sign in curve.significant_runs(*limits.to_numpy()[at].T)
         ]
         return pd.DataFrame(rows, columns=[*self._joint.curves[0].key, "start", "stop", "sign"])
 
     def intervalwise_pvalues(self) -> pd.Series:
         """The adjusted p-values of Pini and Vantini (2017), within each curve.
 
-        On any interval without an effect, the chance that one falls below alpha is at most alpha.
+        On any interval without an effect, the probability that one falls below alpha is at most
+        alpha.
         """
         return self._series(self._joint.intervalwise_pvalues, "p_adjusted")
 
@@ -215,28 +212,28 @@ class Estimate(Printable):
 
     __array_ufunc__ = None  # so that a numpy number on the left comes here
 
-    def _with(
-        self, other: Any, sign: str, by_number: Callable[[float], tuple[float, float]]
+    def _combined(
+        self, other: Any, sign: str, as_affine: Callable[[float], tuple[float, float]]
     ) -> Estimate:
-        """`by_number` gives the factor and the offset that a number stands for."""
+        """For a number, the result is `factor × estimate + offset`, with both from `as_affine`."""
         if isinstance(other, Estimate):
             return Estimate(arithmetic.combine(self._joint, sign, other._joint))
-        number = _number(other, sign)
+        number = _checked_number(other, sign)
         return Estimate(
-            arithmetic.affine(self._joint, *by_number(number), f"{{}} {sign} {number:g}")
+            arithmetic.affine(self._joint, *as_affine(number), f"{{}} {sign} {number:g}")
         )
 
     def __add__(self, other: Estimate | float) -> Estimate:
-        return self._with(other, "+", lambda number: (1, number))
+        return self._combined(other, "+", lambda number: (1, number))
 
     def __sub__(self, other: Estimate | float) -> Estimate:
-        return self._with(other, "-", lambda number: (1, -number))
+        return self._combined(other, "-", lambda number: (1, -number))
 
     def __mul__(self, other: Estimate | float) -> Estimate:
-        return self._with(other, "×", lambda number: (number, 0))
+        return self._combined(other, "×", lambda number: (number, 0))
 
     def __truediv__(self, other: Estimate | float) -> Estimate:
-        return self._with(other, "/", lambda number: (1 / number, 0))
+        return self._combined(other, "/", lambda number: (1 / number, 0))
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -244,11 +241,11 @@ class Estimate(Printable):
         return Estimate(arithmetic.affine(self._joint, -1, 0, "-{}"))
 
     def __rsub__(self, other: float) -> Estimate:
-        number = _number(other, "-")
+        number = _checked_number(other, "-")
         return Estimate(arithmetic.affine(self._joint, -1, number, f"{number:g} - {{}}"))
 
     def __rtruediv__(self, other: float) -> Estimate:
-        number, inverse = _number(other, "×"), arithmetic.reciprocal(self._joint)
+        number, inverse = _checked_number(other, "×"), arithmetic.reciprocal(self._joint)
         return Estimate(arithmetic.affine(inverse, number, 0, f"{number:g} / {{}}"))
 
     def log(self) -> Estimate:
@@ -262,7 +259,7 @@ class Estimate(Printable):
     def __getitem__(self, name: Any) -> Estimate:
         """The curves with this label on any level, or with all the labels of a tuple."""
         curves = self._joint.curves
-        for label in labels.parts(curves, name):
+        for label in labels.split_name(curves, name):
             curves = labels.select(curves, label)
         return Estimate(self._joint.derived(curves))
 
@@ -318,11 +315,11 @@ class Estimate(Printable):
         counts : bool, optional
             Whether to put the numbers observed under the axis. Survival arms have them by default.
         """
-        crowded = kind == "arms" or label is not None
+        overlaid = kind == "arms" or label is not None
         options = PlotOptions(
             alpha=checked_alpha(alpha),
             band=band,
-            pointwise=not (band and crowded) if pointwise is None else pointwise,
+            pointwise=not (band and overlaid) if pointwise is None else pointwise,
             color=color,
             label=label,
             title=title,
@@ -345,7 +342,7 @@ class Estimate(Printable):
     def _plots(self, options: PlotOptions) -> dict[str, Callable[[Any], Any]]:
         from fate.report import curves, maps  # loads matplotlib
 
-        if isinstance(self._joint.curves[0], Surface):
+        if self._joint.curves[0].axis.dimensions == 2:
             return {"effect": lambda ax: maps.surfaces([self._joint], options, ax)}
         return {
             "effect": lambda ax: curves.effect(self._joint, options, ax),
@@ -357,7 +354,7 @@ class Estimate(Printable):
         first = self._joint.curves[0]
         if len({(c.axis.kind, c.axis.origin) for c in self._joint.curves}) > 1:
             raise FateError("These curves are on different kinds of time. Pick one with [name].")
-        grid = np.unique(self._joint.joined("times"))
+        grid = np.unique(self._joint.times)
         values = np.full((len(self._joint.curves), len(grid)), np.nan)
         for row, curve in zip(values, self._joint.curves, strict=True):
             row[np.searchsorted(grid, curve.times)] = curve.values
@@ -370,7 +367,7 @@ def joint_of(estimate: Estimate) -> JointEstimates:
     return estimate._joint
 
 
-def _number(value: Any, sign: str) -> float:
+def _checked_number(value: Any, sign: str) -> float:
     if not is_number(value) or not np.isfinite(value) or (sign == "/" and not value):
         raise FateError(
             "An estimate combines with another estimate, or with one finite number (as a divisor, "

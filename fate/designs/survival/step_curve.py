@@ -1,47 +1,67 @@
-"""A curve that is level between its times, as survival is. Its integrals are exact."""
+"""A survival curve, or a contrast of two: a right-continuous step function.
+
+Its integrals are exact sums, `∫ S(t) dt = Σ_k S(t_k) (t_{k+1} - t_k)` over its knots t_k.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from fate._arrays import Floats, Ints, Mask
-from fate.designs.survival.censored_times import CensoredTimes, at_risk
-from fate.estimates.curve import Curve
+from fate._errors import FateError
+from fate._numbers import decimals_for
+from fate.designs.survival.censored_times import at_risk
+from fate.estimates.curve import Curve, Overall
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.links import Link
 
 
 @dataclass(frozen=True, kw_only=True)
 class StepCurve(Curve):
-    """`times` are those with a valid band. `whole` has every step, from `origin` on."""
+    """`times` are the reported ones, where the band is valid. Integrals use all the knots."""
 
-    knots: Floats
-    whole: AsymptoticallyLinear
-    origin: float
+    knots: Floats  # every time at which the curve may jump
+    at_knots: AsymptoticallyLinear  # the estimate from each knot until the next
+    origin: float  # where its integrals begin
     exits: Floats  # n: when each subject stops being at risk
-    restricted: bool = True  # whether its area is a restricted mean survival time
+    area_is_rmst: bool = True  # whether its area is a restricted mean survival time
 
-    level: ClassVar[bool] = True
-    counted: ClassVar[str] = "at risk"
+    piecewise_constant: ClassVar[bool] = True
+    ratio_name: ClassVar[str] = "Survival ratio"
+    count_heading: ClassVar[str] = "at risk"
+    count_caption: ClassVar[str] = "Number at risk"
+    arms_show_counts: ClassVar[bool] = True
+    overall_may_be_area: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, curve: Curve, panel: CensoredTimes) -> StepCurve:
-        """From a curve at all the panel's steps."""
-        own = {field.name: getattr(curve, field.name) for field in fields(Curve)}
-        found = cls(**own, knots=panel.grid, whole=curve.estimate, origin=0, exits=panel.exits)
-        return found._sampled(panel.times)
+    def of(cls, curve: Curve, *, reported_times: Floats, exits: Floats) -> StepCurve:
+        """From a curve whose times are all the knots, from time 0 on."""
+        steps = cls(
+            **_curve_fields(curve),
+            knots=curve.times,
+            at_knots=curve.estimate,
+            origin=0,
+            exits=exits,
+        )
+        return steps._reported_at(reported_times)
 
-    def _sampled(self, times: Floats) -> StepCurve:
-        at = np.searchsorted(self.knots, times, side="right") - 1
-        estimate = self.whole.at(slice(at[0], at[-1] + 1) if (np.diff(at) == 1).all() else at)
+    def _last_knot(self, times: Floats) -> Ints:
+        """The position of the last knot at or before each time."""
+        return np.searchsorted(self.knots, times, side="right") - 1
+
+    def _reported_at(self, times: Floats) -> StepCurve:
+        at = self._last_knot(times)
+        consecutive = (np.diff(at) == 1).all()  # then a slice saves a copy of the influence curves
+        estimate = self.at_knots.at(slice(at[0], at[-1] + 1) if consecutive else at)
         return replace(self, times=times, stretch=np.zeros(len(times), int), estimate=estimate)
 
-    def _plain(self, **changes: Any) -> Curve:
-        return Curve(**{field.name: getattr(self, field.name) for field in fields(Curve)} | changes)
+    def _as_curve(self, **changes: Any) -> Curve:
+        """A plain `Curve`, for a result that is no step function."""
+        return Curve(**_curve_fields(self) | changes)
 
     @property
     def start(self) -> float:
@@ -49,108 +69,145 @@ class StepCurve(Curve):
 
     @property
     def texts(self) -> list[str]:
-        """Event times lie close together, but three digits of the follow-up tell where they are."""
+        """Many event times are rounded to three digits of the follow-up, even if some then tie."""
         if self.axis.kind != "number" or len(self.times) <= 12:
             return super().texts
-        decimals = max(0, 2 - int(np.floor(np.log10(self.times[-1]))))
+        decimals = max(0, decimals_for(self.times[-1], 3))
         return [f"{time:.{decimals}f}" for time in self.times]
 
-    @property
-    def observed(self) -> Ints:
-        return self.observed_at(self.times)
+    def plot_label(self, quantity: str) -> str:
+        return quantity
 
-    def observed_at(self, times: Floats) -> Ints:
+    @property
+    def n_observed(self) -> Ints:
+        return self.n_observed_at(self.times)
+
+    def n_observed_at(self, times: Floats) -> Ints:
         return at_risk(self.exits[self.members], times)
 
-    def reaches(self, times: Floats) -> Mask:
+    def has_time_near(self, times: Floats) -> Mask:
         return (times >= self.times[0]) & (times <= self.times[-1])
 
-    def standing_for(self, times: Floats) -> tuple[Floats, Floats]:
+    def table_positions(self, times: Floats) -> tuple[Floats, Floats]:
         return np.searchsorted(self.times, times, side="right") - 1.0, times
 
-    def outline(self) -> tuple[Floats, Floats]:
+    def line_points(self) -> tuple[Floats, Floats]:
         inside = (self.knots > self.origin) & (self.knots < self.times[-1])
         times = np.r_[self.origin, self.knots[inside], self.times[-1]]
-        return times, self.whole.values[np.searchsorted(self.knots, times, side="right") - 1]
+        return times, self.at_knots.values[self._last_knot(times)]
 
-    def at(self, keep: Mask | Ints) -> Curve:
-        found = super().at(keep)
-        return replace(found, stretch=0 * found.stretch)
+    def at(self, keep: Mask | Ints) -> Self:
+        """A step function keeps its value over the times that are left out, so it has no holes."""
+        curve = super().at(keep)
+        return replace(curve, stretch=np.zeros_like(curve.stretch))
+
+    def notes_on_stop(self, stop: Any) -> list[str]:
+        """A restricted mean is defined up to a set time, so say if the curve ends before it."""
+        if stop is not None and self.axis.times(stop, "stop") > self.times[-1]:
+            return [
+                f"{self.title or 'The curve'} is reported only to {self.times[-1]:g}, so this ends "
+                f"there, and not at {stop}."
+            ]
+        return []
 
     def window(self, start: Any, stop: Any) -> Curve:
-        low, high = self.bounds(start, stop)
+        low, high = self.time_range(start, stop)
         if high < self.times[0]:
-            raise self._empty(start, stop)
+            raise self._no_times_error(start, stop)
         inside = self.times[(self.times >= low) & (self.times <= high)]
         ends = [max(low, self.times[0]), high]
-        return replace(self._sampled(np.union1d(inside, ends)), origin=low)
+        return replace(self._reported_at(np.union1d(inside, ends)), origin=low)
 
-    def _lengths(self, low: float, high: float) -> Floats:
+    def _step_lengths(self, low: float, high: float) -> Floats:
+        """The length of each step that lies between `low` and `high`."""
         return np.diff(np.append(self.knots, np.inf).clip(low, high))
 
     def average(self, start: Any, stop: Any) -> Curve:
-        low, high = self.bounds(start, stop)
-        weights = self._lengths(low, high)
-        weights[np.searchsorted(self.knots, low, side="right") - 1] += low == high
-        return self._plain(
+        low, high = self.time_range(start, stop)
+        weights = self._step_lengths(low, high)
+        if low == high:  # the mean over an instant is the value there
+            weights[self._last_knot(np.array([low]))] = 1
+        return self._as_curve(
             times=np.array([(low + high) / 2]),
             stretch=np.zeros(1, dtype=int),
-            estimate=self._plain(estimate=self.whole).weighted(weights / weights.sum()),
+            estimate=self._as_curve(estimate=self.at_knots).weighted_mean(weights / weights.sum()),
             single=True,
             covered=(low, high),
         )
 
-    def overall(self) -> tuple[str, Curve]:
-        name, mean = super().overall()
-        if not self.restricted:
-            return name, mean
+    @property
+    def has_overall(self) -> bool:
+        """Even with one reported time, there is an area up to it."""
+        return not self.covered
+
+    def overall(self) -> Overall:
+        average = super().overall()
+        if not self.area_is_rmst:
+            return average
         length = self.times[-1] - self.origin
-        area = mean.transformed(lambda x: x * length)
-        return "RMST", replace(area, link=self.link.affine(length, 0))
+        area = average.curve.transformed(lambda x: x * length)
+        area = replace(area, link=self.link.affine(length, 0))
+        return Overall("RMST", area, "restricted mean, the area under this curve")
 
     def cumulative(self) -> Curve:
-        at = np.searchsorted(self.knots, self.times, side="right") - 1
-        lengths, rest = (
-            self._lengths(self.origin, self.times[-1]),
-            self.times - self.knots[at].clip(self.origin),
-        )
+        at = self._last_knot(self.times)
+        lengths = self._step_lengths(self.origin, self.times[-1])
+        # The part of each time's step that lies after that time.
+        overshoot = lengths[at] - (self.times - self.knots[at].clip(self.origin))
 
         def integral(values: Floats) -> Floats:
-            return np.asarray(
-                (values * lengths).cumsum(axis=-1)[..., at] - values[..., at] * (lengths[at] - rest)
-            )
+            to_end_of_step = (values * lengths).cumsum(axis=-1)[..., at]
+            return np.asarray(to_end_of_step - values[..., at] * overshoot)
 
         covered = (self.origin, self.times[-1])
-        return self._plain(
-            estimate=self.whole.mapped(integral), covered=covered, link=Link(), smooth=True
+        return self._as_curve(
+            estimate=self.at_knots.mapped(integral), covered=covered, link=Link(), smooth=True
         )
 
     def transformed(
         self, change: Callable[[AsymptoticallyLinear], AsymptoticallyLinear], linear: bool = False
-    ) -> Curve:
-        """A function that is not linear may fail at the early steps, so those are given up."""
-        estimate = change(self.estimate)
+    ) -> Self:
+        """A nonlinear change keeps only the reported times, as it may be undefined before them."""
+        curve = replace(self, estimate=change(self.estimate), area_is_rmst=False)
         if linear:
-            return replace(self, estimate=estimate, whole=change(self.whole), restricted=False)
-        steps = {"knots": self.times, "whole": estimate, "origin": float(self.times[0])}
-        return replace(self, estimate=estimate, restricted=False, **steps)  # type: ignore[arg-type]
+            return replace(curve, at_knots=change(self.at_knots))
+        return replace(
+            curve, knots=self.times, at_knots=curve.estimate, origin=float(self.times[0])
+        )
 
-    def reordered(self, rows: Ints | slice) -> Curve:
-        return replace(super().reordered(rows), exits=self.exits[rows])  # type: ignore[call-arg]
+    def reordered(self, rows: Ints | slice) -> Self:
+        return replace(super().reordered(rows), exits=self.exits[rows])
+
+    def _check_overlap(self, other: Curve, n_shared: int) -> None:
+        """Two groups' reported times can differ widely, so one in common is enough."""
+        if not isinstance(other, StepCurve):
+            super()._check_overlap(other, n_shared)
+        elif not n_shared:
+            raise FateError("One curve ends before the other's band begins. Merge small groups.")
 
     def combined(
         self, other: Curve, rows: Ints | slice, operation: Callable[[Any, Any], Any], sign: str
     ) -> Curve:
-        found = super().combined(other, rows, operation, sign)
-        alike = isinstance(other, StepCurve) and np.array_equal(self.knots, other.knots)
-        if not (other.single or (alike and sign in "+-")) or not isinstance(found, StepCurve):
-            return found
-        steps = other if isinstance(other, StepCurve) else self
-        theirs = other.estimate if other.single else steps.whole
+        """Keeps all knots if `other` is a scalar, or is added or subtracted on the same knots."""
+        curve = super().combined(other, rows, operation, sign)
+        if not isinstance(curve, StepCurve):
+            return curve
+        if other.single:
+            operand, origin, area_is_rmst = other.estimate, self.origin, False
+        elif (
+            isinstance(other, StepCurve)
+            and sign in "+-"
+            and np.array_equal(self.knots, other.knots)
+        ):
+            operand, origin = other.at_knots, max(self.origin, other.origin)
+            area_is_rmst = self.area_is_rmst and other.area_is_rmst
+        else:
+            return curve
+        at_knots = operation(self.at_knots, operand.reordered(rows))
         return replace(
-            found,
-            knots=self.knots,
-            whole=operation(self.whole, theirs.reordered(rows)),
-            origin=max(self.origin, steps.origin),
-            restricted=alike and self.restricted and steps.restricted,
+            curve, knots=self.knots, at_knots=at_knots, origin=origin, area_is_rmst=area_is_rmst
         )
+
+
+def _curve_fields(curve: Curve) -> dict[str, Any]:
+    return {field.name: getattr(curve, field.name) for field in fields(Curve)}
