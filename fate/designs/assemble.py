@@ -221,7 +221,9 @@ def _curve(
         single=panel.record.axis.kind == "scalar",
         link=Link("logit" if shares and len(arms) == 1 else "identity"),
     )
-    return StepCurve.of(curve, panel) if isinstance(panel, CensoredTimes) else curve
+    if isinstance(panel, CensoredTimes):
+        return StepCurve.of(curve, reported_times=panel.times, exits=panel.exits)
+    return curve
 
 
 def _allowing_for_no_events(
