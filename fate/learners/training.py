@@ -12,15 +12,20 @@ import pandas as pd
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError
 from fate._options import is_word
+from fate._principal_components import principal_axes
 from fate.learners import contract, named
 from fate.learners._fungcn import FunGCN
 
 Predictor = Callable[[Floats], Floats]
 _CALIBRATOR = "sklearn.calibration.CalibratedClassifierCV."
-_INNER_FOLDS = 3
-_KEPT_VARIANCE = 0.995
+
+# These are rules of thumb.
+_INNER_FOLDS = 3  # within a training set, for calibration and for a stack's weights
+_KEPT_VARIANCE = 0.995  # the share of the curves' variance that their components must explain
 _MOST_COMPONENTS = 12
-_MOST_TIMES = 24
+_FEWEST_NOISY_COMPONENTS = 3  # where noise keeps `_MOST_COMPONENTS` from explaining that share
+_NOISE_MARGIN = 1.5  # how many times white noise's largest eigenvalue a component must exceed
+_MOST_TIMES = 24  # at which a learner is fitted, if it cannot take principal component scores
 
 
 @dataclass(frozen=True)
@@ -146,26 +151,25 @@ def _time_by_time(estimator: Any, data: Training) -> Predictor:
 
 
 def principal_components(data: Training) -> tuple[Floats, Floats]:
-    """The mean curve, and directions (k × T) with nearly all the variance but white noise's."""
+    """The weighted mean curve, and the leading principal axes (k × T) of the curves.
+
+    There are enough to explain `_KEPT_VARIANCE` of the variance. If that takes too many, only
+    those that stand above white noise are kept, and one more. Constant curves have none.
+    """
     mean = data.weights @ data.y / data.weights.sum()
-    rows = (data.y - mean) * np.sqrt(data.weights)[:, None]
-    n, times = rows.shape
-    if n >= times:
-        variances, directions = np.linalg.eigh(rows.T @ rows)
-        variances, directions = np.maximum(variances[::-1], 0), directions.T[::-1]
-    else:
-        _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
-        variances = sizes**2
+    singular_values, axes = principal_axes((data.y - mean) * np.sqrt(data.weights)[:, None])
+    variances = singular_values**2
     if not (variances[0] > 0 and np.ptp(data.y, axis=0).any()):
-        return mean, directions[:0]
-    size = int(np.searchsorted(np.cumsum(variances), _KEPT_VARIANCE * variances.sum())) + 1
-    if size > _MOST_COMPONENTS:
-        # White noise reaches up to this edge (Marchenko and Pastur), and nothing can predict it.
-        edge = 1.5 * np.median(variances) * (1 + np.sqrt(min(n, times) / max(n, times))) ** 2
-        size = int(np.clip(np.count_nonzero(variances > edge) + 1, 3, _MOST_COMPONENTS))
-    directions = directions[:size]
-    largest = directions[np.arange(size), np.abs(directions).argmax(axis=1), None]
-    return mean, directions * np.sign(largest)
+        return mean, axes[:0]
+    n_kept = int(np.searchsorted(np.cumsum(variances), _KEPT_VARIANCE * variances.sum())) + 1
+    if n_kept > _MOST_COMPONENTS:
+        # The eigenvalues of white noise reach σ² (1 + √ratio)², the upper edge of the
+        # Marchenko-Pastur law. The median eigenvalue stands in for σ².
+        ratio = min(data.y.shape) / max(data.y.shape)
+        noise_edge = _NOISE_MARGIN * np.median(variances) * (1 + np.sqrt(ratio)) ** 2
+        n_above_noise = np.count_nonzero(variances > noise_edge)
+        n_kept = int(np.clip(n_above_noise + 1, _FEWEST_NOISY_COMPONENTS, _MOST_COMPONENTS))
+    return mean, axes[:n_kept]
 
 
 def fit_classifier(member: Any, data: Training) -> Predictor:

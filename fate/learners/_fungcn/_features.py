@@ -10,6 +10,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from fate._arrays import Floats
+from fate._principal_components import principal_axes
 
 Kind = Literal["number", "category", "curve"]
 
@@ -20,12 +21,6 @@ class Variable(NamedTuple):
     name: str
     columns: Sequence[int]
     kind: Kind
-
-
-def principal_axes(centred: Floats, most: int) -> Floats:
-    """The leading principal axes as columns, each with its largest entry positive."""
-    axes = np.linalg.svd(centred, full_matrices=False)[2][:most].T
-    return axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])
 
 
 def _moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -58,7 +53,8 @@ class Node:
             return cls(variable, np.zeros_like(mean), seen @ (np.eye(len(mean)) - mean) @ seen)
         projection = np.diag(_inverse(spread))
         if len(mean) > width:
-            projection = projection @ principal_axes((values - mean) @ projection, width)
+            _, axes = principal_axes((values - mean) @ projection)
+            projection = projection @ axes[:width].T
         return cls(variable, mean, projection)
 
     def encode(self, X: Floats) -> Floats:

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from fate._arrays import Floats
+from fate._principal_components import principal_axes
 from fate.learners._fungcn._elastic_net import entry_penalties
-from fate.learners._fungcn._features import principal_axes
 
 PATH = np.geomspace(1, 0.005, 100)
 
@@ -41,5 +41,6 @@ def _scores(node: Floats, components: int) -> Floats:
     """Principal component scores of total variance 1. A constant node has none."""
     if not node.any():
         return node[:, :0]
-    leading = node @ principal_axes(node, components)
-    return leading / np.linalg.norm(leading)
+    _, axes = principal_axes(node)
+    scores = node @ axes[:components].T
+    return scores / np.linalg.norm(scores)
