@@ -15,6 +15,8 @@ _PATIENCE = 2.0  # seconds before progress="auto" shows a bar
 
 @dataclass
 class Runner:
+    """Runs batches of jobs and returns their results in order. All batches share one bar."""
+
     n_jobs: int = 1
     progress: Switch = False
     _bar: Any = None
@@ -22,14 +24,15 @@ class Runner:
     def run(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
         from joblib import Parallel, delayed
 
+        try:
+            parallel = Parallel(n_jobs=self.n_jobs, return_as="generator")
+        except ValueError:
+            # Some backends, such as "multiprocessing", return results only when all are done.
+            # An error with any other cause is raised again by this call.
+            parallel = Parallel(n_jobs=self.n_jobs)
         bar = self._open_bar()
         bar.total += len(jobs)
         results = []
-        parallel = (
-            Parallel(n_jobs=self.n_jobs, return_as="generator")
-            if _streams()
-            else Parallel(self.n_jobs)
-        )
         for result in parallel(delayed(job)() for job in jobs):
             results.append(result)
             bar.update()
@@ -37,8 +40,10 @@ class Runner:
 
     def _open_bar(self) -> Any:
         if self._bar is None:
+            from tqdm import TqdmWarning
+
             with warnings.catch_warnings():  # without ipywidgets, a notebook gets the text bar
-                warnings.simplefilter("ignore")
+                warnings.filterwarnings("ignore", "IProgress not found", TqdmWarning)
                 from tqdm.auto import tqdm
             self._bar = tqdm(
                 total=0,
@@ -54,10 +59,3 @@ class Runner:
         if self._bar is not None:
             self._bar.close()
         self._bar = None
-
-
-def _streams() -> bool:
-    """Whether joblib's current backend can hand results over one by one."""
-    from joblib.parallel import get_active_backend
-
-    return bool(get_active_backend()[0].supports_return_generator)
