@@ -19,16 +19,16 @@ def _settings(estimator: Any, *, deep: bool = True) -> dict[str, Any]:
     return dict(estimator.get_params() if deep else estimator.get_params(deep=False))
 
 
-def _parts(estimator: Any) -> Iterator[Any]:
+def _inner_estimators(estimator: Any) -> Iterator[Any]:
     """The estimators directly inside a meta-estimator."""
     for value in _settings(estimator, deep=False).values():
         for item in value if isinstance(value, list) else [value]:
-            part = item[1] if isinstance(item, tuple) and len(item) > 1 else item
-            if hasattr(part, "fit") and not isinstance(part, type):
-                yield part
+            inner = item[1] if isinstance(item, tuple) and len(item) > 1 else item
+            if hasattr(inner, "fit") and not isinstance(inner, type):
+                yield inner
 
 
-def _target(estimator: Any) -> TargetTags:
+def _target_tags(estimator: Any) -> TargetTags:
     try:
         return get_tags(estimator).target_tags
     except AttributeError:  # it does not derive from BaseEstimator
@@ -52,7 +52,9 @@ def seeded_copy(estimator: Any, seed: int) -> Any:
     """A clone in which every `random_state` that the user left open is set."""
     estimator = clone(estimator, safe=False)
     settings = _settings(estimator)
-    open_seeds = [k for k, v in settings.items() if k.endswith("random_state") and v is None]
+    unset_seeds = [
+        name for name, value in settings.items() if name.endswith("random_state") and value is None
+    ]
     for value in settings.values():  # a shuffling cross-validator has one too
         if (
             getattr(value, "shuffle", False)
@@ -60,53 +62,56 @@ def seeded_copy(estimator: Any, seed: int) -> Any:
             and not hasattr(value, "get_params")
         ):
             value.random_state = seed
-    return estimator.set_params(**dict.fromkeys(open_seeds, seed)) if open_seeds else estimator
+    return estimator.set_params(**dict.fromkeys(unset_seeds, seed)) if unset_seeds else estimator
 
 
 def weight_argument(estimator: Any) -> str | None:
     """The name under which `fit` takes sampling weights, if they reach every model inside."""
     if isinstance(estimator, Pipeline):
         name, last = estimator.steps[-1]
-        inner = weight_argument(last)
-        return inner and f"{name}__{inner}"
+        argument = weight_argument(last)
+        return f"{name}__{argument}" if argument else None
     if (wrapped := _wrapped(estimator)) is not None:
         return weight_argument(wrapped)
-    models = [part for part in _parts(estimator) if hasattr(type(part), "predict")]
-    forwards = bool(models) and any(
+    models = [inner for inner in _inner_estimators(estimator) if hasattr(type(inner), "predict")]
+    forwards_keywords = bool(models) and any(
         parameter.kind is parameter.VAR_KEYWORD
         for parameter in inspect.signature(estimator.fit).parameters.values()
     )
-    takes = forwards or has_fit_parameter(estimator, "sample_weight")
-    reach = all(has_fit_parameter(model, "sample_weight") for model in models)
-    return "sample_weight" if takes and reach else None
+    outer_takes_weights = forwards_keywords or has_fit_parameter(estimator, "sample_weight")
+    inner_take_weights = all(has_fit_parameter(model, "sample_weight") for model in models)
+    return "sample_weight" if outer_takes_weights and inner_take_weights else None
 
 
-def _final(estimator: Any) -> Any:
+def _final_estimator(estimator: Any) -> Any:
     inner = estimator.steps[-1][1] if isinstance(estimator, Pipeline) else _wrapped(estimator)
-    return estimator if inner is None else _final(inner)
+    return estimator if inner is None else _final_estimator(inner)
 
 
 def takes_many_outputs(estimator: Any) -> bool:
-    """As far as its tags tell: they are silent on a feature selector's score function."""
-    return bool(_target(_final(estimator)).multi_output)
+    """Whether its tags allow a 2-d outcome. They overlook a feature selector that needs 1-d."""
+    return bool(_target_tags(_final_estimator(estimator)).multi_output)
 
 
 def takes_one_output(estimator: Any) -> bool:
-    """False for `MultiOutputRegressor`, which wants a column even then."""
-    return bool(_target(_final(estimator)).single_output)
+    """Whether it takes a 1-d outcome. `MultiOutputRegressor` needs an n × 1 array instead."""
+    return bool(_target_tags(_final_estimator(estimator)).single_output)
 
 
-def needs_own_scale(estimator: Any) -> bool:
-    """Whether it models the outcome as positive, or transforms it, and so cannot take scores."""
+def needs_original_scale(estimator: Any) -> bool:
+    """Whether it models the outcome as positive, or transforms it.
+
+    Such an estimator cannot be fitted to principal component scores, which take either sign.
+    """
     losses = [getattr(estimator, name, "") for name in ("loss", "criterion", "objective")]
     return (
-        _target(estimator).positive_only
+        _target_tags(estimator).positive_only
         or (isinstance(estimator, TransformedTargetRegressor) and estimator.func is not None)
         or any(word in str(losses) for word in ("poisson", "gamma", "tweedie"))
-        or any(map(needs_own_scale, _parts(estimator)))
+        or any(map(needs_original_scale, _inner_estimators(estimator)))
     )
 
 
-def wants_names(estimator: Any) -> bool:
-    """Whether some step picks its columns, perhaps by name."""
+def wants_column_names(estimator: Any) -> bool:
+    """Whether it holds a `ColumnTransformer`, which may select its columns by name."""
     return any(name.endswith("transformers") for name in _settings(estimator))

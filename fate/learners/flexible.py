@@ -7,10 +7,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn import clone, get_config
+from sklearn import get_config
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from fate._arrays import Floats, Ints
+from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError
 from fate.learners import contract, stacking
 from fate.learners.isolation import isolated
@@ -22,6 +23,10 @@ from fate.learners.training import Training
 
 
 class _Flexible:
+    """One learner or a stack of several `members`, each a name or a scikit-learn estimator."""
+
+    flexible = True
+
     def __init__(self, members: Sequence[Any], option: str) -> None:
         self.option = option
         self.members = [m if isinstance(m, str) else clone(m, safe=False) for m in members]
@@ -34,7 +39,8 @@ class _Flexible:
     ) -> Training:
         design = task.covariates
         variables = [
-            (term.label, own, str(term.kind)) for term, own in design.columns_by_term().items()
+            (term.label, columns, str(term.kind))
+            for term, columns in design.columns_by_term().items()
         ]
         seed = int(np.random.SeedSequence([task.seed, fold]).generate_state(1)[0] >> 1)
         return Training(
@@ -45,6 +51,7 @@ class _Flexible:
     def _run(
         self, task: Task, jobs: Sequence[tuple[Training, Ints]], *, classes: bool
     ) -> list[Stacked]:
+        """For each job, fit to its training set and predict for its held-out rows."""
         for member, name in zip(self.members, self.names, strict=True):
             if np.ptp(task.weights) > 0 and not (
                 isinstance(member, str) or contract.weight_argument(member)
@@ -53,33 +60,30 @@ class _Flexible:
                     f"{self.option}={name} takes no sampling weights, so it was fitted without "
                     "them. The average is still weighted."
                 )
-        members = self.members
         if not task.covariates.names:  # as when a benchmark takes the last covariate out
             return [
-                Stacked(np.tile(d.weights @ d.y / d.weights.sum(), (len(rows), 1)))
-                for d, rows in jobs
+                Stacked(np.tile(data.weights @ data.y / data.weights.sum(), (len(rows), 1)))
+                for data, rows in jobs
             ]
-        job, x = (
-            partial(_job, members, classes=classes, config=get_config()),
-            task.covariates.matrix,
-        )
-        done = task.runner.run([partial(job, data, x[rows]) for data, rows in jobs])
-        heard = sorted({text for _, texts in done for text in texts})
-        if heard:
-            task.notes.warn(f"{self.option}={self.name} warned while fitting: {heard[0]}")
-        return [result for result, _ in done]
+        fit_fold = partial(_fit_fold, self.members, classes=classes, config=get_config())
+        x = task.covariates.matrix
+        results = task.runner.run([partial(fit_fold, data, x[rows]) for data, rows in jobs])
+        messages = sorted({message for _, fold_messages in results for message in fold_messages})
+        if messages:
+            task.notes.warn(f"{self.option}={self.name} warned while fitting: {messages[0]}")
+        return [predictions for predictions, _ in results]
 
 
-def _job(
+def _fit_fold(
     members: Sequence[Any], data: Training, x: Floats, *, classes: bool, config: dict[str, Any]
 ) -> tuple[Stacked, list[str]]:
     """One fold's predictions, and the warnings of a user's own estimators."""
-    with isolated(config) as heard:
-        result = stacking.predict(members, data, x, classes=classes)
-    ours = [member for member in members if isinstance(member, str)]
-    ignored = (DeprecationWarning, *[ConvergenceWarning] * ("mlp" in ours))  # it stops early
-    texts = [text for category, text in heard if not issubclass(category, ignored)]
-    return result, texts if len(ours) < len(members) else []
+    with isolated(config) as recorded:
+        predictions = stacking.predict(members, data, x, classes=classes)
+    names = [member for member in members if isinstance(member, str)]
+    ignored = (DeprecationWarning, ConvergenceWarning) if "mlp" in names else DeprecationWarning
+    messages = [message for category, message in recorded if not issubclass(category, ignored)]
+    return predictions, messages if len(names) < len(members) else []
 
 
 class FlexibleOutcome(_Flexible):
@@ -94,33 +98,33 @@ class FlexibleOutcome(_Flexible):
 
     def fit(self, task: CurveTask, folds: Sequence[int]) -> list[Predictions]:
         usable = task.rows[task.observed[task.rows].any(axis=1)]
-        linear = LeastSquares().fit(task, folds) if task.gaps else None
-        jobs, trained = [], [task.folds.training(usable, fold) for fold in folds]
-        for j, (fold, rows) in enumerate(zip(folds, trained, strict=True)):
+        linear_fits = LeastSquares().fit(task, folds) if task.gaps else None
+        jobs, training_rows = [], [task.folds.training(usable, fold) for fold in folds]
+        for j, (fold, rows) in enumerate(zip(folds, training_rows, strict=True)):
             y = task.response[rows]
-            if linear and task.observed.shape[1] > 1:
-                least = (
-                    np.nanmin(y) if any(map(contract.needs_own_scale, self.members)) else -np.inf
-                )
-                y = _filled(y, task.observed[rows], linear[j].predict(rows), task.grid).clip(least)
-            wanted = task.folds.held_out(fold)
-            jobs.append((self._training(task, rows, y, fold, task.grid), wanted))
-        done = self._run(task, jobs, classes=False)
+            if linear_fits and task.observed.shape[1] > 1:
+                # A model for a positive outcome must get no imputed value below those observed.
+                bounded = any(map(contract.needs_original_scale, self.members))
+                lower_bound = np.nanmin(y) if bounded else -np.inf
+                y = _imputed(y, task.observed[rows], linear_fits[j].predict(rows), task.grid)
+                y = y.clip(lower_bound)
+            jobs.append((self._training(task, rows, y, fold, task.grid), task.folds.held_out(fold)))
+        results = self._run(task, jobs, classes=False)
         return [
-            Predictions(wanted, result.values, result.weights, result.smoother, rows)
-            for (_, wanted), result, rows in zip(jobs, done, trained, strict=True)
+            Predictions(held_out, result.values, result.weights, result.smoother, rows)
+            for (_, held_out), result, rows in zip(jobs, results, training_rows, strict=True)
         ]
 
 
-def _filled(values: Floats, observed: np.ndarray, linear: Floats, grid: Floats) -> Floats:
-    """Training curves made whole: the linear fit, plus the subject's own interpolated residual.
+def _imputed(curves: Floats, observed: Mask, linear_fit: Floats, grid: Floats) -> Floats:
+    """Fill the gaps, in place, with the linear fit plus the subject's interpolated residuals.
 
-    The filled values only train the model. The score uses observed ones alone.
+    The imputed values only train the model. The score uses observed ones alone.
     """
     for row in np.flatnonzero(~observed.all(axis=1)):
-        seen = observed[row]
-        values[row] = linear[row] + np.interp(grid, grid[seen], (values[row] - linear[row])[seen])
-    return values
+        residuals = (curves[row] - linear_fit[row])[observed[row]]
+        curves[row] = linear_fit[row] + np.interp(grid, grid[observed[row]], residuals)
+    return curves
 
 
 class FlexibleProbability(_Flexible):
@@ -131,9 +135,9 @@ class FlexibleProbability(_Flexible):
             jobs.append(
                 (self._training(task, rows, task.response[rows], fold), task.folds.held_out(fold))
             )
-        done = self._run(task, jobs, classes=True)
+        results = self._run(task, jobs, classes=True)
         values = np.empty(task.response.shape)
-        for (_, rows), result in zip(jobs, done, strict=True):
+        for (_, rows), result in zip(jobs, results, strict=True):
             values[rows] = result.values
-        stacks = [result.weights for result in done if result.weights is not None]
-        return Probabilities(values, stack=np.mean(stacks, axis=0) if stacks else None)
+        weights = [result.weights for result in results if result.weights is not None]
+        return Probabilities(values, stack=np.mean(weights, axis=0) if weights else None)

@@ -1,10 +1,10 @@
-"""Runs a learner alike wherever it runs, and leaves the process as it found it."""
+"""Runs a learner with the same result in any thread or process, and records its warnings."""
 
 from __future__ import annotations
 
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
@@ -15,45 +15,55 @@ from threadpoolctl import ThreadpoolController
 
 from fate._threads import Shared
 
-Heard = list[tuple[type[Warning], str]]
+RecordedWarnings = list[tuple[type[Warning], str]]  # each one's category and first line
 
-_running: dict[int, Heard] = {}  # by thread
+_warnings_by_thread: dict[int, RecordedWarnings] = {}
 
 
 @cache
-def _pools() -> ThreadpoolController:
+def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _hear(usual: Any, message: Warning | str, category: type[Warning], *where: Any) -> None:
-    if (heard := _running.get(threading.get_ident())) is None:
-        usual(message, category, *where)
+def _record_or_show(
+    showwarning: Callable[..., None],
+    message: Warning | str,
+    category: type[Warning],
+    *location: Any,
+) -> None:
+    """Record a warning from a thread that is running a learner. Show any other as usual."""
+    if (recorded := _warnings_by_thread.get(threading.get_ident())) is None:
+        showwarning(message, category, *location)
     else:
-        heard.append((category, str(message).strip().split("\n")[0]))
+        recorded.append((category, str(message).strip().split("\n")[0]))
 
 
 @contextmanager
-def _listening() -> Iterator[None]:
-    with _pools().limit(limits=1, user_api="blas"), warnings.catch_warnings():
+def _process_settings() -> Iterator[None]:
+    """BLAS's thread limit and the warning filters, which all threads of a process share."""
+    with _thread_pools().limit(limits=1, user_api="blas"), warnings.catch_warnings():
         warnings.simplefilter("always")
-        warnings.showwarning = partial(_hear, warnings.showwarning)
+        warnings.showwarning = partial(_record_or_show, warnings.showwarning)
         yield
 
 
-_LISTENING = Shared(_listening)
+_PROCESS_SETTINGS = Shared(_process_settings)
 
 
 @contextmanager
-def isolated(config: dict[str, Any]) -> Iterator[Heard]:
-    """On one thread, so that rounding is the same, and under the caller's scikit-learn config."""
-    heard = _running[threading.get_ident()] = []
+def isolated(config: dict[str, Any]) -> Iterator[RecordedWarnings]:
+    """Run on one thread, so that rounding never differs, under the caller's scikit-learn `config`.
+
+    It yields the list in which warnings are recorded. Every setting is restored afterwards.
+    """
+    recorded = _warnings_by_thread[threading.get_ident()] = []
     try:
         with (
-            _LISTENING,
-            _pools().limit(limits=1, user_api="openmp"),
+            _PROCESS_SETTINGS,
+            _thread_pools().limit(limits=1, user_api="openmp"),
             parallel_config("threading", n_jobs=1),  # or a forest would hand its trees to Dask
             config_context(**config | {"enable_metadata_routing": False}),  # weights go by name
         ):
-            yield heard
+            yield recorded
     finally:
-        del _running[threading.get_ident()]
+        del _warnings_by_thread[threading.get_ident()]

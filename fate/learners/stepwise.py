@@ -1,7 +1,8 @@
-"""Forward selection of bends, steps and their products, in the manner of MARS (Friedman 1991).
+"""Forward selection of basis functions and their products, in the manner of MARS (Friedman 1991).
 
-A forest, boosting or a network shrinks what it finds, in both models alike, and the product of the
-two errors is the estimate's bias. Least squares on the terms chosen here shrinks nothing.
+A forest, boosting or a network shrinks its predictions, in the outcome model and the propensity
+alike, and the product of the two errors is the estimate's bias. Least squares on the terms chosen
+here shrinks nothing.
 """
 
 from __future__ import annotations
@@ -15,134 +16,156 @@ from sklearn.preprocessing import StandardScaler
 
 from fate._arrays import Floats, Ints, safe_divide, sum_of_squares
 from fate.inference.units import cluster_sums
-from fate.learners.pieces import Piece, Pieces
+from fate.learners.basis_functions import BasisFunction, BasisFunctions
 
+# These are rules of thumb. The named learners, which use them, were tuned as a whole on the kinds
+# of confounding in benchmarks/learners.py.
 _MOST_SUBJECTS = 20_000  # for the search; the terms are then fitted to everybody
 _MOST_COLUMNS = 20
 _MOST_TERMS = 40
 _SUBJECTS_PER_TERM = 10
-_FALSE_ALARMS = 0.1  # how readily noise alone brings in a term
-_CONFIRMED = 0.05  # the level of a second, robust test
-_TRIES = 10  # at each step, for a term that passes it
-_EXTREME = 0.005  # this share of subjects at either end of a covariate is drawn in
+_ENTRY_LEVEL = 0.1  # of the test that lets a term in, before Bonferroni's correction
+# A covariate's basis functions are highly correlated, so that correction counts them as few tests.
+_TESTS_PER_COVARIATE = 5
+_TESTS_PER_PAIR = 10  # for the products of two covariates' functions
+_ROBUST_LEVEL = 0.05  # of a second test, with a sandwich variance
+_MOST_CANDIDATES = 10  # that are put to the second test at each step
+_WINSORISED_SHARE = 0.005  # of the subjects, at either end of each covariate
+_EXTRAPOLATION_IQRS = 2  # how far the linear terms go on beyond the winsorising limits
 
 
 def chosen_terms(x: Floats, y: Floats, clusters: Ints) -> Callable[[Floats], Floats]:
     """A function from covariates to themselves and the terms that clearly predict `y` (n × k).
 
-    Beyond the values seen, the terms are level like a tree. The covariates go on as lines for two
-    more interquartile ranges: enough for another arm, but not for a skewed one's outliers.
+    The terms are functions of the winsorised covariates, so they are constant beyond the values
+    seen, as a tree is. The covariates themselves stay linear for two more interquartile ranges,
+    which is enough to predict for another arm, but keeps a skewed covariate's outliers in bounds.
     """
-    low, high = _limits(x)
-    reach = 2 * np.subtract(*np.quantile(x, [0.75, 0.25], axis=0))
+    low, high = _winsorising_limits(x)
+    margin = _EXTRAPOLATION_IQRS * np.subtract(*np.quantile(x, [0.75, 0.25], axis=0))
     rows = np.linspace(0, len(x) - 1, min(len(x), _MOST_SUBJECTS)).astype(int)
-    x, y = x[rows].clip(low - reach, high + reach), y[rows] - y[rows].mean(axis=0)
-    room = len(rows) // _SUBJECTS_PER_TERM
-    inside = x.clip(low, high)
-    columns = _most_telling(inside, y, min(_MOST_COLUMNS, room // 2))
-    terms: list[tuple[Piece, Piece]] = []
+    x, y = x[rows].clip(low - margin, high + margin), y[rows] - y[rows].mean(axis=0)
+    most_slopes = len(rows) // _SUBJECTS_PER_TERM
+    winsorised = x.clip(low, high)
+    columns = _screened_columns(winsorised, y, min(_MOST_COLUMNS, most_slopes // 2))
+    terms: list[tuple[BasisFunction, BasisFunction]] = []
     if len(columns) and y.any():
         cluster = np.unique(clusters[rows], return_inverse=True)[1]
-        search = _Search(inside[:, columns], x[:, columns], y / np.linalg.norm(y), cluster)
-        while len(terms) < min(_MOST_TERMS, room - len(columns)) and (term := search.step()):
+        selection = _ForwardSelection(
+            winsorised[:, columns], x[:, columns], y / np.linalg.norm(y), cluster
+        )
+        most_terms = min(_MOST_TERMS, most_slopes - len(columns))
+        while len(terms) < most_terms and (term := selection.step()):
             terms.append(term)
 
     def expand(x: Floats) -> Floats:
-        own = x.clip(low, high)[:, columns]
-        lines = x.clip(low - reach, high + reach)
-        return np.column_stack([lines, *(parent(own) * piece(own) for parent, piece in terms)])
+        screened = x.clip(low, high)[:, columns]
+        products = [parent(screened) * function(screened) for parent, function in terms]
+        return np.column_stack([x.clip(low - margin, high + margin), *products])
 
     return expand
 
 
-def _limits(x: Floats) -> Floats:
-    """Each column's lower and upper one. A rare level's indicator keeps both its values."""
-    ordered, ends = np.sort(x, axis=0), int(np.ceil(_EXTREME * len(x))) * (len(x) > 2)
-    inner, outer = ordered[[ends, -1 - ends]], ordered[[0, -1]]
-    return np.where(inner[0] < inner[1], inner, outer)
+def _winsorising_limits(x: Floats) -> Floats:
+    """Each column's lower and upper limit (2 × p). A rare level's indicator keeps both values."""
+    ordered = np.sort(x, axis=0)
+    n_in_tail = int(np.ceil(_WINSORISED_SHARE * len(x))) if len(x) > 2 else 0
+    quantiles, extremes = ordered[[n_in_tail, -1 - n_in_tail]], ordered[[0, -1]]
+    return np.where(quantiles[0] < quantiles[1], quantiles, extremes)
 
 
-def _most_telling(x: Floats, y: Floats, most: int) -> Ints:
-    """The columns whose best single piece explains the most."""
+def _screened_columns(x: Floats, y: Floats, most: int) -> Ints:
+    """The columns whose best single basis function explains the most of the centred `y`."""
     if x.shape[1] <= most:
         return np.arange(x.shape[1])
 
-    def explained(column: Floats) -> float:
-        pieces, one = Pieces(column[:, None]), np.ones(len(x))
-        spread = pieces.squares(one) - pieces.sums(one[:, None])[:, 0] ** 2 / len(x)
-        return float(safe_divide(sum_of_squares(pieces.sums(y).T), spread).max())
+    def explained_ss(column: Floats) -> float:
+        functions, ones = BasisFunctions(column[:, None]), np.ones(len(x))
+        totals = functions.inner_products(ones[:, None])[:, 0]
+        centred_ss = functions.squared_norms(ones) - totals**2 / len(x)
+        return float(safe_divide(sum_of_squares(functions.inner_products(y).T), centred_ss).max())
 
-    return np.sort(np.argsort([-explained(column) for column in x.T], kind="stable")[:most])
+    return np.sort(np.argsort([-explained_ss(column) for column in x.T], kind="stable")[:most])
 
 
 @dataclass
 class _Parent:
-    """One, a covariate's line, or a piece that is in already. Times any piece, it is a term."""
+    """A factor whose product with each basis function is a candidate term, as in MARS.
 
-    piece: Piece
+    It is the constant, a covariate's linear function, or a function in a term already chosen.
+    """
+
+    function: BasisFunction
     values: Floats
-    threshold: float  # for a term's chi-square
-    inner: Floats  # each term's inner product with the residuals
-    left: Floats  # the sum of squares that the regression leaves of each term
-    least: Floats  # below this, that is rounding
+    critical_value: float  # for a candidate's chi-square statistic
+    cross_products: Floats  # of each candidate with the outcome's residuals
+    residual_ss: Floats  # each candidate's sum of squares, after regression on the current model
+    tolerance: Floats  # a candidate with no more `residual_ss` than this cannot enter
 
 
-class _Search:
-    """A regression on some `lines`, and what each further term in x would add to it."""
+class _ForwardSelection:
+    """A regression of y on the `linear` terms, to which functions of x are added one at a time."""
 
-    def __init__(self, x: Floats, lines: Floats, y: Floats, clusters: Ints) -> None:
-        self.x, self.clusters, self.pieces = x, clusters, Pieces(x)
-        lines = StandardScaler().fit_transform(lines)
-        self.basis = linalg.orth(np.column_stack([np.ones(len(x)), lines]))
-        self.residuals = y - self.basis @ (self.basis.T @ y)
+    def __init__(self, x: Floats, linear: Floats, y: Floats, clusters: Ints) -> None:
+        self.x, self.clusters, self.functions = x, clusters, BasisFunctions(x)
+        linear = StandardScaler().fit_transform(linear)
+        self.orthonormal = linalg.orth(np.column_stack([np.ones(len(x)), linear]))
+        self.residuals = y - self.orthonormal @ (self.orthonormal.T @ y)
         self.parents: dict[int | None, _Parent] = {}
-        for number in (None, *self.pieces.lines):
-            self._add_parent(number)
+        for index in (None, *self.functions.linear):
+            self._add_parent(index)
 
-    def _add_parent(self, number: int | None) -> None:
-        pieces, p = self.pieces, self.x.shape[1]
-        piece = (lambda x: np.ones(len(x))) if number is None else pieces[number]
-        values = piece(self.x)
-        whole = pieces.squares(values)
-        # A covariate's pieces are alike, so they count as a few tests, and as more in a product.
-        tests = 5 * p if number is None else 10 * p * p
-        same = number is not None and pieces.column == pieces.column[number]
-        self.parents[number] = _Parent(
-            piece,
+    def _add_parent(self, index: int | None) -> None:
+        """Make a parent of the basis function with this index, or of the constant for None."""
+        functions, p = self.functions, self.x.shape[1]
+        function = (lambda x: np.ones(len(x))) if index is None else functions[index]
+        values = function(self.x)
+        total_ss = functions.squared_norms(values)
+        projections = functions.inner_products(values[:, None] * self.orthonormal)
+        n_tests = _TESTS_PER_COVARIATE * p if index is None else _TESTS_PER_PAIR * p * p
+        tolerance = 1e-6 * total_ss
+        if index is not None:  # a product takes two different covariates
+            tolerance[functions.column == functions.column[index]] = np.inf
+        self.parents[index] = _Parent(
+            function,
             values,
-            special.chdtri(self.residuals.shape[1], _FALSE_ALARMS / tests),
-            inner=pieces.sums(values[:, None] * self.residuals),
-            left=whole - sum_of_squares(pieces.sums(values[:, None] * self.basis).T),
-            least=np.where(same, np.inf, 1e-6 * whole),  # a product takes two different covariates
+            critical_value=special.chdtri(self.residuals.shape[1], _ENTRY_LEVEL / n_tests),
+            cross_products=functions.inner_products(values[:, None] * self.residuals),
+            residual_ss=total_ss - sum_of_squares(projections.T),
+            tolerance=tolerance,
         )
 
-    def step(self) -> tuple[Piece, Piece] | None:
-        """Add the term whose Hotelling statistic is furthest beyond chance, if there is one."""
-        sizes, directions = np.linalg.eigh(self.residuals.T @ self.residuals)
-        if sizes[-1] < 1e-12:
+    def step(self) -> tuple[BasisFunction, BasisFunction] | None:
+        """Add the term whose Hotelling statistic most exceeds its critical value, if any does.
+
+        For a candidate z that is made orthogonal to the model, and residuals R with covariance S,
+        the statistic is z'R S⁻¹ R'z / z'z, divided by the clusters' design effect.
+        """
+        eigenvalues, eigenvectors = np.linalg.eigh(self.residuals.T @ self.residuals)
+        if eigenvalues[-1] < 1e-12:
             return None
-        df, parents = len(self.x) - self.basis.shape[1], list(self.parents.values())
-        whiten = directions / np.sqrt(np.maximum(sizes, 1e-6 * sizes[-1]))
+        df_resid = len(self.x) - self.orthonormal.shape[1]
+        whiten = eigenvectors / np.sqrt(np.maximum(eigenvalues, 1e-6 * eigenvalues[-1]))
         design_effect = sum_of_squares(cluster_sums(self.residuals @ whiten, self.clusters)).mean()
-        whiten *= np.sqrt(df / max(design_effect, 1))
-        beyond = np.array(
-            [
-                safe_divide(sum_of_squares((p.inner @ whiten).T), p.left * (p.left > p.least))
-                - p.threshold
-                for p in parents
-            ]
-        )
-        for _ in range(_TRIES):
-            j, number = divmod(int(beyond.argmax()), beyond.shape[1])
-            if beyond[j, number] <= 0:
+        whiten *= np.sqrt(df_resid / max(design_effect, 1))
+
+        def statistics(parent: _Parent) -> Floats:
+            residual_ss = np.where(parent.residual_ss > parent.tolerance, parent.residual_ss, 0)
+            return safe_divide(sum_of_squares((parent.cross_products @ whiten).T), residual_ss)
+
+        parents = list(self.parents.values())
+        excess = np.array([statistics(parent) - parent.critical_value for parent in parents])
+        for _ in range(_MOST_CANDIDATES):
+            j, index = divmod(int(excess.argmax()), excess.shape[1])
+            if excess[j, index] <= 0:
                 break
-            new = parents[j].values * self.pieces[number](self.x)
-            new -= self.basis @ (self.basis.T @ new)
-            if self._robust_pvalue(new) < _CONFIRMED:
-                self._add(new / np.linalg.norm(new), number)
-                return parents[j].piece, self.pieces[number]
-            # Its neighbours rest on the same few subjects.
-            beyond[j, self.pieces.family == self.pieces.family[number]] = 0
+            candidate = parents[j].values * self.functions[index](self.x)
+            candidate -= self.orthonormal @ (self.orthonormal.T @ candidate)
+            if self._robust_pvalue(candidate) < _ROBUST_LEVEL:
+                self._add_term(candidate / np.linalg.norm(candidate), index)
+                return parents[j].function, self.functions[index]
+            # The other functions of its family would owe their statistics to the same few subjects.
+            excess[j, self.functions.family == self.functions.family[index]] = 0
         return None
 
     def _robust_pvalue(self, term: Floats) -> float:
@@ -150,13 +173,15 @@ class _Search:
         scores = cluster_sums(term[:, None] * self.residuals, self.clusters)
         return float(special.chdtrc(scores.shape[1], (linalg.orth(scores).sum(axis=0) ** 2).sum()))
 
-    def _add(self, unit: Floats, number: int) -> None:
-        taken, parents = unit @ self.residuals, self.parents.values()
-        self.basis = np.column_stack([self.basis, unit])
-        self.residuals = self.residuals - np.outer(unit, taken)
-        sums = self.pieces.sums(np.column_stack([parent.values * unit for parent in parents]))
-        for parent, along in zip(parents, sums.T, strict=True):
-            parent.inner -= np.outer(along, taken)
-            parent.left -= along**2
-        if number not in self.parents:
-            self._add_parent(number)
+    def _add_term(self, term: Floats, index: int) -> None:
+        """A Gram-Schmidt step, for a `term` of unit length that is orthogonal to the model."""
+        slopes, parents = term @ self.residuals, self.parents.values()
+        self.orthonormal = np.column_stack([self.orthonormal, term])
+        self.residuals = self.residuals - np.outer(term, slopes)
+        products = np.column_stack([parent.values * term for parent in parents])
+        projections = self.functions.inner_products(products)
+        for parent, projection in zip(parents, projections.T, strict=True):
+            parent.cross_products -= np.outer(projection, slopes)
+            parent.residual_ss -= projection**2
+        if index not in self.parents:
+            self._add_parent(index)

@@ -17,7 +17,6 @@ from fate.learners import contract, named
 from fate.learners._fungcn import FunGCN
 
 Predictor = Callable[[Floats], Floats]
-_CALIBRATOR = "sklearn.calibration.CalibratedClassifierCV."
 
 # These are rules of thumb.
 _INNER_FOLDS = 3  # within a training set, for calibration and for a stack's weights
@@ -38,7 +37,7 @@ class Training:
     clusters: Ints
     seed: int
     names: Sequence[str]
-    variables: Sequence[tuple[str, list[int], str]]
+    variables: Sequence[tuple[str, list[int], str]]  # each term's label, columns and kind
     option: str  # the argument that chose the learner
     grid: Floats | None = None
 
@@ -55,9 +54,13 @@ class Training:
 def inner_folds(
     fit: Callable[[Training], Predictor], data: Training, *, classes: bool = False
 ) -> tuple[Floats, Predictor]:
-    """Each subject's prediction from models that have not seen their cluster, and their average."""
-    cluster, found = pd.factorize(data.clusters)
-    if len(found) < _INNER_FOLDS:
+    """Cross-validate within a training set, by cluster, and stratified by class if `classes`.
+
+    Returns each subject's out-of-fold prediction, and a function that averages the folds' models.
+    With fewer clusters than folds, the subjects are assigned to folds singly.
+    """
+    cluster, cluster_labels = pd.factorize(data.clusters)
+    if len(cluster_labels) < _INNER_FOLDS:
         cluster = np.arange(len(cluster))
     stratum = np.zeros(cluster.max() + 1, dtype=int)
     if classes:
@@ -65,9 +68,9 @@ def inner_folds(
     order = np.lexsort([np.random.default_rng(data.seed).random(len(stratum)), stratum])
     fold = np.argsort(order)[cluster] % _INNER_FOLDS
     held_out, models = np.empty(data.y.shape), []
-    for held in (fold == k for k in np.unique(fold)):
-        models.append(fit(data.subset(~held)))
-        held_out[held] = models[-1](data.x[held])
+    for in_fold in (fold == k for k in np.unique(fold)):
+        models.append(fit(data.subset(~in_fold)))
+        held_out[in_fold] = models[-1](data.x[in_fold])
     return held_out, lambda x: np.mean([model(x) for model in models], axis=0)
 
 
@@ -79,7 +82,7 @@ def _fit(estimator: Any, data: Training, y: Any, method: str, **extra: Any) -> P
         extra[argument] = data.weights / data.weights.mean()
 
     def guarded(call: Callable[..., Any], x: Floats, *arguments: Any, **keywords: Any) -> Any:
-        features = pd.DataFrame(x, columns=data.names) if contract.wants_names(model) else x
+        features = pd.DataFrame(x, columns=data.names) if contract.wants_column_names(model) else x
         try:
             return call(features.copy(), *arguments, **keywords)
         except FateError:
@@ -92,14 +95,19 @@ def _fit(estimator: Any, data: Training, y: Any, method: str, **extra: Any) -> P
 
     guarded(model.fit, data.x, y.copy(), **extra)
     if not hasattr(model, method):  # a meta-estimator knows only once it is fitted
-        advice = " It must be a classifier that gives probabilities: wrap it in " + _CALIBRATOR
-        raise FateError(f"{name} has no {method} method." + advice * (method == "predict_proba"))
+        message = f"{name} has no {method} method."
+        if method == "predict_proba":
+            message += (
+                " It must be a classifier that gives probabilities: wrap it in "
+                "sklearn.calibration.CalibratedClassifierCV."
+            )
+        raise FateError(message)
     classes = np.ravel(getattr(model, "classes_", np.unique(y) if method != "predict" else []))
 
     def predict(x: Floats) -> Floats:
         values = np.asarray(guarded(getattr(model, method), x), dtype=float)
         width = len(classes) or y.size // len(y)
-        if len(classes) == 2 and values.size == len(x):  # the second class's chance alone
+        if len(classes) == 2 and values.size == len(x):  # only the second class's probability
             values = np.column_stack([1 - values.ravel(), values.ravel()])
         if values.size != len(x) * width:
             raise FateError(f"{name} predicted shape {values.shape}, not {(len(x), width)}.")
@@ -112,19 +120,21 @@ def _fit(estimator: Any, data: Training, y: Any, method: str, **extra: Any) -> P
 
 
 def fit_regressor(member: Any, data: Training) -> Predictor:
+    """Fit to the whole curves if it can, and otherwise to each component's score or each time."""
     estimator = named.regressor(member, len(data.x)) if isinstance(member, str) else member
     if isinstance(estimator, FunGCN):
         return _fit(estimator, data, data.y, "predict", grid=data.grid, variables=data.variables)
     if data.y.shape[1] == 1:
         y = data.y[:, 0] if contract.takes_one_output(estimator) else data.y
         return _fit(estimator, data, y, "predict")
-    if contract.takes_many_outputs(estimator) or is_word(member, "mlp"):  # its tags understate
+    # MLPRegressor takes many outputs, though its tags do not say so.
+    if contract.takes_many_outputs(estimator) or is_word(member, "mlp"):
         try:
             return _fit(estimator, data, data.y, "predict")
-        except FateError:  # perhaps some step takes only one output; if not, it fails again
+        except FateError:  # a step may take only one output; any other error recurs below
             if not contract.takes_one_output(estimator):
                 raise
-    if contract.needs_own_scale(estimator):
+    if contract.needs_original_scale(estimator):
         return _time_by_time(estimator, data)
 
     mean, components = principal_components(data)
@@ -136,18 +146,22 @@ def fit_regressor(member: Any, data: Training) -> Predictor:
 
 
 def _time_by_time(estimator: Any, data: Training) -> Predictor:
-    """A model for each time, or for the mean of each run of times and a line between those."""
+    """A model for each time, or on a long grid for the mean of each window of adjacent times.
+
+    Predictions are interpolated linearly between the windows' centres.
+    """
     times = np.arange(data.y.shape[1])
-    runs = np.array_split(times, min(len(times), _MOST_TIMES))
-    spread = np.array([np.interp(times, [r.mean() for r in runs], e) for e in np.eye(len(runs))])
+    windows = np.array_split(times, min(len(times), _MOST_TIMES))
+    centres = [window.mean() for window in windows]
+    interpolation = np.array([np.interp(times, centres, unit) for unit in np.eye(len(windows))])
 
     def model(y: Floats) -> Predictor:
         if np.ptp(y) == 0:  # a count that is always zero has no finite Poisson fit
             return lambda x: np.full((len(x), 1), y[0])
         return _fit(estimator, data, y, "predict")
 
-    models = [model(data.y[:, run].mean(axis=1)) for run in runs]
-    return lambda x: np.hstack([predict(x) for predict in models]) @ spread
+    models = [model(data.y[:, window].mean(axis=1)) for window in windows]
+    return lambda x: np.hstack([predict(x) for predict in models]) @ interpolation
 
 
 def principal_components(data: Training) -> tuple[Floats, Floats]:
@@ -173,18 +187,24 @@ def principal_components(data: Training) -> tuple[Floats, Floats]:
 
 
 def fit_classifier(member: Any, data: Training) -> Predictor:
+    """Fit to each subject's shares of the classes (n × K), which are usually 0 or 1.
+
+    A fraction is the share of times at which a subject was observed. That subject gets a weighted
+    row for each class, or a class drawn at random if the classifier takes no weights.
+    """
     estimator = named.classifier(member, len(data.x)) if isinstance(member, str) else member
-    classes, shares = data.y.shape[1], data.y
+    n_classes, shares = data.y.shape[1], data.y
     labels = shares.argmax(axis=1)
-    if (shares.max(axis=1) < 1).any():  # the share of some times at which each was observed
+    if (shares.max(axis=1) < 1).any():
         if contract.weight_argument(estimator):
             rows, labels = np.nonzero(shares)
             data = replace(data, x=data.x[rows], weights=data.weights[rows] * shares[rows, labels])
         else:
-            labels = (np.random.default_rng(data.seed).random(len(shares)) < shares[:, 1]) * 1
+            uniform = np.random.default_rng(data.seed).random(len(shares))
+            labels = (uniform < shares[:, 1]).astype(int)
     present = np.unique(labels)
     if len(present) == 1:
-        return lambda x: np.tile(np.eye(classes)[present[0]], (len(x), 1))
+        return lambda x: np.tile(np.eye(n_classes)[present[0]], (len(x), 1))
     predict = _fit(estimator, data, labels, "predict_proba")
 
     def probabilities(x: Floats) -> Floats:
@@ -194,6 +214,6 @@ def fit_classifier(member: Any, data: Training) -> Predictor:
                 f"{data.option}={contract.display_name(estimator)} gave values that are not "
                 f"probabilities: they run from {values.min():g} to {values.max():g}."
             )
-        return values @ np.eye(classes)[present]
+        return values @ np.eye(n_classes)[present]
 
     return probabilities

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from fate import fate
 from fate.designs.pointwise.score import score
 from fate.learners import stacking
-from fate.learners.pieces import Pieces
+from fate.learners.basis_functions import BasisFunctions
 from fate.learners.stepwise import chosen_terms
 from fate.learners.training import Training
 from tests.studies import FORMULA, quiet, study
@@ -28,13 +28,13 @@ def added_terms(x, y, clusters=None):
     return chosen_terms(x, y, clusters)(x).shape[1] - x.shape[1]
 
 
-def test_running_totals_give_each_pieces_own_sums():
+def test_running_totals_give_each_basis_functions_inner_products():
     rng = np.random.default_rng(0)
     x = np.column_stack([rng.normal(size=90), rng.integers(0, 2, 90), rng.poisson(2, 90)])
-    pieces, values = Pieces(x), rng.normal(size=(90, 3))
-    written = np.array([pieces[number](x) for number in range(len(pieces.column))])
-    assert_allclose(pieces.sums(values), written @ values, atol=1e-10)
-    assert_allclose(pieces.squares(values[:, 0]), written**2 @ values[:, 0] ** 2)
+    functions, values = BasisFunctions(x), rng.normal(size=(90, 3))
+    dense = np.array([functions[index](x) for index in range(len(functions.column))])
+    assert_allclose(functions.inner_products(values), dense @ values, atol=1e-10)
+    assert_allclose(functions.squared_norms(values[:, 0]), dense**2 @ values[:, 0] ** 2)
 
 
 @pytest.mark.parametrize("columns", [4, 40])

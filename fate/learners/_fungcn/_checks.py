@@ -13,7 +13,7 @@ from fate._arrays import Floats
 from fate._errors import FateError, check_choice, count
 from fate.learners._fungcn._features import DEGREE, Kind, Variable
 
-LEAST = {"k_gcn": DEGREE + 1, "max_selected": 1, "k_graph": 1, "epochs": 1, "patience": 1}
+MINIMUMS = {"k_gcn": DEGREE + 1, "max_selected": 1, "k_graph": 1, "epochs": 1, "patience": 1}
 RANGES = {
     "pruning": ("from 0 to 1", lambda value: 0 <= value <= 1),
     "lr": ("above 0", lambda value: 0 < value < np.inf),
@@ -24,25 +24,26 @@ RANGES = {
 
 
 def check_settings(settings: dict[str, Any]) -> None:
-    def require(name: str, valid: bool, wanted: str) -> None:
+    def require(name: str, valid: bool, requirement: str) -> None:
         if not valid:
-            raise FateError(f"FunGCN's {name} must be {wanted}, not {settings[name]!r}.")
+            raise FateError(f"FunGCN's {name} must be {requirement}, not {settings[name]!r}.")
 
-    for name, least in LEAST.items():
-        require(name, _whole(settings[name], least), f"a whole number, {least} or more")
-    for name, least in (("batch_size", 1), ("random_state", 0)):
-        valid = settings[name] is None or _whole(settings[name], least)
-        require(name, valid, f"None or a whole number, {least} or more")
-    for name, (wanted, holds) in RANGES.items():
-        valid = isinstance(settings[name], Real) and holds(settings[name])
-        require(name, valid, f"a number {wanted}")
+    for name, minimum in MINIMUMS.items():
+        valid = _is_integer(settings[name], minimum)
+        require(name, valid, f"a whole number, {minimum} or more")
+    for name, minimum in (("batch_size", 1), ("random_state", 0)):
+        valid = settings[name] is None or _is_integer(settings[name], minimum)
+        require(name, valid, f"None or a whole number, {minimum} or more")
+    for name, (requirement, in_range) in RANGES.items():
+        valid = isinstance(settings[name], Real) and in_range(settings[name])
+        require(name, valid, f"a number {requirement}")
     widths = settings["nhid"]
-    valid = np.ndim(widths) == 1 and len(widths) > 0 and all(_whole(w, 1) for w in widths)
+    valid = np.ndim(widths) == 1 and len(widths) > 0 and all(_is_integer(w, 1) for w in widths)
     require("nhid", valid, "one width per convolution, such as (32, 32)")
 
 
-def _whole(value: Any, least: int) -> bool:
-    return isinstance(value, Integral) and int(value) >= least
+def _is_integer(value: Any, minimum: int) -> bool:
+    return isinstance(value, Integral) and int(value) >= minimum
 
 
 def _numbers(name: str, values: ArrayLike) -> Floats:
@@ -100,8 +101,8 @@ def check_variables(
     checked = [Variable._make(variable) for variable in variables]
     for variable in checked:
         check_choice("kind", variable.kind, Kind)
-    used = sorted(column for variable in checked for column in variable.columns)
-    if used != list(range(len(names))) or not all(len(v.columns) for v in checked):
+    used_columns = sorted(column for variable in checked for column in variable.columns)
+    if used_columns != list(range(len(names))) or not all(len(v.columns) for v in checked):
         raise FateError(
             f"FunGCN's variables must share out the {count(len(names), 'column')} of X: each "
             "column to one variable, and each variable at least one."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,12 +18,13 @@ from fate.learners._fungcn._features import Inputs
 if TYPE_CHECKING:
     from torch import Tensor
 
-BATCHES = 4  # in an epoch, when no batch size is given
+# Rules of thumb, for when no batch size is given.
+BATCHES = 4  # in an epoch
 MAX_BATCH = 256
 
 
 @dataclass(frozen=True)
-class Training:
+class TrainingSettings:
     lr: float
     epochs: int
     batch_size: int | None
@@ -61,9 +63,9 @@ def initial_parameters(
         np.zeros((nodes * hidden[-1], outputs)),
         np.zeros(outputs),
     ]
-    for before, after in itertools.pairwise([width, *hidden]):
-        bound = 1 / np.sqrt(before)
-        shapes = [(before, after), (before, after), (after,)]
+    for n_in, n_out in itertools.pairwise([width, *hidden]):
+        bound = 1 / np.sqrt(n_in)
+        shapes = [(n_in, n_out), (n_in, n_out), (n_out,)]
         parameters += [rng.uniform(-bound, bound, shape) for shape in shapes]
     return parameters
 
@@ -73,19 +75,20 @@ def _forward(
     adjacency: Tensor,
     features: Tensor,
     levels: Tensor,
-    owners: Tensor,
-    thin: Callable[[Tensor], Tensor] | None = None,
+    membership: Tensor,
+    drop_out: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
+    """Each convolution maps the nodes' features H to relu(A H W + H V + b), for adjacency A."""
     embedding, final, final_bias, *layers = parameters
     hidden = features
     if len(embedding):
-        hidden = hidden + (levels[:, None, :] * owners) @ embedding
-    for shared, own, bias in zip(layers[::3], layers[1::3], layers[2::3], strict=True):
+        hidden = hidden + (levels[:, None, :] * membership) @ embedding
+    for neighbour_map, self_map, bias in zip(layers[::3], layers[1::3], layers[2::3], strict=True):
         # Two nodes joined with weight 1 get the same row of the adjacency, which erases their
         # difference. The second term carries each node's own features past that average.
-        hidden = (adjacency @ hidden @ shared + hidden @ own + bias).relu()
-        if thin:
-            hidden = thin(hidden)
+        hidden = (adjacency @ hidden @ neighbour_map + hidden @ self_map + bias).relu()
+        if drop_out:
+            hidden = drop_out(hidden)
     # Adam moves every weight by about the learning rate, so the divisor lets one rate suit few
     # nodes and many.
     return hidden.flatten(1) @ final / len(adjacency) ** 0.5 + final_bias
@@ -95,10 +98,10 @@ def predict(parameters: Sequence[Floats], adjacency: Floats, inputs: Inputs) -> 
     """The outcome's standardised coefficients, n × k."""
     with _torch() as torch:
         tensors = [torch.tensor(array, dtype=torch.float64) for array in parameters]
-        graph, features, levels, owners = map(torch.from_numpy, (adjacency, *inputs))
+        graph, features, levels, membership = map(torch.from_numpy, (adjacency, *inputs))
         return np.vstack(
             [
-                _forward(tensors, graph, features[rows], levels[rows], owners).numpy()
+                _forward(tensors, graph, features[rows], levels[rows], membership).numpy()
                 for rows in blocks(len(features), len(parameters[1]))
             ]
         )
@@ -110,7 +113,7 @@ def train(
     inputs: Inputs,
     targets: Floats,
     weights: Floats,
-    training: Training,
+    settings: TrainingSettings,
     rng: np.random.Generator,
 ) -> tuple[list[Floats], list[float]]:
     """Run Adam. Return the best epoch's parameters, and the monitored loss from epoch 0 on.
@@ -118,46 +121,47 @@ def train(
     All randomness comes from `rng`, so torch's global generator is neither read nor moved.
     """
     order = rng.permutation(len(targets))
-    held, fitted = np.split(order, [int(training.val_size * len(order))])
-    monitored = held if len(held) else fitted
-    batch_size = training.batch_size or min(-(-len(fitted) // BATCHES), MAX_BATCH)
+    validation_rows, training_rows = np.split(order, [int(settings.val_size * len(order))])
+    monitored_rows = validation_rows if len(validation_rows) else training_rows
+    batch_size = settings.batch_size or min(math.ceil(len(training_rows) / BATCHES), MAX_BATCH)
 
     with _torch() as torch, torch.enable_grad():
 
         def tensor(array: Any) -> Tensor:
             return torch.tensor(array, dtype=torch.float32)
 
-        def thin(hidden: Tensor) -> Tensor:
-            kept = rng.random(hidden.shape) >= training.dropout
-            return hidden * tensor(kept / (1 - training.dropout))
+        def drop_out(hidden: Tensor) -> Tensor:
+            kept = rng.random(hidden.shape) >= settings.dropout
+            return hidden * tensor(kept / (1 - settings.dropout))
 
         parameters = [tensor(array).requires_grad_() for array in start]
-        graph, features, levels, owners = map(tensor, (adjacency, *inputs))
-        truth, weight = tensor(targets), tensor(weights / weights.mean())
+        graph, features, levels, membership = map(tensor, (adjacency, *inputs))
+        target, weight = tensor(targets), tensor(weights / weights.mean())
 
-        def loss(subjects: Ints, *, learning: bool) -> Tensor:
+        def loss(subjects: Ints, *, with_dropout: bool) -> Tensor:
             rows = torch.from_numpy(subjects)
-            noise = thin if learning and training.dropout else None
-            guess = _forward(parameters, graph, features[rows], levels[rows], owners, noise)
-            return (weight[rows, None] * (guess - truth[rows]) ** 2).mean()
+            noise = drop_out if with_dropout and settings.dropout else None
+            predicted = _forward(parameters, graph, features[rows], levels[rows], membership, noise)
+            return (weight[rows, None] * (predicted - target[rows]) ** 2).mean()
 
-        def score() -> float:
+        def monitored_loss() -> float:
             with torch.no_grad():
-                return float(loss(monitored, learning=False))
+                return float(loss(monitored_rows, with_dropout=False))
 
-        optimiser = torch.optim.Adam(parameters, lr=training.lr, fused=True)
-        best, best_epoch, losses = list(start), 0, [score()]
-        for epoch in range(1, training.epochs + 1):
-            shuffled = rng.permutation(fitted)
+        optimiser = torch.optim.Adam(parameters, lr=settings.lr, fused=True)
+        best_parameters, best_epoch, losses = list(start), 0, [monitored_loss()]
+        for epoch in range(1, settings.epochs + 1):
+            shuffled = rng.permutation(training_rows)
             for batch in np.split(shuffled, range(batch_size, len(shuffled), batch_size)):
                 optimiser.zero_grad()
-                loss(batch, learning=True).backward()
+                loss(batch, with_dropout=True).backward()
                 optimiser.step()
-            losses.append(score())
+            losses.append(monitored_loss())
             if not np.isfinite(losses[-1]):
-                raise FateError(f"FunGCN's training diverged. Lower lr from {training.lr:g}.")
-            if losses[-1] < losses[best_epoch] - training.min_delta:
-                best, best_epoch = [p.detach().numpy().copy() for p in parameters], epoch
-            elif epoch - best_epoch >= training.patience:
+                raise FateError(f"FunGCN's training diverged. Lower lr from {settings.lr:g}.")
+            if losses[-1] < losses[best_epoch] - settings.min_delta:
+                best_parameters = [array.detach().numpy().copy() for array in parameters]
+                best_epoch = epoch
+            elif epoch - best_epoch >= settings.patience:
                 break
-    return best, losses
+    return best_parameters, losses

@@ -76,7 +76,7 @@ class FunGCN(RegressorMixin, BaseEstimator):
     and have no counterpart.
 
     Covariates interact only through the graph, whose edges come from linear regressions. Where
-    interactions matter, ``pruning=0`` predicts better, at the price of a `graph_` with chance
+    interactions matter, ``pruning=0`` predicts better, at the price of a `graph_` with spurious
     edges in it.
 
     Each convolution here also has a term in the node's own features. Without it, two covariates
@@ -179,7 +179,7 @@ class FunGCN(RegressorMixin, BaseEstimator):
         rng = np.random.default_rng(self.random_state)
         adjacency, inputs = normalised(edges), network_inputs(nodes, design, self.k_gcn)
         start = _network.initial_parameters(inputs, self.nhid, targets.shape[1], rng)
-        training = _network.Training(
+        settings = _network.TrainingSettings(
             lr=self.lr,
             epochs=self.epochs,
             batch_size=self.batch_size,
@@ -189,7 +189,7 @@ class FunGCN(RegressorMixin, BaseEstimator):
             val_size=self.val_size,
         )
         self._parameters, self.loss_curve_ = _network.train(
-            start, adjacency, inputs, targets, weights, training, rng
+            start, adjacency, inputs, targets, weights, settings, rng
         )
         self._nodes, self._basis, self._adjacency = nodes, basis, adjacency
         self._width, self._outcome_shape = self.k_gcn, outcome.shape[1:]
