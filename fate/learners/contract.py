@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 from sklearn.base import clone
@@ -29,10 +30,11 @@ def _inner_estimators(estimator: Any) -> Iterator[Any]:
 
 
 def _target_tags(estimator: Any) -> TargetTags:
-    try:
-        return get_tags(estimator).target_tags
-    except AttributeError:  # it does not derive from BaseEstimator
-        return TargetTags(required=True)
+    """Its tags, or the defaults for a learner's name or a class that has no tags."""
+    if hasattr(estimator, "__sklearn_tags__"):  # or scikit-learn 1.7 would warn
+        with suppress(AttributeError):  # it has a mixin's tags, but is no BaseEstimator
+            return get_tags(estimator).target_tags
+    return TargetTags(required=True)
 
 
 def _wrapped(estimator: Any) -> Any:

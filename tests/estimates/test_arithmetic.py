@@ -170,6 +170,6 @@ def test_a_glm_that_would_separate_is_shrunk_and_says_so(events):
     separated = pd.DataFrame({0: data.x > 0, 1: data.index < 3, 2: y[1.0]}).astype(float)
     fit = quiet(FORMULA, data, separated, outcome_model="logit")
     assert "slopes were shrunk" in words(fit)
-    assert (abs(fit.params[:1]) < 3 * fit.bse[:1]).all()
+    assert (abs(fit.params.iloc[:1]) < 3 * fit.bse.iloc[:1]).all()
     with pytest.raises(FateError, match="from 0 to 1"):
         fate(FORMULA, data, 2 * y, outcome_model="logit")

@@ -128,7 +128,7 @@ def test_a_time_at_which_everybody_is_equal_stays_exact():
     found = fate(FORMULA, data.loc[changes.index], changes)
     assert (found.params.iloc[0], found.bse.iloc[0]) == (0, 0)
     assert_allclose(
-        found.params[1:],
+        found.params.iloc[1:],
         fate(FORMULA, data.loc[changes.index], changes.iloc[:, 1:], dropout="history").params,
         0,
         0.1,
