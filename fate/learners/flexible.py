@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -12,14 +13,20 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from fate._arrays import Floats, Ints, Mask
-from fate._errors import FateError
+from fate._errors import FateError, Notes
 from fate.learners import contract, stacking
-from fate.learners.isolation import isolated
+from fate.learners.isolation import RecordedWarnings, isolated
 from fate.learners.named import is_calibrated
 from fate.learners.ols import LeastSquares
 from fate.learners.protocols import CurveTask, Predictions, Probabilities, Task
 from fate.learners.stacking import Stacked
 from fate.learners.training import Training
+
+# What a named learner's settings are known to cause: the category, and how the message starts.
+_EXPECTED_WARNINGS = {
+    "mlp": (ConvergenceWarning, "lbfgs failed to converge"),  # it is meant to stop early
+    "forest": (UserWarning, "Using the fractional value max_samples"),  # with very few subjects
+}
 
 
 class _Flexible:
@@ -68,22 +75,29 @@ class _Flexible:
         fit_fold = partial(_fit_fold, self.members, classes=classes, config=get_config())
         x = task.covariates.matrix
         results = task.runner.run([partial(fit_fold, data, x[rows]) for data, rows in jobs])
-        messages = sorted({message for _, fold_messages in results for message in fold_messages})
-        if messages:
-            task.notes.warn(f"{self.option}={self.name} warned while fitting: {messages[0]}")
+        self._report([warning for _, recorded in results for warning in recorded], task.notes)
         return [predictions for predictions, _ in results]
+
+    def _report(self, recorded: RecordedWarnings, notes: Notes) -> None:
+        """Note the first unexpected warning. Deprecations are left to Python's warning filters."""
+        names = [member for member in self.members if isinstance(member, str)]
+        expected = [_EXPECTED_WARNINGS[name] for name in names if name in _EXPECTED_WARNINGS]
+        unexpected = []
+        for category, message in dict.fromkeys(recorded):
+            if issubclass(category, DeprecationWarning):
+                warnings.warn(message, DeprecationWarning, stacklevel=2)
+            elif not any(category is kind and message.startswith(text) for kind, text in expected):
+                unexpected.append(message)
+        if unexpected:
+            notes.warn(f"{self.option}={self.name} warned while fitting: {min(unexpected)}")
 
 
 def _fit_fold(
     members: Sequence[Any], data: Training, x: Floats, *, classes: bool, config: dict[str, Any]
-) -> tuple[Stacked, list[str]]:
-    """One fold's predictions, and the warnings of a user's own estimators."""
+) -> tuple[Stacked, RecordedWarnings]:
+    """One fold's predictions and warnings. It may run in another process."""
     with isolated(config) as recorded:
-        predictions = stacking.predict(members, data, x, classes=classes)
-    names = [member for member in members if isinstance(member, str)]
-    ignored = (DeprecationWarning, ConvergenceWarning) if "mlp" in names else DeprecationWarning
-    messages = [message for category, message in recorded if not issubclass(category, ignored)]
-    return predictions, messages if len(names) < len(members) else []
+        return stacking.predict(members, data, x, classes=classes), recorded
 
 
 class FlexibleOutcome(_Flexible):

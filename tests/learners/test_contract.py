@@ -10,17 +10,19 @@ import sklearn
 from numpy.testing import assert_allclose
 from sklearn import ensemble
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectKBest, f_regression
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.neighbors import KNeighborsRegressor
+from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.svm import SVC, SVR
 
 from fate import FateError, FateWarning, fate
-from tests.studies import FORMULA, assert_same, quiet, study, with_gaps
+from tests.studies import FORMULA, assert_same, quiet, study, with_gaps, words
 
 
 class Backwards(LogisticRegression):
@@ -132,3 +134,27 @@ def test_threads_hear_their_own_warnings_and_leave_the_filters_alone(data, curve
         found = list(pool.map(run, range(8)))
     assert (warnings.filters, warnings.showwarning) == before
     assert_allclose(found[3], run(3))
+
+
+@pytest.mark.parametrize(
+    ("category", "raised"),
+    [(ConvergenceWarning, FateWarning), (DeprecationWarning, DeprecationWarning)],
+)
+def test_a_named_learner_hides_only_its_expected_warning(
+    data, curves, monkeypatch, category, raised
+):
+    fit = MLPRegressor.fit
+
+    def warning_fit(self, x, y):
+        warnings.warn("lbfgs failed to converge", ConvergenceWarning, stacklevel=1)
+        warnings.warn("something else", category, stacklevel=1)
+        return fit(self, x, y)
+
+    monkeypatch.setattr(MLPRegressor, "fit", warning_fit)
+    with pytest.warns(raised, match="something else"):
+        fate(FORMULA, data, curves, outcome_model="mlp", folds=2)
+
+
+def test_named_learners_are_quiet_about_their_own_settings():
+    fit = quiet(FORMULA, *study(14, 4), outcome_model="mlp", propensity_model="forest", folds=2)
+    assert "warned while fitting" not in words(fit)
