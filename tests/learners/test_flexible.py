@@ -112,7 +112,7 @@ def test_workers_and_a_dask_cluster_give_the_serial_result(data, curves):
     serial = tidy()
     assert tidy(n_jobs=2).equals(serial)
     cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     )
     with cluster, Client(cluster) as client, joblib.parallel_config("dask"):
         assert tidy(n_jobs=-1).equals(serial)
