@@ -128,7 +128,7 @@ def baselines():
 
 STAGES = {
     "Formula and input": (api, "build_sample"),
-    "Models": (api, "cross_fit"),
+    "Models": (api, "fit_models"),
     "Scores": (assemble, "estimate"),
     "Gram matrix": (GaussianProcess, "covariance"),
     "Factor and draws": (GaussianProcess, "maxima"),

@@ -86,18 +86,26 @@ class Options:
         return {option: value for option, value in given.items() if value is not None}
 
     @property
-    def leaving(self) -> Dropout:
-        """A known chance of being observed cannot depend on the outcomes."""
+    def assumed_dropout(self) -> Dropout:
+        """A known probability of being observed cannot depend on the outcomes."""
         model = self.dropout_model
         learners = model if isinstance(model, list | tuple) else [model]
-        known = not all(isinstance(one, str) or hasattr(one, "fit") for one in learners)
+        known = not all(isinstance(learner, str) or hasattr(learner, "fit") for learner in learners)
         return "baseline" if known and self.dropout == "auto" else self.dropout
 
     @property
+    def weighted(self) -> bool:
+        """Whether residuals get inverse-probability weights, as all but outcome regression's do."""
+        return self.estimator != "or"
+
+    @property
+    def uses_propensity(self) -> bool:
+        return self.weighted or self.estimand == "overlap"
+
+    @property
     def hajek(self) -> bool:
-        return self.estimator != "or" and (
-            self.estimator == "ipw" if self.normalize == "auto" else bool(self.normalize)
-        )
+        asked = self.estimator == "ipw" if self.normalize == "auto" else bool(self.normalize)
+        return self.weighted and asked
 
 
 def is_word(value: Any, word: str) -> bool:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
 
 
-class Shared:
+class SharedContext:
     """A reference-counted context manager.
 
     The first thread to arrive enters the underlying context, and the last to leave exits it.

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from fate._errors import FateWarning, Notes
+from fate._errors import FateWarning
 from fate._options import (
     Dropout,
     Estimand,
@@ -16,15 +16,17 @@ from fate._options import (
     Smooth,
     Switch,
 )
-from fate._threads import Shared
+from fate._threads import SharedContext
 from fate.data.sample.build import build_sample
-from fate.designs.dose.result import DoseResult
+from fate.data.sample.reader import Call
+from fate.designs.fit import fit_models
+from fate.designs.registry import design_for
 from fate.formula.translate import caller_scope
-from fate.learners.resolve import resolve
-from fate.nuisance.crossfit import cross_fit
 from fate.results.result import FateResult
 
-_FILTERS_KEPT = Shared(warnings.catch_warnings)  # libraries change them, and not thread-safely
+_FILTERS_KEPT = SharedContext(
+    warnings.catch_warnings
+)  # libraries change them, and not thread-safely
 
 
 def fate(
@@ -190,13 +192,14 @@ def fate(
         n_jobs=n_jobs,
         progress=progress,
     )
-    notes = Notes()
     with _FILTERS_KEPT:
-        sample, align = build_sample(formula, data, curves, options, caller_scope(), notes)
-        learners = resolve(options, sample, align)
-        result = (DoseResult if sample.dose else FateResult)(
-            cross_fit(sample, options, learners, align, notes)
-        )
-    for text in notes.warnings:
+        call = Call.of(formula, data, curves, options, caller_scope())
+        design = design_for(call)
+        sample, align = build_sample(call, design)
+        designs = [design_for(call, outcome) for outcome in sample.outcomes]
+        learners = design.learners(options, sample, align)
+        fit = fit_models(sample, designs, options, learners, align, call.notes)
+        result: FateResult = design.result(fit)
+    for text in call.notes.warnings:
         warnings.warn(text, FateWarning, stacklevel=2)
     return result

@@ -1,23 +1,34 @@
-"""Imports point one way, and nothing is public by accident."""
+"""Imports point one way, only `designs/` names a design, and nothing is public by accident."""
 
 import ast
 import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import pytest
+
 import fate
 import fate.datasets
 import fate.learners
+from fate.designs.registry import DESIGNS
 
 ROOT = Path(__file__).parents[1]
+FOLDERS = sorted(path.parent.name for path in ROOT.glob("fate/designs/*/__init__.py"))
+# The protocol and its loop come before the results. The designs themselves plug in after them.
 STAGES = [
     "formula", "inference", "data", "learners", "nuisance", "estimates", "designs", "diagnostics",
-    "report", "results", "datasets", "api",
+    "report", "results", "designs/<design>", "designs/registry.py", "datasets", "api",
 ]  # fmt: skip
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
     for path in ROOT.glob("fate/**/*.py")
 }
+# Each design's name, and the words that belong to it alone.
+DESIGN_WORDS = re.compile(
+    r"surviv|surv\b|censor|hazard_|cox|kaplan|rmst|dose|longitudinal|followed\b|mixed.?model"
+    r"|pointwise_?(design|fit)",
+    re.IGNORECASE,
+)
 
 
 def imports(module):
@@ -29,20 +40,88 @@ def imports(module):
                 yield (inner, "") if inner in MODULES else (node.module, name)
 
 
-def test_a_stage_imports_only_from_earlier_ones():
-    def position(module):
-        stage = module.split(".")[1]
-        return -1 if stage.startswith("_") else STAGES.index(stage)
+def design_of(module):
+    parts = module.split(".")
+    return parts[2] if parts[1] == "designs" and parts[2:3] and parts[2] in FOLDERS else None
 
-    for module in MODULES:
-        if position(module) >= 0:
-            assert all(position(used) <= position(module) for used, _ in imports(module)), module
+
+def position(module):
+    stage = module.split(".")[1]
+    if design_of(module):
+        stage = "designs/<design>"
+    elif module == "fate.designs.registry":
+        stage = "designs/registry.py"
+    return -1 if stage.startswith("_") else STAGES.index(stage)
+
+
+def code_words(tree):
+    """Its names and strings. Docstrings are for readers, and may mention any design."""
+    docstrings = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+    for node in ast.walk(tree):
+        if id(node) not in docstrings:
+            yield from (value for _, value in ast.iter_fields(node) if isinstance(value, str))
+
+
+def test_a_stage_imports_only_from_earlier_ones():
+    backwards = [
+        (module, used)
+        for module in MODULES
+        for used, _ in imports(module)
+        if module != "fate.__init__" and position(used) > position(module)
+    ]
+    assert backwards == []
+
+
+def test_the_architecture_page_lists_the_stages_in_that_order():
+    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    table = page[page.index("| Stage |") :].split("\n\n")[0]
+    listed = re.findall(r"^\| `([^`]+)`", table, re.MULTILINE)
+    assert [re.sub(r"(/\*\.py|/|(?<=api)\.py)$", "", name) for name in listed] == STAGES
 
 
 def test_imports_form_no_circle_and_take_no_private_name():
     graph = {module: {used for used, _ in imports(module)} for module in MODULES}
     assert set(TopologicalSorter(graph).static_order()) >= set(MODULES)
     assert [name for module in MODULES for _, name in imports(module) if name[:1] == "_"] == []
+
+
+def test_a_design_is_one_folder_and_one_line_in_the_registry():
+    assert sorted(design_of(type(design).__module__) for design in DESIGNS) == FOLDERS
+    importers = {
+        module
+        for module in MODULES
+        for used, _ in imports(module)
+        if design_of(used) not in (None, design_of(module))
+    }
+    assert importers == {"fate.designs.registry"}
+
+
+def test_only_its_own_folder_and_the_registry_name_a_design():
+    named = {
+        (module, word[0])
+        for module, tree in MODULES.items()
+        if not design_of(module) and module != "fate.designs.registry"
+        for text in code_words(tree)
+        if (word := DESIGN_WORDS.search(text))
+    }
+    assert named == {
+        ("fate.formula.treatment", "dose"),  # advice, for a treatment with too many arms
+        ("fate.data.sample.pretreatment", "dose"),  # a visit that is labelled "pre-dose"
+    }
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_a_design_opens_with_its_equations(folder):
+    opening = ast.get_docstring(MODULES[f"fate.designs.{folder}.__init__"])
+    assert re.search(r"(?s)^Estimand\b.*^Estimator\b.*^Influence function\b.*phi", opening, re.M)
+
+
+def test_the_tests_mirror_the_folders():
+    def folders(root, pattern):
+        return {path.parent.relative_to(root).as_posix() for path in root.glob(pattern)}
+
+    source = {name for name in folders(ROOT / "fate", "**/*.py") if "_" not in name} - {"data"}
+    assert folders(ROOT / "tests", "**/test_*.py") - {"release"} == source
 
 
 def test_the_api_page_lists_every_public_name():

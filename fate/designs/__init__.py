@@ -1,1 +1,5 @@
-"""The estimating equations: one file for each kind of study."""
+"""The kinds of study. Each has a folder here, and a line in `registry.py`.
+
+`protocol.py` says what a design provides. `fit.py` fits its models under each split into folds,
+`estimate.py` runs its estimator, `assemble.py` labels the curves and `describe.py` words the fit.
+"""

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
 import numpy as np
 
 from fate._errors import listing
 from fate.data.curves.splines import Smoothing
-from fate.data.times.axis import Axis
-from fate.designs.survival.censored_times import CensoredTimes
+from fate.designs.fit import Fit
+from fate.designs.protocol import Description, Fitted
 from fate.estimates.context import Context
 from fate.inference.units import Strata
 from fate.learners.resolve import is_flexible
-from fate.nuisance.crossfit import CrossFit
+from fate.learners.supplied import Known, Supplied
 
 _ESTIMANDS = {
     "ate": "ATE",
@@ -19,168 +22,190 @@ _ESTIMANDS = {
     "atc": "ATC (controls)",
     "overlap": "overlap-weighted",
 }
-_BUILT_IN = ("OLS", "ANCOVA", "Cox", "Poisson", "logit", "probit")
 _ESTIMATORS = {"dr": "doubly robust", "ipw": "IPW", "or": "outcome regression"}
 
 
-def describe(fit: CrossFit) -> Context:
-    sample, options, units = fit.sample, fit.options, fit.sample.units
-    history = any(panel.history for panel in sample.panels)
-    kinds = ("history" if p.history else "baseline" for p in sample.panels if not p.complete)
-    dropout = "/".join(dict.fromkeys(kinds))
-    estimator = _ESTIMATORS[options.estimator] + (", Hajek" if options.hajek else "")
-    if options.estimand == "overlap" and options.estimator == "dr":
-        estimator = estimator.replace("doubly robust", "augmented IPW")
-    if not sample.adjusted and all(model.name in _BUILT_IN for model in fit.models.values()):
-        plain = "difference in means" if sample.arms > 1 else "sample mean"
-        followed = any(panel.followed for panel in sample.panels)
-        estimator = "Kaplan-Meier" if sample.survival else "unadjusted" if followed else plain
-    method = {
-        "Estimand": _ESTIMANDS[options.estimand] if sample.arms > 1 else "mean",
-        "Estimator": estimator,
-    }
-    if dose := sample.dose:
-        shape = "linear" if dose.df == 1 else f"spline, df={dose.df}"
-        method = {"Dose": f"{dose.values.min():.4g} to {dose.values.max():.4g}, {shape}"}
-        method["Left by covariates"] = f"{fit.splits[0].dose.left:.0%} of its variance"
-        method["Estimator"] = "partially linear"
-        if dose.df > 1:
-            method["Contrast"] = f"{dose.name}: each vs {dose.control:g}"
-    if sample.arms > 2:
-        method["Contrast"] = f"{units.treatment}: each vs {units.levels[0]}"
-    for role, learner in fit.models.items():
-        design = sample.outcome_covariates if role == "outcome" else sample.propensity_covariates
-        name = learner.name
-        if name in _BUILT_IN and not design.names and not (role == "drop-out" and history):
-            name = "no covariates"
-        elif name in ("OLS", "ANCOVA") and all(panel.followed for panel in sample.panels):
-            name = "mixed model" + ", shared slopes" * fit.shares_slopes
-        elif name == "OLS" and fit.shares_slopes:
-            name = "OLS, shared slopes"
-        elif name == "known" and sample.arms == 2 and np.ptp(chance := learner.values[:, 1]) == 0:
-            name = f"known, {chance[0]:.3g}"
-        elif role == "propensity" and name == "logit" and sample.arms > 2:
-            name = "multinomial logit"
-        method[f"{role.capitalize()} model"] = name + (f", {dropout}" if role == "drop-out" else "")
+def _is_built_in(learner: Any) -> bool:
+    if is_flexible(learner):
+        return learner.name in ("logit", "probit")
+    return not isinstance(learner, Known | Supplied)
 
-    data = {"Subjects": f"{sample.n:,}"}
-    order = [1, 0] if sample.arms == 2 else range(sample.arms)
-    if sample.arms > 1:
-        data["Per arm"] = ", ".join(
-            f"n({_short(units.levels[a])})={sample.sizes[a]:,}" for a in order
+
+def estimator_rows(fitted: Fitted[Any], *, unadjusted: str) -> dict[str, str]:
+    """For a design's `describe`. `unadjusted` is what its estimator is with no covariates."""
+    sample, options = fitted.split.sample, fitted.split.options
+    estimator = _ESTIMATORS[options.estimator]
+    if options.estimand == "overlap" and options.estimator == "dr":
+        estimator = "augmented IPW"
+    if options.hajek:
+        estimator += ", Hajek"
+    if not sample.adjusted and all(map(_is_built_in, fitted.nuisances().learners.values())):
+        estimator = unadjusted
+    estimand = _ESTIMANDS[options.estimand] if sample.arms > 1 else "mean"
+    return {"Estimand": estimand, "Estimator": estimator}
+
+
+def model_names(fitted: Fitted[Any]) -> dict[str, str]:
+    """For a design's `describe`: each learner's usual name, by role."""
+    sample, nuisances, names = fitted.split.sample, fitted.nuisances(), {}
+    for role, learner in nuisances.learners.items():
+        covariates = (
+            sample.outcome_covariates if role == "outcome" else sample.propensity_covariates
         )
-    if isinstance(panel := sample.panels[0], CensoredTimes):
-        events = np.bincount(sample.arm, panel.events).astype(int)
-        data["Events"] = ", ".join(f"{events[a]:,}" for a in order)
-    data["Dropped"] = f"{len(sample.dropped):,}"
-    if options.cluster is not None:
-        data["Clusters"] = f"{units.clusters:,}" + _source(options.cluster)
-    if isinstance(units.dependence, Strata):
-        data["Strata"] = f"{len(units.dependence.sizes):,}" + _source(options.strata)
-    if options.serial is not None:
-        data["Series"] = f"{units.clusters:,}" + _source(options.serial)
-    if options.weights is not None:
-        data["Weights"] = options.weights if isinstance(options.weights, str) else "given"
-    folds = fit.splits[0].folds.count
-    data["Folds"] = (
-        "none"
-        if folds == 1
-        else f"{folds}" + f", {options.repeats} repeats" * (options.repeats > 1)
-    )
-    if fit.once and not sample.survival:
-        data["Std errors"] = (
-            "CR2" if units.clusters < sample.n or any(p.followed for p in sample.panels) else "HC2"
-        )
-    if options.strata is not None or options.serial is not None:
-        data["Std errors"] = "by stratum" if options.serial is None else "for a series"
-    random = folds > 1 and options.serial is None and options.folds != "labels"
-    if random or any(map(is_flexible, fit.models.values())):
-        data["Seed"] = f"{options.seed}"
-    smoothings = fit.smoothing
-    if (
-        any(type(p.record.axis) is Axis and p.record.axis.kind != "scalar" for p in sample.panels)
-        and not sample.survival
-    ):
-        data["Smoothing"] = "; ".join(dict.fromkeys(s.method or "none" for s in smoothings))
+        names[role] = learner.name
+        if _is_built_in(learner) and not covariates.names:
+            names[role] = "no covariates"
+        elif learner.name == "OLS" and nuisances.shared_slopes:
+            names[role] = "OLS, shared slopes"
+        elif isinstance(learner, Known) and sample.arms == 2 and not np.ptp(learner.values[:, 1]):
+            names[role] = f"known, {learner.values[0, 1]:.3g}"
+        elif role == "propensity" and learner.name == "logit" and sample.arms > 2:
+            names[role] = "multinomial logit"
+    return names
+
+
+def sandwich_name(fitted: Fitted[Any]) -> str:
+    """For the `describe` of a design whose regression has a row a subject."""
+    sample = fitted.split.sample
+    return "CR2" if sample.units.clusters < sample.n else "HC2"
+
+
+def header_order(arms: int) -> Sequence[int]:
+    return [1, 0] if arms == 2 else range(arms)
+
+
+def describe(fit: Fit) -> Context:
+    sample, parts = fit.sample, [fitted.describe() for fitted in fit.first]
+    method = _joined(part.estimator for part in parts)
+    if comparison := sample.units.treatment.comparison:
+        method["Contrast"] = comparison
+    for role, name in _joined(part.models for part in parts).items():
+        method[f"{role.capitalize()} model"] = name
 
     notes = [*fit.notes.texts, *_stack_notes(fit), *_learner_notes(fit)]
-    notes += [
-        _smoothing_note(p.name, s)
-        for p, s in zip(sample.panels, smoothings, strict=True)
-        if s.method
-    ]
-    if fit.gaps:
-        given = ["the covariates"] * sample.adjusted + ["the arm"] * (sample.arms > 1)
-        given += ["the dose"] * bool(sample.dose)
-        given += ["earlier outcomes"] * history
-        known = " and ".join(filter(None, [", ".join(given[:-1]), *given[-1:]]))
-        notes.append(
-            (
-                "Censoring is taken as independent of survival"
-                if sample.survival
-                else "Unobserved values are taken as missing at random"
-            )
-            + f", given {known}" * bool(known)
-            + "."
-        )
-    if sample.dose:
-        notes.append("The dose's effect is taken to add to the covariates', alike for everybody.")
-    if options.estimand == "overlap":
+    notes += [_smoothing_note(f.outcome.name, f.smoothing) for f in fit.first if f.smoothing.method]
+    if not all(outcome.complete for outcome in sample.outcomes):
+        notes.append(_missingness_note(fit, parts))
+    notes += dict.fromkeys(note for part in parts for note in part.notes)
+    if fit.options.estimand == "overlap":
         notes.append(
             "The overlap estimand is defined by the propensity, so it needs that model to be "
             "right: it is not doubly robust."
         )
-    designs = {"outcome": sample.outcome_covariates, "propensity": sample.propensity_covariates}
-    used = {"outcome": "outcome" in fit.models, "propensity": len({*fit.models} - {"outcome"}) > 0}
-    sums = {
-        role: " + ".join(term.label for term in design.columns_by_term()) or "no covariates"
-        for role, design in designs.items()
-        if used[role]
-    }
-    covariates = " | ".join(dict.fromkeys(sums.values()))
-    adjusted = f"Adjusted for {covariates}."
-    if len(set(sums.values())) > 1:
-        adjusted = (
-            f"Adjusted for {sums['outcome']} in the outcome model, and for {sums['propensity']} "
-            f"in the {'dose model' if sample.dose else 'weights'}."
-        )
-    no_variance, variance = _variance(fit)
-    if last := " ".join([adjusted] * sample.adjusted + variance):
+    covariates, adjustment = _adjustment(fit, parts[0].treatment_model)
+    no_variance, caveat = _variance(fit)
+    if last := f"{adjustment} {caveat}".strip():
         notes.append(last)
-    quantities = (
-        ("Survival", "Survival difference") if sample.survival else ("Mean", "Treatment effect")
-    )
-    quantity = quantities[treated := sample.arms > 1 or bool(sample.dose)]
     return Context(
-        units,
-        options.draws,
-        options.seed,
-        quantity,
-        method,
-        data,
-        covariates,
-        tuple(notes),
-        no_variance,
-        treated,
+        units=sample.units,
+        draws=fit.options.draws,
+        seed=fit.options.seed,
+        quantity=parts[0].effect if sample.treated else parts[0].mean.capitalize(),
+        method=method,
+        data=_data_rows(fit, parts),
+        covariates=covariates,
+        notes=tuple(notes),
+        no_variance=no_variance,
+        zero_is_null=sample.treated,
     )
 
 
-def _variance(fit: CrossFit) -> tuple[str | None, list[str]]:
-    """Why there is no valid variance, or else a sentence on which one is shown."""
-    lacking, estimator = fit.without_terms, fit.options.estimator
-    if lacking and estimator != "dr":
+def _joined(rows_by_outcome: Iterable[Mapping[str, str]]) -> dict[str, str]:
+    """Where the outcomes differ, a row has each one's text."""
+    texts: dict[str, list[str]] = {}
+    for rows in rows_by_outcome:
+        for name, text in rows.items():
+            texts.setdefault(name, []).append(text)
+    return {name: " / ".join(dict.fromkeys(each)) for name, each in texts.items()}
+
+
+def _data_rows(fit: Fit, parts: Sequence[Description]) -> dict[str, str]:
+    sample, options, units = fit.sample, fit.options, fit.sample.units
+    rows = {"Subjects": f"{sample.n:,}"}
+    if sample.arms > 1:
+        rows["Per arm"] = ", ".join(
+            f"n({_short(units.levels[a])})={sample.sizes[a]:,}" for a in header_order(sample.arms)
+        )
+    rows |= _joined(part.counts for part in parts)
+    rows["Dropped"] = f"{len(sample.dropped):,}"
+    if options.cluster is not None:
+        rows["Clusters"] = f"{units.clusters:,}" + _source(options.cluster)
+    if isinstance(units.dependence, Strata):
+        rows["Strata"] = f"{len(units.dependence.sizes):,}" + _source(options.strata)
+    if options.serial is not None:
+        rows["Series"] = f"{units.clusters:,}" + _source(options.serial)
+    if options.weights is not None:
+        rows["Weights"] = options.weights if isinstance(options.weights, str) else "given"
+    folds = fit.splits[0].folds.count
+    rows["Folds"] = "none" if folds == 1 else f"{folds}"
+    if options.repeats > 1:
+        rows["Folds"] += f", {options.repeats} repeats"
+    if options.strata is not None or options.serial is not None:
+        rows["Std errors"] = "by stratum" if options.serial is None else "for a series"
+    elif fit.variance.fitted_once:
+        rows |= _joined({"Std errors": p.standard_errors} for p in parts if p.standard_errors)
+    random_folds = folds > 1 and options.serial is None and options.folds != "labels"
+    if random_folds or any(map(is_flexible, fit.learners_used.values())):
+        rows["Seed"] = f"{options.seed}"
+    if any(panel.axis.dimensions == 1 for panel in sample.panels):
+        methods = (panel.smoothing.method or "none" for panel in sample.panels)
+        rows["Smoothing"] = "; ".join(dict.fromkeys(methods))
+    return rows
+
+
+def _missingness_note(fit: Fit, parts: Sequence[Description]) -> str:
+    conditions = []
+    if fit.sample.adjusted:
+        conditions.append("the covariates")
+    if fit.sample.arms > 1:
+        conditions.append("the arm")
+    conditions += dict.fromkeys(name for part in parts for name in part.missing_given)
+    if not conditions:
+        return f"{parts[0].missingness}."
+    listed = " and ".join(filter(None, [", ".join(conditions[:-1]), conditions[-1]]))
+    return f"{parts[0].missingness}, given {listed}."
+
+
+def _adjustment(fit: Fit, treatment_model: str) -> tuple[str, str]:
+    """The covariates that were used, as in a formula and as a sentence."""
+    sample, sums = fit.sample, []
+    for role in fit.learners_used:
+        covariates = (
+            sample.outcome_covariates if role == "outcome" else sample.propensity_covariates
+        )
+        sums.append(" + ".join(t.label for t in covariates.columns_by_term()) or "no covariates")
+    formula = " | ".join(dict.fromkeys(sums))
+    if not sample.adjusted:
+        return formula, ""
+    if len(set(sums)) <= 1:
+        return formula, f"Adjusted for {formula}."
+    return formula, (
+        f"Adjusted for {sums[0]} in the outcome model, and for {sums[-1]} in the {treatment_model}."
+    )
+
+
+def _variance(fit: Fit) -> tuple[str | None, str]:
+    """Why there is no valid variance, or else a caveat on the one that is shown."""
+    estimator, learners = fit.options.estimator, fit.learners_used
+    by_design = {role for nuisances in fit.nuisances for role in nuisances.uncorrected}
+    uncorrected = [
+        role
+        for role, learner in learners.items()
+        if is_flexible(learner) or isinstance(learner, Supplied) or role in by_design
+    ]
+    if not uncorrected:
+        return None, ""
+    if estimator != "dr":
         known = " or known" if estimator == "ipw" else ""
         return (
             f"Point estimate only: estimator={estimator!r} has no valid variance unless the "
-            f"{' and '.join(lacking)} model is built in{known}. Use estimator='dr'."
-        ), []
-    if lacking:
-        partly = getattr(fit.models.get("outcome"), "calibrated", False)
-        return None, [
-            f"The variance has no {'full ' * partly}estimation term for the "
-            f"{' or '.join(lacking)} model, so it holds when all models are close to right."
-        ]
-    return None, []
+            f"{' and '.join(uncorrected)} model is built in{known}. Use estimator='dr'."
+        ), ""
+    full = "full " if getattr(learners.get("outcome"), "calibrated", False) else ""
+    return None, (
+        f"The variance has no {full}nuisance correction for the {' or '.join(uncorrected)} model, "
+        "so it holds when all models are close to right."
+    )
 
 
 def _short(level: object) -> str:
@@ -205,9 +230,9 @@ def _smoothing_note(name: str, smoothing: Smoothing) -> str:
     )
 
 
-def _learner_notes(fit: CrossFit) -> list[str]:
+def _learner_notes(fit: Fit) -> list[str]:
     """What an outcome model without the network was seen to miss, in `benchmarks/learners.py`."""
-    members = {name.lower() for name in getattr(fit.models.get("outcome"), "names", ())}
+    members = {name.lower() for name in getattr(fit.learners_used.get("outcome"), "names", ())}
     members -= {"ols", "ridge"}
     if members == {"fungcn"}:
         misses = "FunGCN blurs a covariate's thresholds"
@@ -218,19 +243,17 @@ def _learner_notes(fit: CrossFit) -> list[str]:
     return [f"{misses}, and the band does not show that bias. Compare with outcome_model='mlp'."]
 
 
-def _stack_notes(fit: CrossFit) -> list[str]:
+def _stack_notes(fit: Fit) -> list[str]:
+    nuisances = fit.nuisances
     weights = {
-        "outcome": [
-            one.stack for split in fit.splits for outcome in split.outcomes
-            for arm in outcome.fits for one in arm
-        ],
-        "propensity": [split.propensity.stack for split in fit.splits if fit.uses_propensity],
-        "drop-out": [factor.fit.stack for factor in fit.attendance_factors if factor.fit],
-    }  # fmt: skip
+        "outcome": [fold.stack for each in nuisances for arm in each.outcome_fits for fold in arm],
+        "propensity": [s.propensity.stack for s in fit.splits if fit.options.uses_propensity],
+        "drop-out": [m.fit.stack for each in nuisances for m in each.missingness_fits if m.fit],
+    }
     notes = []
-    for role, learner in fit.models.items():
-        if found := [stack for stack in weights.get(role, ()) if stack is not None]:
-            shares = zip(learner.names, np.mean(found, axis=0), strict=True)
+    for role, learner in fit.learners_used.items():
+        if stacks := [stack for stack in weights.get(role, ()) if stack is not None]:
+            shares = zip(learner.names, np.mean(stacks, axis=0), strict=True)
             text = listing((f"{name} {share:.2f}" for name, share in shares), 20, quote=False)
             notes.append(f"Stacking weights of the {role} model, averaged over fits: {text}.")
     return notes

@@ -6,17 +6,20 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats
-from fate.nuisance.crossfit import CrossFit
+from fate._numbers import level_text
+from fate.designs.fit import Fit
 
 IMBALANCE = 0.1  # the customary limit on a standardised difference
 
 
-def analysis_weights(fit: CrossFit) -> Floats:
+def analysis_weights(fit: Fit) -> Floats:
     """Each subject's sampling weight times their inverse-propensity weight."""
-    return fit.sample.weights * np.mean([split.tilt.own for split in fit.splits], axis=0)
+    return fit.sample.weights * np.mean(
+        [split.tilt.inverse_propensity for split in fit.splits], axis=0
+    )
 
 
-def _covariates(fit: CrossFit) -> dict[str, Floats]:
+def covariate_columns(fit: Fit) -> dict[str, Floats]:
     """Both models' columns, with every level of a factor, the reference too."""
     found: dict[str, Floats] = {}
     for design in (fit.sample.propensity_covariates, fit.sample.outcome_covariates):
@@ -30,14 +33,13 @@ def _covariates(fit: CrossFit) -> dict[str, Floats]:
                 )
                 levels = list(enumerate(factor.categories))
                 for j, level in levels[1:] if len(levels) == 2 else levels:
-                    shown = f"{level:g}" if isinstance(level, float) else level
-                    found[f"{name} = {shown}"] = (factor.codes == j) * 1.0
+                    found[f"{name} = {level_text(level)}"] = (factor.codes == j) * 1.0
             else:
                 found |= {design.names[j]: design.matrix[:, j] for j in columns}
     return found
 
 
-def balance(fit: CrossFit) -> pd.DataFrame:
+def balance(fit: Fit) -> pd.DataFrame:
     """A row for each covariate and each arm other than the control.
 
     Both differences are over the same standard deviation, from before weighting: the treated's
@@ -52,7 +54,7 @@ def balance(fit: CrossFit) -> pd.DataFrame:
         np.bincount(sample.arm, sample.weights**2) / np.bincount(sample.arm, sample.weights) ** 2
     )
     rows = []
-    for name, values in _covariates(fit).items():
+    for name, values in covariate_columns(fit).items():
         raw, weighted = means(values, sample.weights), means(values, after)
         variances = means((values - raw[sample.arm]) ** 2, sample.weights) / (1 - squares)
         variance = {"att": variances[1], "atc": variances[0]}.get(fit.options.estimand, 0)
@@ -67,17 +69,3 @@ def balance(fit: CrossFit) -> pd.DataFrame:
         f"{name}_{when}" for when in ("before", "after") for name in ("control", "treated", "smd")
     ]
     return pd.DataFrame(rows, columns=columns)
-
-
-def correlations(fit: CrossFit, dose: Floats, expected: Floats) -> pd.DataFrame:
-    """Of each covariate with a dose, and with what its model leaves."""
-
-    def correlation(a: Floats, b: Floats) -> float:
-        spread = np.cov(a, b, aweights=fit.sample.weights)
-        return float(spread[0, 1] / (np.sqrt(spread[0, 0] * spread[1, 1]) or np.inf))
-
-    rows = [
-        [name, correlation(values, dose), correlation(values, dose - expected)]
-        for name, values in _covariates(fit).items()
-    ]
-    return pd.DataFrame(rows, columns=["covariate", "correlation_before", "correlation_after"])

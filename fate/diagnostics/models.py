@@ -2,28 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any, cast
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats, safe_divide
 from fate._errors import FateError
-from fate.data.sample.sample import Sample
-from fate.designs.longitudinal.censoring import VisitModel
-from fate.designs.longitudinal.models import FollowUp, fit_followup
-from fate.designs.pointwise.models import Step
-from fate.designs.survival.models import Hazards
-from fate.learners.glm import Glm
+from fate.data.curves.panel import Panel
+from fate.designs.fit import Fit
+from fate.designs.protocol import Fitted
+from fate.inference.leverage import LEAVE_OUT
 from fate.learners.logit import LogitOrProbit
-from fate.learners.ols import LeastSquares
-from fate.learners.protocols import CurveTask, Folds
-from fate.nuisance.crossfit import CrossFit, Split
 from fate.nuisance.propensity import PropensityModel
 
 
-def propensity_fit(fit: CrossFit) -> Any:
+def propensity_fit(fit: Fit) -> Any:
     sample, learner = fit.sample, fit.learners.propensity
     if not isinstance(learner, LogitOrProbit):
         raise FateError(
@@ -35,99 +30,43 @@ def propensity_fit(fit: CrossFit) -> Any:
     return result or PropensityModel(learner.link, sample=sample).on_whole_sample(split.task)
 
 
-def outcome_fit(fit: CrossFit) -> dict[Any, pd.DataFrame]:
-    sample, learner = fit.sample, fit.learners.outcome
-    if not isinstance(learner, LeastSquares):
-        raise FateError(f"outcome_fit is for the built-in OLS, not {learner.name!r}.")
-    design, curves = sample.outcome_covariates, {}
-    whole = replace(fit.splits[0].task, folds=Folds.none(sample.n))
-    for arm, level in enumerate(sample.units.levels):
-        tables = {}
-        for panel, fitted in zip(sample.panels, fit.splits[0].outcomes, strict=True):
-            task = replace(CurveTask.of(whole, panel, design), once=fit.once)
-            if isinstance(fitted, FollowUp) and isinstance(learner, Glm):
-                raise FateError(
-                    "With follow-up, that model is fitted to filled-in curves. Use 'ols'."
-                )
-            if isinstance(fitted, FollowUp):
-                if fit.options.estimator == "ipw":
-                    fitted = fit_followup(learner, task, sample, panel, None)
-                found = fitted.coefficients(arm)
-            else:
-                found = _coefficients(
-                    learner, task, sample, arm, shared=fitted.shared or learner.shared
-                )
-            rows = design.unscale @ found
-            index = panel.record.axis.labels(panel.times)
-            tables[panel.name] = pd.DataFrame(
-                np.transpose(rows), index, ["Intercept", *design.names]
+def outcome_fit(fit: Fit) -> dict[Any, pd.DataFrame]:
+    covariates, by_arm = fit.sample.outcome_covariates, {}
+    for arm, level in enumerate(fit.sample.units.levels):
+        tables = {
+            fitted.outcome.name: pd.DataFrame(
+                (covariates.unscale @ fitted.coefficient_curves(arm)).T,
+                fitted.outcome.axis.labels(fitted.outcome.times),
+                ["Intercept", *covariates.names],
             )
-        curves[level] = (
-            pd.concat(tables, names=["outcome"]) if len(tables) > 1 else tables[panel.name]
-        )
-    return curves
+            for fitted in fit.first
+        }
+        several = len(tables) > 1
+        by_arm[level] = pd.concat(tables, names=["outcome"]) if several else tables.popitem()[1]
+    return by_arm
 
 
-def _coefficients(
-    learner: LeastSquares, task: CurveTask, sample: Sample, arm: int, *, shared: bool
-) -> Floats:
-    """One arm's intercept and slopes, on the design's basis."""
-    if shared:
-        found = learner.fit_shared(task, sample.arm, [0])[arm][0].coefficients
-        found = np.vstack([found[arm], found[sample.arms :]])
-    else:
-        found = learner.fit(replace(task, rows=sample.members(arm)), [0])[0].coefficients
-    return found
-
-
-def chance_observed(fit: CrossFit) -> Floats:
+def probability_observed(fit: Fit) -> Floats:
     """Given the covariates, averaged over the times, the outcomes and the splits."""
-    sample, chances = fit.sample, []
-    for split in fit.splits:
-        model = split.attendance_model
-        for panel, fitted in zip(sample.panels, split.outcomes, strict=True):
-            if panel.complete:
-                chances.append(np.ones(sample.n))
-            elif isinstance(fitted, Hazards):
-                risks, curves = fitted.censoring.risks[0], fitted.censoring.baselines[0]
-                some = np.linspace(0, curves.shape[1] - 1, 50).astype(int)
-                chances.append(np.exp(-risks @ curves[:, some]).mean(axis=1))
-            elif isinstance(fitted, FollowUp):
-                coming = VisitModel.fit(model, panel, fitted.mixed.visits, leaving=False)
-                chances.append(coming.chances[sample.arm, np.arange(sample.n)].mean(axis=1))
-            else:
-                own = cast(Step, fitted).attendance if split.weighted else model.fit(panel)
-                shares = np.bincount(own.block, minlength=own.inverse.shape[1]) / len(own.block)
-                chances.append(1 / own.inverse @ shares)
-    return np.asarray(np.mean(chances, axis=0))
+    each = [fitted.probability_observed() for by_split in fit.fitted for fitted in by_split]
+    return np.asarray(np.mean(each, axis=0))
 
 
-def residuals(split: Split, outcome: int, times: slice, power: float) -> Floats:
-    """About the prediction from the covariates alone, and zero where unobserved.
-
-    For models fitted once, `power` 1 leaves each subject out, and 1/2 restores the variance.
-    """
-    if isinstance(fitted := split.outcomes[outcome], FollowUp):
-        return fitted.residuals(power)
-    models = split.models(outcome, times)
-    return models.corrected(models.residuals, power) * models.observed
-
-
-def outcome_r2(fit: CrossFit, outcome: int) -> Floats:
+def outcome_r2(by_split: Sequence[Fitted[Panel]]) -> Floats:
     """By arm: the share of variance about its mean curve that held-out predictions explain."""
-    sample, panel = fit.sample, fit.sample.panels[outcome]
-    weights = sample.weights * (sample.arm == np.arange(sample.arms)[:, None])
-    error, total = np.zeros((2, sample.arms))
-    for times in fit.time_blocks(outcome):
-        seen = np.broadcast_to(panel.observed, panel.values.shape)[:, times]
-        values = np.where(seen, panel.values[:, times], 0)
-        means = safe_divide(weights @ values, weights @ seen)
-        if isinstance(fitted := fit.splits[0].outcomes[outcome], FollowUp) and panel.pooled:
-            means = np.array([fitted.mean_of_arm(arm) for arm in range(sample.arms)])
-        total += weights @ np.square((values - means[sample.arm]) * seen).sum(axis=1)
-        for split in fit.splits:
-            error += weights @ np.square(residuals(split, outcome, times, 1)).sum(axis=1)
-    return np.where(total > 0, 1 - safe_divide(error / len(fit.splits), total), np.nan)
+    sample, panel = by_split[0].split.sample, by_split[0].outcome
+    weights = sample.weights * sample.in_arm.T
+    unexplained, total = np.zeros((2, sample.arms))
+    for fitted in by_split:
+        for residuals in fitted.residuals(LEAVE_OUT):
+            unexplained += weights @ np.square(residuals.values).sum(axis=1) / len(by_split)
+            if fitted is by_split[0]:
+                seen = np.broadcast_to(panel.observed, panel.values.shape)[:, residuals.times]
+                values = np.where(seen, panel.values[:, residuals.times], 0)
+                means = residuals.arm_means
+                means = safe_divide(weights @ values, weights @ seen) if means is None else means
+                total += weights @ np.square((values - means[sample.arm]) * seen).sum(axis=1)
+    return np.where(total > 0, 1 - safe_divide(unexplained, total), np.nan)
 
 
 def deviance_explained(shares: Floats, chances: Floats, weights: Floats) -> float:

@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats, blocks, sum_of_squares
+from fate.designs.fit import Fit
 from fate.diagnostics import models
 from fate.diagnostics.balance import analysis_weights
 from fate.learners.protocols import Probabilities
-from fate.nuisance.crossfit import CrossFit
 
 
-def shown_propensity(fit: CrossFit) -> Floats:
+def shown_propensity(fit: Fit) -> Floats:
     """That of the treated arm; with more arms, of one's own; with none, of being observed."""
     sample = fit.sample
     if sample.arms == 1:
-        return models.chance_observed(fit)
+        return models.probability_observed(fit)
     return fit.propensity[np.arange(sample.n), sample.arm if sample.arms > 2 else 1]
 
 
-def by_arm(fit: CrossFit) -> pd.DataFrame:
+def by_arm(fit: Fit) -> pd.DataFrame:
     sample, weights, propensity = fit.sample, analysis_weights(fit), shown_propensity(fit)
     rows = []
     for arm, level in enumerate(sample.units.levels):
@@ -38,19 +38,19 @@ def by_arm(fit: CrossFit) -> pd.DataFrame:
         }
         rows.append(row)
     table = pd.DataFrame(rows)
-    for j, panel in enumerate(
-        sample.panels if "outcome" in fit.models and not sample.survival else ()
-    ):
-        table["r2" if len(sample.panels) == 1 else f"r2_{panel.name}"] = models.outcome_r2(fit, j)
+    if "outcome" in fit.learners_used:
+        for panel, by_split in zip(sample.panels, fit.fitted, strict=False):
+            column = "r2" if len(sample.panels) == 1 else f"r2_{panel.name}"
+            table[column] = models.outcome_r2(by_split)
     return table
 
 
-def probability_fits(fit: CrossFit) -> dict[str, float]:
+def probability_fits(fit: Fit) -> dict[str, float]:
     """The share of held-out deviance that the propensity and drop-out models explain."""
     sample, found = fit.sample, {}
 
     def chances(model: Probabilities) -> Floats:
-        return model.held_out() if fit.once else model.values
+        return model.held_out() if fit.variance.fitted_once else model.values
 
     if sample.arms > 1:
         propensity = np.mean([chances(split.propensity) for split in fit.splits], axis=0)
@@ -61,7 +61,8 @@ def probability_fits(fit: CrossFit) -> dict[str, float]:
         models.deviance_explained(
             task.response[task.rows], chances(factor.fit)[task.rows], task.weights[task.rows]
         )
-        for factor in fit.attendance_factors
+        for nuisances in fit.nuisances
+        for factor in nuisances.missingness_fits
         if factor.fit and (task := factor.task)
     ]
     if explained:
@@ -80,7 +81,7 @@ def variance_shares(influences: Sequence[Floats]) -> Floats:
     return np.asarray(share / (share.sum() or 1))
 
 
-def influential(fit: CrossFit, influences: Sequence[Floats], most: int = 5) -> pd.DataFrame:
+def influential(fit: Fit, influences: Sequence[Floats], most: int = 5) -> pd.DataFrame:
     sample = fit.sample
     share = variance_shares(influences) if influences else np.zeros(sample.n)
     top = np.argsort(-share, kind="stable")[: most if share.any() else 0]

@@ -8,19 +8,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
 from fate._arrays import Floats
-from fate._errors import FateError, Notes, suggestion
-from fate.designs.longitudinal.models import FollowUp
-from fate.designs.pointwise.models import Step
-from fate.diagnostics.models import residuals
+from fate._errors import FateError, suggestion
+from fate.designs.fit import Fit
 from fate.formula.matrix import DesignMatrix
+from fate.inference.leverage import CR2
 from fate.inference.linear import AsymptoticallyLinear, mean, total
 from fate.learners.supplied import Known, Supplied
-from fate.nuisance.crossfit import CrossFit, Split
+from fate.nuisance.split import Split
 
 
 def strength(cf_y: float, cf_d: float, rho: float) -> float:
@@ -33,51 +31,43 @@ def robustness(ratio: Floats) -> Floats:
         return np.asarray(2 / (1 + np.sqrt(1 + 4 / ratio**2)))
 
 
-def bias_scale(fit: CrossFit, outcome: int, signs: Mapping[int, float]) -> AsymptoticallyLinear:
+def bias_scale(fit: Fit, outcome: int, coefficients: Mapping[int, float]) -> AsymptoticallyLinear:
     """`sigma(t) nu` at the reported times."""
-    return (_sigma2(fit, outcome) * _nu2(fit, signs)) ** 0.5
+    return (_sigma2(fit, outcome) * _nu2(fit, coefficients)) ** 0.5
 
 
-def _sigma2(fit: CrossFit, outcome: int) -> AsymptoticallyLinear:
+def _sigma2(fit: Fit, outcome: int) -> AsymptoticallyLinear:
     """The mean squared residual of everybody, observed or not."""
-    sample, panel = fit.sample, fit.sample.panels[outcome]
-
-    def of(split: Split) -> AsymptoticallyLinear:
-        fitted = split.outcomes[outcome]
-        seen = (
-            fitted.weights()
-            if isinstance(fitted, FollowUp)
-            else cast(Step, fitted).attendance.weight(slice(None)).values
-        )
-        weight = sample.weights[:, None] * seen
-        square = weight * residuals(split, outcome, slice(None), 0.5) ** 2
-        if panel.window is not None:
-            near = panel.window | ~panel.window.any(axis=1, keepdims=True)  # or else all visits
-            weight, square = weight @ near.T, square @ near.T
-        return mean(square) / mean(weight)
-
-    return total(map(of, fit.splits)) / len(fit.splits)
+    panel, by_split = fit.sample.panels[outcome], []
+    for fitted in fit.fitted[outcome]:
+        blocks = list(fitted.residuals(CR2))
+        weights = fit.sample.weights[:, None] * np.hstack([block.weights for block in blocks])
+        squares = weights * np.hstack([block.values for block in blocks]) ** 2
+        by_split.append(mean(panel.around_times(squares)) / mean(panel.around_times(weights)))
+    return total(by_split) / len(by_split)
 
 
-def _nu2(fit: CrossFit, signs: Mapping[int, float]) -> AsymptoticallyLinear:
+def _nu2(fit: Fit, coefficients: Mapping[int, float]) -> AsymptoticallyLinear:
     """`mean(2 m(alpha) - alpha²)`."""
     weights = fit.sample.weights[:, None]
-    means = (mean(weights * _riesz_score(fit, split, signs)[:, None]) for split in fit.splits)
+    means = (
+        mean(weights * _riesz_score(fit, split, coefficients)[:, None]) for split in fit.splits
+    )
     return total(means) / mean(weights) / len(fit.splits)
 
 
-def _riesz_score(fit: CrossFit, split: Split, signs: Mapping[int, float]) -> Floats:
-    sample, tilt, arms = fit.sample, split.tilt, list(signs)
-    size = sample.weights @ tilt.g / sample.n
-    square = (tilt.own * np.isin(sample.arm, arms) / size) ** 2
+def _riesz_score(fit: Fit, split: Split, coefficients: Mapping[int, float]) -> Floats:
+    sample, tilt, arms = fit.sample, split.tilt, list(coefficients)
+    size = sample.weights @ tilt.target_weight / sample.n
+    square = (tilt.inverse_propensity * np.isin(sample.arm, arms) / size) ** 2
     with np.errstate(invalid="ignore"):
-        score = 2 * tilt.g * tilt.weights[:, arms].sum(axis=1) / size**2 - square
+        score = 2 * tilt.target_weight * tilt.by_arm[:, arms].sum(axis=1) / size**2 - square
     # Poor overlap can make the debiased form negative.
     return np.asarray(score if 0 < sample.weights @ score < np.inf else square)
 
 
 def benchmark_strength(
-    fit: CrossFit, names: Sequence[str], contrasts: Sequence[Mapping[int, float]]
+    fit: Fit, names: Sequence[str], contrasts: Sequence[Mapping[int, float]]
 ) -> tuple[float, float]:
     """The `cf_y` and `cf_d` of a confounder like these covariates, from a refit without them.
 
@@ -98,27 +88,24 @@ def benchmark_strength(
     def shortened(design: DesignMatrix) -> DesignMatrix:
         return design.without([t for t in design.terms if {*t.variables, t.label} & set(names)])
 
-    short = CrossFit(
+    short = fit.refitted(
         replace(
             sample,
             outcome_covariates=shortened(sample.outcome_covariates),
             propensity_covariates=shortened(sample.propensity_covariates),
-        ),
-        fit.options,
-        fit.learners,
-        [split.folds for split in fit.splits],
-        Notes(),
-        once=fit.once,
+        )
     )
 
-    def residual(one: CrossFit, outcome: int) -> float:
+    def residual(one: Fit, outcome: int) -> float:
         return float(_sigma2(one, outcome).values.sum())
 
-    def moment(one: CrossFit, signs: Mapping[int, float]) -> float:
-        return _nu2(one, signs).values.item()
+    def moment(one: Fit, coefficients: Mapping[int, float]) -> float:
+        return _nu2(one, coefficients).values.item()
 
     cf_y = max(
         residual(short, j) / (residual(fit, j) or np.inf) - 1 for j in range(len(sample.panels))
     )
-    cf_d = max(1 - moment(short, signs) / moment(fit, signs) for signs in contrasts)
+    cf_d = max(
+        1 - moment(short, coefficients) / moment(fit, coefficients) for coefficients in contrasts
+    )
     return float(np.clip(cf_y, 0, 1)), max(cf_d, 0.0)

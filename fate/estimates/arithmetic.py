@@ -68,13 +68,12 @@ def log(joint: JointEstimates) -> JointEstimates:
 
 def _log(curve: Curve) -> Curve:
     """A logarithm takes out some skew (Hall 1992), unless the curve was one to begin with."""
-    found = curve.transformed(AsymptoticallyLinear.log)
+    logarithm = curve.transformed(AsymptoticallyLinear.log)
     if not curve.link.is_ratio:
-        spread = 1.5 * np.linalg.norm(found.influence, axis=0) / len(found.influence)
-        skew = found.distribution.skew - found.distribution.skew.clip(0, spread)
-        distribution = replace(found.distribution, skew=skew)
-        found = found.transformed(lambda x: replace(x, distribution=distribution))
-    return replace(found, link=Link())
+        errors = np.linalg.norm(logarithm.influence, axis=0) / len(logarithm.influence)
+        distribution = logarithm.distribution.of_logarithm(errors)
+        logarithm = logarithm.transformed(lambda x: replace(x, distribution=distribution))
+    return replace(logarithm, link=Link())
 
 
 def reciprocal(joint: JointEstimates) -> JointEstimates:
@@ -84,7 +83,7 @@ def reciprocal(joint: JointEstimates) -> JointEstimates:
         link = Link("log") if curve.link.is_ratio else Link()
         curves.append(replace(denominator.transformed(lambda x: x**-1.0), link=link))
         notes += denominator_notes
-    return JointEstimates(curves, joint.context.noting(*notes))
+    return JointEstimates(curves, joint.context.with_notes(*notes))
 
 
 def _as_denominator(joint: JointEstimates, curve: Curve) -> tuple[Curve, list[str]]:
@@ -122,7 +121,7 @@ def combine(left: JointEstimates, sign: str, right: JointEstimates) -> JointEsti
             notes.append(f"The {name.lower()} is at the times that both estimates have.")
         if a.single and b.single and not a.same_range_as(b):
             notes.append("The two averages are over different stretches of time.")
-    context = left.context.merged_with(right.context, name).noting(*notes)
+    context = left.context.merged_with(right.context, name).with_notes(*notes)
     # A quotient of two means is never zero, so its summary has no use for that test.
     zero_is_null = sign == "-" or left.context.zero_is_null or curves[0].link.is_ratio
     return JointEstimates(curves, replace(context, zero_is_null=zero_is_null))
@@ -153,7 +152,7 @@ def ratio(effect: JointEstimates, arms: list[JointEstimates], *, odds: bool) -> 
                 )
             )
     quantity = "Odds ratio" if odds else curves[0].ratio_name
-    return JointEstimates(curves, replace(effect.context, quantity=quantity).noting(*notes))
+    return JointEstimates(curves, replace(effect.context, quantity=quantity).with_notes(*notes))
 
 
 def _why_undefined(*, odds: bool) -> str:

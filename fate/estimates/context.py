@@ -25,7 +25,7 @@ class Context:
     no_variance: str | None = None  # the reason, if the estimate has no valid variance
     zero_is_null: bool = True  # False for a mean, whose plot has no use for a line at zero
 
-    def noting(self, *notes: str) -> Context:
+    def with_notes(self, *notes: str) -> Context:
         return replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))
 
     def merged_with(self, other: Context, quantity: str) -> Context:
@@ -38,7 +38,7 @@ class Context:
             }
 
         return replace(
-            self.noting(*other.notes),
+            self.with_notes(*other.notes),
             quantity=quantity,
             method=merged(self.method, other.method),
             data=merged(self.data, other.data),
@@ -73,8 +73,9 @@ def same_subjects(first: Units, second: Units) -> Ints | slice:
         name for name in shared
         if not first.table[name].equals(second.table[name].iloc[rows].reset_index(drop=True))
     ]  # fmt: skip
-    if first.treatment == second.treatment and not _same_groups(first.arm, second.arm[rows]):
-        differing = list(shared) or [first.treatment]
+    a, b = first.treatment, second.treatment
+    if type(a) is type(b) and a.name == b.name and not _same_groups(a.arm, b.arm[rows]):
+        differing = list(shared) or [a.name]
     if 2 * len(differing) > len(shared):
         raise FateError(refusal.format(f"their data differ in {listing(differing, 3)}"))
     same_dependence = type(first.dependence) is type(second.dependence)

@@ -13,13 +13,13 @@ import pandas as pd
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError
 from fate._numbers import decimals_for, time_texts
-from fate.data.curves.support import counts
 from fate.data.sample.align import per_time
 from fate.data.times import rounding
 from fate.data.times.axis import Axis, spacing
 from fate.inference.distribution import SamplingDistribution
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.links import Link
+from fate.inference.units import counts
 
 # A table may interpolate a smooth curve linearly if it has more times than this. A rule of thumb.
 _FINE_GRID = 30

@@ -232,7 +232,7 @@ class JointEstimates:
 
     def _with_notes_on_stop(self, stop: Any) -> JointEstimates:
         notes = [note for curve in self.curves for note in curve.notes_on_stop(stop)]
-        return JointEstimates(self.curves, self.context.noting(*notes))
+        return JointEstimates(self.curves, self.context.with_notes(*notes))
 
     def cumulative(self) -> JointEstimates:
         if self.curves[0].link.kind == "log":

@@ -84,7 +84,7 @@ def fill(
     return extended_models, evaluated
 
 
-def own_level(column: pd.Series) -> pd.Series:
+def with_missing_level(column: pd.Series) -> pd.Series:
     """The column as a categorical, in which missing values are a last level of their own."""
     column = column.astype("category")
     if MISSING not in column.cat.categories:
@@ -96,7 +96,7 @@ def _filled(value: Any, missing: Mask, weights: Floats) -> Any:
     """Extend a factor to the subjects who lack it, by its weighted mean or a "missing" level."""
     values = unwrapped(value)
     if is_category(value):
-        filled: Any = own_level(
+        filled: Any = with_missing_level(
             values.astype("category")
             .set_axis(np.flatnonzero(~missing))
             .reindex(range(len(missing)))

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from inspect import isfunction
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
 
-from fate._errors import FateError
-from fate.designs.dose.treatment import parse_dose
+from fate._errors import FateError, listing
 from fate.formula.translate import Expression, Translator, split
 
 _EXAMPLE = "'Y ~ A | age + sex'"
@@ -20,14 +18,13 @@ _EXAMPLE = "'Y ~ A | age + sex'"
 
 @dataclass(frozen=True)
 class Specification:
-    """The formula's parts. Covariates stay text until the outcome's columns are known."""
+    """The formula's parts, as text. A design may still unwrap special terms of its own."""
 
-    outcomes: tuple[Expression, ...]
-    treatments: tuple[Expression, ...]  # several in a factorial trial, and none for a mean
+    text: str
+    outcomes: tuple[str, ...]
+    treatments: tuple[str, ...]  # several in a factorial trial, and none for a mean
     outcome_covariates: str
     propensity_covariates: str
-    survival: str = ""  # the call of Surv(), whose time and status are then the two outcomes
-    dose_df: int = 0  # for a continuous treatment
 
 
 @dataclass(frozen=True)
@@ -52,7 +49,7 @@ class Covariates:
         return tuple(dict.fromkeys(name for f in self.factors for name in f.required))
 
 
-def parse(formula: str, translator: Translator) -> Specification:
+def parse(formula: str) -> Specification:
     sides = split(re.sub(r"""(`.*?`|".*?"|'.*?')|\b\w+::""", r"\1", formula), "~")  # splines::ns
     if len(sides) != 2 or not all(sides):
         raise FateError(f"The formula {formula!r} needs two sides and one '~', as in {_EXAMPLE}.")
@@ -72,52 +69,31 @@ def parse(formula: str, translator: Translator) -> Specification:
             + (f" For a factorial trial, write {':'.join([first, *others])}." if others else "")
         )
     bound = re.fullmatch(r"cbind\((.*)\)", sides[0])
-    texts = split(bound[1], ",") if bound else split(sides[0], "+")
-    survival = ""
-    if not isfunction(translator.scope.get("Surv")) and re.search(r"(?<![\w.`])Surv\(", sides[0]):
-        survival, texts = sides[0], _time_and_status(texts)
-    outcomes = tuple(_expression(text, translator) for text in texts)
-    if len({outcome.code for outcome in outcomes}) < len(outcomes):
-        raise FateError(f"The formula names an outcome twice in {sides[0]!r}.")
-    dose_df = 0
-    if not isfunction(translator.scope.get("dose")) and re.search(r"(?<![\w.`])dose\(", treatment):
-        if survival or not (dose := parse_dose(treatment)):
-            raise FateError(
-                "dose() takes no other treatment, and no Surv() outcome. Cut it into arms."
-            )
-        crossed, dose_df = [dose[0]], dose[1]
-    treatments = () if treatment == "1" else tuple(_expression(t, translator) for t in crossed)
-    if len({one.code for one in treatments}) < len(treatments):
-        raise FateError(f"The formula names a treatment twice in {treatment!r}.")
     covariates = covariates or ["1"]
-    return Specification(outcomes, treatments, covariates[0], covariates[-1], survival, dose_df)
+    return Specification(
+        formula,
+        tuple(split(bound[1], ",") if bound else split(sides[0], "+")),
+        () if treatment == "1" else tuple(crossed),
+        covariates[0],
+        covariates[-1],
+    )
 
 
-def _time_and_status(outcomes: list[str]) -> list[str]:
-    if len(outcomes) > 1 or not (call := re.fullmatch(r"Surv\((.*)\)", outcomes[0])):
-        raise FateError("Surv(time, event) stands alone before the '~'. Fit other outcomes apart.")
-    parts = [re.fullmatch(r"(?:(\w+)\s*=(?!=))?\s*(.*)", text) for text in split(call[1], ",")]
-    given = [(part[1], part[2]) for part in parts if part and part[2].strip("'\"") != "right"]
-    if len(given) > 2 or any(name not in (None, "time", "event") for name, _ in given):
-        raise FateError(
-            "Surv() takes a time and a status. fate has no delayed entry or interval censoring: "
-            "those who enter late are survivors, whom no propensity makes comparable. Count time "
-            "from the start of treatment, for subjects who were followed from then."
-        )
-    if len(given) < 2:
-        raise FateError(
-            "Surv() needs a status too: Surv(time, event). With no censoring, it is all ones."
-        )
-    return [
-        text
-        for _, text in (given[::-1] if given[0][0] == "event" or given[1][0] == "time" else given)
-    ]
+def has_special(function: str, texts: Sequence[str], translator: Translator) -> bool:
+    """Whether some text calls this special term, and not a function of the user's by its name."""
+    is_called = any(re.search(rf"(?<![\w.`]){function}\(", text) for text in texts)
+    return is_called and not isfunction(translator.scope.get(function))
 
 
-def _expression(text: str, translator: Translator) -> Expression:
-    if not (expression := translator.expression(text)).variables:
-        raise FateError(f"The formula's {text!r} names no variable. It should read {_EXAMPLE}.")
-    return expression
+def expressions(texts: Sequence[str], role: str, translator: Translator) -> tuple[Expression, ...]:
+    """The outcomes or the treatments, translated. `role` is "an outcome" or "a treatment"."""
+    translated = tuple(map(translator.expression, texts))
+    for text, expression in zip(texts, translated, strict=True):
+        if not expression.variables:
+            raise FateError(f"The formula's {text!r} names no variable. It should read {_EXAMPLE}.")
+    if len({expression.code for expression in translated}) < len(translated):
+        raise FateError(f"The formula names {role} twice in {listing(texts)}.")
+    return translated
 
 
 def parse_covariates(text: str, translator: Translator, others: Collection[str]) -> Covariates:
@@ -129,13 +105,12 @@ def parse_covariates(text: str, translator: Translator, others: Collection[str])
             "The models have no random effects. For (1 | site), pass cluster='site', and to adjust "
             "for the sites as well, add C(site)."
         )
-    code = translator.terms(text)
-    dotted = [
-        translator.placeholder(translator.variable(name)) for name in others if "." in code.split()
-    ]
-    context = {"__formulaic_variables_available__": dotted, "__formulaic_variables_used_lhs__": []}
+    tokens = translator.terms(text).split()
+    if "." in tokens:
+        columns = [translator.placeholder(translator.variable(name)) for name in others]
+        tokens = [f"({' + '.join(columns or ['1'])})" if t == "." else t for t in tokens]
     try:
-        parsed = Formula(list(DefaultFormulaParser().get_terms(code, context=context).root))
+        parsed = Formula(" ".join(tokens))
     except (FormulaicError, SyntaxError, AttributeError) as error:
         reason = translator.reworded(str(error).splitlines()[0])
         raise FateError(

@@ -1,6 +1,7 @@
 """How far an estimate's t value is from normal: its degrees of freedom and its skewness.
 
-Both follow from the *load*, the weight that each subject's own noise has in the estimate.
+Both follow from the outcome weights w, the weight that each subject's own outcome has in the
+estimate. With g the skewness of the noise, the estimate's is `g sum w³ / (sum w²)^1.5`.
 """
 
 from __future__ import annotations
@@ -14,7 +15,10 @@ from scipy import special
 from fate._arrays import Floats, Ints, Mask, safe_divide
 from fate.inference.units import cluster_sums
 
-_LEAN = 12  # half the first Edgeworth term: the whole of it over-covers
+# Cornish and Fisher's first term divides by 6. Tuned on simulated skewed studies, where the whole
+# term over-covers: half of it is used.
+_CORNISH_FISHER_DIVISOR = 12
+_SKEW_PER_LOG_ERROR = 1.5  # what a logarithm takes out, at half its rate of 3 (Hall 1992)
 
 
 @dataclass(frozen=True)
@@ -30,20 +34,18 @@ class SamplingDistribution:
         """`outcome_weights` is n × (T or 1). The default `df` are Satterthwaite's."""
         variances = np.square(cluster_sums(np.abs(outcome_weights), cluster))
         if df is None:
-            df = np.maximum(satterthwaite(variances) - 1, 1)
-        shares = variances @ safe_divide(1, variances.sum(axis=0)) / outcome_weights.shape[1]
+            df = np.maximum(satterthwaite_df(variances) - 1, 1)
+        by_cluster = variances @ safe_divide(1, variances.sum(axis=0)) / outcome_weights.shape[1]
         skew = noise_skew * _third_moment(outcome_weights)
-        variance_shares = (shares / np.sqrt(np.bincount(cluster)))[cluster]
+        variance_shares = (by_cluster / np.sqrt(np.bincount(cluster)))[cluster]
         return cls(np.broadcast_to(df, skew.shape), skew, variance_shares)
 
     @classmethod
     def joined(cls, parts: Sequence[SamplingDistribution]) -> SamplingDistribution:
         """One after another in time."""
         df = np.concatenate([part.df for part in parts])
-        variance_shares = np.sum(
-            [part.variance_shares * len(part.df) for part in parts], axis=0
-        ) / len(df)
-        return cls(df, np.concatenate([part.skew for part in parts]), variance_shares)
+        shares = np.sum([part.variance_shares * len(part.df) for part in parts], axis=0) / len(df)
+        return cls(df, np.concatenate([part.skew for part in parts]), shares)
 
     def at(self, times: Ints | slice) -> SamplingDistribution:
         return replace(self, df=self.df[times], skew=self.skew[times])
@@ -52,37 +54,43 @@ class SamplingDistribution:
         skew = self.skew * np.sign(slope)
         return replace(self, df=np.broadcast_to(self.df, skew.shape), skew=skew)
 
-    def mixed(
+    def of_logarithm(self, standard_errors: Floats) -> SamplingDistribution:
+        """A logarithm with these standard errors takes out some right skew, and at most all."""
+        removed = self.skew.clip(0, _SKEW_PER_LOG_ERROR * standard_errors)
+        return replace(self, skew=self.skew - removed)
+
+    def of_sum_over_times(
         self, linear: Callable[[Floats], Floats], absolute: Callable[[Floats], Floats]
     ) -> SamplingDistribution:
-        """Of a weighted sum over times: the harmonic mean of df, and the mean skewness."""
+        """The weighted harmonic mean of the times' df, and the weighted mean of their skewness."""
         total = absolute(np.ones(len(self.df)))
         df = np.where(total > 0, safe_divide(total, absolute(1 / self.df)), self.df[0])
         return replace(self, df=df, skew=safe_divide(linear(self.skew), total))
 
-    def plus(
-        self, other: SamplingDistribution, ours: Floats, theirs: Floats
+    def of_sum_with(
+        self, other: SamplingDistribution, variance: Floats, other_variance: Floats
     ) -> SamplingDistribution:
         """Of a sum of two estimates with these variances.
 
         If different subjects carry the two, this is Welch and Satterthwaite's rule. If the same
         ones do, the two variances are estimated from the same noise, and nothing is gained.
         """
-        a = np.where(ours + theirs > 0, safe_divide(ours, ours + theirs), 0.5)
+        total = variance + other_variance
+        a = np.where(total > 0, safe_divide(variance, total), 0.5)
         b = 1 - a
-        sizes = np.linalg.norm(self.variance_shares) * np.linalg.norm(other.variance_shares)
-        same = self.variance_shares @ other.variance_shares / sizes if sizes else 1
+        norms = np.linalg.norm(self.variance_shares) * np.linalg.norm(other.variance_shares)
+        overlap = self.variance_shares @ other.variance_shares / norms if norms else 1
         x, y = a / np.sqrt(self.df), b / np.sqrt(other.df)
-        apart = self.skew * a**1.5 + other.skew * b**1.5
-        together = (self.skew * a**0.5 + other.skew * b**0.5) / (a**0.5 + b**0.5)
+        skew_if_independent = self.skew * a**1.5 + other.skew * b**1.5
+        skew_if_same = (self.skew * a**0.5 + other.skew * b**0.5) / (a**0.5 + b**0.5)
         return SamplingDistribution(
-            df=1 / (x**2 + y**2 + 2 * same * x * y),
-            skew=same * together + (1 - same) * apart,
+            df=1 / (x**2 + y**2 + 2 * overlap * x * y),
+            skew=overlap * skew_if_same + (1 - overlap) * skew_if_independent,
             variance_shares=a.mean() * self.variance_shares + b.mean() * other.variance_shares,
         )
 
 
-def satterthwaite(variances: Floats) -> Floats:
+def satterthwaite_df(variances: Floats) -> Floats:
     """How many equal units would estimate a sum of these variances (units × T) as well."""
     return safe_divide(variances.sum(axis=0) ** 2, np.einsum("it,it->t", variances, variances))
 
@@ -101,9 +109,8 @@ def skewness(residuals: Floats, observed: Mask) -> Floats:
 def _third_moment(values: Floats) -> Floats:
     """`sum x³ / (sum x²)^1.5` down each column."""
     squares = values * values
-    return safe_divide(
-        np.einsum("it,it->t", squares, values), (np.ones(len(values)) @ squares) ** 1.5
-    )
+    cubes = np.einsum("it,it->t", squares, values)
+    return safe_divide(cubes, (np.ones(len(values)) @ squares) ** 1.5)
 
 
 def to_t(critical: float | Floats, df: Floats) -> Floats:
@@ -117,16 +124,17 @@ def to_gaussian(t: Floats, df: Floats) -> Floats:
 
 
 def cornish_fisher(critical: Floats, skew: Floats) -> tuple[Floats, Floats]:
-    """The reach below and above: `c + |k| (2 c² + 1) / 12` on the long side, and c on the other.
+    """The critical values below and above: `c + |k| (2 c² + 1) / 12` on the long side, else c.
 
     The expansion means nothing once its term outgrows c, so the long side stops at 2 c.
     """
-    extra = np.clip(skew * (2 * critical**2 + 1) / _LEAN, -critical, critical)
+    extra = np.clip(skew * (2 * critical**2 + 1) / _CORNISH_FISHER_DIVISOR, -critical, critical)
     return critical + np.maximum(-extra, 0), critical + np.maximum(extra, 0)
 
 
 def inverse_cornish_fisher(t: Floats, skew: Floats) -> Floats:
     """The critical value whose adjusted interval just reaches a null t standard errors below."""
-    a, size = np.maximum(-skew * np.sign(t), 0) / _LEAN, np.minimum(np.abs(t), 1e150)
+    a = np.maximum(-skew * np.sign(t), 0) / _CORNISH_FISHER_DIVISOR
+    size = np.minimum(np.abs(t), 1e150)
     beyond = np.maximum(size - a, 0)
     return np.maximum(2 * beyond / (1 + np.sqrt(1 + 8 * a * beyond)), size / 2)

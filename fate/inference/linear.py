@@ -64,7 +64,7 @@ class AsymptoticallyLinear:
         distribution = self.distribution or other.distribution
         if self.distribution and other.distribution:
             variances = (sum_of_squares(x.influence) for x in (self, other))
-            distribution = self.distribution.plus(other.distribution, *variances)
+            distribution = self.distribution.of_sum_with(other.distribution, *variances)
         return AsymptoticallyLinear(
             self.values + other.values,
             self.influence + other.influence,
@@ -115,7 +115,9 @@ class AsymptoticallyLinear:
         self, linear: Callable[[Floats], Floats], absolute: Callable[[Floats], Floats] | None = None
     ) -> AsymptoticallyLinear:
         """A linear map along time. One with negative weights also needs its `absolute` twin."""
-        distribution = self.distribution and self.distribution.mixed(linear, absolute or linear)
+        distribution = self.distribution and self.distribution.of_sum_over_times(
+            linear, absolute or linear
+        )
         return AsymptoticallyLinear(
             linear(self.values), linear(self.influence), None, distribution, self._bias(linear)
         )

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from fate._arrays import Floats, Ints
+from fate._arrays import Floats, Ints, Mask, blocks
 
 _MOST_COSINES = 200
 
@@ -23,6 +23,19 @@ def cluster_sums(values: Floats, cluster: Ints) -> Floats:
         return values
     members = sparse.csr_array((np.ones(len(cluster), values.dtype), (cluster, subjects)))
     return np.asarray(members @ values)
+
+
+def counts(seen: Mask, groups: Ints, size: int, cluster: Ints | None = None) -> Ints:
+    """How many subjects, or clusters, of each group (0 to size - 1) are seen: size × T."""
+    if cluster is not None:
+        cells, cell = np.unique(cluster * size + groups, return_inverse=True)
+        members = sparse.csr_array((np.ones(len(cell), bool), (cell, np.arange(len(cell)))))
+        seen, groups = members @ seen, cells % size
+    sizes = np.zeros((size, seen.shape[1]), dtype=int)
+    for rows in blocks(*seen.shape):
+        inside = groups[rows] == np.arange(size)[:, None]
+        sizes += (inside.astype(np.float32) @ seen[rows]).astype(int)
+    return sizes
 
 
 @dataclass(frozen=True)

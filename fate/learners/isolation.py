@@ -13,7 +13,7 @@ from joblib import parallel_config
 from sklearn import config_context
 from threadpoolctl import ThreadpoolController
 
-from fate._threads import Shared
+from fate._threads import SharedContext
 
 RecordedWarnings = list[tuple[type[Warning], str]]  # each one's category and first line
 
@@ -47,7 +47,7 @@ def _process_settings() -> Iterator[None]:
         yield
 
 
-_PROCESS_SETTINGS = Shared(_process_settings)
+_PROCESS_SETTINGS = SharedContext(_process_settings)
 
 
 @contextmanager

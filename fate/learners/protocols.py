@@ -12,7 +12,6 @@ import numpy as np
 from fate._arrays import Floats, Ints, Mask, sum_of
 from fate._errors import Notes
 from fate._factored import product
-from fate.data.curves.panel import Panel
 from fate.formula.matrix import DesignMatrix, Term
 from fate.inference.linear import AsymptoticallyLinear, nuisance_correction
 from fate.learners.parallel import Runner
@@ -101,16 +100,6 @@ class CurveTask(Task):
     arm: int = 0
     gaps: bool = False  # whether the outcome has gaps, which can leave few subjects at a time
     once: bool = False  # whether the model is fitted once, and corrected for its leverage
-
-    @classmethod
-    def of(cls, task: Task, panel: Panel, design: DesignMatrix) -> CurveTask:
-        return cls(
-            **{**vars(task), "response": panel.values, "covariates": design},
-            observed=panel.observed,
-            grid=panel.grid,
-            outcome=panel.name,
-            gaps=not panel.complete,
-        )
 
 
 class CurveFit(Protocol):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +12,10 @@ import pandas as pd
 from fate._arrays import Floats
 from fate._errors import FateError, count, listing
 from fate._options import is_number
-from fate.data.curves.panel import Panel
+from fate.data.curves.outcome import Outcome
 from fate.data.curves.read import is_fdata
-from fate.data.curves.records import Table
 from fate.data.sample.align import names_times, refuse_coordinates, time_positions
-from fate.data.sample.sample import Sample
+from fate.data.sample.sample import Aligner, Sample
 from fate.data.times.rounding import same_grid
 from fate.formula import tables
 from fate.formula.treatment import find_level
@@ -42,7 +41,7 @@ class Supplied:
         return [Predictions(np.arange(len(values)), values)] * len(folds)
 
 
-def _floats(given: Any, what: str, n: int, align: Callable[[Any, str], Any]) -> Floats:
+def _floats(given: Any, what: str, n: int, align: Aligner) -> Floats:
     try:
         values = np.full(n, given) if is_number(given) else np.array(align(given, what), float)
     except (TypeError, ValueError) as error:
@@ -65,7 +64,7 @@ def _by_level(given: Mapping[Any, Any], levels: Sequence[Any], what: str) -> lis
     return [found[j] for j in range(len(levels))]
 
 
-def known_propensity(given: Any, sample: Sample, align: Callable[[Any, str], Any]) -> Known:
+def known_propensity(given: Any, sample: Sample, align: Aligner) -> Known:
     what, levels = "propensity_model=", sample.units.levels
     if tables.is_table(given):
         given = tables.columns_of(given)
@@ -96,7 +95,7 @@ def known_propensity(given: Any, sample: Sample, align: Callable[[Any, str], Any
     return Known(values)
 
 
-def known_attendance(given: Any, sample: Sample, align: Callable[[Any, str], Any]) -> Known:
+def known_missingness(given: Any, sample: Sample, align: Aligner) -> Known:
     values = _floats(given, "dropout_model=", sample.n, align)
     if values.ndim != 1 or ((values <= 0) | (values > 1)).any():
         raise FateError(
@@ -107,30 +106,28 @@ def known_attendance(given: Any, sample: Sample, align: Callable[[Any, str], Any
     return Known(np.column_stack([1 - values, values]))
 
 
-def supplied_predictions(
-    given: Mapping[Any, Any], sample: Sample, align: Callable[[Any, str], Any]
-) -> Supplied:
+def supplied_predictions(given: Mapping[Any, Any], sample: Sample, align: Aligner) -> Supplied:
     nested = all(isinstance(part, Mapping) for part in given.values())
-    names = [panel.name for panel in sample.panels]
+    names = [outcome.name for outcome in sample.outcomes]
     if (nested and set(given) != set(names)) or (not nested and len(names) > 1):
         raise FateError(
             f"Predictions for the outcomes {listing(names)} go in as "
             "outcome_model={outcome: {arm: predictions}}."
         )
     values = {}
-    for panel in sample.panels:
+    for outcome in sample.outcomes:
         parts = _by_level(
-            given[panel.name] if nested else given, sample.units.levels, "outcome_model="
+            given[outcome.name] if nested else given, sample.units.levels, "outcome_model="
         )
         for arm, part in enumerate(parts):
             what = f"outcome_model[{sample.units.levels[arm]!r}]"
-            part, labels = _without_times(part, sample.units.labels, panel, what)
-            found = _in_time_order(_floats(part, what, sample.n, align), labels, panel, what)
-            values[panel.name, arm] = _on_grid(found, panel)
+            part, labels = _without_times(part, sample.units.labels, outcome, what)
+            found = _in_time_order(_floats(part, what, sample.n, align), labels, outcome, what)
+            values[outcome.name, arm] = outcome.on_grid(found)
     return Supplied(values)
 
 
-def _without_times(given: Any, subjects: pd.Index, panel: Panel, what: str) -> tuple[Any, Any]:
+def _without_times(given: Any, subjects: pd.Index, outcome: Outcome, what: str) -> tuple[Any, Any]:
     """Predictions with the subjects' labels, if any, and apart from them those of the times."""
     if is_fdata(given):
         refuse_coordinates(given, what)
@@ -139,7 +136,7 @@ def _without_times(given: Any, subjects: pd.Index, panel: Panel, what: str) -> t
         values, names = given.data_matrix[:, :, 0], list(given.sample_names)
         values = values if None in names else pd.DataFrame(values, pd.Index(names))
         grid = given.grid_points[0]
-        unlabelled = len(grid) == len(panel.offered) and same_grid(
+        unlabelled = len(grid) == len(outcome.offered) and same_grid(
             grid, np.linspace(0, 1, len(grid))
         )
         return values, None if unlabelled else grid  # scikit-fda's default names no times
@@ -149,33 +146,25 @@ def _without_times(given: Any, subjects: pd.Index, panel: Panel, what: str) -> t
     key = [name for name in subjects.names if name is not None and name in frame.columns]
     frame = frame.set_index(key) if key else frame
     labels = frame.columns.get_level_values(-1)
-    labels = labels if names_times(labels, panel.record.axis) else None
+    labels = labels if names_times(labels, outcome.axis) else None
     return frame if key or isinstance(given, pd.DataFrame) else frame.to_numpy(), labels
 
 
-def _in_time_order(values: Floats, labels: Any, panel: Panel, what: str) -> Floats:
-    """The predictions at the panel's times."""
-    shape, axis = (len(values), len(panel.offered)), panel.record.axis
+def _in_time_order(values: Floats, labels: Any, outcome: Outcome, what: str) -> Floats:
+    """The predictions at the times where the outcome needs them."""
+    shape, axis = (len(values), len(outcome.offered)), outcome.axis
     if labels is not None and axis.kind != "scalar":
-        times = panel.offered if panel.pooled else panel.times
+        times = outcome.offered[outcome.predicted]
         return values[:, time_positions(labels, axis, times, what)]
-    if isinstance(panel.record, Table) and panel.record.reordered:
+    if outcome.reordered:
         raise FateError(
-            f"The columns of {panel.name!r} were not in the order of time, so that of {what} is "
+            f"The columns of {outcome.name!r} were not in the order of time, so that of {what} is "
             "in doubt. Sort both by time, or label the predictions' columns with their times."
         )
     if values.shape != shape and (values.ndim, shape[1]) != (1, 1):
         raise FateError(
-            f"{what} must have shape {shape}, subjects × the times of {panel.name!r} in "
+            f"{what} must have shape {shape}, subjects × the times of {outcome.name!r} in "
             f"increasing order, but has shape {values.shape}."
         )
     values = values.reshape(shape)
-    return values if panel.pooled or len(panel.kept) == shape[1] else values[:, panel.kept]
-
-
-def _on_grid(values: Floats, panel: Panel) -> Floats:
-    if not panel.pooled:
-        return values
-    return values @ np.array(
-        [np.interp(panel.grid, panel.offered, row) for row in np.eye(len(panel.offered))]
-    )
+    return values if len(outcome.predicted) == shape[1] else values[:, outcome.predicted]

@@ -22,7 +22,7 @@ _EVENTS_PER_COLUMN = 5  # a model with fewer is penalised
 
 
 @dataclass(frozen=True)
-class Factor:
+class ProbabilityFit:
     """One model's chance for each of its rows: the subjects, or their visits or periods."""
 
     chance: Floats
@@ -42,7 +42,7 @@ class Missingness:
     inverse: Floats
     block: Ints
     uneven: Mask
-    factors: tuple[Factor, ...] = ()
+    fits: tuple[ProbabilityFit, ...] = ()
 
     @classmethod
     def ignored(cls, panel: Panel) -> Missingness:
@@ -51,11 +51,17 @@ class Missingness:
         ones = np.ones((len(panel.observed), 1))
         return cls(panel.observed, ones, np.zeros(times, dtype=int), np.full(times, False))
 
+    @property
+    def mean_probability(self) -> Floats:
+        """Each subject's r, averaged over the times."""
+        shares = np.bincount(self.block, minlength=self.inverse.shape[1]) / len(self.block)
+        return 1 / self.inverse @ shares
+
     def weight(self, times: slice) -> Weight:
         """R / r at a block of times; one column if `observed` has one."""
         several = self.observed.shape[1] > 1
         times, models = times if several else slice(None), []
-        for factor in self.factors:
+        for factor in self.fits:
             reached = np.isin(np.arange(len(self.block))[times], factor.columns) | (not several)
             if factor.linear is not None and reached.any():
                 models.append((factor.linear, reached))
@@ -81,7 +87,7 @@ class MissingnessModel:
         """One model for each set of times, for the share of them at which a subject is seen."""
         observed, times = panel.observed, len(panel.grid)
         block, uneven = np.zeros(observed.shape[1], dtype=int), np.full(observed.shape[1], False)
-        factors: list[Factor] = []
+        fits: list[ProbabilityFit] = []
         designs: dict[bytes, DesignMatrix] = {}
         known = np.hstack([self.task.covariates.basis[:, 1:], self._arms])
         for columns, alike in patterns.shared_times(observed, known):
@@ -95,26 +101,26 @@ class MissingnessModel:
                 designs.get(key, self.task.covariates),
                 visits / (1 if alike else len(columns)),
             )
-            factors.append(self._of_subjects(design, share, rows, scored))
-            block[columns], uneven[columns] = len(factors), not alike
+            fits.append(self._of_subjects(design, share, rows, scored))
+            block[columns], uneven[columns] = len(fits), not alike
         uneven &= not isinstance(self.learner, Known)
-        inverse = np.array([np.ones(self.sample.n), *(1 / f.chance for f in factors)]).T
-        return Missingness(observed, inverse, block, uneven, tuple(factors))
+        inverse = np.array([np.ones(self.sample.n), *(1 / f.chance for f in fits)]).T
+        return Missingness(observed, inverse, block, uneven, tuple(fits))
 
     def _by_hazards(self, panel: Panel, steps: Sequence[tuple[int, int]]) -> Missingness:
         """One model a step, for the chance of staying."""
         observed = panel.observed
-        block, factors = np.zeros(observed.shape[1], dtype=int), []
+        block, fits = np.zeros(observed.shape[1], dtype=int), []
         present = self.sample.order
         for first, last in steps:
             stays = observed[:, last]
             if len(rows := self._at_risk(present, stays)):
                 columns = np.arange(first, len(panel.grid))
-                factors.append(self._of_subjects(self._design(rows), stays * 1.0, rows, columns))
-            block[first:], present = len(factors), present[stays[present]]
-        chances = np.column_stack([np.ones(self.sample.n), *(f.chance for f in factors)])
+                fits.append(self._of_subjects(self._design(rows), stays * 1.0, rows, columns))
+            block[first:], present = len(fits), present[stays[present]]
+        chances = np.column_stack([np.ones(self.sample.n), *(f.chance for f in fits)])
         uneven = np.full(len(block), any(first != last for first, last in steps))
-        return Missingness(observed, 1 / np.cumprod(chances, axis=1), block, uneven, tuple(factors))
+        return Missingness(observed, 1 / np.cumprod(chances, axis=1), block, uneven, tuple(fits))
 
     @property
     def _arms(self) -> Mask:
@@ -132,18 +138,20 @@ class MissingnessModel:
         names = [f"arm {level}" for level in self.sample.units.levels[1:]]
         return self.task.covariates.extended(self._arms * 1.0, names, np.sort(rows))
 
-    def _of_subjects(self, design: DesignMatrix, seen: Floats, rows: Ints, columns: Ints) -> Factor:
+    def _of_subjects(
+        self, design: DesignMatrix, seen: Floats, rows: Ints, columns: Ints
+    ) -> ProbabilityFit:
         """Those who are not among the `rows` at risk are sure to be seen."""
         chance, everybody = np.ones(self.sample.n), np.arange(self.sample.n)
         if not len(rows):
-            return Factor(chance, None, rows, rows, columns=columns)
+            return ProbabilityFit(chance, None, rows, rows, columns=columns)
         task = replace(self.task, covariates=design, rows=rows)
         factor = self.factor(task, seen, everybody, intercepts=self.sample.arms)
         chance[rows] = np.where(factor.chance[rows] > 0, factor.chance[rows], 1)
         linear = factor.linear and factor.linear.times(np.isin(everybody, rows) * 1.0)
         return replace(factor, chance=chance, linear=linear, columns=columns)
 
-    def factor(self, task: Task, seen: Floats, subject: Ints, *, intercepts: int) -> Factor:
+    def factor(self, task: Task, seen: Floats, subject: Ints, *, intercepts: int) -> ProbabilityFit:
         """`seen` is the share of its chances that each row took, and `subject` whose row it is."""
         learner, rows, design = self.learner, task.rows, task.covariates
         task = replace(task, response=np.column_stack([1 - seen, seen]))
@@ -173,6 +181,6 @@ class MissingnessModel:
             )
         linear = fit.linear and fit.linear.times(safe_divide((raw >= floor) * -1.0, chance))
         clipped, unlikely = (raw < floor) & (seen > 0), raw < share / 20
-        return Factor(
+        return ProbabilityFit(
             chance, linear, subject[rows[clipped[rows]]], subject[rows[unlikely[rows]]], fit, task
         )

@@ -1,4 +1,4 @@
-"""Which times can share one model for the chance of being observed."""
+"""The pattern of the gaps: which times can share a model, and what predicts leaving."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from fate._arrays import Floats, Ints, Mask, columns_by_pattern
+from fate.data.sample.sample import Sample
 
 _MOST_PATTERNS = 12  # up to this many patterns of gaps, each has its own model
 _FIRST_BLOCKS = 6  # otherwise neighbouring times share one, split while its visitors shift
@@ -71,3 +72,21 @@ def _shift(observed: Mask, halves: list[Ints], known: Floats) -> float:
     scores = (early / early.sum() - late / late.sum())[:, None] * (known - centre)
     total = np.ones(len(scores)) @ scores
     return float(total @ np.linalg.pinv(scores.T @ scores, hermitian=True) @ total)
+
+
+def history_predicts_leaving(sample: Sample, values: Floats, observed: Mask) -> bool:
+    """Whether those about to leave differ in their last value, given the covariates and arm."""
+    known = np.column_stack(
+        [sample.propensity_covariates.basis, sample.arm[:, None] == np.arange(1, sample.arms)]
+    )
+    last_seen = observed.shape[1] - 1 - observed[:, ::-1].argmax(axis=1)
+    score = np.zeros(sample.n)
+    for wave in range(observed.shape[1] - 1):
+        rows = np.flatnonzero(observed[:, wave])
+        pair = np.column_stack([values[rows, wave], last_seen[rows] == wave])
+        if pair[:, 1].any() and np.ptp(pair[:, 0]) > 0:
+            spread = pair[:, 0].std()
+            pair -= known[rows] @ np.linalg.lstsq(known[rows], pair, rcond=None)[0]
+            if pair[:, 0].std() > 1e-8 * spread:
+                score[rows] += pair[:, 0] * pair[:, 1] / pair[:, 0].std()
+    return bool(abs(score.sum()) > 3 * np.linalg.norm(np.bincount(sample.units.cluster, score)))

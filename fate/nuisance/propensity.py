@@ -98,7 +98,7 @@ class PropensityModel(LogitOrProbit):
 
     def _statsmodels_model(self, rows: Ints) -> Any:
         sample, covariates = self.sample, self.sample.propensity_covariates
-        name, levels = sample.units.treatment, sample.units.levels
+        name, levels = sample.units.treatment.name, sample.units.levels
         labels, arm = sample.units.labels[rows], sample.arm[rows]
         columns = np.column_stack([np.ones(len(rows)), covariates.matrix[rows]])
         exog = pd.DataFrame(columns, labels, ["Intercept", *covariates.names], copy=False)

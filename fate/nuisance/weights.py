@@ -37,8 +37,8 @@ class Weight:
 
     def nuisance_correction(self, scores: Floats) -> AsymptoticallyLinear | float:
         """For a mean of scores that are proportional to the weight. A black box adds nothing."""
-        terms = [model.nuisance_correction(scores, reached) for model, reached in self.models]
-        return total(terms) if terms else 0
+        corrections = [model.nuisance_correction(scores, reached) for model, reached in self.models]
+        return total(corrections) if corrections else 0
 
     def mean(self, of: Floats | float = 1) -> AsymptoticallyLinear:
         scores = self.values * of
@@ -47,52 +47,52 @@ class Weight:
 
 @dataclass(frozen=True)
 class Tilt:
-    """One value per subject. Slopes are derivatives of the logarithm in the propensity.
+    """The weights of an estimand whose tilting function is h(p) (Li, Morgan and Zaslavsky 2018).
 
-    That is p = P(A = 1 | X) with two arms, and the chance of the subject's own arm with more.
+    Each has one value per subject. A slope is the derivative of a weight's logarithm in the
+    propensity: p = P(A = 1 | X) with two arms, and that of the subject's own arm with more.
     """
 
-    g: Floats  # h(p) + h'(p) (A - p): the subject's share in the target population
-    g_slope: Floats
-    weights: Floats  # n × K: h(p) / pi_a, for every arm a
-    own: Floats  # the weight for the subject's own arm
-    own_slope: Floats
+    target_weight: Floats  # g = h(p) + h'(p) (A - p): the weight in the target population
+    target_slope: Floats
+    by_arm: Floats  # n × K: h(p) / pi_a, for every arm a
+    inverse_propensity: Floats  # that of the subject's own arm
+    inverse_slope: Floats
     clipped: Mask
 
 
 def tilt(estimand: Estimand, propensity: Floats, arm: Ints, floors: Floats) -> Tilt:
     """`propensity` is n × K, and `floors` holds the least value of each column."""
     n, arms = propensity.shape
-    subjects, zero = np.arange(n), np.zeros(n)
+    subjects, zero, one = np.arange(n), np.zeros(n), np.ones(n)
     if arms != 2:
         bounded = np.maximum(propensity, floors)
-        own = bounded[subjects, arm]
-        clipped = own > propensity[subjects, arm]
+        p = bounded[subjects, arm]
+        clipped = p > propensity[subjects, arm]
         with np.errstate(divide="ignore"):  # the caller refuses an infinite weight
-            return Tilt(
-                zero + 1, zero, 1 / bounded, 1 / own, np.where(clipped, 0, -1 / own), clipped
-            )
+            return Tilt(one, zero, 1 / bounded, 1 / p, np.where(clipped, 0, -1 / p), clipped)
 
     # Only a probability that the weights divide by has a floor.
     low = floors[1] if estimand in ("ate", "atc") else 0
     high = 1 - floors[0] if estimand in ("ate", "att") else 1
-    raw, treated = propensity[:, 1], arm == 1
-    p = np.clip(raw, low, high)
+    unclipped, treated = propensity[:, 1], arm == 1
+    p = np.clip(unclipped, low, high)
     q = 1 - p
+    g: Floats
     g_slope: Floats = zero
-    weights: tuple[Floats, Floats]
+    weights: tuple[Floats, Floats]  # for a control, and for a treated subject
     slopes: tuple[Floats, Floats]
     with np.errstate(divide="ignore", invalid="ignore"):
         if estimand == "ate":
-            g, weights, slopes = zero + 1, (1 / q, 1 / p), (1 / q, -1 / p)
+            g, weights, slopes = one, (1 / q, 1 / p), (1 / q, -1 / p)
         elif estimand == "att":
-            g, weights, slopes = treated * 1.0, (p / q, zero + 1), (1 / (p * q), zero)
+            g, weights, slopes = treated * 1.0, (p / q, one), (1 / (p * q), zero)
         elif estimand == "atc":
-            g, weights, slopes = ~treated * 1.0, (zero + 1, q / p), (zero, -1 / (p * q))
+            g, weights, slopes = ~treated * 1.0, (one, q / p), (zero, -1 / (p * q))
         else:
             g, weights, slopes = (treated - p) ** 2, (p, q), (1 / p, -1 / q)
             g_slope = safe_divide(-2, treated - p)
-    own, slope = np.where(treated, weights[1], weights[0]), np.where(treated, slopes[1], slopes[0])
-    clipped = p != raw
-    slope[clipped | (own == 0)] = 0
-    return Tilt(g, g_slope, np.column_stack(weights), own, slope, clipped)
+    weight = np.where(treated, weights[1], weights[0])
+    slope, clipped = np.where(treated, slopes[1], slopes[0]), p != unclipped
+    slope[clipped | (weight == 0)] = 0
+    return Tilt(g, g_slope, np.column_stack(weights), weight, slope, clipped)

@@ -131,7 +131,7 @@ def _make_room(ax: Any, legend: Any) -> None:
     ax.autoscale_view()
 
 
-def abscissa(ax: Any, axis: Axis, times: Any, *, visits: bool = False) -> Any:
+def time_axis(ax: Any, axis: Axis, times: Any, *, visits: bool = False) -> Any:
     """Labels the time axis and sets its ticks. Returns the x coordinates of `times`."""
     ax.set_xlabel(label_text(axis.heading + (" (days)" if axis.kind == "duration" else "")))
     few_times = len(axis.recorded) <= _NAMES_SHOWN

@@ -17,12 +17,12 @@ from fate.estimates.joint import JointEstimates
 from fate.inference.links import Link
 from fate.report.canvas import (
     SeriesStyle,
-    abscissa,
     finish,
     label_text,
     next_style,
     panels_for,
     rule,
+    time_axis,
 )
 from fate.report.options import PlotOptions
 from fate.report.summary import band_name
@@ -50,7 +50,7 @@ class CurvePlotter:
         dodge = 0.0
         if self._as_points:
             dodge = self.style.dodge * np.diff(times).min(initial=np.ptp(times) or 1)
-        return abscissa(self.ax, self.curve.axis, times + dodge, visits=self._as_points)
+        return time_axis(self.ax, self.curve.axis, times + dodge, visits=self._as_points)
 
     def line(self, values: Any = None, **overrides: Any) -> None:
         """Draws the curve, or `values` at its times. The line breaks at each hole."""

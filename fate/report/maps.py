@@ -11,11 +11,9 @@ from matplotlib.ticker import AutoLocator
 
 from fate._arrays import Floats, Mask
 from fate._errors import FateError
-from fate.data.curves.panel import Panel
 from fate.data.times.plane import Plane
-from fate.designs.dose.treatment import Dose
 from fate.estimates.joint import JointEstimates
-from fate.report.canvas import abscissa, finish, label_text, panels_for, rule
+from fate.report.canvas import finish, label_text, panels_for
 from fate.report.options import PlotOptions
 from fate.report.summary import band_name
 
@@ -29,7 +27,7 @@ def _edges(centres: Floats) -> Floats:
     return np.asarray((padded[1:] + padded[:-1]) / 2)
 
 
-def _heat(ax: Any, x: Floats, y: Floats, values: Floats, limits: Floats, label: str) -> None:
+def heat_map(ax: Any, x: Floats, y: Floats, values: Floats, limits: Floats, label: str) -> None:
     """`limits` has three values if the colours diverge from the middle one, and else two."""
     colours = {
         "cmap": "RdBu_r" if len(limits) == 3 else "viridis",
@@ -43,7 +41,7 @@ def _heat(ax: Any, x: Floats, y: Floats, values: Floats, limits: Floats, label: 
     ax.figure.colorbar(mesh, ax=ax, label=label_text(label, 40))
 
 
-def _about(centre: float, values: Floats) -> Floats:
+def limits_about(centre: float, values: Floats) -> Floats:
     return centre + np.array([-1, 0, 1]) * (np.nanmax(np.abs(values - centre)) or 1)
 
 
@@ -72,10 +70,12 @@ def surfaces(joints: Sequence[JointEstimates], options: PlotOptions, ax: Any) ->
         (y, x), null = plane.grids, curve.link.null
         alike = np.concatenate([c.values for *_, c in drawn if c.outcome == curve.outcome])
         limits = (
-            _about(null, alike) if context.zero_is_null else np.array([alike.min(), alike.max()])
+            limits_about(null, alike)
+            if context.zero_is_null
+            else np.array([alike.min(), alike.max()])
         )
         label = f"{context.quantity.split(',')[0]}: {curve.outcome}"
-        _heat(panel, x, y, plane.spread(curve.times, curve.values), limits, label)
+        heat_map(panel, x, y, plane.spread(curve.times, curve.values), limits, label)
         title = ", ".join(filter(None, [curve.contrast, curve.subset]))
         if band and context.zero_is_null and not context.no_variance:
             low, high = joint.band(alpha, band)[own].T
@@ -89,27 +89,4 @@ def surfaces(joints: Sequence[JointEstimates], options: PlotOptions, ax: Any) ->
             if (names := axis.texts(grid)) or axis.kind == "date":
                 every = slice(None, None, -(-len(grid) // 8))
                 side.set_ticks(grid[every], (names or list(axis.labels(grid).astype(str)))[every])
-    return finish(panels, legend=False)
-
-
-def doses(
-    outcomes: Sequence[Panel], dose: Dose, at: Floats, effects: Sequence[Floats], ax: Any
-) -> Any:
-    panels = panels_for(ax, len(outcomes))
-    for panel, outcome, values in zip(panels, outcomes, effects, strict=True):
-        axis, label = (
-            outcome.record.axis,
-            f"Effect on {outcome.name}, against {dose.name} = {dose.control:g}",
-        )
-        if isinstance(axis, Plane):
-            raise FateError("A dose's effect on a surface has three coordinates. Use plot().")
-        if len(outcome.times) == 1:
-            rule(panel.axhline, 0)
-            panel.plot(at, values[:, 0])
-            panel.set(xlabel=label_text(dose.name), ylabel=label_text(label, 40))
-            continue
-        x = panel.convert_xunits(abscissa(panel, axis, outcome.times))
-        _heat(panel, np.asarray(x, dtype=float), at, values, _about(0, values), label)
-        rule(panel.axhline, dose.control)
-        panel.set_ylabel(label_text(dose.name))
     return finish(panels, legend=False)

@@ -9,18 +9,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Floats, Mask
+from fate._arrays import Floats
 from fate._errors import FateError
 from fate.data.curves.records import Table
 from fate.data.sample.sample import Sample, Units
 from fate.diagnostics.balance import IMBALANCE
-from fate.report.canvas import abscissa, finish, label_text, panels_for, pen, rule
+from fate.report.canvas import finish, label_text, panels_for, pen, rule, time_axis
 
 _SUBJECTS_SHOWN = 12
 
 
 def curves(sample: Sample, tables: Sequence[Table], seed: int, ax: Any) -> Any:
-    if any(outcome.record.axis.kind == "scalar" for outcome in sample.panels):
+    if any(outcome.axis.kind == "scalar" for outcome in sample.panels):
         raise FateError("kind='curves' shows curves, and an outcome here is a single value.")
     panels = panels_for(
         ax, len(sample.panels) * sample.arms, sample.arms if len(sample.panels) > 1 else None
@@ -34,8 +34,8 @@ def curves(sample: Sample, tables: Sequence[Table], seed: int, ax: Any) -> Any:
             ]
             visits = outcome.record.take(shown).visits()
             x, seen = (
-                abscissa(panel, table.axis, table.grid),
-                abscissa(panel, table.axis, visits.time),
+                time_axis(panel, table.axis, table.grid),
+                time_axis(panel, table.axis, visits.time),
             )
             for k, row in enumerate(shown):
                 colour, own = plt.get_cmap("tab20")(2 * k % 20 + k // 10), visits.subject == k
@@ -47,7 +47,7 @@ def curves(sample: Sample, tables: Sequence[Table], seed: int, ax: Any) -> Any:
                     color=colour,
                     markersize=3 if own.sum() < 50 else 0.8,
                 )
-            who = f"{sample.units.treatment} = {level}: " if sample.arms > 1 else ""
+            who = f"{sample.units.treatment.name} = {level}: " if sample.arms > 1 else ""
             how = "smoothed" if outcome.smoothing.method else "not smoothed"
             panel.set_title(
                 label_text(f"{who}{len(shown)} of {len(members):,}, {how}", 44),
@@ -77,11 +77,11 @@ def overlap(sample: Sample, propensity: Floats, ax: Any) -> Any:
                 edges,
                 color=colour,
                 linestyle=pen(arm).dashes,
-                label=label_text(f"{units.treatment} = {level}"),
+                label=label_text(f"{units.treatment.name} = {level}"),
             )
         panel.locator_params(axis="x", nbins=6)
         panel.set(
-            xlabel=label_text(f"Propensity of {units.treatment} = {units.levels[target]}"),
+            xlabel=label_text(f"Propensity of {units.treatment.name} = {units.levels[target]}"),
             ylabel="Density",
         )
     return finish(panels)
@@ -108,7 +108,7 @@ def balance(table: pd.DataFrame, units: Units, ax: Any) -> Any:
         panel.locator_params(axis="x", nbins=5)
         panel.set(xlabel="Standardised difference")
         panel.set_title(
-            label_text(f"{units.treatment}: {level} vs {units.levels[0]}"),
+            label_text(f"{units.treatment.name}: {level} vs {units.levels[0]}"),
             loc="left",
             fontsize="medium",
         )
@@ -127,14 +127,15 @@ def tipping(tidy: pd.DataFrame, point: float, effect: str, shifted: str, ax: Any
     return finish([panel])
 
 
-def attendance(sample: Sample, left: Sequence[Mask], ax: Any) -> Any:
+def attendance(sample: Sample, ax: Any) -> Any:
     panels = panels_for(ax, len(sample.panels))
-    for panel, outcome, gone in zip(panels, sample.panels, left, strict=True):
-        x = abscissa(panel, outcome.record.axis, outcome.times)
+    for panel, outcome in zip(panels, sample.panels, strict=True):
+        gone = outcome.has_left()
+        x = time_axis(panel, outcome.axis, outcome.times)
         for arm, level in enumerate(sample.units.levels):
             own, style = sample.arm == arm, {"color": pen(arm).colour}
             name = (
-                label_text(f"{sample.units.treatment} = {level}")
+                label_text(f"{sample.units.treatment.name} = {level}")
                 if sample.arms > 1
                 else "Remaining"
             )
@@ -145,10 +146,10 @@ def attendance(sample: Sample, left: Sequence[Mask], ax: Any) -> Any:
                 linestyle=pen(arm).dashes,
                 label=name,
             )
-            if not outcome.pooled:
+            if outcome.shared_times:
                 came = np.broadcast_to(100 * outcome.observed[own].mean(axis=0), len(x))
                 panel.plot(x, came, pen(arm).marker, **style, markersize=4 if len(x) <= 60 else 1)
-        dots = "" if outcome.pooled else "; dots: seen at that time"
+        dots = "; dots: seen at that time" if outcome.shared_times else ""
         panel.set_title(
             label_text(f"{outcome.name}: not yet left{dots}", 50), loc="left", fontsize="medium"
         )

@@ -10,16 +10,16 @@ import pandas as pd
 from fate._arrays import Floats
 from fate._errors import FateError, listing
 from fate._numbers import formatter
+from fate.designs.fit import Fit
 from fate.diagnostics import overlap
 from fate.diagnostics.balance import IMBALANCE, balance
-from fate.nuisance.crossfit import CrossFit
 from fate.report.tables import Printable, Summary, Table, statements
 
 
 class Balance(Printable):
     """Covariate balance before and after weighting by the propensity."""
 
-    def __init__(self, fit: CrossFit) -> None:
+    def __init__(self, fit: Fit) -> None:
         if not fit.sample.adjusted:
             raise FateError("balance() compares the formula's covariates, and it has none.")
         self._table, self._units, self._estimand = (
@@ -61,7 +61,7 @@ class Balance(Printable):
                     rows,
                     "lrrrrrr",
                     headers,
-                    f"{self._units.treatment}: {level} (treated) vs {control} (control)",
+                    f"{self._units.treatment.name}: {level} (treated) vs {control} (control)",
                 )
             )
         spread = {"att": "the treated's", "atc": "the controls'"}.get(
@@ -84,11 +84,17 @@ class Balance(Printable):
 class Diagnostics(Printable):
     """Overlap, the models' held-out fit, and the most influential subjects."""
 
-    def __init__(self, fit: CrossFit, influences: Sequence[Floats]) -> None:
+    def __init__(self, fit: Fit, influences: Sequence[Floats]) -> None:
         self._table, self._fits = overlap.by_arm(fit), overlap.probability_fits(fit)
         self._influential = overlap.influential(fit, influences)
         folded = fit.splits[0].folds.count > 1
-        self._held = "Leave-one-out" if fit.once else "Out-of-fold" if folded else "In-sample"
+        self._held = (
+            "Leave-one-out"
+            if fit.variance.fitted_once
+            else "Out-of-fold"
+            if folded
+            else "In-sample"
+        )
 
     @property
     def influential(self) -> pd.DataFrame:

@@ -13,16 +13,15 @@ from fate._errors import FateError, check_choice
 from fate.data.curves.read import to_fdata
 from fate.data.curves.records import Table
 from fate.data.sample import subsets
+from fate.data.sample.treatment import Contrast
 from fate.designs import assemble
 from fate.designs.describe import describe
+from fate.designs.fit import Fit
 from fate.diagnostics import models
-from fate.diagnostics.leavers import has_left
 from fate.estimates import arithmetic
 from fate.estimates.joint import JointEstimates
-from fate.estimates.surface import Surface
 from fate.formula.translate import caller_scope
 from fate.formula.treatment import find_level
-from fate.nuisance.crossfit import CrossFit
 from fate.report.options import PlotOptions
 from fate.results.estimate import Estimate
 from fate.results.reports import Balance, Diagnostics
@@ -33,15 +32,17 @@ from fate.results.tipping import Tipping
 class FateResult(Estimate):
     """The effect curve, as an `Estimate`, with the fit behind it."""
 
-    def __init__(self, fit: CrossFit) -> None:
+    def __init__(self, fit: Fit) -> None:
         self._fit, self._arms = fit, dict[int, JointEstimates]()
-        curves = assemble.curves(fit, assemble.contrasts(fit))
+        curves = assemble.curves(fit, fit.sample.units.treatment.contrasts())
         super().__init__(
-            JointEstimates(curves, describe(fit).noting(*assemble.between_splits(fit, curves[0])))
+            JointEstimates(
+                curves, describe(fit).with_notes(*assemble.between_splits(fit, curves[0]))
+            )
         )
 
     def _by_outcome(self, values: Sequence[Any]) -> Any:
-        names = [panel.name for panel in self._fit.sample.panels]
+        names = [outcome.name for outcome in self._fit.sample.outcomes]
         return values[0] if len(names) == 1 else dict(zip(names, values, strict=True))
 
     def _need_treatment(self, what: str) -> None:
@@ -49,10 +50,7 @@ class FateResult(Estimate):
             raise FateError(f"{what} needs a treatment, and this formula has none.")
 
     def _need_values(self, what: str) -> None:
-        if self._fit.sample.survival:
-            raise FateError(f"{what} works in an outcome's own units, so not for censored times.")
-        if isinstance(self._joint.curves[0], Surface) and what == "tipping()":
-            raise FateError("tipping() needs times in order, and a surface has two coordinates.")
+        """A design whose outcome has no units of its own refuses here."""
 
     def arm(self, level: Any) -> Estimate:
         """One arm's adjusted mean curve: the estimand's population, had all been in that arm."""
@@ -61,15 +59,15 @@ class FateResult(Estimate):
 
     def _arm(self, arm: int) -> JointEstimates:
         if arm not in self._arms:
-            units = self._fit.sample.units
-            contrast = assemble.Contrast(
-                {arm: 1.0}, None, f"{units.treatment} = {units.levels[arm]}"
-            )
-            quantity = "survival" if self._fit.sample.survival else "mean"
-            quantity = ("adjusted " * self._fit.sample.adjusted + quantity).capitalize()
-            context = replace(self._joint.context, quantity=quantity, zero_is_null=False)
-            self._arms[arm] = JointEstimates(assemble.curves(self._fit, [contrast]), context)
+            sample, mean = self._fit.sample, self._fit.first[0].describe().mean
+            words = f"{sample.units.treatment.name} = {sample.units.levels[arm]}"
+            quantity = f"Adjusted {mean}" if sample.adjusted else mean.capitalize()
+            self._arms[arm] = self._mean_curves(Contrast({arm: 1.0}, None, words), quantity)
         return self._arms[arm]
+
+    def _mean_curves(self, contrast: Contrast, quantity: str) -> JointEstimates:
+        context = replace(self._joint.context, quantity=quantity, zero_is_null=False)
+        return JointEstimates(assemble.curves(self._fit, [contrast]), context)
 
     def ratio(self, kind: Literal["mean", "odds"] = "mean") -> Estimate:
         """Each arm's mean over the control's, inferred on the log scale; or the odds ratio.
@@ -87,7 +85,9 @@ class FateResult(Estimate):
         `groups` is a column of `data`, ``"sex:site"`` for two crossed, or an expression such as
         ``"age > 65"``.
         """
-        return self._within(subsets.groups(self._fit.sample, groups, caller_scope()), "by subgroup")
+        return self._in_subset(
+            subsets.groups(self._fit.sample, groups, caller_scope()), "by subgroup"
+        )
 
     def project(self, terms: str) -> Estimate:
         """The coefficient curves of the effect's best linear projection on `terms`.
@@ -95,13 +95,13 @@ class FateResult(Estimate):
         `terms` is a formula's right-hand side, such as ``"age + gender"``. The intercept is the
         effect where all terms are zero, so write ``center(age)`` to read it at the mean age.
         """
-        found = subsets.terms(self._fit.sample, terms, caller_scope())
-        return self._within(found, "projected on covariates")
+        subset = subsets.terms(self._fit.sample, terms, caller_scope())
+        return self._in_subset(subset, "projected on covariates")
 
-    def _within(self, subset: subsets.Subset, words: str) -> Estimate:
-        curves, notes = assemble.within(self._fit, subset)
+    def _in_subset(self, subset: subsets.Subset, words: str) -> Estimate:
+        curves, notes = assemble.in_subset(self._fit, subset)
         context = replace(self._joint.context, quantity=f"{self._joint.context.quantity}, {words}")
-        return Estimate(JointEstimates(curves, context.noting(*subset.notes, *notes)))
+        return Estimate(JointEstimates(curves, context.with_notes(*subset.notes, *notes)))
 
     @property
     def curves(self) -> Any:
@@ -109,15 +109,15 @@ class FateResult(Estimate):
 
         Irregular visits are smoothed subject by subject. Unobserved values are NaN.
         """
-        labels, panels = self._fit.sample.units.labels, self._fit.sample.panels
+        labels, outcomes = self._fit.sample.units.labels, self._fit.sample.outcomes
         tables = self._subject_curves
         return self._by_outcome(
-            [to_fdata(t, p.name, labels) for t, p in zip(tables, panels, strict=True)]
+            [to_fdata(t, outcome.name, labels) for t, outcome in zip(tables, outcomes, strict=True)]
         )
 
     @cached_property
     def _subject_curves(self) -> list[Table]:
-        return [panel.subject_curves() for panel in self._fit.sample.panels]
+        return [outcome.subject_curves() for outcome in self._fit.sample.outcomes]
 
     @property
     def propensity(self) -> pd.Series | pd.DataFrame:
@@ -132,7 +132,7 @@ class FateResult(Estimate):
         values = (
             self._fit.propensity[:, 1]
             if len(units.levels) == 2
-            else models.chance_observed(self._fit)
+            else models.probability_observed(self._fit)
         )
         return pd.Series(values, units.labels.copy(), name="propensity")
 
@@ -144,7 +144,7 @@ class FateResult(Estimate):
     @property
     def smoothing(self) -> Any:
         """The `method`, `penalty` and `df` of the smoothing; a dict for several outcomes."""
-        return self._by_outcome(self._fit.smoothing)
+        return self._by_outcome([fitted.smoothing for fitted in self._fit.first])
 
     @property
     def propensity_fit(self) -> Any:
@@ -209,6 +209,8 @@ class FateResult(Estimate):
         """
         self._need_treatment("tipping()")
         self._need_values("tipping()")
+        if self._joint.curves[0].axis.dimensions == 2:
+            raise FateError("tipping() needs times in order, and a surface has two coordinates.")
         return Tipping(self._joint, self._fit, arm, shifts, at)
 
     def _plots(self, options: PlotOptions) -> dict[str, Callable[[Any], Any]]:
@@ -216,16 +218,14 @@ class FateResult(Estimate):
 
         fit, sample = self._fit, self._fit.sample
         plots_by_kind = super()._plots(options)
-        flat = isinstance(self._joint.curves[0], Surface)
-        draw_arms = maps.surfaces if flat else curves.arms
-        if not (sample.survival or flat):
+        is_surface = self._joint.curves[0].axis.dimensions == 2
+        draw_arms = maps.surfaces if is_surface else curves.arms
+        if sample.panels and not is_surface:
             plots_by_kind |= {
                 "curves": lambda ax: plots.curves(
                     sample, self._subject_curves, fit.options.seed, ax
                 ),
-                "attendance": lambda ax: plots.attendance(
-                    sample, [*map(has_left, sample.panels)], ax
-                ),
+                "attendance": lambda ax: plots.attendance(sample, ax),
             }
         if sample.arms > 1:
             plots_by_kind |= {

@@ -12,12 +12,11 @@ import pandas as pd
 from fate._errors import FateError, listing
 from fate._numbers import formatter
 from fate._options import is_number, unused_option
-from fate.designs import assemble
+from fate.designs.fit import Fit
 from fate.diagnostics import sensitivity
 from fate.estimates.joint import JointEstimates
 from fate.formula.translate import split
 from fate.inference.bands import Band
-from fate.nuisance.crossfit import CrossFit
 from fate.report.rows import table_rows
 from fate.report.summary import band_name, bracketed
 from fate.report.tables import Printable, Summary, Table, statements
@@ -42,7 +41,7 @@ class Sensitivity(Printable):
     def __init__(
         self,
         effect: JointEstimates,
-        fit: CrossFit,
+        fit: Fit,
         cf_y: float,
         cf_d: float,
         rho: float,
@@ -56,7 +55,7 @@ class Sensitivity(Printable):
             raise FateError(
                 "cf_y and cf_d are shares from 0 to 1 (cf_d below 1), and rho is from -1 to 1."
             )
-        contrasts = [contrast.signs for contrast in assemble.contrasts(fit)]
+        contrasts = [contrast.coefficients for contrast in fit.sample.units.treatment.contrasts()]
         self._benchmark = (
             split(benchmark, "+") if isinstance(benchmark, str) else list(benchmark or [])
         )
@@ -66,9 +65,9 @@ class Sensitivity(Printable):
             cf_y, cf_d = sensitivity.benchmark_strength(fit, self._benchmark, contrasts)
         self.cf_y, self.cf_d, self.rho, self._effect = cf_y, cf_d, rho, effect
         scales = [
-            sensitivity.bias_scale(fit, outcome, signs)
+            sensitivity.bias_scale(fit, outcome, coefficients)
             for outcome in range(len(fit.sample.panels))
-            for signs in contrasts
+            for coefficients in contrasts
         ]
         strength = sensitivity.strength(cf_y, cf_d, rho)
 

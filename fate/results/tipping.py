@@ -11,12 +11,12 @@ from scipy.optimize import brentq
 
 from fate._arrays import Floats
 from fate._errors import FateError
-from fate._numbers import formatter, p_text
+from fate._numbers import decimals_for, formatter, p_text
 from fate._options import is_word
+from fate.designs.fit import Fit
 from fate.diagnostics.leavers import share_left
 from fate.estimates.joint import JointEstimates
 from fate.formula.treatment import find_level
-from fate.nuisance.crossfit import CrossFit
 from fate.report.rows import table_rows
 from fate.report.summary import bracketed
 from fate.report.tables import Printable, Summary, Table, statements
@@ -34,9 +34,7 @@ class Tipping(Printable):
         and with its sign. It is 0 if the interval already does.
     """
 
-    def __init__(
-        self, effect: JointEstimates, fit: CrossFit, arm: Any, shifts: Any, at: Any
-    ) -> None:
+    def __init__(self, effect: JointEstimates, fit: Fit, arm: Any, shifts: Any, at: Any) -> None:
         units, (panel, *others) = fit.sample.units, fit.sample.panels
         if others:
             raise FateError("tipping() shifts one outcome, in its own units. Fit each on its own.")
@@ -46,7 +44,7 @@ class Tipping(Printable):
                 f"With several arms, name the one whose leavers to shift, as in "
                 f"arm={units.levels[1]!r}. To shift the control's, fit it beside one other arm."
             )
-        self._arm = f"{units.treatment} = {units.levels[own]}"
+        self._arm = f"{units.treatment.name} = {units.levels[own]}"
         curve, share = effect.curves[max(own - 1, 0)], share_left(fit, panel, own)
         pair = [replace(curve, key={}, estimate=e) for e in (curve.estimate, share)]
         if is_word(at, "average"):
@@ -122,7 +120,7 @@ class Tipping(Printable):
 
 def _steps(erasing: float) -> Floats:
     """Round shifts from zero to just past the one that takes the estimate itself to zero."""
-    power = 10 ** np.floor(np.log10(abs(erasing) / 8 or 1))
+    power = 10.0 ** -decimals_for(abs(erasing) / 8 or 1, 1)
     step = next(power * m for m in (1, 2, 2.5, 5, 10) if 8 * power * m >= abs(erasing))
     return np.arange(np.floor(abs(erasing) / step) + 2) * np.copysign(step, erasing)
 

@@ -34,7 +34,9 @@ def working_covariance(monkeypatch):
         model.covariance = np.array([own] * model.arms)
 
     def coming(model, panel, visits, leaving):
-        chances = expit(1 + model.sample.propensity_covariates.basis[:, [1]] / 2) ** panel.pooled
+        chances = expit(1 + model.sample.propensity_covariates.basis[:, [1]] / 2) ** (
+            not panel.shared_times
+        )
         return VisitModel(
             np.zeros(len(panel.grid), int), np.array([chances] * model.sample.arms), []
         )
@@ -42,7 +44,8 @@ def working_covariance(monkeypatch):
     monkeypatch.setattr(VisitModel, "fit", coming)
     monkeypatch.setattr("fate.designs.longitudinal.mixed.MixedModel._fit_covariance", fixed)
     monkeypatch.setattr(
-        "fate.designs.longitudinal.influence.restored", lambda leverage, residuals, _: residuals
+        "fate.designs.longitudinal.influence.adjusted_by_subject",
+        lambda leverage, residuals, _: residuals,
     )
 
 

@@ -152,7 +152,7 @@ def test_factored_matrices_change_nothing(options, monkeypatch):
 
     expected = estimates()
     monkeypatch.setattr("fate._arrays._BLOCK_CELLS", 1)
-    monkeypatch.setattr("fate.nuisance.crossfit._MOST_WRITTEN", 0)
+    monkeypatch.setattr("fate.designs.pointwise.design._MOST_DENSE", 0)
     for found, plain in zip(estimates(), expected, strict=True):
         assert_same(found, plain)
 

@@ -134,14 +134,12 @@ def test_an_arms_outcomes_have_a_total_weight_of_one_despite_random_gaps(model):
     data, curves = study(600, 2)
     curves.iloc[np.arange(600) % 5 < 3, 1] = np.nan
     options = {"propensity_model": 0.8, "dropout": "baseline", "folds": 2}
-    split = quiet(FORMULA, data, curves, outcome_model=model, **options)._fit.splits[0]
-    models = split.models(0)
-    weight = models.weight * (data.A == 1).to_numpy()
-    load = score(
-        models.outcome, models.residuals, {1: 1}, models.population, weight
-    ).outcome_weights
+    fitted = quiet(FORMULA, data, curves, outcome_model=model, **options)._fit.first[0]
+    block = fitted.block(slice(None))
+    mu, weight = block.regression, block.weight * (data.A == 1).to_numpy()
+    outcome_weights = score(mu, mu.residuals, {1: 1}, block.target_weight, weight).outcome_weights
     assert weight.values.mean(axis=0).max() < 0.7
-    assert_allclose(load.mean(axis=0), 1, atol=0.05)
+    assert_allclose(outcome_weights.mean(axis=0), 1, atol=0.05)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -185,7 +183,7 @@ def test_a_subjects_prediction_does_not_move_with_their_own_curve():
 
     def predictions(y):
         fit = quiet(FORMULA, data, y, folds=fold, outcome_model=["ols", "forest"])
-        return [own.values for own in fit._fit.splits[0].outcomes[0].fits[1]]
+        return [own.values for own in fit._fit.first[0].models.fits[1]]
 
     before, after = predictions(curves), predictions(curves.mul(1 + 9 * (fold == 0), axis=0))
     assert (after[0] == before[0]).all()

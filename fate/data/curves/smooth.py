@@ -87,8 +87,8 @@ def smooth_curves(
     record = read.read(curves, name, read.Layout(key, time, grid), notes)
     if record.axis.dimensions == 0:
         raise FateError("These are single values, not curves: give subjects × times.")
-    if record.axis.doubt:
-        notes.warn(record.axis.doubt)
+    if record.axis.caveat:
+        notes.warn(record.axis.caveat)
     labels = pd.RangeIndex(len(record)) if record.labels is None else record.labels
     refuse(record, np.isinf(record.values), f"{name} is infinite", labels, "Set those to NaN.")
     if isinstance(record, Visits):

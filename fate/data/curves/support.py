@@ -5,28 +5,15 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
-from fate._arrays import Floats, Ints, Mask, blocks
+from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, Notes, count, listing
+from fate.data.times.axis import Axis
+from fate.inference.units import counts
 
 FEWEST_OBSERVED = 10
 _FLANK = FEWEST_OBSERVED // 2  # visits that a pooled time needs on each side
 _STRAY = 0.05  # a time that under this share of the subjects have is no wave of the schedule
-
-
-def counts(seen: Mask, groups: Ints, size: int, cluster: Ints | None = None) -> Ints:
-    """How many subjects, or clusters, of each group (0 to size - 1) are seen: size × T."""
-    if cluster is not None:
-        cells, cell = np.unique(cluster * size + groups, return_inverse=True)
-        members = sparse.csr_array((np.ones(len(cell), bool), (cell, np.arange(len(cell)))))
-        seen, groups = members @ seen, cells % size
-    found = np.zeros((size, seen.shape[1]), dtype=int)
-    for rows in blocks(*seen.shape):
-        inside = groups[rows] == np.arange(size)[:, None]
-        found += (inside.astype(np.float32) @ seen[rows]).astype(int)
-    return found
 
 
 def _clustered(cluster: Ints) -> bool:
@@ -45,6 +32,10 @@ def supported(seen: Mask, groups: Ints, size: int, cluster: Ints) -> Mask:
         least = needed(counts(everybody, groups, size, units))
         enough.append(counts(seen, groups, size, units) >= least)
     return np.asarray(np.all(enough, axis=0))
+
+
+def in_every_arm(seen: Mask, arm: Ints, cluster: Ints) -> Mask:
+    return np.asarray(supported(seen, arm, arm.max() + 1, cluster).all(axis=0))
 
 
 def flanked(visits: Floats, times: Floats, start: float, stop: float, window: float) -> Mask:
@@ -70,7 +61,14 @@ def unbroken(enough: Mask) -> Mask:
 
 
 def kept_times(
-    name: str, enough: Mask, labels: pd.Index, cluster: Ints, notes: Notes, *, pooled: bool = False
+    name: str,
+    enough: Mask,
+    axis: Axis,
+    times: Floats,
+    cluster: Ints,
+    notes: Notes,
+    *,
+    pooled: bool = False,
 ) -> Ints:
     units = "subjects or clusters" if _clustered(cluster) else "subjects"
     rule = f"fewer than {FEWEST_OBSERVED} {units} observed (or under half of a small arm)"
@@ -82,6 +80,7 @@ def kept_times(
         )
     if not enough.all():
         edges = np.flatnonzero(np.diff(~enough, prepend=False, append=False)).reshape(-1, 2)
+        labels = axis.texts(times) or axis.labels(times)
         shown = [f"{t:.4g}" if isinstance(t, float) else str(t) for t in labels]
         runs = [shown[a] + (f" to {shown[b - 1]}" if b - a > 1 else "") for a, b in edges]
         notes.add(

@@ -75,7 +75,7 @@ def _follows_rows(subjects: Subjects, series: pd.Series) -> bool:
     """Whether the Series is a column of `data`, or has a value for each of a long table's rows."""
     if series.index.names != subjects.index.names or not series.index.equals(subjects.index):
         return False
-    return subjects.owner is not None or (
+    return subjects.subject_of_row is not None or (
         series.name in subjects.data.columns
         and series.array.equals(subjects.data[series.name].array)
     )
@@ -151,7 +151,7 @@ def _keys_like(subjects: Subjects, labels: pd.Index, what: str) -> pd.Index:
         if None in names or names == subject_ids.names:
             return subject_ids
         return subject_ids.to_frame(index=False, allow_duplicates=True).set_index(names).index
-    if subjects.owner is not None:
+    if subjects.subject_of_row is not None:
         return subject_ids
     if None not in names and all(name in subjects.data.columns for name in names):
         keys = pd.DataFrame({name: columns.clean(subjects.data[name]) for name in names})
@@ -200,7 +200,7 @@ def by_position(subjects: Subjects, length: int, what: str, shape: str, notes: N
             "curves are matched by position and need a row for each subject: transpose them, "
             "or give both tables an id."
         )
-    if subjects.owner is not None:
+    if subjects.subject_of_row is not None:
         notes.add(f"{what} has no ids, so its rows were matched to the sorted ids of data.")
     elif subjects.index.dtype.kind in "iu" and not subjects.index.is_monotonic_increasing:
         notes.warn(

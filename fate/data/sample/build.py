@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,62 +11,47 @@ import pandas as pd
 
 from fate._arrays import Floats, Ints
 from fate._errors import FateError, Notes, count, listing
-from fate._options import Options, is_word, unused_option
 from fate.data.curves import ids, read, wide
 from fate.data.sample import align, hints, pretreatment
 from fate.data.sample.baseline import Baselines
 from fate.data.sample.dependence import dependence
 from fate.data.sample.keep import ZERO_WEIGHT, Exclusions
 from fate.data.sample.outcomes import CurveSource
-from fate.data.sample.panels import lifetimes_of, panels_of, times_and_statuses
-from fate.data.sample.sample import Sample, Units
+from fate.data.sample.reader import Call, Reader
+from fate.data.sample.sample import Aligner, Sample, Units
 from fate.data.sample.subjects import Subjects
-from fate.data.sample.variables import arms, covariate_values, treatment_values
-from fate.data.times.plane import Plane
-from fate.designs.dose.treatment import Dose
-from fate.formula import columns, tables
+from fate.data.sample.variables import covariate_values, treatment_values
+from fate.formula import columns
 from fate.formula.evaluate import take
 from fate.formula.indicator import fill
 from fate.formula.materialise import evaluate_factors, materialise, missing_rows
 from fate.formula.matrix import DesignMatrix
-from fate.formula.specification import Covariates, Specification, parse, parse_covariates
-from fate.formula.translate import Translator, mentioned
-
-Aligner = Callable[[Any, str], Any]
+from fate.formula.specification import Covariates, expressions, parse_covariates
+from fate.formula.translate import Expression, mentioned
 
 
-def build_sample(
-    formula: str, data: Any, curves: Any, options: Options, scope: Mapping[str, Any], notes: Notes
-) -> tuple[Sample, Aligner]:
+def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     """Also returns a function that puts values given one per subject in the sample's order."""
-    if not isinstance(formula, str):
-        raise FateError("The first argument is the formula, as text such as 'Y ~ A | age + sex'.")
-    data, key = tables.as_frame(data), ids.key_names(options.id)
-    translator = Translator([*data.columns, *(k for k in key if k not in data.columns)], scope)
-    spec = parse(formula, translator)
-    named = set(curves) if isinstance(curves, Mapping) else set()
-    holds_curves = curves is None or (
-        bool(named)
-        and any(named.isdisjoint(translator.sources(outcome)) for outcome in spec.outcomes)
+    formula, options, translator, notes = (
+        reader.unwrap(call),
+        call.options,
+        call.translator,
+        call.notes,
     )
-    subjects = Subjects.of(data, key, options.time, holds_curves, curves)
-    taken = mentioned(formula, data.columns)
-    if translator.calls_baseline(formula):  # without `Y_baseline`, it would read a later visit
-        taken = frozenset(label for label in taken if not wide.names_baseline(label))
-    layout = read.Layout(key, options.time, options.grid, taken)
-    source = CurveSource(curves, spec.outcomes, subjects, layout, translator, notes)
-    models, responses = _covariates(spec, source, subjects, options, translator)
+    outcomes = expressions(formula.outcomes, "an outcome", translator)
+    treatments = expressions(formula.treatments, "a treatment", translator)
+    subjects, source = _subjects_and_curves(call, outcomes)
+    models, responses = _covariates(call, treatments, source, subjects)
 
     baselines = Baselines(source, subjects.labels, translator, notes)
     curve_names = list(dict.fromkeys(name for model in models for name in model.curves))
     names = dict.fromkeys(v for model in models for v in model.variables if v not in curve_names)
     plain = [name for name in names if name not in baselines.values]
     values = covariate_values(plain, subjects, translator, notes) | baselines.values
-    out = Exclusions(subjects.labels)
-    assigned = {}
-    for one in spec.treatments:
-        assigned[one] = treatment_values(one, subjects, baselines.values, translator, notes)
-        out.add(f"missing {one.label}", assigned[one].isna())
+    excluded, assigned = Exclusions(subjects.labels), {}
+    for factor in treatments:
+        assigned[factor] = treatment_values(factor, subjects, baselines.values, translator, notes)
+        excluded.add(f"missing {factor.label}", assigned[factor].isna())
     fills, lacking = options.missing == "indicator", {}
     for name in (name for model in models for name in model.required):
         if name in curve_names:
@@ -76,24 +60,13 @@ def build_sample(
             lacking[name] = pd.isna(values[name].array)
     for name, mask in lacking.items():
         # A marker of subjects who can have no outcome would leave nobody to stand in for them.
-        if not fills or any(name in outcome.required for outcome in spec.outcomes):
-            out.add(f"missing {name}", mask)
-    ends = times_and_statuses(source, subjects, options) if spec.survival else {}
-    for label, column in ends.items():
-        out.add(f"missing {label}", np.isnan(column))
-    weights: Floats = np.ones(len(subjects))
-    if options.weights is not None:
-        weights = _weights(_column(subjects, options.weights, "weights"))
-        out.add("missing weight", np.isnan(weights))
-    alike = {
-        option: columns.covariate(_column(subjects, given, option), notes)
-        for option, given in options.dependence.items()
-    }
-    for option, column in alike.items():
-        out.add(f"missing {option}", column.isna())
-    out.add(ZERO_WEIGHT, weights == 0)
+        if not fills or any(name in outcome.required for outcome in outcomes):
+            excluded.add(f"missing {name}", mask)
+    for label, column in reader.required(call, source).items():
+        excluded.add(f"missing {label}", np.isnan(column))
+    weights, groupings = _sampling_design(call, subjects, excluded)
 
-    kept = usable = out.kept(options.missing)
+    kept = usable = excluded.kept(options.missing)
 
     def value_of(name: str, rows: Ints | slice = slice(None)) -> Any:
         if name in curve_names:
@@ -108,97 +81,109 @@ def build_sample(
         known = {name: value_of(name) for name in [*names, *curve_names]}
         evaluated = evaluate_factors(factors, known, len(usable), translator, notes)
         for label, mask in missing_rows(evaluated).items():
-            out.add(f"missing {label}", mask, usable)
-        kept = out.kept(options.missing)
+            excluded.add(f"missing {label}", mask, usable)
+        kept = excluded.kept(options.missing)
         rows = np.searchsorted(usable, kept)
         evaluated = {factor: take(value, rows, len(usable)) for factor, value in evaluated.items()}
-    strangers = list(dict.fromkeys(source.strangers))
-    dropped = out.table({"no row in data": strangers, "no curves": subjects.without_curves}, notes)
-    if absent := subjects.without_curves:
-        notes.add(f"Dropped {count(len(absent), 'id')} with no curves: {listing(absent, 3)}.")
-    if strangers:
-        notes.add(
-            f"Dropped {count(len(strangers), 'curve')} with no row in data: "
-            f"{listing(strangers, 3)}."
-        )
+    dropped = _dropped(excluded, subjects, source, notes)
 
     labels = subjects.labels[kept]
     order = ids.canonical_order(labels)
-    dose, control = None, options.control
-    if spec.dose_df:
-        ((one, column),), assigned, control = assigned.items(), {}, None
-        amounts = columns.numbers(column, f"The dose {one.label!r}")[kept]
-        dose = Dose.of(one.label, amounts, spec.dose_df, options.control)
-    treated, arm, levels = arms(assigned, kept, control, out.sentence(), notes)
-    designs = [materialise(model, evaluated, len(kept), notes) for model in models]
+    treatment = reader.read_treatment(call, assigned, kept, excluded.sentence())
+    matrices = [materialise(model, evaluated, len(kept), notes) for model in models]
     table, varying = _baseline_table(subjects, source, responses, kept)
     for name, column in baselines.values.items():
         table[name] = column.iloc[kept].reset_index(drop=True)
-    units = Units(labels, dependence(alike, kept, order, notes), table, treated, arm, levels)
+    units = Units(labels, dependence(groupings, kept, order, notes), table, treatment)
     sample = Sample(
-        units,
-        lifetimes_of(spec.survival, ends, kept, units, options, notes)
-        if spec.survival
-        else panels_of(
-            source, baselines, kept, units, _for_dose(options) if dose else options, notes
-        ),
-        designs[0],
-        designs[-1],
-        weights[kept] / weights[kept].mean(),
-        order,
-        dropped,
-        varying,
-        responses,
-        fills,
-        dose,
+        units=units,
+        outcomes=reader.read_outcomes(call, source, baselines, kept, units),
+        outcome_covariates=matrices[0],
+        propensity_covariates=matrices[-1],
+        weights=weights[kept] / weights[kept].mean(),
+        order=order,
+        dropped=dropped,
+        varying=varying,
+        responses=responses,
+        fills=fills,
     )
-    for outcome, built in zip(source.outcomes, sample.panels, strict=False):
-        if (
-            treated
-            and not spec.survival
-            and not isinstance(built.record.axis, Plane)
-            and baselines.end(outcome) == -np.inf
-        ):
-            pretreatment.note_unused(outcome, built.record, _numbers(values, kept, designs), notes)
-    _note_layout(sample, subjects, kept, source, options, notes)
+    for outcome, panel in zip(source.outcomes, sample.panels, strict=False):
+        if sample.arms > 1 and panel.axis.dimensions == 1 and baselines.end(outcome) == -np.inf:
+            pretreatment.note_unused(outcome, panel.record, _numbers(values, kept, matrices), notes)
+    _note_layout(call, sample, subjects, kept, source, reader.long_table_advice)
     return sample, partial(align.for_kept, subjects, kept)
 
 
-def _for_dose(options: Options) -> Options:
-    """Refuse what has no meaning for a dose. Its gaps are handled time by time."""
-    if options.dropout == "history":
-        raise FateError("dose() takes each time on its own, so it has no dropout='history'.")
-    if options.estimator != "dr" or not is_word(options.dropout_model, "logit"):
-        raise unused_option("estimator= or dropout_model=", "a dose's estimator has no weights")
-    if options.estimand != "ate":
-        raise unused_option("estimand=", "a dose is taken to have one effect on everybody")
-    return replace(options, dropout="baseline")
+def _subjects_and_curves(
+    call: Call, outcomes: Sequence[Expression]
+) -> tuple[Subjects, CurveSource]:
+    curves, options, translator = call.curves, call.options, call.translator
+    named, key = set(curves) if isinstance(curves, Mapping) else set(), ids.key_names(options.id)
+    data_holds_curves = curves is None or (
+        bool(named) and any(named.isdisjoint(translator.sources(outcome)) for outcome in outcomes)
+    )
+    subjects = Subjects.of(call.data, key, options.time, data_holds_curves, curves)
+    taken = mentioned(call.formula.text, call.data.columns)
+    if translator.calls_baseline(call.formula.text):  # it must find `Y_baseline` in the curve
+        taken = frozenset(label for label in taken if not wide.names_baseline(label))
+    layout = read.Layout(key, options.time, options.grid, taken)
+    return subjects, CurveSource(curves, outcomes, subjects, layout, translator, call.notes)
+
+
+def _sampling_design(
+    call: Call, subjects: Subjects, excluded: Exclusions
+) -> tuple[Floats, dict[str, pd.Series]]:
+    """Everybody's weights, and their clusters, strata or places in a series, by option."""
+    weights: Floats = np.ones(len(subjects))
+    if call.options.weights is not None:
+        weights = _weights(_column(subjects, call.options.weights, "weights"))
+        excluded.add("missing weight", np.isnan(weights))
+    groupings = {
+        option: columns.covariate(_column(subjects, argument, option), call.notes)
+        for option, argument in call.options.dependence.items()
+    }
+    for option, column in groupings.items():
+        excluded.add(f"missing {option}", column.isna())
+    excluded.add(ZERO_WEIGHT, weights == 0)
+    return weights, groupings
+
+
+def _dropped(
+    excluded: Exclusions, subjects: Subjects, source: CurveSource, notes: Notes
+) -> pd.DataFrame:
+    no_row, no_curves = list(dict.fromkeys(source.unmatched_labels)), subjects.without_curves
+    table = excluded.table({"no row in data": no_row, "no curves": no_curves}, notes)
+    if no_curves:
+        notes.add(f"Dropped {count(len(no_curves), 'id')} with no curves: {listing(no_curves, 3)}.")
+    if no_row:
+        notes.add(
+            f"Dropped {count(len(no_row), 'curve')} with no row in data: {listing(no_row, 3)}."
+        )
+    return table
 
 
 def _numbers(
-    values: Mapping[str, Any], kept: Ints, designs: list[DesignMatrix]
+    values: Mapping[str, Any], kept: Ints, matrices: list[DesignMatrix]
 ) -> Iterator[Floats]:
     """The numeric covariates of the kept subjects, as given and as coded."""
     for value in values.values():
         if isinstance(value, pd.Series) and value.dtype.kind in "biuf":
             yield columns.numbers(value, "")[kept]
-    for design in designs:
-        yield from design.matrix.T
+    for covariates in matrices:
+        yield from covariates.matrix.T
 
 
 def _note_layout(
-    sample: Sample,
-    subjects: Subjects,
-    kept: Ints,
-    source: CurveSource,
-    options: Options,
-    notes: Notes,
+    call: Call, sample: Sample, subjects: Subjects, kept: Ints, source: CurveSource, advice: str
 ) -> None:
     """Warn where the rows may not be the independent subjects that they were taken for."""
+    options, notes = call.options, call.notes
     used = [*sample.responses, *(label for held in source.columns.values() for label in held)]
-    if subjects.owner is not None and subjects.times is not None:
+    if subjects.subject_of_row is not None and subjects.times is not None:
         skip = [*used, options.time]
-        column = hints.shared_ids(subjects.data, subjects.id, subjects.owner, subjects.times, skip)
+        column = hints.shared_ids(
+            subjects.data, subjects.id, subjects.subject_of_row, subjects.times, skip
+        )
         if column is not None:
             notes.warn(
                 f"Rows with one id and time differ in {column!r}, and were averaged. "
@@ -208,18 +193,18 @@ def _note_layout(
         return
     if len(subjects.id) > 1:
         hints.note_if_nested(sample.units.labels, sample.arm, notes)
-    elif not subjects.id and (
-        sample.survival or all(p.record.axis.kind == "scalar" for p in sample.panels)
+    elif not subjects.id and not any(
+        source.is_curve(name) for outcome in source.outcomes for name in outcome.variables
     ):
         arm = sample.arm if sample.arms > 1 else None
-        hints.note_if_long(subjects.data.iloc[kept], arm, used, notes, survival=sample.survival)
+        hints.note_if_long(subjects.data.iloc[kept], arm, used, notes, advice)
 
 
 def _column(subjects: Subjects, given: Any, option: str) -> pd.Series:
     names = isinstance(given, list) and 0 < len(given) < min(len(subjects), 5)
     if names or (values := align.per_subject(subjects, given, f"{option}=")).ndim != 1:
-        combine = " Combine several with data.groupby([...]).ngroup()." * (option == "cluster")
-        raise FateError(f"{option}= takes one column.{combine}")
+        combine = " Combine several with data.groupby([...]).ngroup()."
+        raise FateError(f"{option}= takes one column.{combine if option == 'cluster' else ''}")
     return values.rename(given if isinstance(given, str) else option)
 
 
@@ -234,14 +219,11 @@ def _weights(column: pd.Series) -> Floats:
 
 
 def _covariates(
-    spec: Specification,
-    source: CurveSource,
-    subjects: Subjects,
-    options: Options,
-    translator: Translator,
+    call: Call, treatments: Sequence[Expression], source: CurveSource, subjects: Subjects
 ) -> tuple[list[Covariates], frozenset[Any]]:
     """The covariates of both models (one entry if they share them), and what none may be."""
-    treated = {name for one in spec.treatments for name in one.variables}
+    options, translator = call.options, call.translator
+    treated = {name for factor in treatments for name in factor.variables}
     banned, baseline = set(), set()
     for outcome in source.outcomes:
         names = [name for name in outcome.variables if name in source.columns]
@@ -258,11 +240,11 @@ def _covariates(
              options.fold_labels and options.folds, options.propensity_model)  # fmt: skip
     special = {getattr(v, "name", v) for v in given if isinstance(v, str | pd.Series)}
     special |= treated | banned | {v for outcome in source.outcomes for v in outcome.variables}
-    special |= {name for one in spec.treatments for name in translator.sources(one)}
+    special |= {name for factor in treatments for name in translator.sources(factor)}
     others = [
         name for name in subjects.data.columns if isinstance(name, str) and name not in special
     ]
-    texts = dict.fromkeys([spec.outcome_covariates, spec.propensity_covariates])
+    texts = dict.fromkeys([call.formula.outcome_covariates, call.formula.propensity_covariates])
     models = [parse_covariates(text, translator, others) for text in texts]
     used = {name for model in models for name in model.variables}
     constants = {
@@ -287,7 +269,7 @@ def _baseline_table(
     held = [labels for labels in source.columns.values() if len(labels) > 1]
     curves = responses | {label for labels in held for label in labels[1:]}
     table = subjects.data[[label for label in subjects.data.columns if label not in curves]]
-    if subjects.owner is None:
+    if subjects.subject_of_row is None:
         return table.take(kept).reset_index(drop=True).copy(), frozenset()
     first, varying = {}, set()
     for label, column in table.items():

@@ -34,17 +34,17 @@ def _size(*codes: Ints) -> int:
 
 
 def separating(
-    data: pd.DataFrame, owner: Ints, values: Ints, skip: Collection[Any], rows: int = 1
+    data: pd.DataFrame, subject_of_row: Ints, values: Ints, skip: Collection[Any], rows: int = 1
 ) -> Any:
     """The column of fewest levels that parts each subject's rows into sets with one value each.
 
     The sets must have `rows` rows on average. None if there is no such column.
     """
-    known = (values >= 0) & (owner >= 0)
-    owner, values = owner[known], values[known]
+    known = (values >= 0) & (subject_of_row >= 0)
+    subject_of_row, values = subject_of_row[known], values[known]
     found: list[tuple[int, int, Any]] = []
     for name, codes in _coded(data, skip):
-        parts = combined(owner, codes[known])
+        parts = combined(subject_of_row, codes[known])
         alone = _size(codes[known], values) == _size(codes[known])  # a copy of the values
         if rows * _size(parts) <= len(parts) and _size(parts, values) == _size(parts) and not alone:
             found.append((codes.max(), len(found), name))
@@ -59,19 +59,25 @@ def wider_key(key: Sequence[Any], column: Any) -> str:
 
 
 def shared_ids(
-    data: pd.DataFrame, key: Sequence[Any], owner: Ints, times: Floats, skip: Collection[Any]
+    data: pd.DataFrame,
+    key: Sequence[Any],
+    subject_of_row: Ints,
+    times: Floats,
+    skip: Collection[Any],
 ) -> Any:
     """A column that explains why subjects have several rows at one time, if many do."""
-    visits = combined(owner, pd.factorize(times)[0])
-    known = (owner >= 0) & ~np.isnan(times)
-    if np.count_nonzero(known) - _size(visits[known]) < max(_BEYOND_CHANCE, len(owner) / 20):
+    visits = combined(subject_of_row, pd.factorize(times)[0])
+    known = (subject_of_row >= 0) & ~np.isnan(times)
+    if np.count_nonzero(known) - _size(visits[known]) < max(
+        _BEYOND_CHANCE, len(subject_of_row) / 20
+    ):
         return None
-    rows = np.where(known, np.arange(len(owner)), -1)
+    rows = np.where(known, np.arange(len(subject_of_row)), -1)
     column = separating(data, visits, rows, [*key, *skip])
     if column is None:
         return None
     codes = dict(_coded(data, [name for name in data.columns if name != column]))[column]
-    return column if 2 * _size(owner, codes) <= len(owner) else None
+    return column if 2 * _size(subject_of_row, codes) <= len(subject_of_row) else None
 
 
 def note_if_long(
@@ -79,10 +85,12 @@ def note_if_long(
     treatment: Ints | None,
     skip: Collection[Any],
     notes: Notes,
-    *,
-    survival: bool,
+    advice: str,
 ) -> None:
-    """Warn if the rows look like visits, where each was taken for a subject."""
+    """Warn if the rows look like visits, where each was taken for a subject.
+
+    `advice` has the fields `id` and `time`, for the columns that look like those.
+    """
     coded, n = dict(_coded(data, skip)), len(data)
     subjects: list[tuple[bool, bool, int, int, Any]] = []
     for name, codes in coded.items():
@@ -95,15 +103,10 @@ def note_if_long(
         times = [name for name in coded if name != id and _is_time(name, coded[name], coded[id])]
         if times:
             time = min(times, key=lambda name: (not _TIME.search(str(name)), coded[name].max()))
-            advice = (
-                f"keep one row for each {id!r}, such as those with one value of {time!r}"
-                if survival
-                else f"pass id={id!r}, time={time!r}; for one effect over all visits, pass "
-                f"cluster={id!r}"
-            )
             notes.warn(
                 f"Each of the {n:,} rows was taken for a subject, but data looks like a long "
-                f"table of {count(coded[id].max() + 1, 'subject')}. If so, {advice}."
+                f"table of {count(coded[id].max() + 1, 'subject')}. If so, "
+                f"{advice.format(id=id, time=time)}."
             )
             return
 
@@ -114,17 +117,17 @@ def _has_fractions(data: pd.DataFrame, name: Any) -> bool:
     return bool((data[name].to_numpy(float, na_value=0) % 1).any())
 
 
-def _is_time(name: Any, codes: Ints, owner: Ints) -> bool:
+def _is_time(name: Any, codes: Ints, subject_of_row: Ints) -> bool:
     """Whether the column all but never repeats within a subject, and is like a time besides."""
-    repeats, sizes = len(codes) - _size(owner, codes), np.bincount(owner)
+    repeats, sizes = len(codes) - _size(subject_of_row, codes), np.bincount(subject_of_row)
     if repeats > len(codes) / 20:
         return False
     shares = np.bincount(codes + 1) / len(codes)
     by_chance = sizes @ (sizes - 1) / 2 * (shares @ shares - 1 / len(codes))
     if _TIME.search(str(name)) or by_chance >= _BEYOND_CHANCE + 5 * repeats:
         return True
-    order = np.argsort(owner, kind="stable")
-    steps = np.diff(codes[order])[np.diff(owner[order]) == 0]
+    order = np.argsort(subject_of_row, kind="stable")
+    steps = np.diff(codes[order])[np.diff(subject_of_row[order]) == 0]
     return bool((steps >= 0).all() and (np.diff(codes) < 0).sum() >= _BEYOND_CHANCE)
 
 

@@ -38,12 +38,12 @@ class CurveSource:
         translator: Translator,
         notes: Notes,
     ) -> None:
-        self._subjects, self._layout = subjects, layout
+        self.subjects, self._layout = subjects, layout
         self._translator, self._notes = translator, notes
         self._records: dict[str, tuple[Record, Ints]] = {}
         self.outcomes = tuple(outcomes)
         self.columns: dict[str, list[Any]] = {}  # the columns of `data` that hold each variable
-        self.strangers: list[Any] = []  # the labels of curves that match no subject
+        self.unmatched_labels: list[Any] = []  # the labels of curves that match no subject
         names = list(dict.fromkeys(v for outcome in outcomes for v in translator.sources(outcome)))
         names = [name for name in names if not self._is_constant(name)] or names
         is_lone_variable = [outcome.label for outcome in outcomes] == names[:1]
@@ -67,12 +67,12 @@ class CurveSource:
         has_long_table = any(
             isinstance(record, Visits) for record, _ in self._records.values()
         ) or any(ids.held(frame, [layout.time]) for frame in frames)
-        if layout.time is not None and not has_long_table and subjects.owner is None:
+        if layout.time is not None and not has_long_table and subjects.subject_of_row is None:
             raise no_column(layout.time, frames[0].columns if frames else [], "the table of curves")
 
     def _from_labels(self, outcome: Expression) -> Expression:
         """Compute at once an outcome made from labels or dates, such as `I(status == 'well')`."""
-        data, name, scope = self._subjects.data, outcome.label, self._translator.scope
+        data, name, scope = self.subjects.data, outcome.label, self._translator.scope
         in_data = [
             v for v in outcome.variables if v in data.columns and v not in self._curves_by_name
         ]
@@ -117,13 +117,13 @@ class CurveSource:
         return computed
 
     def _in_data(self, data: pd.DataFrame, name: str, layout: read.Layout) -> tuple[Record, Ints]:
-        rows = np.arange(len(self._subjects))
-        if self._subjects.owner is not None:
+        rows = np.arange(len(self.subjects))
+        if self.subjects.subject_of_row is not None:
             return read.long_table(data, name, layout, self._notes), rows
         return read.column(data[name], name, layout, self._notes), rows
 
     def _is_constant(self, name: str) -> bool:
-        in_data = name in self._subjects.data.columns or wide.stem_columns(
+        in_data = name in self.subjects.data.columns or wide.stem_columns(
             self._translator.columns, name
         )
         return not in_data and isinstance(self._translator.scope.get(name), int | float | np.number)
@@ -162,8 +162,8 @@ class CurveSource:
 
         It comes with the subjects' visits, whose values are their row numbers in that table.
         """
-        subjects, layout = self._subjects, self._layout
-        frames = self._tables if subjects.owner is None else [subjects.data, *self._tables]
+        subjects, layout = self.subjects, self._layout
+        frames = self._tables if subjects.subject_of_row is None else [subjects.data, *self._tables]
         for frame in (frame for frame in frames if ids.held(frame, [layout.time])):
             in_frame = [name for name in expression.variables if name in frame]
             holds_all = all(
@@ -181,7 +181,7 @@ class CurveSource:
         return None
 
     def _read(self, name: str) -> tuple[Record, Ints]:
-        data, layout = self._subjects.data, replace(self._layout, grid=self.grid(name))
+        data, layout = self.subjects.data, replace(self._layout, grid=self.grid(name))
         if name in self._curves_by_name:
             self.columns[name] = [name]
             curves = self._curves_by_name[name]
@@ -195,12 +195,12 @@ class CurveSource:
             self.columns[name] = [name]
             return self._in_data(data, name, layout)
         stems = wide.stem_columns(data.columns, name, layout.taken)
-        if len(stems) > 1 and self._subjects.owner is None:
+        if len(stems) > 1 and self.subjects.subject_of_row is None:
             wide.note_left_out(data.columns, [*stems, *layout.taken], name, self._notes)
             table = read.wide_table(data[stems], name, read.Layout(), self._notes)
             order = np.argsort(wide.label_times(pd.Index(stems), name)[1])
             self.columns[name] = [stems[j] for j in order]
-            return table, np.arange(len(self._subjects))
+            return table, np.arange(len(self.subjects))
         for table in self._tables:  # its other curves can serve fpc() and baseline()
             if naming.holds(table, name):
                 return self._matched(table, name, layout)
@@ -217,7 +217,7 @@ class CurveSource:
         )
 
     def _matched(self, curves: Any, name: str, layout: read.Layout) -> tuple[Record, Ints]:
-        subjects, notes = self._subjects, self._notes
+        subjects, notes = self.subjects, self._notes
         record = read.read(curves, name, layout, notes)
         labels = record.labels
         if read.is_fdata(curves) and labels is not None:
@@ -230,7 +230,7 @@ class CurveSource:
         rows = align.positions(subjects, labels, f"the curves of {name!r}")
         unused = np.ones(len(labels), dtype=bool)
         unused[rows[rows >= 0]] = False
-        self.strangers += list(labels[unused])
+        self.unmatched_labels += list(labels[unused])
         return record, rows
 
     def outcome(
@@ -241,7 +241,7 @@ class CurveSource:
         baselines: Mapping[str, pd.Series] | None = None,
     ) -> Record:
         """The outcome for the kept subjects at the times in `span`, in a newly made array."""
-        labels = self._subjects.labels[kept]
+        labels = self.subjects.labels[kept]
         variables = self._curve_variables(outcome)
         records = {name: record.take(rows[kept]) for name, (record, rows) in variables.items()}
         for name, column in (baselines or {}).items():
@@ -310,7 +310,7 @@ class CurveSource:
         """Complete curves for `fpc`."""
         record, rows = self.find(name)
         record = record.take(rows[kept])
-        labels = self._subjects.labels[kept]
+        labels = self.subjects.labels[kept]
         refuse(
             record, np.isinf(record.values), f"{name!r} is infinite", labels, "Set those to NaN."
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,11 +11,14 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats, Ints, Mask
+from fate.data.curves.outcome import Outcome
 from fate.data.curves.panel import Panel
-from fate.designs.dose.treatment import Dose
-from fate.designs.survival.censored_times import CensoredTimes
+from fate.data.sample.treatment import Treatment
 from fate.formula.matrix import DesignMatrix
 from fate.inference.units import Clusters
+
+# Puts values that are given one per subject in the sample's order. It takes their name too.
+Aligner = Callable[[Any, str], Any]
 
 
 @dataclass(frozen=True)
@@ -24,9 +28,15 @@ class Units:
     labels: pd.Index
     dependence: Clusters
     table: pd.DataFrame  # the subjects' rows of `data`, at their first visit
-    treatment: str | None
-    arm: Ints  # 0 is the control
-    levels: tuple[Any, ...]
+    treatment: Treatment
+
+    @property
+    def arm(self) -> Ints:
+        return self.treatment.arm
+
+    @property
+    def levels(self) -> tuple[Any, ...]:
+        return self.treatment.levels
 
     @property
     def cluster(self) -> Ints:
@@ -47,7 +57,7 @@ class Sample:
     """Everything that estimation reads."""
 
     units: Units
-    panels: tuple[Panel, ...]
+    outcomes: tuple[Outcome, ...]
     outcome_covariates: DesignMatrix
     propensity_covariates: DesignMatrix
     weights: Floats  # of mean one
@@ -55,8 +65,7 @@ class Sample:
     dropped: pd.DataFrame
     varying: frozenset[Any]  # columns of `units.table` that change between visits
     responses: frozenset[Any]  # the columns that hold the treatment and the outcomes
-    fills: bool = False  # whether missing covariates are filled in and marked
-    dose: Dose | None = None  # then there is one arm
+    fills: bool  # whether missing covariates are filled in and marked
 
     @property
     def n(self) -> int:
@@ -84,8 +93,14 @@ class Sample:
         return np.bincount(self.arm, self.weights) / self.n
 
     @property
-    def survival(self) -> bool:
-        return isinstance(self.panels[0], CensoredTimes)
+    def panels(self) -> list[Panel]:
+        """The outcomes that are tables of values."""
+        return [outcome for outcome in self.outcomes if isinstance(outcome, Panel)]
+
+    @property
+    def treated(self) -> bool:
+        """Whether the formula has a treatment."""
+        return self.units.treatment.name is not None
 
     @property
     def adjusted(self) -> bool:

@@ -28,7 +28,7 @@ class Subjects:
     index: pd.Index  # the user's own index of `data`
     labels: pd.Index
     id: tuple[Any, ...]  # the key's columns
-    owner: Ints | None = None  # long tables: each row's subject, or -1
+    subject_of_row: Ints | None = None  # long tables: each row's subject, or -1
     times: Floats | None = None  # long tables: each row's time
     first: Ints | None = None  # long tables: each subject's earliest row
     late: Mask | None = None  # long tables: who missed a first visit that most others share
@@ -81,7 +81,7 @@ class Subjects:
         """
         parent = self.labels.get_indexer(keys.set_index(list(self.id)).index)
         pairs = pd.DataFrame({"parent": parent, "key": np.arange(len(keys))})
-        subject = np.arange(len(self)) if self.owner is None else self.owner
+        subject = np.arange(len(self)) if self.subject_of_row is None else self.subject_of_row
         rows = pd.DataFrame({"parent": subject, "row": np.arange(len(subject))})
         pairs = rows[subject >= 0].merge(pairs, on="parent").sort_values(["row", "key"])
         if 2 * pairs["parent"].nunique() <= min(len(self), len(keys.groupby(list(self.id)))):
@@ -117,11 +117,11 @@ class Subjects:
         the treatment.
         """
         column = column.reset_index(drop=True)
-        if self.owner is None or self.first is None or self.late is None:
+        if self.subject_of_row is None or self.first is None or self.late is None:
             return column, self.labels[:0]
         codes = pd.factorize(column)[0]
-        present = np.flatnonzero((codes >= 0) & (self.owner >= 0))
-        subject = self.owner[present]
+        present = np.flatnonzero((codes >= 0) & (self.subject_of_row >= 0))
+        subject = self.subject_of_row[present]
         observed_row = self.first.copy()
         observed_row[subject] = present
         varies = np.zeros(len(self), dtype=bool)
@@ -140,9 +140,9 @@ class Subjects:
 
     def per_row(self, value: Any) -> Any:
         """A Series with a value for each subject, repeated over a long table's rows."""
-        if self.owner is None or not isinstance(value, pd.Series):
+        if self.subject_of_row is None or not isinstance(value, pd.Series):
             return value
-        return value.reindex(self.owner).reset_index(drop=True)
+        return value.reindex(self.subject_of_row).reset_index(drop=True)
 
 
 def _first_visits(times: Floats, subject: Ints) -> tuple[Ints, Mask]:

@@ -51,7 +51,7 @@ def groups(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
         _refuse_missing(sample, text, computed.isna().to_numpy())
         keys, sign = pd.DataFrame({text: computed}), ":"
     for name in keys.columns[keys.isna().any()]:
-        keys[name] = indicator.own_level(keys[name])
+        keys[name] = indicator.with_missing_level(keys[name])
     codes = keys.groupby(list(keys), observed=True).ngroup().to_numpy()
     first = np.unique(codes, return_index=True)[1]
     if not 1 < len(first) <= _MOST_GROUPS:

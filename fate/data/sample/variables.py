@@ -146,11 +146,13 @@ def treatment_values(
 
 
 def _shared_ids(expression: Expression, subjects: Subjects) -> str:
-    assert subjects.owner is not None and subjects.times is not None
+    assert subjects.subject_of_row is not None and subjects.times is not None
     data = subjects.data
     own = [name for name in expression.variables if name in data.columns]
     values = ids.combined(*(pd.factorize(data[name])[0] for name in own))
-    column = hints.shared_ids(data, subjects.id, subjects.owner, subjects.times, own)
+    column = hints.shared_ids(data, subjects.id, subjects.subject_of_row, subjects.times, own)
     if column is None:
-        column = hints.separating(data, subjects.owner, values, [*subjects.id, *own], rows=2)
+        column = hints.separating(
+            data, subjects.subject_of_row, values, [*subjects.id, *own], rows=2
+        )
     return hints.wider_key(subjects.id, column)

@@ -35,7 +35,7 @@ class Axis:
     style: Literal["plain", "named", "ranked", "clock", "night"] = "plain"
     names: Mapping[str, float] = field(default_factory=dict, compare=False, repr=False)
     recorded: Floats = field(default_factory=lambda: np.empty(0), compare=False, repr=False)
-    doubt: str = ""  # what the user should know about how the times were read
+    caveat: str = ""  # what the user should know about how the times were read
 
     @classmethod
     def read(
@@ -54,7 +54,7 @@ class Axis:
             reading.style,
             reading.names,
             recorded,
-            reading.doubt,
+            reading.caveat,
         )
         return axis, reading.times
 

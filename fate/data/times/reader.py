@@ -29,7 +29,7 @@ class Reading:
     unit: str = ""  # what the labels call the time, such as "week"
     style: Literal["plain", "named", "ranked", "clock", "night"] = "plain"
     names: dict[str, float] = field(default_factory=dict)  # each label's time
-    doubt: str = ""  # what the user should know about this reading
+    caveat: str = ""  # what the user should know about this reading
 
 
 class UnreadableError(FateError):
@@ -105,13 +105,13 @@ def _merge_rounding(reading: Reading) -> Reading:
 
 def _read_ranks(labels: Sequence[str]) -> Reading:
     """Ordered labels that hold no times, placed at 0, 1, 2, ..."""
-    doubt = ""
+    caveat = ""
     if any(re.search(r"\d", label) for label in labels):
-        doubt = (
+        caveat = (
             f"The visits {listing(labels, 4)} do not all name a time, so they are equally spaced "
             "in their order. To space them otherwise, map them to numbers."
         )
-    return Reading(np.arange(len(labels), dtype=float), style="ranked", doubt=doubt)
+    return Reading(np.arange(len(labels), dtype=float), style="ranked", caveat=caveat)
 
 
 def _read_labels(labels: Sequence[str], steps: Ints | None, ordered: bool, what: str) -> Reading:
@@ -133,11 +133,11 @@ def _read_labels(labels: Sequence[str], steps: Ints | None, ordered: bool, what:
         )
     if kinds == {"clock"}:
         clock_hours = hours = np.array([parsed.number for parsed in spellings])
-        doubt = ""
+        caveat = ""
         if steps is not None:
-            hours, doubt = clock.unwound(clock_hours, labels, steps, ordered, what)
+            hours, caveat = clock.unwound(clock_hours, labels, steps, ordered, what)
         is_night = (hours != clock_hours).any()
-        return Reading(hours, unit="hour", style="night" if is_night else "clock", doubt=doubt)
+        return Reading(hours, unit="hour", style="night" if is_night else "clock", caveat=caveat)
     texts = pd.Series([parsed.text for parsed in spellings], dtype=object)
     if kinds == {"duration"}:
         return _read_typed(pd.to_timedelta(texts), what)
@@ -169,7 +169,7 @@ def _read_numbered(
             f"{what}: labels such as {listing(labels, 3)} may hold fractions. Write those with a "
             "decimal point, or give the times as numbers."
         )
-    hyphens, doubt = np.array([parsed.hyphen for parsed in spellings], dtype=bool), ""
+    hyphens, caveat = np.array([parsed.hyphen for parsed in spellings], dtype=bool), ""
     if hyphens.any():
         is_time = bool(unit) or re.split("[ _.-]", head)[-1] in ("d", "t", "h", "w", "m")
         sign = _hyphens_sign(times, hyphens, baseline, steps, ordered)
@@ -179,7 +179,7 @@ def _read_numbered(
                 "Give the times as numbers, or as an ordered categorical in the order of time."
             )
         if sign == "doubtful" or (sign == "unknown" and is_time):
-            doubt = (
+            caveat = (
                 f"The hyphen in {listing(sorted(labels), 3)} was not read as a minus sign. If it "
                 "is one, give the times as numbers."
             )
@@ -198,7 +198,7 @@ def _read_numbered(
     # Labels such as "cca.3" and "Y_4" are column names, and are printed as their numbers.
     like_column_names = all(re.search(r"_|[^\W\d]\.|^[-+\d.e]+$", label) for label in labels)
     named = baseline.any() or (scales != 1).any() or not like_column_names
-    return Reading(times, unit=unit or head, style="named" if named else "plain", doubt=doubt)
+    return Reading(times, unit=unit or head, style="named" if named else "plain", caveat=caveat)
 
 
 def _hyphens_sign(

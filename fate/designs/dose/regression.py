@@ -1,18 +1,8 @@
-"""A continuous treatment whose effect adds to the covariates': `Y(t) = d' theta(t) + g(X, t) + e`.
-
-d is the dose, or its spline's columns. With `v = d - m(X)`, theta solves
-
-    sum_i v_i (Y_i - d_i' theta - g(X_i)) = 0.
-
-For least squares, that is one regression of Y on d and X with v as d's instrument. It is right if m
-or g is. With other learners, it is the regression of `Y - E[Y | X]` on v (Robinson 1988), and both
-must be close to right. Subgroups and projections multiply d and v by their terms.
-"""
+"""The instrumental-variable regression that this folder's `__init__.py` states."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -24,78 +14,76 @@ from fate._arrays import (
     columns_by_pattern,
     matmul_by_time,
     row_products,
+    time_blocks,
     zero_filled,
 )
 from fate._errors import FateError
 from fate.data.curves.panel import Panel
 from fate.data.sample.sample import Sample
-from fate.designs.dose.models import Partialled
+from fate.data.sample.treatment import Contrast
+from fate.designs.dose.models import DoseModel
 from fate.formula.matrix import DesignMatrix, Term
 from fate.inference.distribution import SamplingDistribution, skewness
 from fate.inference.linear import AsymptoticallyLinear, mean, nuisance_correction
-from fate.learners.leverage import Leverage
-
-LEVEL = -1  # in a contrast's weights: of the mean curve at d = 0, beside those of d's columns
-
-
-def contrasts(
-    fit: Partialled,
-    sample: Sample,
-    panel: Panel,
-    weights: Mapping[int, float],
-    terms: Floats,
-    *,
-    blocks: Iterable[slice],
-    corrected: bool,
-) -> Iterator[list[AsymptoticallyLinear]]:
-    """`weights' theta` for each term, at one block of times after another."""
-    model, system = _Model(fit, sample, terms), None
-    for times in blocks:
-        y = np.asfortranarray(panel.values[:, times])
-        offset = np.zeros((sample.n, 1)) if fit.predictions is None else fit.predictions[:, times]
-        parts: list[tuple[Ints, list[AsymptoticallyLinear]]] = []
-        for seen, own in _patterns(panel.observed, times, y.shape[1]):
-            if system is None or (system.seen != seen).any():
-                system = _System(model, seen, weights)
-            base = offset[:, own] if offset.shape[1] > 1 else offset
-            parts.append((own, system.solve(zero_filled(y[:, own] - base), base, corrected)))
-        order = np.argsort(np.concatenate([own for own, _ in parts]))
-        yield [_side_by_side([found[j] for _, found in parts], order) for j in range(model.k)]
+from fate.inference.variance import Noise, Variance
+from fate.learners.hat_matrices import HatMatrices
 
 
-class _Model:
-    """The regression's columns, for everybody."""
+class Regression:
+    """Its columns, for everybody. With `predictions` of E[Y | X], the covariates stay out."""
 
-    def __init__(self, fit: Partialled, sample: Sample, terms: Floats) -> None:
-        self.sample, self.linear, self.k = sample, fit.predictions is None, terms.shape[1]
-        self.v = fit.dose.columns - fit.dose.predictions
-        terms, root = np.linalg.qr(terms)  # so that no term's units matter
-        terms, self.to_terms = terms * np.sqrt(sample.n), np.linalg.inv(root) * np.sqrt(sample.n)
-        self.terms, self.m = terms, fit.dose.predictions * (not self.linear)
-        x = _basis(sample.outcome_covariates.matrix, terms) if self.linear else terms[:, :0]
-        self.p = x.shape[1]
-        self.regressors = np.hstack([x, row_products(terms, fit.dose.columns - self.m)])
-        self.instruments = np.hstack([x, row_products(terms, self.v)])
+    def __init__(
+        self, sample: Sample, dose: DoseModel, predictions: Floats | None, terms: Floats
+    ) -> None:
+        self.sample, self.predictions, self.size = sample, predictions, terms.shape[1]
+        self.v = dose.columns - dose.predictions
+        orthonormal, root = np.linalg.qr(terms)  # so that no term's units matter
+        self._terms = orthonormal * np.sqrt(sample.n)
+        self.to_terms = np.linalg.inv(root) * np.sqrt(sample.n)
+        x: Floats = np.empty((sample.n, 0))
+        self._origin = dose.predictions  # what is taken from d in the regressors
+        if predictions is None:
+            x = _basis(sample.outcome_covariates.matrix, self._terms)
+            self._origin = np.zeros_like(self.v)
+        self.covariates = x.shape[1]
+        self.regressors = np.hstack([x, row_products(self._terms, dose.columns - self._origin)])
+        self.instruments = np.hstack([x, row_products(self._terms, self.v)])
         self.basis = _basis(self.regressors)
+
+    def estimate(
+        self, panel: Panel, contrast: Contrast, variance: Variance
+    ) -> Iterator[list[AsymptoticallyLinear]]:
+        """The contrast for each term, at one block of times after another."""
+        system = None
+        for times in time_blocks(self.sample.n, len(panel.grid), self.size):
+            y = np.asfortranarray(panel.values[:, times])
+            by_pattern, positions = [], []
+            for seen, at in _patterns(panel.observed, times, y.shape[1]):
+                if system is None or (system.seen != seen).any():
+                    system = _System(self, seen, contrast)
+                offset = None if self.predictions is None else self.predictions[:, times][:, at]
+                by_pattern.append(system.solve(y[:, at], offset, variance))
+                positions.append(at)
+            order = np.argsort(np.concatenate(positions))
+            yield [_side_by_side(list(parts), order) for parts in zip(*by_pattern, strict=True)]
 
     @cached_property
     def at_zero(self) -> Floats:
         """The regressors at d = 0."""
-        return np.hstack([self.regressors[:, : self.p], -row_products(self.terms, self.m)])
+        x = self.regressors[:, : self.covariates]
+        return np.hstack([x, -row_products(self._terms, self._origin)])
 
     @cached_property
     def _inverse_gram(self) -> Floats:
         x = self.sample.propensity_covariates.basis
         return np.linalg.inv((x.T * self.sample.weights) @ x)
 
-    def dose_term(self, pull: Floats, residuals: Floats) -> AsymptoticallyLinear | float:
-        """The estimation term of a linear m, which is zero if g has all of its covariates."""
-        if not self.linear:
-            return 0
+    def dose_correction(self, d: Floats, residuals: Floats) -> AsymptoticallyLinear:
+        """The nuisance correction of a linear m. `d` is the part of `l' mean(z x')⁻¹` for v."""
         x, w = self.sample.propensity_covariates.basis, self.sample.weights[:, None]
         influence = np.zeros_like(residuals)
-        for column, by_term in zip(self.v.T, pull.reshape(self.k, -1).T, strict=True):
-            gradient = x.T @ ((self.terms @ by_term)[:, None] * residuals)
+        for column, by_term in zip(self.v.T, d.reshape(self.size, -1).T, strict=True):
+            gradient = x.T @ ((self._terms @ by_term)[:, None] * residuals)
             influence -= w * column[:, None] * matmul_by_time(x, self._inverse_gram @ gradient)
         return nuisance_correction(influence)
 
@@ -103,49 +91,49 @@ class _Model:
 class _System:
     """Its equations among the subjects `seen`, which all times with those subjects share."""
 
-    def __init__(self, model: _Model, seen: Mask, weights: Mapping[int, float]) -> None:
-        sample, p = model.sample, model.p
-        self.model, self.seen, self.level = model, seen, weights.get(LEVEL, 0)
-        self.w = (sample.weights * seen)[:, None]
-        system = (model.instruments * self.w).T @ model.regressors / sample.n
-        self.solver = np.linalg.pinv(system, rcond=1e-12)
-        own = np.array([weights.get(j, 0) for j in range(model.v.shape[1])])
-        self.asked = np.hstack([np.zeros((model.k, p)), np.kron(model.to_terms, own)])
-        if self.level:
-            self.asked += sample.weights @ model.at_zero / sample.n
-        self.pulls = self.asked @ self.solver
-        missed = np.abs(self.pulls @ system - self.asked)[:, p:].max(axis=1)
-        if (missed > 1e-4 * np.abs(self.asked).max(axis=1)).any():
+    def __init__(self, regression: Regression, seen: Mask, contrast: Contrast) -> None:
+        sample, p = regression.sample, regression.covariates
+        self.regression, self.seen, self._is_mean = regression, seen, bool(contrast.of_ones)
+        self._w = (sample.weights * seen)[:, None]
+        bread = (regression.instruments * self._w).T @ regression.regressors / sample.n
+        self._inverse_bread = np.linalg.pinv(bread, rcond=1e-12)
+        of_dose = [contrast.coefficients.get(j, 0) for j in range(regression.v.shape[1])]
+        self._l = np.pad(np.kron(regression.to_terms, of_dose), ((0, 0), (p, 0)))  # a row a term
+        if self._is_mean:
+            self._l += sample.weights @ regression.at_zero / sample.n
+        self._d = self._l @ self._inverse_bread
+        inestimable = np.abs(self._d @ bread - self._l)[:, p:].max(axis=1)
+        if (inestimable > 1e-4 * np.abs(self._l).max(axis=1)).any():
             raise FateError(
                 "In some group, or among those observed at some time, the covariates leave "
                 "the dose nothing to vary by. Merge groups, or leave that one out of the data."
             )
-        blocks = sample.units.dependence.for_leverage
-        self.hat = Leverage(
-            model.basis, sample.arm, seen[:, None], sample.weights, blocks, shared=False, gaps=False
+        cluster = sample.units.dependence.for_leverage
+        self._hat = HatMatrices(
+            regression.basis, sample.arm, seen[:, None], sample.weights, cluster, shared=False
         ).of_everybody
-        self.loads = [self.w * (model.instruments @ pull)[:, None] for pull in self.pulls]
-        self.df = [self.hat.freedom(load) for load in self.loads]
+        self._outcome_weights = [self._w * (regression.instruments @ d)[:, None] for d in self._d]
 
-    def solve(self, y: Floats, offset: Floats, corrected: bool) -> list[AsymptoticallyLinear]:
-        model, sample, w, seen = self.model, self.model.sample, self.w, self.seen[:, None]
-        coefficients = self.solver @ (model.instruments.T @ (w * y)) / sample.n
-        residuals = (y - matmul_by_time(model.regressors, coefficients)) * seen
-        noise = self.hat.corrected(residuals, 0.5) if corrected else residuals
-        skew, found = skewness(residuals, seen), []
-        for asked, pull, load, df in zip(self.asked, self.pulls, self.loads, self.df, strict=True):
-            estimate = AsymptoticallyLinear(asked @ coefficients, load * noise)
-            estimate += model.dose_term(pull[model.p :], w * residuals)
-            if self.level:
+    def solve(
+        self, y: Floats, offset: Floats | None, variance: Variance
+    ) -> list[AsymptoticallyLinear]:
+        regression, sample, w = self.regression, self.regression.sample, self._w
+        y, seen = zero_filled(y if offset is None else y - offset), self.seen[:, None]
+        beta = self._inverse_bread @ (regression.instruments.T @ (w * y)) / sample.n
+        e = (y - matmul_by_time(regression.regressors, beta)) * seen
+        noise, estimates = Noise(e, skewness(e, seen), [(self._hat, slice(None))]), []
+        for values, d, weights in zip(self._l @ beta, self._d, self._outcome_weights, strict=True):
+            estimate = AsymptoticallyLinear(values, weights * e, weights)
+            if offset is None:
+                estimate += regression.dose_correction(d[regression.covariates :], w * e)
+            if self._is_mean:  # it averages over the sample's covariates, which adds their error
                 everybody = sample.weights[:, None]
-                predicted = matmul_by_time(model.at_zero, coefficients)
+                predicted = matmul_by_time(regression.at_zero, beta)
                 estimate += (mean(everybody * predicted) / mean(everybody)).error
-                if not model.linear:
-                    estimate += mean(everybody * offset) / mean(everybody)
-                    estimate += mean(w * residuals) / mean(w)
-            distribution = SamplingDistribution.of(load, skew, sample.units.cluster, df)
-            found.append(replace(estimate, distribution=distribution))
-        return found
+                if offset is not None:
+                    estimate += mean(everybody * offset) / mean(everybody) + mean(w * e) / mean(w)
+            estimates.append(variance.corrected(estimate, noise))
+        return estimates
 
 
 def _basis(*columns: Floats) -> Floats:
@@ -160,7 +148,7 @@ def _patterns(observed: Mask, times: slice, width: int) -> Iterator[tuple[Mask, 
         yield observed[:, 0], np.arange(width)
         return
     block = observed[:, times]
-    yield from ((block[:, own[0]], own) for own in columns_by_pattern(block, range(width)))
+    yield from ((block[:, at[0]], at) for at in columns_by_pattern(block, range(width)))
 
 
 def _side_by_side(parts: list[AsymptoticallyLinear], order: Ints) -> AsymptoticallyLinear:
@@ -169,7 +157,5 @@ def _side_by_side(parts: list[AsymptoticallyLinear], order: Ints) -> Asymptotica
     return AsymptoticallyLinear(
         np.concatenate([part.values for part in parts]),
         np.hstack([part.influence for part in parts]),
-        distribution=SamplingDistribution.joined(
-            [part.distribution for part in parts if part.distribution]
-        ),
+        distribution=SamplingDistribution.joined([p.distribution for p in parts if p.distribution]),
     ).at(order)

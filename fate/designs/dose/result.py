@@ -3,26 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from fate._arrays import Floats
 from fate._errors import FateError
-from fate.designs import assemble
-from fate.designs.average import estimate
-from fate.designs.dose.regression import LEVEL
-from fate.designs.dose.treatment import Dose
+from fate.designs.dose.fitted import DoseFit
+from fate.designs.dose.treatment import dose_of
+from fate.designs.fit import Fit
 from fate.diagnostics import balance, overlap
-from fate.estimates.joint import JointEstimates
-from fate.nuisance.crossfit import CrossFit
 from fate.report.options import PlotOptions
 from fate.report.tables import Printable, Summary, Table
 from fate.results.estimate import Estimate
 from fate.results.result import FateResult
-
-_DOSES_DRAWN = 41
 
 
 class DoseReport(Printable):
@@ -49,9 +45,10 @@ class DoseReport(Printable):
 class DoseResult(FateResult):
     """The effect of one more unit; or with a spline, of some doses against the control."""
 
-    def __init__(self, fit: CrossFit) -> None:
+    def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
-        self._dose = cast(Dose, fit.sample.dose)
+        self._dose = dose_of(fit.sample)
+        self._dose_models = [f.dose_model for f in fit.fitted[0] if isinstance(f, DoseFit)]
 
     def _need_treatment(self, what: str) -> None:
         raise FateError(
@@ -61,16 +58,13 @@ class DoseResult(FateResult):
 
     def arm(self, level: Any) -> Estimate:
         """The mean curve, had everybody had this dose, which must be in the middle 95%."""
-        dose = self._dose.checked(level, "arm()")
-        weights = {LEVEL: 1.0, **dict(enumerate(self._dose.columns(dose)[0]))}
-        contrast = assemble.Contrast(weights, None, f"{self._dose.name} = {dose:g}")
-        context = replace(self._joint.context, quantity="Adjusted mean", zero_is_null=False)
-        return Estimate(JointEstimates(assemble.curves(self._fit, [contrast]), context))
+        contrast = self._dose.mean_at(self._dose.checked(level, "arm()"))
+        return Estimate(self._mean_curves(contrast, "Adjusted mean"))
 
     @property
     def propensity(self) -> pd.Series:
         """The dose that the covariates predict."""
-        residual = np.mean([split.dose.residual for split in self._fit.splits], axis=0)
+        residual = np.mean([model.residuals for model in self._dose_models], axis=0)
         labels = self._fit.sample.units.labels.copy()
         return pd.Series(self._dose.values - residual, labels, name="expected dose")
 
@@ -82,7 +76,13 @@ class DoseResult(FateResult):
         """Each covariate's correlation with the dose, and with what the dose's model leaves."""
         if not self._fit.sample.adjusted:
             raise FateError("balance() compares the formula's covariates, and it has none.")
-        table = balance.correlations(self._fit, self._dose.values, self.propensity.to_numpy())
+        dose, weights = self._dose.values, self._fit.sample.weights
+        residuals = dose - self.propensity.to_numpy()
+        rows = [
+            [name, _correlation(column, dose, weights), _correlation(column, residuals, weights)]
+            for name, column in balance.covariate_columns(self._fit).items()
+        ]
+        table = pd.DataFrame(rows, columns=["covariate", "correlation_before", "correlation_after"])
         note = (
             "After is with the dose's residual. A linear model makes that zero for its own terms."
         )
@@ -96,19 +96,16 @@ class DoseResult(FateResult):
         )
         table = table.assign(expected_dose=self.propensity.to_numpy(), variance_share=shares)
         table = table.nlargest(5, "variance_share").reset_index(drop=True)
-        note = f"The covariates leave {self._fit.splits[0].dose.left:.0%} of the dose's variance."
+        unexplained = self._dose_models[0].unexplained
+        note = f"The covariates leave {unexplained:.0%} of the dose's variance."
         return DoseReport("Most influential subjects", table, ["", ".4g", ".4g", ".1%"], note)
 
     def _plots(self, options: PlotOptions) -> dict[str, Callable[[Any], Any]]:
-        from fate.report import maps
+        from fate.designs.dose.plots import dose_response  # loads matplotlib
 
-        def surface(ax: Any) -> Any:
-            dose, found = self._dose, []
-            doses = np.linspace(dose.bulk[0], dose.bulk[1], _DOSES_DRAWN)
-            columns = dose.columns(doses) - dose.columns(dose.control)
-            for j in range(len(self._fit.sample.panels)):
-                slopes = [estimate(self._fit, j, {k: 1.0})[0].values for k in range(dose.df)]
-                found.append(columns @ np.array(slopes))
-            return maps.doses(self._fit.sample.panels, dose, doses, found, ax)
+        return super()._plots(options) | {"surface": partial(dose_response, self._fit)}
 
-        return super()._plots(options) | {"surface": surface}
+
+def _correlation(a: Floats, b: Floats, weights: Floats) -> float:
+    covariance = np.cov(a, b, aweights=weights)
+    return float(covariance[0, 1] / (np.sqrt(covariance[0, 0] * covariance[1, 1]) or np.inf))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +11,12 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from fate._arrays import Floats
-from fate._errors import FateError
+from fate._errors import FateError, Notes
+from fate._numbers import decimals_for
 from fate._options import is_number, unused_option
+from fate.data.sample.sample import Sample
+from fate.data.sample.treatment import Contrast, Treatment
+from fate.formula.splines import natural_spline_basis
 from fate.formula.translate import split
 
 _BULK = (0.025, 0.975)
@@ -22,7 +26,7 @@ _MOST_DF = 10
 
 def parse_dose(text: str) -> tuple[str, int] | None:
     """The dose's own expression and its degrees of freedom, if `text` is a call of dose()."""
-    if not (call := re.fullmatch(r"dose\((.*)\)", text)) or len(split(text, ":")) > 1:
+    if not (call := re.fullmatch(r"dose\((.*)\)", text)):
         return None
     dose, *rest = split(call[1], ",")
     df = re.fullmatch(r"(?:df\s*=\s*)?(\d+)", rest[0] if rest else "1")
@@ -34,7 +38,26 @@ def parse_dose(text: str) -> tuple[str, int] | None:
 
 
 @dataclass(frozen=True)
-class Dose:
+class DoseContrast(Contrast):
+    """Its coefficients are those of the dose's columns."""
+
+    intercept: float = 0  # the coefficient of the mean curve where all those columns are zero
+
+    of_means = False
+
+    @property
+    def arms(self) -> list[int]:
+        return [0]
+
+    @property
+    def of_ones(self) -> float:
+        return self.intercept
+
+
+@dataclass(frozen=True)
+class Dose(Treatment):
+    """A dose divides nobody into groups, so folds and support count all subjects together."""
+
     name: str
     values: Floats  # n
     df: int
@@ -46,10 +69,8 @@ class Dose:
             raise FateError(f"The dose {name!r} needs finite values, and over {df} different ones.")
         if df == 1 and control is not None:
             raise unused_option("control=", "a straight line has the same slope from any dose")
-        found = cls(name, values, df, float(np.median(values)))
-        return (
-            found if control is None else cls(name, values, df, found.checked(control, "control="))
-        )
+        dose = cls(name, np.zeros(len(values), int), ("all",), values, df, float(np.median(values)))
+        return dose if control is None else replace(dose, control=dose.checked(control, "control="))
 
     @cached_property
     def bulk(self) -> Floats:
@@ -69,18 +90,64 @@ class Dose:
         knots = np.quantile(self.values, shares)
         if not np.diff(knots).all():  # as when many have none
             knots = np.quantile(np.unique(self.values), shares)
-        return CubicSpline(knots, np.eye(self.df + 1)[:, 1:], bc_type="natural")
+        return natural_spline_basis(knots)
 
     def columns(self, doses: Any) -> Floats:
         """Doses × df: a natural spline, which for one degree of freedom is a line."""
         return np.asarray(self._spline(np.atleast_1d(doses)))
 
     @property
-    def shown(self) -> list[float]:
+    def _shown(self) -> list[float]:
         """Round doses in the bulk, to set against the control."""
-        digits = int(1 - np.floor(np.log10(np.ptp(self.bulk) or 1) + 1e-9))
+        digits = decimals_for(float(np.ptp(self.bulk) or 1) * (1 + 1e-9), 2)
         doses = np.quantile(self.values, _SHOWN, method="nearest").round(digits).clip(*self.bulk)
         others = np.unique(self.values[self.values != self.control])
         return [d for d in np.unique(doses).tolist() if d != self.control] or [
             float(np.median(others))
         ]
+
+    def contrasts(self) -> list[DoseContrast]:
+        """One more unit; or with a spline, some doses against the control."""
+        words = {self.control + 1: "one more unit"}
+        if self.df > 1:
+            words = {dose: f"{dose:g} vs {self.control:g}" for dose in self._shown}
+        return [
+            DoseContrast(
+                dict(enumerate((self.columns(dose) - self.columns(self.control))[0])),
+                dose,
+                f"{self.name}: {text}",
+            )
+            for dose, text in words.items()
+        ]
+
+    def contrasts_within(self, groups: Floats, notes: Notes) -> list[DoseContrast]:
+        """A spline's contrasts, where both doses are in the bulk of every group's own."""
+        contrasts = self.contrasts()
+        if self.df == 1:
+            return contrasts
+        bulks = np.array([np.quantile(self.values[members > 0], _BULK) for members in groups.T])
+        low, high = bulks[:, 0].max(), bulks[:, 1].min()
+        common = [c for c in contrasts if low <= c.label <= high and low <= self.control <= high]
+        if not common:
+            raise FateError(
+                f"These groups have too different values of {self.name!r} to share a contrast "
+                f"against {self.control:g}. Merge groups, or fit each on its own."
+            )
+        if len(common) < len(contrasts):
+            notes.add(f"Only doses from {low:g} to {high:g} are common in every group, and shown.")
+        return common
+
+    @property
+    def comparison(self) -> str | None:
+        return f"{self.name}: each vs {self.control:g}" if self.df > 1 else None
+
+    def mean_at(self, dose: float) -> DoseContrast:
+        """The mean curve, had everybody had this dose."""
+        columns = dict(enumerate(self.columns(dose)[0]))
+        return DoseContrast(columns, None, f"{self.name} = {dose:g}", intercept=1)
+
+
+def dose_of(sample: Sample) -> Dose:
+    dose = sample.units.treatment
+    assert isinstance(dose, Dose)
+    return dose

@@ -35,7 +35,7 @@ class TimeBasis:
             int(np.count_nonzero(sizes)),
             max(_MOST_SLOPE_COLUMNS // max(covariates, 1), 1),
         )
-        if panel.pooled:
+        if not panel.shared_times:
             basis = PenalisedBasis(panel.grid, _SPLINES)
             slopes = np.clip(np.sqrt(sizes.sum() / (covariates + 1)) / 4, 2, 8)
             polynomials = _polynomials(panel.grid, min(int(slopes), room, times))

@@ -12,8 +12,9 @@ from scipy import sparse
 
 from fate._arrays import Floats, Ints, Mask
 from fate.data.curves.panel import Panel
+from fate.data.curves.pooled import PooledPanel
 from fate.designs.longitudinal.innovations import Visits
-from fate.nuisance.missingness import Factor, MissingnessModel
+from fate.nuisance.missingness import MissingnessModel, ProbabilityFit
 
 _MOST_PERIODS = 12
 _VISITS_PER_PERIOD = 150  # for irregular visits
@@ -23,16 +24,10 @@ _EVENTS_PER_TREND = 20
 def periods(panel: Panel, most: int = _MOST_PERIODS) -> Ints:
     """Each time's period: itself on a short schedule, and else a run with its share of visits."""
     seen = panel.observed.sum(axis=0)
-    if not panel.pooled and len(seen) <= _MOST_PERIODS:
+    if panel.shared_times and len(seen) <= _MOST_PERIODS:
         return np.arange(len(seen))
     size = np.clip(seen.sum() // _VISITS_PER_PERIOD, 3, most)
     return np.unique((np.cumsum(seen) - seen / 2) * size // seen.sum(), return_inverse=True)[1]
-
-
-def gaps(panel: Panel, visits: Visits) -> Floats:
-    """The times between one visit and the subject's next."""
-    found = np.diff(panel.grid[visits.cell])[~visits.is_last[:-1]]
-    return found if len(found) else np.array([np.inf])
 
 
 @dataclass(frozen=True)
@@ -44,7 +39,7 @@ class CensoringWeights:
     """
 
     weights: Floats  # one a visit
-    factors: list[Factor]
+    fits: list[ProbabilityFit]
     slopes: Floats  # visits × coefficients: of the weight's logarithm, in the arm's own model
     influence: Floats  # n × coefficients: how each subject moves that model
 
@@ -59,8 +54,10 @@ class CensoringWeights:
     ) -> CensoringWeights:
         """A subject has left after their last visit. Staying may depend on the latest outcome."""
         stays, period = ~visits.is_last, periods(panel)[visits.cell]
-        end = panel.grid[-1] - (np.median(gaps(panel, visits)) if panel.pooled else 0)
-        logs, factors, terms = np.zeros(len(y)), [], []
+        end = panel.grid[-1]
+        if isinstance(panel, PooledPanel):  # nobody is due again within the last usual interval
+            end -= np.median(panel.intervals) if len(panel.intervals) else np.inf
+        logs, fits, terms = np.zeros(len(y)), [], []
         for arm in range(model.sample.arms):
             at_risk = (visits.arm[visits.subject] == arm) & (panel.grid[visits.cell] < end)
             if not len(at := np.flatnonzero(_in_mixed_periods(at_risk, period, stays * 1.0))):
@@ -70,7 +67,7 @@ class CensoringWeights:
             weights = model.sample.weights[subject]
             usual = np.bincount(own, weights * stays[at])[own] / np.bincount(own, weights)[own]
             logs[at] = np.log(usual / factor.chance.clip(1e-12))
-            factors.append(factor)
+            fits.append(factor)
             terms += [(at, subject, factor.linear)] * (factor.linear is not None)
         width = max((linear.basis.shape[1] for *_, linear in terms if linear), default=0)
         slopes, influence = np.zeros((len(y), width)), np.zeros((model.sample.n, width))
@@ -80,7 +77,7 @@ class CensoringWeights:
             slopes[at, :size] = linear.basis * linear.slope
             scores = sparse.csr_array((linear.score[:, 0], (subject, np.arange(len(at)))), shape)
             influence[:, :size] += scores @ linear.basis @ linear.inverse_information
-        return cls(np.exp(visits.before(logs)), factors, visits.before(slopes), influence)
+        return cls(np.exp(visits.before(logs)), fits, visits.before(slopes), influence)
 
 
 @dataclass(frozen=True)
@@ -89,7 +86,7 @@ class VisitModel:
 
     period: Ints  # of each time
     chances: Floats  # arms × n × periods
-    factors: list[Factor]
+    fits: list[ProbabilityFit]
 
     @classmethod
     def ignored(cls, panel: Panel, arms: int) -> VisitModel:
@@ -108,7 +105,7 @@ class VisitModel:
         last = np.full(sample.n, size)
         if leaving:
             last[visits.subject[visits.is_last]] = period[visits.cell[visits.is_last]]
-        chances, factors = np.ones((sample.arms, sample.n, size)), []
+        chances, fits = np.ones((sample.arms, sample.n, size)), []
         for arm in range(sample.arms):
             rows = _in_mixed_periods(
                 (sample.arm[subject] == arm) & (own <= last[subject]), own, shares
@@ -120,11 +117,11 @@ class VisitModel:
             trends = {}
             if len(np.unique(own[rows])) > 1 and events >= _EVENTS_PER_TREND * x.shape[1] <= 200:
                 trends = {f"trend {j}": (c[subject] * own)[wanted] for j, c in enumerate(x.T)}
-            factors.append(
+            fits.append(
                 _fit(model, subject[wanted], own[wanted], shares[wanted], trends, rows[wanted])
             )
-            chances[arm].flat[np.flatnonzero(wanted)] = factors[-1].chance.clip(1e-6)
-        return cls(period, chances, factors)
+            chances[arm].flat[np.flatnonzero(wanted)] = fits[-1].chance.clip(1e-6)
+        return cls(period, chances, fits)
 
 
 def _in_mixed_periods(rows: Mask, period: Ints, share: Floats) -> Mask:
@@ -141,7 +138,7 @@ def _fit(
     share: Floats,
     more: dict[str, Floats],
     at_risk: Mask | None,
-) -> Factor:
+) -> ProbabilityFit:
     """One row a subject and period. Those `at_risk` train, and all are predicted."""
     later = {f"period {j}": period == j for j in np.unique(period)[1:]}
     rows = np.argsort(np.argsort(model.sample.order)[subject], kind="stable")

@@ -1,4 +1,4 @@
-"""Solves the regression on weighted innovations that `designs/followup.py` states."""
+"""Solves the penalised weighted GEE that this folder's `__init__.py` states."""
 
 from __future__ import annotations
 
@@ -8,120 +8,128 @@ from scipy.linalg import block_diag
 from fate._arrays import Floats, row_products
 from fate.designs.longitudinal import penalty
 from fate.designs.longitudinal.innovations import Block, gram
-from fate.designs.longitudinal.models import FollowUp
-from fate.nuisance.weights import Tilt
+from fate.designs.longitudinal.models import Models
+from fate.nuisance.projection import Projection
+from fate.nuisance.split import Split
 
-_EPSILON_SD = 5  # a weak prior, in standard deviations of the outcome
+# A rule of thumb: the weak prior on the coefficients of 1/q, in standard deviations of the outcome.
+_VISIT_PRIOR_SD = 5
 
 
 class PenalisedGEE:
-    """The curves of all arms, for the `terms` (n × k) of a projection."""
+    """The curves of all arms. Each term of the projection has its own curve in each arm.
 
-    def __init__(
-        self,
-        fitted: FollowUp,
-        tilt: Tilt,
-        terms: Floats,
-        projection_weights: Floats,
-        *,
-        weighted: bool,
-    ) -> None:
-        self.fitted, self.mixed, self.shapes = fitted, fitted.mixed, fitted.mixed.shapes
-        self.terms, self.projection_weights, self._population = terms, projection_weights, tilt.g
-        self._spread = terms.T * self.mixed.weights @ terms / len(terms)
-        self._weights = self.mixed.weights * (tilt.own if weighted else 1)
+    An arm has `width` coefficients: first theta's, and then those of the regressors in 1/q.
+    """
+
+    def __init__(self, models: Models, split: Split, projection: Projection) -> None:
+        self.models, self.projection = models, projection
+        mixed, terms, tilt = models.mixed, projection.terms, split.applied_tilt
+        self.arms, self._basis, self._target_weight = mixed.arms, mixed.shapes, tilt.target_weight
+        self._terms_gram = terms.T * mixed.weights @ terms / len(terms)
+        weighted = split.options.weighted
+        self._subject_weights = mixed.weights * (tilt.inverse_propensity if weighted else 1)
         # Outcome regression with a learner leaves its residuals alone.
-        self._corrects = weighted or not fitted.offsets
-        self._means = [self._mean(self.fitted.predictions(arm)) for arm in range(self.mixed.arms)]
-        self.c = [self._rarity(chances) for chances in fitted.coming.chances]
-        self.curves = terms.shape[1] * self.mixed.levels  # theta's coefficients in an arm
-        self.width = self.curves + self.c[0].shape[2] * self.shapes.slopes.shape[1]
+        self._uses_residuals = weighted or not models.offsets
+        self._means = [self._mean(models.predictions(arm)) for arm in range(self.arms)]
+        self._visit_regressors = [self._inverse_q(q) for q in models.visit_model.chances]
+        self._thetas = projection.size * mixed.levels
+        self.width = self._thetas + self._visit_regressors[0].shape[2] * self._basis.slopes.shape[1]
         self._solve()
 
     def _mean(self, values: Floats) -> Floats:
-        """k × columns: the coefficients on the terms, in the estimand's population."""
-        return self.projection_weights * self._population @ values / len(values)
+        """k × columns: the coefficients on the terms, in the target population."""
+        return self.projection.weights * self._target_weight @ values / len(values)
 
     def _centred(self, values: Floats) -> Floats:
-        return values - self.terms @ self._mean(values)
+        return values - self.projection.terms @ self._mean(values)
 
-    def _rarity(self, chances: Floats) -> Floats:
-        """n × periods × k: c for each term; no columns if nobody comes more often than another."""
-        if not np.ptp(self.fitted.coming.chances, axis=1).any():
-            return np.empty((*chances.shape, 0))
-        c = 1 / chances / np.average(1 / chances, axis=0, weights=self.mixed.weights) - 1
-        c = c[:, :, None] * self.terms[:, None]
-        return self._centred(c.reshape(len(c), -1)).reshape(c.shape)
+    def _inverse_q(self, q: Floats) -> Floats:
+        """n × periods × k: for each term; or none, if nobody comes more often than another."""
+        if not np.ptp(self.models.visit_model.chances, axis=1).any():
+            return np.empty((*q.shape, 0))
+        relative = 1 / q / np.average(1 / q, axis=0, weights=self.models.mixed.weights) - 1
+        by_term = relative[:, :, None] * self.projection.terms[:, None]
+        return self._centred(by_term.reshape(len(q), -1)).reshape(by_term.shape)
 
     def rows(self, block: Block) -> tuple[Floats, Floats, Floats, Floats]:
-        """The innovations of the regressors and of Y*, their weights, and the mixed model's."""
-        mixed, arm, terms = self.mixed, block.arm, self.terms[block.rows]
-        design = mixed.design(block)
-        c = self.c[arm][block.rows[:, None], self.fitted.coming.period[block.cell]]
-        level = row_products(terms[:, None], design[:, :, : mixed.levels])
-        rarity = block.innovations(row_products(c, mixed.slope_curves[block.cell]))
-        y = level @ self._means[arm].ravel() + mixed.residuals(block, design) * self._corrects
-        weights = self._weights[block.rows, None] * self.fitted.staying.weights[block.at]
-        return np.concatenate([level, rarity], axis=2), y, weights * block.real, design
+        """Z, the innovations of Y*, their weights W, and the mixed model's own regressors."""
+        models, mixed, arm = self.models, self.models.mixed, block.arm
+        x = mixed.design(block)
+        for_theta = row_products(self.projection.terms[block.rows, None], x[:, :, : mixed.levels])
+        period = models.visit_model.period[block.cell]
+        inverse_q = self._visit_regressors[arm][block.rows[:, None], period]
+        for_visits = block.innovations(row_products(inverse_q, mixed.slope_curves[block.cell]))
+        y = for_theta @ self._means[arm].ravel()
+        if self._uses_residuals:
+            y += mixed.residuals(block, x)
+        w = self._subject_weights[block.rows, None] * models.censoring.weights[block.at]
+        return np.concatenate([for_theta, for_visits], axis=2), y, w * block.real, x
+
+    @property
+    def to_curves(self) -> Floats:
+        """Takes an arm's coefficients to its curve for each term, at the reported times."""
+        of_theta = np.kron(np.eye(self.projection.size), self._basis.reported)
+        return np.pad(of_theta, ((0, self.width - self._thetas), (0, 0)))
 
     def predictions(self, arm: int) -> Floats:
         """n × the reported times: the outcome model's curves, with this regression's correction."""
-        theta, epsilon = np.split(self.coefficients[arm], [self.curves])
-        correction = theta.reshape(len(self._spread), -1) - self._means[arm]
-        found = (self.fitted.predictions(arm) + self.terms @ correction) @ self.shapes.reported
-        if len(epsilon):
-            panel, period = self.fitted.panel, self.fitted.coming.period
-            period = period[np.searchsorted((panel.grid[1:] + panel.grid[:-1]) / 2, panel.times)]
-            curves = (
-                epsilon.reshape(len(correction), -1) @ self.shapes.slopes.T @ self.shapes.reported
-            )
-            for own in np.unique(period):
-                found[:, period == own] += self.c[arm][:, own] @ curves[:, period == own]
-        return found
+        terms, basis, panel = self.projection.terms, self._basis, self.models.panel
+        theta, of_visits = np.split(self.coefficients[arm], [self._thetas])
+        correction = theta.reshape(terms.shape[1], -1) - self._means[arm]
+        predictions = (self.models.predictions(arm) + terms @ correction) @ basis.reported
+        if len(of_visits):
+            cell = np.searchsorted((panel.grid[1:] + panel.grid[:-1]) / 2, panel.times)
+            periods = self.models.visit_model.period[cell]
+            curves = of_visits.reshape(terms.shape[1], -1) @ basis.slopes.T @ basis.reported
+            for period in np.unique(periods):
+                times = periods == period
+                predictions[:, times] += self._visit_regressors[arm][:, period] @ curves[:, times]
+        return predictions
 
-    def leverage(self, arm: int, z: Floats, weights: Floats) -> Floats:
+    def leverage(self, arm: int, z: Floats, w: Floats) -> Floats:
         """b × m × m: each subject's own block of this regression's hat matrix."""
-        own = slice(arm * self.width, (arm + 1) * self.width)
-        return (
-            z @ self.inverse[own, own] @ z.transpose(0, 2, 1) * weights[:, None] * self.scale[arm]
-        )
+        of_arm = slice(arm * self.width, (arm + 1) * self.width)
+        inverse = self.inverse_bread[of_arm, of_arm] * self.scale[arm]
+        return z @ inverse @ z.transpose(0, 2, 1) * w[:, None]
 
     def _solve(self) -> None:
-        mixed, arms, width = self.mixed, self.mixed.arms, self.width
-        x = self._centred(mixed.x)
+        mixed, arms, width = self.models.mixed, self.arms, self.width
+        centred = self._centred(mixed.x)
         grams, moments = np.zeros((arms, width, width)), np.zeros((arms, width))
-        self.by_model = np.zeros(
-            (arms, width, mixed.size)
-        )  # the moments' slope in its coefficients
-        sums = np.zeros((arms, 4))
+        self.by_slopes = np.zeros((arms, width, mixed.size))  # the moments' derivative in b
+        squares, total_weight, visits, precision = np.zeros((4, arms))
         for block in mixed.blocks(width=width):
-            z, y, weights, design = self.rows(block)
-            grams[block.arm] += gram(z, weights, z)
-            moments[block.arm] += gram(z, weights, y)
-            own = mixed.columns[block.arm][mixed.levels :]
-            self.by_model[block.arm][:, own] -= gram(z, weights, mixed.slope_design(block, x))
-            noise = weights * mixed.residuals(block, design)
-            precision = np.einsum("bjj,bjj->", block.whitener, block.whitener)
-            sums[block.arm] += [(noise**2).sum(), weights.sum(), block.real.sum(), precision]
+            arm, (z, y, w, x) = block.arm, self.rows(block)
+            grams[arm] += gram(z, w, z)
+            moments[arm] += gram(z, w, y)
+            slopes = mixed.columns[arm][mixed.levels :]
+            self.by_slopes[arm][:, slopes] -= gram(z, w, mixed.slope_design(block, centred))
+            squares[arm] += np.square(w * mixed.residuals(block, x)).sum()
+            total_weight[arm] += w.sum()
+            visits[arm] += block.real.sum()
+            precision[arm] += np.einsum("bjj,bjj->", block.whitener, block.whitener)
         # On this scale a weight is a precision, as REML and the posterior variance suppose.
-        self.scale = sums[:, 1] / np.maximum(sums[:, 0], 1e-4 * sums[:, 1])
-        system = block_diag(*(grams * self.scale[:, None, None] + self._ridge()))
+        self.scale = total_weight / np.maximum(squares, 1e-4 * total_weight)
+        bread = block_diag(*(grams * self.scale[:, None, None] + self._ridge()))
         moment = (moments * self.scale[:, None]).ravel()
-        self.smoothing = self.fitted.panel.smoothing
-        self.root: Floats = np.empty((0, len(system)))  # of the penalty
-        if self.shapes.smooth:
-            matrices = penalty.Penalties(self.shapes.roughness, self._spread, width, arms)
-            noise = sums[:, 2].sum() / sums[:, 3].sum()
-            chosen, self.smoothing = penalty.choose(matrices, system, moment, self.smoothing, noise)
-            system += matrices.matrix(*chosen)
-            self.root = matrices.matrix(*chosen, root=True)
-        self.inverse = np.linalg.inv(system)
-        self.coefficients = (self.inverse @ moment).reshape(arms, width)
+        self.smoothing = self.models.panel.smoothing
+        self.penalty_root: Floats = np.empty((0, len(bread)))
+        if self._basis.smooth:
+            penalties = penalty.Penalties(self._basis.roughness, self._terms_gram, width, arms)
+            noise = visits.sum() / precision.sum()
+            chosen, self.smoothing = penalty.choose(penalties, bread, moment, self.smoothing, noise)
+            bread += penalties.matrix(*chosen)
+            self.penalty_root = penalties.matrix(*chosen, root=True)
+        self.inverse_bread = np.linalg.inv(bread)
+        self.coefficients = (self.inverse_bread @ moment).reshape(arms, width)
 
     def _ridge(self) -> Floats:
-        spread = self._spread
-        variances = np.diagonal(self.mixed.covariance, axis1=1, axis2=2).mean(axis=0)
-        slopes = self.mixed.slope_curves
-        prior = np.diag(slopes.T**2 @ (1 / variances) / (slopes**2).sum(axis=0)) / _EPSILON_SD**2
-        tiny = 1e-9 * np.kron(spread, np.eye(self.mixed.levels))
-        return np.asarray(block_diag(tiny, np.kron(spread, prior))[: self.width, : self.width])
+        """Next to nothing on theta, and a weak prior on the regressors in 1/q."""
+        mixed = self.models.mixed
+        variances = np.diagonal(mixed.covariance, axis1=1, axis2=2).mean(axis=0)
+        squares = mixed.slope_curves**2
+        prior = np.diag(squares.T @ (1 / variances) / squares.sum(axis=0)) / _VISIT_PRIOR_SD**2
+        on_theta = 1e-9 * np.kron(self._terms_gram, np.eye(mixed.levels))
+        ridge = block_diag(on_theta, np.kron(self._terms_gram, prior))
+        return np.asarray(ridge[: self.width, : self.width])

@@ -1,19 +1,4 @@
-"""Follow-up visits, on a schedule or irregular: a regression on weighted innovations.
-
-Take the covariates' part out of each visit, `Y* = Y - mu_a(X, t) + mean mu_a(X, t)`. Arm a's curve
-`theta_a` then minimises
-
-    sum_i sum_j weight_ij × innovation_ij(Y* - theta_a - c_i epsilon_a)²  (+ a roughness penalty),
-
-where `weight_ij = 1{A = a} / (pi_a × the chance of having stayed until visit j)`.
-
-If the mixed model's mean and covariance are right, innovations have mean zero whatever the
-weights. If the chances are right, the weights restore everybody whatever the model. Those who come
-often would still count for more, so `c = 1/q - 1` is a regressor, centred in the population: a
-subject's information is about `1 / (noise / q + their own variance)`, which `1/q` undoes.
-
-Subgroups and projections give theta and epsilon a curve for each of their terms.
-"""
+"""The estimate and its influence function, term by term as this folder's `__init__.py` has them."""
 
 from __future__ import annotations
 
@@ -23,119 +8,111 @@ from functools import partial
 
 import numpy as np
 
-from fate._arrays import Floats, safe_divide
+from fate._arrays import Floats
 from fate.designs.longitudinal.gee import PenalisedGEE
 from fate.designs.longitudinal.innovations import gram
-from fate.inference.distribution import SamplingDistribution, skewness
+from fate.inference.distribution import skewness
+from fate.inference.leverage import CR2, adjusted_by_subject
 from fate.inference.linear import AsymptoticallyLinear, nuisance_correction
-from fate.learners.leverage import restored
-from fate.nuisance.weights import Weight
+from fate.inference.variance import Noise, Variance
+from fate.nuisance.split import Split
 
 
-def contrasts(
-    fit: PenalisedGEE,
-    population: Weight,
-    propensity: Weight,
-    signs: Mapping[int, float],
-    key: Hashable,
+def contrast_by_term(
+    gee: PenalisedGEE, c: Mapping[int, float], split: Split, variance: Variance, smoother: Hashable
 ) -> list[AsymptoticallyLinear]:
-    """`sum_a sign_a theta_a` for each term. `key` names the smoother, whose bias they share."""
-    study, reported, n = fit.fitted, fit.shapes.reported, len(fit.terms)
-    reads = np.kron(np.eye(len(fit.projection_weights)), reported)
-    reads = np.pad(reads, ((0, fit.width - fit.curves), (0, 0)))
-    pull = fit.inverse @ np.vstack([signs.get(arm, 0) * reads for arm in range(fit.mixed.arms)])
-    error = _error(fit, pull.reshape(fit.mixed.arms, fit.width, -1) * fit.scale[:, None, None] * n)
+    """`sum_a c_a theta_a` for each term. Estimates with one `smoother` share its bias."""
+    models, n, weights = gee.models, split.sample.n, split.sample.weights[:, None]
+    d = n * gee.inverse_bread @ np.vstack([c.get(a, 0) * gee.to_curves for a in range(gee.arms)])
+    parts = _influence_parts(gee, d.reshape(gee.arms, gee.width, -1) * gee.scale[:, None, None])
     predicted = sum(
-        sign * (study.origin + study.unit * fit.predictions(a)) for a, sign in signs.items()
+        c_a * (models.origin + models.unit * gee.predictions(arm)) for arm, c_a in c.items()
     )
 
-    found = []
-    for j, v in enumerate(fit.projection_weights):
-        own = slice(j * reported.shape[1], (j + 1) * reported.shape[1])
-        noise = _with_clusters(fit, error.residuals[:, own] + error.mixed_model[:, own])
-        rest = nuisance_correction(noise + error.staying[:, own]) + propensity.nuisance_correction(
-            error.residuals[:, own]
+    estimates, times = [], len(models.panel.times)
+    for j, v in enumerate(gee.projection.weights):
+        of_term = slice(j * times, (j + 1) * times)
+        residuals = parts.residuals[:, of_term]
+        noise = residuals + parts.slopes[:, of_term] + parts.leverage[:, of_term]
+        error = nuisance_correction(
+            noise + parts.covariance_and_staying[:, of_term], parts.outcome_weights[:, of_term]
         )
-        bias = {key: fit.root @ pull[:, own] * n} if len(fit.root) else {}
-        rest = replace(rest, influence=rest.influence - _mean(fit, rest.influence), bias=bias)
-        distribution = _distribution(fit, error.load[:, own], error.skew)
-        found.append(
-            replace((population * v).mean(predicted) + rest * study.unit, distribution=distribution)
+        error += split.inverse_propensity.nuisance_correction(residuals)
+        error = variance.corrected(
+            error, Noise(noise / weights, parts.skewness, models.hats, multiplier=weights)
         )
-    return found
+        error = replace(
+            error,
+            # A penalty leaves the estimating functions a little short of summing to zero.
+            influence=error.influence - weights * error.influence.mean(axis=0),
+            bias={smoother: gee.penalty_root @ d[:, of_term]} if len(gee.penalty_root) else {},
+        )
+        estimates.append((split.target_weight * v).mean(predicted) + error * models.unit)
+    return estimates
 
 
 @dataclass(frozen=True)
-class _Error:
+class _InfluenceParts:
     """Each subject's influence (n × times), by the way in which it reaches the estimate."""
 
-    residuals: Floats  # through their own weighted innovations
-    mixed_model: Floats  # through the slopes; and what leverage took out of their residuals
-    staying: Floats  # through the model of staying, and the working covariance
-    load: Floats  # the size of their innovations' weights in the estimate, with its sign
-    skew: Floats  # of the innovations
+    residuals: Floats  # d' Z' W r
+    slopes: Floats  # (dU/db)' psi_b
+    covariance_and_staying: Floats  # (dU/ds)' psi_s, and the model of staying's part
+    leverage: Floats  # what CR2 by subject adds to the first two
+    outcome_weights: Floats  # the length of their innovations' weights in the estimate, signed
+    skewness: Floats  # of the innovations
 
 
-def _error(fit: PenalisedGEE, pull: Floats) -> _Error:
-    """`pull` (arms × coefficients × times) is the estimate's slope in the regression's moments."""
-    mixed, staying = fit.mixed, fit.fitted.staying
-    by_slopes = mixed.inverse @ np.tensordot(fit.by_model, pull, axes=([0, 1], [0, 1]))
-    direct, indirect, loads, stayed = np.zeros((4, len(fit.terms), pull.shape[2]))
-    by_staying, noise = np.zeros((mixed.arms, staying.slopes.shape[1], pull.shape[2])), []
-    spread = None if fit.fitted.panel.complete else mixed.spread
-    by_spread = np.zeros((mixed.arms, spread.influence.shape[1] if spread else 0, pull.shape[2]))
-    for block in mixed.blocks(width=max(*pull.shape[1:], by_spread.shape[1])):
+def _influence_parts(gee: PenalisedGEE, d: Floats) -> _InfluenceParts:
+    """`d` is arms × coefficients × times."""
+    mixed, censoring, times = gee.models.mixed, gee.models.censoring, d.shape[2]
+    covariances = None if gee.models.panel.complete else mixed.spread
+    parameters = covariances.influence.shape[1] if covariances else 0
+    # The counterpart of d for the mixed model: its bread's inverse times dU/db.
+    d_slopes = mixed.inverse @ np.tensordot(gee.by_slopes, d, axes=([0, 1], [0, 1]))
+    by_staying = np.zeros((gee.arms, censoring.slopes.shape[1], times))  # dU/d alpha
+    by_covariance = np.zeros((gee.arms, parameters, times))  # dU/ds
+    residuals, slopes, others, leverage, outcome_weights = np.zeros((5, len(mixed.x), times))
+    all_innovations = []
+    for block in mixed.blocks(width=max(*d.shape[1:], parameters)):
         arm, rows = block.arm, block.rows
-        z, y, weights, design = fit.rows(block)
-        residuals = y - z @ fit.coefficients[arm]
-        unweighted = z @ pull[arm]
-        own = unweighted * weights[..., None]
-        model = design @ by_slopes[mixed.columns[arm]] * mixed.weights[rows, None, None]
-        leverage = mixed.leverage(block, design, level=False) + fit.leverage(arm, z, weights)
-        hidden, load = restored(leverage, residuals, 0.5) - residuals, own + model
-        direct[rows] = _summed(own, residuals)
-        unexplained = mixed.residuals(block, design)
-        indirect[rows] = _summed(model, unexplained) + _summed(load, hidden)
-        loads[rows] = np.sign(load.sum(axis=1)) * np.sqrt(np.einsum("bjt,bjt->bt", load, load))
-        by_staying[arm] += gram(staying.slopes[block.at], residuals, own)
-        if spread:
+        z, y, w, x = gee.rows(block)
+        r, e = y - z @ gee.coefficients[arm], mixed.residuals(block, x)
+        # Each innovation's weight in the estimate (b × m × times): directly, and through b.
+        unweighted = z @ d[arm]
+        direct = unweighted * w[..., None]
+        indirect = x @ d_slopes[mixed.columns[arm]] * mixed.weights[rows, None, None]
+        in_all = direct + indirect
+        residuals[rows], slopes[rows] = _over_visits(direct, r), _over_visits(indirect, e)
+
+        hat = mixed.leverage(block, x, level=False) + gee.leverage(arm, z, w)
+        leverage[rows] = _over_visits(in_all, adjusted_by_subject(hat, r, CR2) - r)
+        length = np.sqrt(np.einsum("bjt,bjt->bt", in_all, in_all))
+        outcome_weights[rows] = np.sign(in_all.sum(axis=1)) * length
+        all_innovations.append(r[block.real])
+
+        by_staying[arm] += gram(censoring.slopes[block.at], r, direct)
+        if covariances:
             # An innovation moves with its covariance with earlier ones, and half its variance.
-            earlier = np.tri(residuals.shape[1]) - np.eye(residuals.shape[1]) / 2
-            slope = partial(spread.by_arm[arm].gradient, block)
-            by_spread[spread.group[arm]] -= (
-                slope(own, residuals, earlier)
-                + slope(unweighted, weights * residuals, earlier.T)
-                + slope(model, unexplained, earlier + earlier.T)
+            earlier = np.tri(r.shape[1]) - np.eye(r.shape[1]) / 2
+            gradient = partial(covariances.by_arm[arm].gradient, block)
+            by_covariance[covariances.group[arm]] -= (
+                gradient(direct, r, earlier)
+                + gradient(unweighted, w * r, earlier.T)
+                + gradient(indirect, e, earlier + earlier.T)
             )
-        noise.append(residuals[block.real])
-    for arm, gradient in enumerate(by_staying):
+    for arm in range(gee.arms):
         members = mixed.visits.arm == arm
-        stayed[members] = staying.influence[members] @ gradient
-        if spread:
-            stayed[members] += spread.influence[members] @ by_spread[spread.group[arm]]
-    together = np.concatenate(noise)[:, None]
-    return _Error(direct, indirect, stayed, loads, skewness(together, np.isfinite(together)))
+        others[members] = censoring.influence[members] @ by_staying[arm]
+        if covariances:
+            others[members] += (
+                covariances.influence[members] @ by_covariance[covariances.group[arm]]
+            )
+    innovations = np.concatenate(all_innovations)[:, None]
+    skew = skewness(innovations, np.isfinite(innovations))
+    return _InfluenceParts(residuals, slopes, others, leverage, outcome_weights, skew)
 
 
-def _summed(loads: Floats, innovations: Floats) -> Floats:
-    return np.asarray((innovations[:, None] @ loads)[:, 0])
-
-
-def _mean(fit: PenalisedGEE, influence: Floats) -> Floats:
-    """A penalty leaves the scores a little short of summing to zero."""
-    return np.outer(fit.mixed.weights, influence.mean(axis=0))
-
-
-def _with_clusters(fit: PenalisedGEE, noise: Floats) -> Floats:
-    """From a subject's own leverage, which is already allowed for, to their cluster's."""
-    leverage, weights = fit.fitted.leverage, fit.mixed.weights[:, None]
-    if leverage.cluster.max() + 1 == len(noise):
-        return noise
-    alone = replace(leverage, cluster=np.arange(len(noise))).of_everybody
-    together = leverage.of_everybody.corrected(noise / weights, 0.5) * weights
-    return safe_divide(together, alone.corrected(np.ones(weights.shape), 0.5))
-
-
-def _distribution(fit: PenalisedGEE, load: Floats, skew: Floats) -> SamplingDistribution:
-    df = fit.fitted.leverage.of_everybody.freedom(load)
-    return SamplingDistribution.of(load, skew, fit.fitted.cluster, df)
+def _over_visits(weights: Floats, innovations: Floats) -> Floats:
+    """Each subject's weighted sum, at each time."""
+    return np.asarray((innovations[:, None] @ weights)[:, 0])

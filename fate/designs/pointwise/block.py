@@ -1,156 +1,105 @@
-"""What a design reads: an outcome, its models and its weights, at a block of times."""
+"""What the score reads: the outcome, its predictions and its weights, at a block of times."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
-from fate._arrays import Floats, Ints, Mask, sum_of, zero_filled
+from fate._arrays import Floats, Mask, sum_of, zero_filled
 from fate._factored import dense, factored, product
-from fate.data.sample.sample import Sample
-from fate.designs.pointwise.models import Step
+from fate.data.curves.panel import Panel
+from fate.designs.pointwise.models import Models
 from fate.designs.pointwise.regression import Regression
-from fate.inference.distribution import SamplingDistribution, skewness
-from fate.inference.linear import AsymptoticallyLinear
-from fate.learners.leverage import Hat
-from fate.learners.ols import LeastSquares, LinearFit
-from fate.learners.protocols import Folds
+from fate.inference.distribution import skewness
+from fate.inference.leverage import Hats
+from fate.inference.variance import Noise
+from fate.learners.ols import LinearFit
+from fate.nuisance.split import Split
 from fate.nuisance.weights import Weight
 
 _SUBJECTS_FOR_SKEW = 2000  # in a larger study, evenly spaced ones show it well enough
 
 
-@dataclass(frozen=True, kw_only=True)
-class Models:
-    sample: Sample
-    folds: Folds
-    values: Floats  # n × T: all of the outcome
-    step: Step
-    times: slice
-    population: Weight  # g: each subject's share in the estimand's population
-    inverse_propensity: Weight  # of the subject's own arm
-    weighted: bool  # False for outcome regression
-    hajek: bool
-    lazy: bool = False  # whether subjects × times matrices stay `Factored`
+class Block:
+    """With `times` None, it has all times, and its subjects × times matrices stay `Factored`."""
 
-    def _cut(self, per_time: Mask) -> Mask:
+    def __init__(self, split: Split, panel: Panel, models: Models, times: slice | None) -> None:
+        self._split, self._panel, self._models = split, panel, models
+        self._factored, self.times = times is None, times or slice(None)
+        self.sample, self.target_weight = split.sample, split.target_weight
+        self.observed = np.asfortranarray(self._at_times(panel.observed))
+
+    def _at_times(self, per_time: Mask) -> Mask:
         return per_time[..., self.times] if per_time.shape[-1] > 1 else per_time
 
     @cached_property
-    def observed(self) -> Mask:
-        return np.asfortranarray(self._cut(self.step.attendance.observed))
-
-    @cached_property
-    def y(self) -> Floats:
+    def _y(self) -> Floats:
         """Zero where unobserved."""
-        if self.lazy:
-            return factored(self.values)
-        y = np.asfortranarray(self.values[:, self.times])
+        if self._factored:
+            return factored(self._panel.values)
+        y = np.asfortranarray(self._panel.values[:, self.times])
         return y if self.observed.all() else zero_filled(y)
 
+    def _predictions(self, arm: int) -> Floats:
+        if not self._models.fits:
+            return np.zeros((self.sample.n, 1))
+        folds, fits = self._split.folds, self._models.fits[arm]
+        if not self._factored:
+            return folds.predictions(fit.at(self.times) for fit in fits)
+        linear = [fit for fit in fits if isinstance(fit, LinearFit)]
+        if folds.count == 1:
+            return product(linear[0].predictor, linear[0].coefficients, like=self._y)
+        coefficients = np.array([fit.coefficients for fit in linear])
+        held_out = list(map(folds.held_out, range(folds.count)))
+        return product(linear[0].predictor, coefficients, like=self._y, folds=held_out)
+
     @cached_property
-    def outcome(self) -> Regression:
+    def regression(self) -> Regression:
+        """Its residuals are about the prediction for the subject's own arm, or zero if unseen."""
+        in_arm, predictions = self.sample.in_arm, [*map(self._predictions, range(self.sample.arms))]
+        residuals = self._y - sum_of(mu * in_arm[:, [arm]] for arm, mu in enumerate(predictions))
         return Regression(
-            self._predictions,
-            self.residuals,
-            [[fit.at(self.times) for fit in own] for own in self.step.fits],
-            self.folds,
-            self.sample.in_arm,
-            self.step.shared,
+            predictions,
+            residuals if self.observed.all() else residuals * self.observed,
+            [[fit.at(self.times) for fit in by_fold] for by_fold in self._models.fits],
+            self._split.folds,
+            in_arm,
+            self._models.shared,
             self.sample.weights[:, None] * self.observed,
         )
 
     @cached_property
-    def _predictions(self) -> list[Floats]:
-        def predicted(arm: int) -> Floats:
-            if self.lazy:
-                own = cast(Sequence[LinearFit], self.step.fits[arm])
-                sets = np.array([fit.coefficients for fit in own])
-                folds = list(map(self.folds.held_out, range(self.folds.count))) if own[1:] else []
-                return product(
-                    own[0].predictor, sets if folds else sets[0], like=self.y, folds=folds
-                )
-            return self.folds.predictions(fit.at(self.times) for fit in self.step.fits[arm])
-
-        zero = np.zeros((self.sample.n, 1))
-        return [predicted(arm) if self.step.fits else zero for arm in range(self.sample.arms)]
-
-    @cached_property
-    def residuals(self) -> Floats:
-        """About the prediction for the subject's own arm; zero where unobserved."""
-        arms = zip(self._predictions, self.sample.in_arm.T, strict=True)
-        residuals = self.y - sum_of(predictions * own[:, None] for predictions, own in arms)
-        return residuals if self.observed.all() else residuals * self.observed
-
-    @cached_property
     def weight(self) -> Weight:
         """`h R / (pi_A r)`; zero for outcome regression."""
-        if not self.weighted:
+        if not self._split.options.weighted:
             return Weight.zero(self.sample.n)
-        return self.inverse_propensity * self.step.attendance.weight(self.times)
+        return self._split.inverse_propensity * self._models.missingness.weight(self.times)
 
     @property
     def normalised(self) -> Mask:
-        """The times at which the weights are scaled to the total of their `targets`."""
-        return (self._cut(self.step.attendance.uneven) | self.hajek) & self.weighted
+        """The times at which the weights are scaled to the total of their `reference`."""
+        options = self._split.options
+        return (self._at_times(self._models.missingness.uneven) | options.hajek) & options.weighted
 
     @property
-    def targets(self) -> Weight:
-        """n × K: the population for Hájek's estimator, or else the weights without any gaps."""
-        if self.hajek:
-            return self.population * np.ones(self.sample.in_arm.shape)
-        return self.inverse_propensity * self.sample.in_arm
+    def reference(self) -> Weight:
+        """n × K: the target population for Hájek's estimator, or else the weights without gaps."""
+        if self._split.options.hajek:
+            return self.target_weight * np.ones(self.sample.in_arm.shape)
+        return self._split.inverse_propensity * self.sample.in_arm
+
+    @property
+    def hats(self) -> Hats:
+        return list(self._models.hats.at(self.times)) if self._models.hats else []
 
     @cached_property
-    def noise(self) -> Floats:
-        """The residuals, less what a working regression finds in them if no model here took it."""
-        if (task := self.step.working) is None:
-            return self.residuals
-        task = replace(
-            task, response=self.residuals, observed=self.observed, folds=Folds.none(self.sample.n)
-        )
-        (fit,) = LeastSquares().fit_shared(task, self.sample.arm, [0])[0]
-        return (self.residuals - fit.basis @ fit.coefficients) * self.observed
-
-    @cached_property
-    def _hats(self) -> list[tuple[Hat, Ints | slice]]:
-        return list(self.step.leverage.hats(self.times)) if self.step.leverage else []
-
-    def corrected(self, residuals: Floats, power: float) -> Floats:
-        """See `Hat.corrected`. Out-of-fold residuals stay as they are."""
-        if len(self._hats) <= 1:
-            return self._hats[0][0].corrected(residuals, power) if self._hats else residuals
-        found = np.empty(residuals.shape)
-        for hat, columns in self._hats:
-            found[:, columns] = hat.corrected(residuals[:, columns], power)
-        return found
-
-    @cached_property
-    def hidden_noise(self) -> Floats:
-        """What fitting to everybody took out of each residual."""
-        return self.corrected(self.noise, 0.5) - self.noise
-
-    @cached_property
-    def _skewness(self) -> Floats:
+    def noise(self) -> Noise:
+        residuals = self.regression.residuals
+        if working := self._models.working:
+            signal = working.basis @ working.coefficients[:, self.times]
+            residuals = (residuals - signal) * self.observed
         step = self.sample.n // _SUBJECTS_FOR_SKEW
         rows = self.sample.order[::step] if step > 1 else None
-        return skewness(dense(self.noise, rows=rows), dense(self.observed, rows=rows))
-
-    def small_sample(self, estimate: AsymptoticallyLinear) -> AsymptoticallyLinear:
-        """With residuals corrected for their leverage, and with degrees of freedom and skew."""
-        load = (
-            estimate.outcome_weights
-            if estimate.outcome_weights is not None
-            else np.zeros((self.sample.n, 1))
-        )
-        influence, df = estimate.influence, None
-        if self._hats:
-            influence, df = influence + load * self.hidden_noise, np.empty(load.shape[1])
-            for hat, columns in self._hats:
-                df[columns] = hat.freedom(load[:, columns])
-        distribution = SamplingDistribution.of(load, self._skewness, self.sample.units.cluster, df)
-        return AsymptoticallyLinear(estimate.values, influence, distribution=distribution)
+        skew = skewness(dense(residuals, rows=rows), dense(self.observed, rows=rows))
+        return Noise(residuals, skew, self.hats)

@@ -1,10 +1,9 @@
-"""The arms' fitted outcome models, as a design sees them: predictions and an estimation term."""
+"""The arms' fitted outcome models, as the score sees them: predictions and their correction."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from fate.inference.linear import AsymptoticallyLinear, nuisance_correction
 from fate.learners.ols import LinearFit
 from fate.learners.protocols import CurveFit, Folds, Predictions
 
-Coefficients = Mapping[int, float]  # by arm
+Coefficients = Mapping[int, float]  # of a contrast, by arm
 
 
 @dataclass(frozen=True)
@@ -26,41 +25,44 @@ class Regression:
     shared: bool  # whether everybody goes into each arm's fit
     weights: Floats  # n × (T or 1): each subject's in a fit
 
-    def contrast(self, signs: Coefficients) -> Floats:
-        return sum_of(sign * self.predictions[arm] for arm, sign in signs.items())
+    def contrast(self, c: Coefficients) -> Floats:
+        return sum_of(c_a * self.predictions[arm] for arm, c_a in c.items())
 
     def nuisance_correction(
-        self, signs: Coefficients, by_contrast: Floats, by_own: Floats
+        self, c: Coefficients, by_contrast: Floats, by_own_arm: Floats
     ) -> AsymptoticallyLinear | float:
         """For a mean of scores with these derivatives in the contrast and in the own arm's mu.
 
-        A subject moves the models of the other folds, and so the predictions for those. The folds
-        stay apart, so the load is the outcome's weight in the estimate: exactly for the built-in
-        models, and given its chosen terms for a learner that ends in a regression.
-        """
-        loads = []
-        for arm, sign in signs.items() if self.fits else ():
-            own = self.in_arm[:, [arm]]
-            if (load := self._load(self.fits[arm], sign * by_contrast + own * by_own)) is not None:
-                loads.append(load if self.shared else load * own)
-        if not loads:
-            return 0  # a black box
-        load = sum_of(loads) * self.weights
-        return nuisance_correction(load * self.residuals, load)
+        With d the scores' derivative in an arm's predictions, subject i's is `w_i e_i`, where
 
-    def _load(self, fits: Sequence[CurveFit], slope: Floats) -> Floats | None:
-        if isinstance(fits[0], LinearFit):
-            folds = list(zip(cast(Sequence[LinearFit], fits), self.folds.members, strict=True))
-            solved = np.array([fit.solve(fit.gradient(rows, slope[rows])) for fit, rows in folds])
+            w_i = x_i' (X'WX)⁻¹ X'd × their weight in the fit.
+
+        A subject moves the models of the other folds, and so the predictions for those. The folds
+        stay apart, so w is the outcome's weight in the estimate: exactly for the built-in models,
+        and given its chosen terms for a learner that ends in a regression.
+        """
+        by_arm = []
+        for arm, c_a in c.items() if self.fits else ():
+            members = self.in_arm[:, [arm]]
+            w = self._outcome_weights(self.fits[arm], c_a * by_contrast + members * by_own_arm)
+            if w is not None:
+                by_arm.append(w if self.shared else w * members)
+        if not by_arm:
+            return 0  # a black box
+        outcome_weights = sum_of(by_arm) * self.weights
+        return nuisance_correction(outcome_weights * self.residuals, outcome_weights)
+
+    def _outcome_weights(self, fits: Sequence[CurveFit], d: Floats) -> Floats | None:
+        if linear := [fit for fit in fits if isinstance(fit, LinearFit)]:
+            folds = list(zip(linear, self.folds.members, strict=True))
+            solved = np.array([fit.solve(fit.gradient(rows, d[rows])) for fit, rows in folds])
             pairs = zip(folds, self.folds.others(solved), strict=True)
-            return self.folds.gathered(
-                [matmul_by_time(fit.basis[rows], b) for (fit, rows), b in pairs]
-            )
-        load = None
+            return self.folds.gathered([matmul_by_time(f.basis[rows], b) for (f, rows), b in pairs])
+        w = None
         for fit in fits:
             if isinstance(fit, Predictions) and (smoother := fit.smoother):
-                load = np.zeros_like(slope) if load is None else load
-                own = smoother.right @ (smoother.left.T @ slope[fit.rows])
+                w = np.zeros_like(d) if w is None else w
+                of_fold = smoother.right @ (smoother.left.T @ d[fit.rows])
                 # Filled-in values come from the observed ones, which take over their part.
-                load[fit.trained] += safe_divide(own, (self.weights[fit.trained] > 0).mean(axis=0))
-        return load
+                w[fit.trained] += safe_divide(of_fold, (self.weights[fit.trained] > 0).mean(axis=0))
+        return w

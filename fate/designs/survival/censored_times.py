@@ -11,32 +11,36 @@ import numpy as np
 from fate._arrays import Floats, Ints, Mask, require_memory
 from fate._errors import FateError, Notes, count, listing
 from fate.data.curves import support
-from fate.data.curves.panel import Panel
+from fate.data.curves.outcome import Outcome
 from fate.data.curves.read import report_grid
 from fate.data.curves.records import Table
-from fate.data.curves.splines import Smoothing
 from fate.data.times.axis import Axis
 
 _MOST_TIMES = 1000
-_FEWEST_EVENTS = 5
+_FEWEST_EVENTS = 5  # a rule of thumb: a band starts at each arm's fifth event
 
 
 @dataclass(frozen=True, kw_only=True)
-class CensoredTimes(Panel):
-    """`grid` holds 0 and every time at which somebody leaves, up to the last that is reported."""
-
+class CensoredTimes(Outcome):
+    grid: Floats  # 0 and every time at which somebody leaves, up to the last that is reported
     exits: Floats  # n: each subject's time
     events: Mask  # n: whether it ended in the event
 
+    support_rule = "It needs a time after each arm's fifth event, with ten at risk. "
+
     @property
-    def scored(self) -> Floats:
+    def seen(self) -> Mask:
+        return np.ones((len(self.exits), 1), dtype=bool)
+
+    @property
+    def estimated_times(self) -> Floats:
         return self.grid
 
     @cached_property
     def complete(self) -> bool:
         return bool((self.events | (self.exits >= self.grid[-1])).all())
 
-    @cached_property
+    @property
     def binary(self) -> bool:
         return True
 
@@ -53,14 +57,14 @@ class CensoredTimes(Panel):
         ended = self.exits[:, None] <= self.times
         unknown = (self.exits[:, None] < self.times) & ~self.events[:, None]
         alive = np.where(unknown, np.nan, ~(ended & self.events[:, None]))
-        return Table(alive, self.times, self.record.axis)
+        return Table(alive, self.times, self.axis)
 
 
 def at_risk(exits: Floats, times: Floats) -> Ints:
     return len(exits) - np.searchsorted(np.sort(exits), times)
 
 
-def build(
+def read_censored_times(
     name: str,
     labels: tuple[str, str],
     exits: Floats,
@@ -99,16 +103,12 @@ def build(
     kept = np.flatnonzero((offered >= start) & (offered <= stop))
     _note_range(name, offered, kept, np.bincount(arm, events & (exits <= stop)), grid, notes)
     return CensoredTimes(
-        name,
-        exits[:, None],
-        np.ones((len(exits), 1), dtype=bool),
-        times,
-        offered,
-        kept,
-        np.zeros(len(kept), dtype=int),
-        Table(exits[:, None], np.zeros(1), replace(axis, recorded=offered)),
-        None,
-        Smoothing(),
+        name=name,
+        axis=replace(axis, recorded=offered),
+        offered=offered,
+        kept=kept,
+        stretch=np.zeros(len(kept), dtype=int),
+        grid=times,
         exits=exits,
         events=events,
     )
@@ -131,12 +131,12 @@ def _limits(exits: Floats, events: Mask, groups: Ints, size: int, cluster: Ints)
     """For each group: its fifth event, and the last time with enough subjects and clusters left."""
     limits = np.tile([np.inf, -np.inf], (size, 1))
     for group in np.unique(groups):
-        own = groups == group
+        members = groups == group
         latest = np.full(cluster.max() + 1, -1.0)
-        np.maximum.at(latest, cluster[own], exits[own])
-        ends = [np.sort(times)[::-1] for times in (exits[own], latest[latest >= 0])]
+        np.maximum.at(latest, cluster[members], exits[members])
+        ends = [np.sort(times)[::-1] for times in (exits[members], latest[latest >= 0])]
         stop = min(e[k - 1] if (k := support.needed(len(e))) <= len(e) else -np.inf for e in ends)
-        start = np.append(np.sort(exits[own & events])[_FEWEST_EVENTS - 1 :], np.inf)[0]
+        start = np.append(np.sort(exits[members & events])[_FEWEST_EVENTS - 1 :], np.inf)[0]
         limits[group] = start, stop
     return limits
 

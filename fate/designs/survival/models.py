@@ -9,131 +9,133 @@ import numpy as np
 
 from fate._arrays import Floats, Ints, safe_divide
 from fate._errors import count
-from fate.data.sample.sample import Sample
 from fate.designs.survival.censored_times import CensoredTimes
-from fate.designs.survival.cox import Cox, CoxFit, CumulativeHazard, RiskSets
-from fate.learners.leverage import Leverage
+from fate.designs.survival.cox import Cox, CoxFit, CumulativeHazard, RiskSets, SurvivalModel
+from fate.inference.leverage import Hat
+from fate.learners.hat_matrices import HatMatrices
 from fate.learners.protocols import Task
 from fate.learners.supplied import Supplied
+from fate.nuisance.split import Split
 
+# Rules of thumb, for a classifier of the hazard.
 _EVENTS_PER_PERIOD = 20
 _MOST_PERIODS = 8
 
 
 @dataclass(frozen=True)
-class Hazards:
+class Models:
     exits: RiskSets  # of the event
-    event: CumulativeHazard
+    event: SurvivalModel
     censoring: CumulativeHazard
-    floors: Floats  # arms × times: the least chance of being uncensored before each time
-    leverage: Leverage
-    cluster: Ints
-    shared = False
-    factors = ()
-    fits = ()
+    floors: Floats  # arms × times: the least probability of being uncensored before each time
+    hat: Hat  # of least squares on the Cox model's covariates
 
 
-def fit_hazards(
-    event: Any, censoring: Any, task: Task, sample: Sample, panel: CensoredTimes, clip: float | str
-) -> Hazards:
-    """IPW has no `event` model, and outcome regression no `censoring` one."""
-    cell, size = np.searchsorted(panel.grid, panel.exits), len(panel.grid)
+def fit_survival(split: Split, outcome: CensoredTimes) -> Models:
+    """A model that the estimator does not use is fitted without covariates."""
+    sample, learner, clip = split.sample, split.outcome_learner, split.options.clip
+    cell, size = np.searchsorted(outcome.grid, outcome.exits), len(outcome.grid)
     within, last = cell < size, np.minimum(cell, size - 1)
-    exits = RiskSets(last, panel.events & within, sample.arm, sample.weights, size)
+    exits = RiskSets(last, outcome.events & within, sample.arm, sample.weights, size)
     # Somebody who dies at a time is not at risk of being censored then.
-    losses = replace(
-        exits, last=last - exits.ended, ended=~panel.events & within & (last < size - 1)
-    )
-    bare = sample.outcome_covariates.without(sample.outcome_covariates.terms)
-    outcome_task = replace(task, covariates=sample.outcome_covariates if event else bare)
-    if isinstance(event, Supplied):
-        fitted: CumulativeHazard = _Given(
-            panel, [event.values[panel.name, a] for a in range(sample.arms)]
-        )
+    censored = ~outcome.events & within & (last < size - 1)
+    losses = replace(exits, last=last - exits.ended, ended=censored)
+    covariates, no_covariates = sample.outcome_covariates, np.empty((sample.n, 0))
+
+    event: SurvivalModel
+    if isinstance(learner, Supplied):
+        event = _SuppliedSurvival(outcome, learner, sample.arms)
+    elif learner is None:
+        event = CoxFit(exits, no_covariates)
     else:
-        fitted = _fit(event or Cox(), outcome_task, exits)
-    staying = _fit(
-        censoring or Cox(), task if censoring else replace(task, covariates=bare), losses
-    )
-    plain = CoxFit(losses, bare.basis[:, 1:])
+        event = _fit_hazard(learner, replace(split.task, covariates=covariates), exits)
+    censoring: CumulativeHazard = (kaplan_meier := CoxFit(losses, no_covariates))
+    if split.weights_for_gaps(outcome):
+        censoring = _fit_hazard(split.learners.dropout, split.task, losses)
+
     usual = np.array(
-        [plain.survival(a, slice(1), slice(0, size))[0, :-1] for a in range(sample.arms)]
+        [kaplan_meier.survival(a, slice(1), slice(0, size))[0, :-1] for a in range(sample.arms)]
     )
-    floors = usual / np.sqrt(sample.sizes[:, None]) if isinstance(clip, str) else 0 * usual + clip
-    _note_clipping(staying, exits, floors, panel.name, task)
-    basis, everybody = outcome_task.covariates.basis, np.ones((sample.n, 1), dtype=bool)
-    basis = basis if isinstance(fitted, CoxFit) else bare.basis
-    leverage = Leverage(
-        basis,
+    if isinstance(clip, str):
+        floors = usual / np.sqrt(sample.sizes[:, None])
+    else:
+        floors = np.full(usual.shape, clip)
+    if clipped := _count_clipped(censoring, exits, floors):
+        split.notes.add(
+            f"{outcome.name}: the chance of staying uncensored was clipped for "
+            f"{count(clipped, 'subject')}."
+        )
+    slopes = event.x.shape[1] if isinstance(event, CoxFit) else 0
+    regression = HatMatrices(
+        covariates.basis[:, : 1 + slopes],
         sample.arm,
-        everybody,
+        outcome.seen,
         sample.weights,
         sample.units.dependence.for_leverage,
         shared=True,
-        gaps=False,
     )
-    return Hazards(exits, fitted, staying, floors, leverage, sample.units.cluster)
+    return Models(exits, event, censoring, floors, regression.of_everybody)
 
 
-def _note_clipping(
-    staying: CumulativeHazard, exits: RiskSets, floors: Floats, name: str, task: Task
-) -> None:
+def _count_clipped(censoring: CumulativeHazard, exits: RiskSets, floors: Floats) -> int:
     clipped = 0
-    for arm, (risks, curves) in enumerate(zip(staying.risks, staying.baselines, strict=True)):
-        own = (exits.arm == arm) & (exits.last > 0)
-        chance = np.exp(-(risks[own] * curves[:, exits.last[own] - 1].T).sum(axis=1))
-        clipped += int(np.count_nonzero(chance < floors[arm, exits.last[own]]))
-    if clipped:
-        task.notes.add(
-            f"{name}: the chance of staying uncensored was clipped for {count(clipped, 'subject')}."
-        )
+    for arm, (risks, baselines) in enumerate(
+        zip(censoring.risks, censoring.baselines, strict=True)
+    ):
+        rows = (exits.arm == arm) & (exits.last > 0)
+        uncensored = np.exp(-(risks[rows] * baselines[:, exits.last[rows] - 1].T).sum(axis=1))
+        clipped += int(np.count_nonzero(uncensored < floors[arm, exits.last[rows]]))
+    return clipped
 
 
-class _Given(CumulativeHazard):
+class _SuppliedSurvival:
     """The user's survival probabilities at the reported times, held level in between."""
 
-    def __init__(self, panel: CensoredTimes, values: list[Floats]) -> None:
-        self._values = [np.pad(own, ((0, 0), (1, 0)), constant_values=1) for own in values]
-        self._columns = np.append(0, np.searchsorted(panel.times, panel.grid, side="right"))
+    def __init__(self, outcome: CensoredTimes, supplied: Supplied, arms: int) -> None:
+        by_arm = (supplied.values[outcome.name, arm] for arm in range(arms))
+        self._values = [np.pad(values, ((0, 0), (1, 0)), constant_values=1) for values in by_arm]
+        self._columns = np.append(0, np.searchsorted(outcome.times, outcome.grid, side="right"))
 
     def survival(self, arm: int, rows: Ints | slice, times: slice) -> Floats:
-        own = self._values[arm][rows][:, self._columns[times.start : times.stop + 1]]
-        return np.where(np.abs(own) < 1e-9, 1e-9, own)  # the score divides by it
+        values = self._values[arm][rows][:, self._columns[times.start : times.stop + 1]]
+        return np.where(np.abs(values) < 1e-9, 1e-9, values)  # the score divides by it
 
 
-def _fit(learner: Any, task: Task, exits: RiskSets) -> CumulativeHazard:
-    fewest = np.bincount(exits.arm, exits.ended).min()
+def _fit_hazard(learner: Any, task: Task, exits: RiskSets) -> CumulativeHazard:
+    basis, fewest = task.covariates.basis, np.bincount(exits.arm, exits.ended).min()
     if not isinstance(learner, Cox) and (fewest < _EVENTS_PER_PERIOD or not task.covariates.names):
         task.notes.add(f"An arm has too few exits for {learner.option}=, so a Cox model stood in.")
         learner = Cox()
     if isinstance(learner, Cox):
-        return CoxFit(exits, task.covariates.basis[:, 1:])
-    plain = CoxFit(exits, task.covariates.basis[:, :0])
-    parts = [
-        _by_periods(learner, task, exits, arm, own[:, 0]) for arm, own in enumerate(plain.steps)
+        return CoxFit(exits, basis[:, 1:])
+    by_arm = [
+        _hazard_by_periods(learner, task, exits, arm, steps[:, 0])
+        for arm, steps in enumerate(CoxFit(exits, basis[:, :0]).steps)
     ]
-    return CumulativeHazard(*map(list, zip(*parts, strict=True)))
+    return CumulativeHazard([risks for risks, _ in by_arm], [baselines for _, baselines in by_arm])
 
 
-def _by_periods(
+def _hazard_by_periods(
     learner: Any, task: Task, exits: RiskSets, arm: int, steps: Floats
 ) -> tuple[Floats, Floats]:
-    """A classifier gives the chance of an exit in each period; within one, the arm's shape holds.
+    """A classifier gives the probability of an exit in each period, in a table of subject-periods.
 
-    Somebody who leaves otherwise counts in a period if they were there for half its hazard.
+    Within a period, the hazard has the shape of the arm's own `steps`. Somebody who leaves
+    otherwise counts in a period if they were there for half its hazard.
     """
     n, ends = len(exits.arm), np.sort(exits.last[exits.ended & (exits.arm == arm)])
     shares = np.linspace(0, 1, min(len(ends) // _EVENTS_PER_PERIOD, _MOST_PERIODS) + 1)[1:-1]
     edges = np.unique(np.quantile(ends, shares, method="lower"))
-    period = np.searchsorted(edges[edges < ends[-1]], np.arange(exits.size))
-    curves = np.cumsum((period == np.arange(period[-1] + 1)[:, None]) * steps, axis=1)
-    curves = safe_divide(curves, curves[:, [-1]])
-    ended = exits.ended[:, None] & (period[exits.last, None] == np.arange(len(curves)))
-    counted = ended | ((curves.T[exits.last] >= 0.5) & (exits.last >= 0)[:, None])
-    subject, own = np.divmod(np.arange(n * len(curves)), len(curves))
-    rows = (task.rows[:, None] * len(curves) + np.arange(len(curves))).ravel()
+    period_of_time = np.searchsorted(edges[edges < ends[-1]], np.arange(exits.size))
+    periods = np.arange(period_of_time[-1] + 1)
+    baselines = np.cumsum((period_of_time == periods[:, None]) * steps, axis=1)
+    baselines = safe_divide(baselines, baselines[:, [-1]])
+    ended = exits.ended[:, None] & (period_of_time[exits.last, None] == periods)
+    counted = ended | ((baselines.T[exits.last] >= 0.5) & (exits.last >= 0)[:, None])
+    subject, period = np.divmod(np.arange(n * len(periods)), len(periods))
+    rows = (task.rows[:, None] * len(periods) + periods).ravel()
     rows = rows[(counted.ravel() & (exits.arm[subject] == arm))[rows]]
-    task = task.repeated(subject, {"period": own}, rows)
-    task = replace(task, response=np.eye(2)[ended.ravel() * 1])
-    chances = learner.fit(task).values[:, 1].reshape(n, -1)
-    return -np.log1p(-np.minimum(chances, 0.999)), curves
+    task = task.repeated(subject, {"period": period}, rows)
+    task = replace(task, response=np.eye(2)[ended.ravel().astype(int)])
+    probabilities = learner.fit(task).values[:, 1].reshape(n, -1)
+    return -np.log1p(-np.minimum(probabilities, 0.999)), baselines

@@ -1,0 +1,92 @@
+"""What every outcome tells the stages after it, whatever kind of study it comes from."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from fate._arrays import Floats, Ints, Mask
+from fate.data.curves.records import Table
+from fate.data.curves.splines import Smoothing
+from fate.data.times.axis import Axis
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome(ABC):
+    name: str
+    axis: Axis
+    offered: Floats  # the times at which a report was possible
+    kept: Ints  # the positions among them that have support
+    stretch: Ints  # numbers the runs of reported times that no hole interrupts
+    smoothing: Smoothing = field(default_factory=Smoothing)
+    reordered: bool = False  # whether the user's columns had to be sorted by time
+    identity: object = field(default_factory=object)  # tells it from any other fit's outcome
+
+    support_rule: ClassVar[str] = ""  # a sentence for a subgroup that has no support
+
+    @property
+    def times(self) -> Floats:
+        """Those that are reported."""
+        return self.offered[self.kept]
+
+    @property
+    def estimated_times(self) -> Floats:
+        """Those at which the design gives its estimate."""
+        return self.times
+
+    @property
+    @abstractmethod
+    def complete(self) -> bool:
+        """Whether nothing is missing."""
+
+    @property
+    def may_be_missing(self) -> bool:
+        """Whether the options on missing values have a meaning."""
+        return not self.complete
+
+    @property
+    @abstractmethod
+    def binary(self) -> bool:
+        """Whether the values are all 0 or 1."""
+
+    @property
+    @abstractmethod
+    def seen(self) -> Mask:
+        """Whom each time rests on: n × times, or n × 1."""
+
+    @abstractmethod
+    def support(self, groups: Ints, size: int, cluster: Ints) -> Mask:
+        """Groups × (reported times or 1): where each has enough subjects."""
+
+    def reportable(self, supported: Mask) -> Mask:
+        """The times to report, given those that have support."""
+        return supported
+
+    @abstractmethod
+    def unanimous(self, members: Mask) -> tuple[Mask, Ints]:
+        """For a 0/1 outcome: the times at which these subjects are all alike, and their number."""
+
+    @property
+    def constant_values(self) -> Floats:
+        """At each estimated time, the value that everybody has, or NaN if they differ."""
+        return np.full(len(self.estimated_times), np.nan)
+
+    @property
+    def rounding_error(self) -> Floats:
+        """At each estimated time, a difference too small to be anything else."""
+        return np.zeros(len(self.estimated_times))
+
+    @abstractmethod
+    def subject_curves(self) -> Table: ...
+
+    @property
+    def predicted(self) -> Ints:
+        """The positions among the offered times at which a user's own predictions are needed."""
+        return self.kept
+
+    def on_grid(self, predictions: Floats) -> Floats:
+        """Those predictions, at the times where the models are fitted."""
+        return predictions

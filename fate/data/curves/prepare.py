@@ -1,0 +1,107 @@
+"""From a record of curves to a `Panel`: checked, and smoothed as `smooth=` asks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fate._arrays import Floats, Ints, zero_filled
+from fate._errors import FateError, Notes
+from fate._options import Smooth
+from fate.data.curves.panel import DENSE_VISITS, Panel
+from fate.data.curves.pooled import MOST_CELLS, pool
+from fate.data.curves.records import Record, Table, Visits
+from fate.data.curves.smooth import edge_note, shared_schedule, smooth_subjects
+from fate.data.curves.splines import Smoothing
+
+
+def prepare(
+    name: str,
+    record: Record,
+    arm: Ints,
+    cluster: Ints,
+    *,
+    smooth: Smooth,
+    penalty: float | str,
+    grid: Any,
+    notes: Notes,
+) -> Panel:
+    if record.axis.caveat:
+        notes.add(record.axis.caveat)
+    if isinstance(record, Visits):
+        record = record.tidied(name, notes)
+    complete = isinstance(record, Table) and not np.isnan(record.values.sum())
+    if not complete and np.isnan(record.values).all():
+        raise FateError(f"The outcome {name!r} is missing for every subject in use.")
+    if _is_constant(record.values):
+        raise FateError(f"The outcome {name!r} has one value throughout, so nothing can move it.")
+    if isinstance(record, Visits) and record.axis.kind == "date":
+        _note_late_starts(name, record, notes)
+    if automatic := smooth == "auto":
+        smooth = None if complete else _automatic(record)
+    if smooth and len(np.unique(record.visits().time)) < (4 if smooth == "pooled" else 2):
+        raise FateError(f"{name!r} has too few distinct times to smooth. Use smooth=None.")
+    if smooth == "pooled":
+        return pool(name, record, penalty, grid, arm=arm, cluster=cluster, notes=notes)
+    smoothing = Smoothing()
+    if smooth == "subject":
+        table, smoothing = smooth_subjects(record, grid, penalty)
+        _note_smoothing(name, record, smoothing, notes)
+    else:
+        table = record.table()
+        if automatic and _mostly_noise(table.values):
+            notes.add(
+                f"{name}: most of the variation is noise from one time to the next. If the effect "
+                "is smooth, smooth='pooled' gives a narrower band."
+            )
+    return Panel.of(name, record, table, smoothing, arm=arm, cluster=cluster, notes=notes)
+
+
+def _is_constant(values: Floats) -> bool:
+    if np.fmin.reduce(values[:64], axis=None) < np.fmax.reduce(values[:64], axis=None):
+        return False  # the first few usually settle it
+    return bool(np.nanmin(values) == np.nanmax(values))
+
+
+def _note_late_starts(name: str, visits: Visits, notes: Notes) -> None:
+    first = visits.time[np.flatnonzero(np.diff(visits.subject, prepend=-1))]
+    if np.subtract(*np.quantile(first, [0.75, 0.25])) > np.ptp(visits.time) / 8:
+        notes.warn(
+            f"{name}: subjects start on widely different dates, so each date compares different "
+            "people. If time should count from each subject's start, subtract that date first."
+        )
+
+
+def _median_visits(record: Record) -> float:
+    sizes = np.bincount(record.visits().subject)
+    return float(np.median(sizes[sizes > 0]))
+
+
+def _automatic(record: Record) -> Smooth:
+    if shared_schedule(record) is not None:
+        return None
+    return "subject" if _median_visits(record) >= DENSE_VISITS else "pooled"
+
+
+def _mostly_noise(values: Floats) -> bool:
+    """Whether times as close as those that pooling averages are correlated by less than a half."""
+    if not (lag := values.shape[1] // MOST_CELLS):
+        return False
+    times = np.linspace(0, values.shape[1] - lag - 1, 20).astype(int)
+    some = values[:: len(values) // 1000 + 1]
+    pairs = np.array([some[:, times], some[:, times + lag]])
+    seen = np.maximum(np.count_nonzero(~np.isnan(pairs), axis=1, keepdims=True), 1)
+    a, b = zero_filled(pairs - zero_filled(pairs).sum(axis=1, keepdims=True) / seen)
+    return bool((a * b).sum() < (a * a + b * b).sum() / 4)
+
+
+def _note_smoothing(name: str, record: Record, smoothing: Smoothing, notes: Notes) -> None:
+    if smoothing.at_edge:
+        notes.add(edge_note(name, smoothing))
+    if (visits := _median_visits(record)) < DENSE_VISITS:
+        notes.add(
+            f"{name}: the median subject has {visits:g} visits. Smoothing so few flattens peaks, "
+            "so the band is for the smoothed effect, not the true one. smooth='pooled' avoids "
+            "that bias."
+        )

@@ -1,0 +1,57 @@
+"""The treatment of the subjects in use, and the contrasts that it offers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from fate._arrays import Floats, Ints
+from fate._errors import Notes
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """`sum_a coefficients[a] × the mean in arm a`."""
+
+    coefficients: Mapping[int, float]
+    label: Any  # among the curves of an estimate
+    words: str
+
+    of_means: ClassVar[bool] = True  # False where a design gives the coefficients another meaning
+
+    @property
+    def arms(self) -> list[int]:
+        """Those whose subjects it rests on."""
+        return list(self.coefficients)
+
+    @property
+    def of_ones(self) -> float:
+        """Its value if every outcome is 1."""
+        return sum(self.coefficients.values())
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """Arms. Folds are balanced, and a time's support is counted, within each."""
+
+    name: str | None  # None if the formula has no treatment, and everybody is in one arm
+    arm: Ints  # 0 is the control
+    levels: tuple[Any, ...]
+
+    def contrasts(self) -> Sequence[Contrast]:
+        """Each arm against the control, or the mean if there is no treatment."""
+        control, *others = self.levels
+        return [
+            Contrast({0: -1.0, arm: 1.0}, level, f"{self.name}: {level} vs {control}")
+            for arm, level in enumerate(others, 1)
+        ] or [Contrast({0: 1.0}, None, "")]
+
+    def contrasts_within(self, groups: Floats, notes: Notes) -> Sequence[Contrast]:
+        """Those that all these subgroups (n × k indicators) can give."""
+        return self.contrasts()
+
+    @property
+    def comparison(self) -> str | None:
+        """Its contrasts in a few words, if there are several."""
+        return f"{self.name}: each vs {self.levels[0]}" if len(self.levels) > 2 else None

@@ -1,0 +1,101 @@
+"""Runs a design's estimator over blocks of times and over splits, and finishes the variance."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fate._arrays import Floats, Ints
+from fate.data.curves.outcome import Outcome
+from fate.data.sample.subsets import Subset
+from fate.data.sample.treatment import Contrast
+from fate.designs.fit import Fit
+from fate.designs.protocol import Fitted
+from fate.inference.linear import AsymptoticallyLinear, collected, total
+from fate.inference.variance import Support, Unanimous
+from fate.learners.ols import LeastSquares
+from fate.nuisance.projection import Projection
+
+
+def estimate(
+    fit: Fit, by_split: Sequence[Fitted[Any]], contrast: Contrast, subset: Subset | None = None
+) -> list[AsymptoticallyLinear]:
+    """One outcome's contrast: in everybody, or its coefficient on each of the subset's columns.
+
+    Estimates and influence curves are both averaged over the splits.
+    """
+    first, terms = by_split[0], None if subset is None else subset.matrix
+    projections = [Projection(fitted.split, terms) for fitted in by_split]
+    streams = [f.estimate(contrast, p) for f, p in zip(by_split, projections, strict=True)]
+    averaged = (
+        [total(of_term) / len(by_split) for of_term in zip(*block, strict=True)]
+        for block in zip(*streams, strict=True)
+    )
+    estimates = []
+    for j, curve in enumerate(collected(averaged, len(first.outcome.estimated_times))):
+        v = projections[0].weights[j]
+        curve = first.variance.finished(curve, _support(fit, first, contrast, subset, j, v))
+        of_ones = contrast.of_ones * round(v @ first.split.applied_tilt.target_weight / len(v))
+        scale = np.abs(v).mean() * max(map(abs, contrast.coefficients.values()))
+        _snap_exact_times(curve, first.outcome, of_ones, float(scale))
+        estimates.append(curve)
+    return estimates
+
+
+def groups_of(fit: Fit, subset: Subset | None, column: int) -> Ints:
+    """Each subject's arm; or the number of arms, if they are outside this column's subgroup."""
+    if subset is None or subset.level != "group":
+        return fit.sample.arm
+    return np.where(subset.matrix[:, column] > 0, fit.sample.arm, fit.sample.arms)
+
+
+def is_of_shares(outcome: Outcome, contrast: Contrast, subset: Subset | None) -> bool:
+    """Whether the estimate is a share of ones in a 0/1 outcome, or a difference of such."""
+    return outcome.binary and contrast.of_means and (subset is None or subset.level == "group")
+
+
+def _support(
+    fit: Fit, fitted: Fitted[Any], contrast: Contrast, subset: Subset | None, column: int, v: Floats
+) -> Support:
+    sample, outcome, group = fit.sample, fitted.outcome, groups_of(fit, subset, column)
+    least_squares = isinstance(fit.learners.outcome, LeastSquares)
+    subgroup, several_terms = None, subset is not None and subset.matrix.shape[1] > 1
+    if several_terms and fitted.averages_scores and fit.options.weighted:
+        has_slopes = least_squares and fit.options.estimator == "dr" and not fit.shares_slopes
+        subgroup = v, sample.outcome_covariates.basis[:, : None if has_slopes else 1]
+    unanimous = []
+    if is_of_shares(outcome, contrast, subset):
+        for arm, coefficient in contrast.coefficients.items():
+            members = group == arm
+            source = outcome.identity, "unanimous", zlib.crc32(members.tobytes())
+            unanimous.append(Unanimous(source, coefficient, *outcome.unanimous(members)))
+    return Support(
+        group=group,
+        arms=contrast.arms,
+        observed=outcome.seen,
+        plain_means=fitted.averages_scores and least_squares and not sample.adjusted,
+        subgroup=subgroup,
+        unanimous=unanimous,
+    )
+
+
+def _snap_exact_times(
+    curve: AsymptoticallyLinear, outcome: Outcome, of_ones: float, scale: float
+) -> None:
+    """Where the answer is exact, as at the origin of a change, replace rounding noise in place.
+
+    Its t value could be anything. `of_ones` is the estimate if every outcome is 1, and `scale`
+    takes the outcome's units to the estimate's.
+    """
+    values, influence, constants = curve.values, curve.influence, outcome.constant_values
+    constant = ~np.isnan(constants)
+    values[constant], influence[:, constant] = of_ones * constants[constant], 0
+    noise = scale * outcome.rounding_error
+    for time in np.flatnonzero(np.abs(influence[:32]).max(axis=0) <= noise):  # a quick first look
+        if np.abs(influence[:, time]).max() <= noise[time]:
+            influence[:, time] = 0
+            if abs(values[time]) <= noise[time]:
+                values[time] = 0

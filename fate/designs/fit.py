@@ -1,0 +1,161 @@
+"""Fits every outcome's design: once to everybody, or under each split into folds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from fate._arrays import Floats, Mask
+from fate._errors import Notes
+from fate._options import LEARNERS_FOLDS, Options
+from fate.data.sample.sample import Aligner, Sample
+from fate.designs.protocol import Design, Fitted, Nuisances
+from fate.inference.variance import LeverageCorrection, SampleSizeCorrection, Variance
+from fate.learners.logit import LogitOrProbit
+from fate.learners.parallel import Runner
+from fate.learners.protocols import Folds
+from fate.learners.resolve import Learners, is_flexible
+from fate.learners.supplied import Known, Supplied
+from fate.nuisance import checks, overlap
+from fate.nuisance.folds import given_folds, random_folds
+from fate.nuisance.split import Split
+
+
+class Fit:
+    """Everything that was fitted. `fitted[outcome][split]` gives any contrast, in any subgroup."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        designs: Sequence[Design[Any]],
+        options: Options,
+        learners: Learners,
+        variance: Variance,
+        folds: Sequence[Folds],
+        notes: Notes,
+    ) -> None:
+        self.sample, self.designs, self.options = sample, designs, options
+        self.learners, self.variance, self.notes = learners, variance, notes
+        self.splits: list[Split] = []
+        runner, by_split = Runner(options.n_jobs, options.progress), []
+        try:
+            for repeat, labels in enumerate(folds):
+                seed = int(np.random.SeedSequence([options.seed, 1, repeat]).generate_state(1)[0])
+                split = Split(
+                    sample, options, learners, variance,
+                    folds=labels, seed=seed, runner=runner, notes=notes,
+                )  # fmt: skip
+                self.splits.append(split)
+                by_split.append(self._fit_outcomes(split))
+        finally:
+            runner.close()
+            runner.progress = False
+        self.fitted: list[Sequence[Fitted[Any]]] = list(zip(*by_split, strict=True))
+
+    def _fit_outcomes(self, split: Split) -> list[Fitted[Any]]:
+        fitted: list[Fitted[Any]] = []
+        pairs = zip(self.designs, self.sample.outcomes, strict=True)
+        for design, run in groupby(pairs, key=lambda pair: pair[0]):
+            fitted += design.fit(split, [outcome for _, outcome in run])
+        return fitted
+
+    def refitted(self, sample: Sample) -> Fit:
+        """The same models and folds, with other covariates."""
+        folds = [split.folds for split in self.splits]
+        return Fit(sample, self.designs, self.options, self.learners, self.variance, folds, Notes())
+
+    @property
+    def first(self) -> list[Fitted[Any]]:
+        """Each outcome's models under the first split."""
+        return [by_split[0] for by_split in self.fitted]
+
+    @property
+    def nuisances(self) -> list[Nuisances]:
+        """Of all outcomes and splits."""
+        return [fitted.nuisances() for by_split in self.fitted for fitted in by_split]
+
+    @property
+    def learners_used(self) -> dict[str, Any]:
+        """Those that the estimate rests on, by role."""
+        return {role: used for each in self.nuisances for role, used in each.learners.items()}
+
+    @property
+    def shares_slopes(self) -> bool:
+        return any(fitted.nuisances().shared_slopes for fitted in self.first)
+
+    @property
+    def propensity(self) -> Floats:
+        return np.asarray(np.mean([split.propensity.values for split in self.splits], axis=0))
+
+    @property
+    def clipped(self) -> Mask:
+        return np.asarray(np.any([split.tilt.clipped for split in self.splits], axis=0))
+
+
+def fit_models(
+    sample: Sample,
+    designs: Sequence[Design[Any]],
+    options: Options,
+    learners: Learners,
+    align: Aligner,
+    notes: Notes,
+) -> Fit:
+    """`designs` has one for each outcome."""
+    folded = checks.needs_folds(sample, learners)
+    checks.check_options(sample, options, learners, folded)
+    flexible = any(map(is_flexible, vars(learners).values()))
+    supplied = isinstance(learners.outcome, Supplied) and not folded  # no fit, so no leverage
+    once = options.auto_folds and options.repeats == 1 and not (flexible or supplied)
+    if options.fold_labels:
+        checks.check_sizes(sample, options, learners, 1, once=False)
+        folds = [given_folds(align(options.folds, "folds="), sample)]
+    else:
+        size = LEARNERS_FOLDS if options.auto_folds else options.folds
+        size = size if folded and not once else 1
+        checks.check_sizes(sample, options, learners, size, once=once)
+        rng = np.random.default_rng([options.seed, 0])
+        folds = [random_folds(sample, size, rng) for _ in range(options.repeats)]
+    policy = LeverageCorrection if once else SampleSizeCorrection
+    variance = policy(sample.units.dependence, sample.arm, sample.weights)
+    # The result keeps the options, and has no use for the user's arrays among them.
+    options = replace(
+        options,
+        grid=None,
+        folds="labels" if options.fold_labels else folds[0].count,
+        dropout=options.assumed_dropout,
+        outcome_model=None,
+        propensity_model=None,
+        dropout_model=None,
+    )
+    fit = Fit(sample, designs, options, learners, variance, folds, notes)
+    _review(fit)
+    return fit
+
+
+def _review(fit: Fit) -> None:
+    sample, options, notes, first = fit.sample, fit.options, fit.notes, fit.splits[0]
+    estimated = sample.arms > 1 and not isinstance(fit.learners.propensity, Known)
+    in_scores = estimated and options.uses_propensity
+    separated = in_scores and any(split.propensity.separated for split in fit.splits)
+    would_have_shown = in_scores and isinstance(fit.learners.propensity, LogitOrProbit)
+    if estimated and sample.propensity_covariates.names and (separated or not would_have_shown):
+        overlap.refuse_separation(sample)
+    if checks.needs_folds(sample, fit.learners):
+        overlap.note_sparse_levels(sample, first.folds, separated, notes)
+    if sample.arms > 1 and options.weighted:
+        overlap.note_overlap(sample, options, fit.propensity, fit.clipped, first.floors, notes)
+        if not estimated:
+            overlap.note_known_propensity(sample, fit.propensity, notes)
+    if first.folds.count == 1 and any(map(is_flexible, fit.learners_used.values())):
+        notes.warn(
+            "With folds=1, a flexible learner predicts the subjects that it was trained on. "
+            "Overfitting then biases the estimate and narrows the band. Use several folds."
+        )
+    for outcome, by_split in zip(sample.outcomes, fit.fitted, strict=True):
+        models = [model for fitted in by_split for model in fitted.nuisances().missingness_fits]
+        overlap.note_unobservable(sample, outcome.name, models, notes)
+        by_split[0].review()

@@ -1,0 +1,159 @@
+"""The design of visits that are irregular, or that people leave because of their earlier values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fate._arrays import Floats
+from fate._errors import FateError, count, listing
+from fate.data.curves.outcome import Outcome
+from fate.data.curves.panel import MOST_WAVES, Panel
+from fate.data.curves.smooth import edge_note
+from fate.data.curves.splines import Smoothing
+from fate.data.sample.reader import Call
+from fate.data.sample.treatment import Contrast
+from fate.designs.describe import estimator_rows, model_names
+from fate.designs.longitudinal.censoring import VisitModel
+from fate.designs.longitudinal.gee import PenalisedGEE
+from fate.designs.longitudinal.influence import contrast_by_term
+from fate.designs.longitudinal.models import fit_longitudinal
+from fate.designs.protocol import Description, Design, Fitted, Nuisances, Residuals
+from fate.inference.linear import AsymptoticallyLinear
+from fate.inference.variance import LeverageCorrection
+from fate.learners.glm import Glm
+from fate.learners.ols import LeastSquares
+from fate.nuisance.projection import Projection
+from fate.nuisance.split import Split
+from fate.results.result import FateResult
+
+
+class LongitudinalDesign(Design[Panel]):
+    result = FateResult
+
+    def claim(self, call: Call, outcome: Outcome | None = None) -> bool:
+        """On a schedule, `dropout="auto"` asks whether most missing values follow a last visit."""
+        if not isinstance(outcome, Panel) or outcome.axis.dimensions != 1:
+            return False
+        if not outcome.shared_times:
+            return True
+        dropout, times = call.options.assumed_dropout, outcome.observed.shape[1]
+        if dropout == "history" and outcome.smoothing.method:
+            raise FateError(
+                f"{outcome.name!r} would get smooth='subject', which leaks later values into the "
+                "history that dropout='history' needs. Use smooth='pooled', or dropout='baseline'."
+            )
+        if dropout == "history" and times > MOST_WAVES:
+            raise FateError(
+                f"dropout='history' takes a schedule of at most {MOST_WAVES} visits, and "
+                f"{outcome.name!r} has {times:,} times. Use smooth='pooled', or dropout='baseline'."
+            )
+        if dropout == "baseline" or outcome.smoothing.method or not 1 < times <= MOST_WAVES:
+            return False
+        seen = outcome.observed[outcome.observed.any(axis=1)]
+        after_last_visit = seen[:, ::-1].argmax(axis=1).sum()
+        return dropout == "history" or bool(2 * after_last_visit > (~seen).sum())
+
+    def fit(self, split: Split, outcomes: Sequence[Panel]) -> list[LongitudinalFit]:
+        return [LongitudinalFit(split, panel) for panel in outcomes]
+
+
+class LongitudinalFit(Fitted[Panel]):
+    averages_scores = False
+
+    def __init__(self, split: Split, panel: Panel) -> None:
+        super().__init__(split, panel)
+        sample = split.sample
+        # The mixed model is fitted to everybody, whatever the folds.
+        self.variance = LeverageCorrection(sample.units.dependence, sample.arm, sample.weights)
+        self._history = split.options.dropout != "baseline" and not panel.complete
+        missingness = split.missingness_model if split.weights_for_gaps(panel) else None
+        self.models = fit_longitudinal(
+            split, panel, split.outcome_learner, missingness, history=self._history
+        )
+
+    def estimate(
+        self, contrast: Contrast, projection: Projection
+    ) -> Iterator[Sequence[AsymptoticallyLinear]]:
+        """A subject's visits are modelled together, so all times make one block."""
+        if projection.checksum is None:
+            gee = self._whole_sample
+        else:
+            gee = PenalisedGEE(self.models, self.split, projection)
+        smoother = self.outcome.identity, "smoother", projection.checksum
+        yield projection.coefficients(
+            contrast_by_term(gee, contrast.coefficients, self.split, self.variance, smoother)
+        )
+
+    @cached_property
+    def _whole_sample(self) -> PenalisedGEE:
+        """It is kept, since the effect and the arms share it."""
+        return PenalisedGEE(self.models, self.split, Projection(self.split))
+
+    @property
+    def smoothing(self) -> Smoothing:
+        return self._whole_sample.smoothing
+
+    def nuisances(self) -> Nuisances:
+        models = self.models
+        return Nuisances(
+            self.split.learners_used(self.outcome),
+            models.fits,
+            models.censoring.fits + models.visit_model.fits,
+            models.mixed.shared,
+            # A GLM is fitted to filled-in curves, like any flexible learner.
+            uncorrected=["outcome"] if isinstance(self.split.outcome_learner, Glm) else [],
+        )
+
+    def residuals(self, power: float) -> list[Residuals]:
+        models, means = self.models, None
+        if not self.outcome.shared_times:
+            means = np.array([models.mean_of_arm(arm) for arm in range(models.mixed.arms)])
+        return [Residuals(slice(None), models.residuals(power), models.weights(), means)]
+
+    def describe(self) -> Description:
+        names, split = model_names(self), self.split
+        if type(split.outcome_learner) is LeastSquares and split.sample.outcome_covariates.names:
+            shared = self.models.mixed.shared
+            names["outcome"] = "mixed model, shared slopes" if shared else "mixed model"
+        if "drop-out" in names and not self._history:
+            names["drop-out"] += ", baseline"
+        elif "drop-out" in names:  # earlier outcomes are covariates
+            names["drop-out"] = f"{split.learners.dropout.name}, history"
+        return Description(
+            estimator=estimator_rows(self, unadjusted="unadjusted"),
+            models=names,
+            standard_errors="CR2",
+            missing_given=["earlier outcomes"] if self._history else [],
+        )
+
+    def review(self) -> None:
+        sample, name, notes = self.split.sample, self.outcome.name, self.split.notes
+        weights, subject = self.models.censoring.weights, self.models.mixed.visits.subject
+        is_heavy = weights > np.maximum(4, sample.sizes[sample.arm[subject]] / 10)
+        if len(heavy := np.unique(subject[is_heavy])):
+            notes.add(
+                f"{name}: {count(len(heavy), 'subject')} ({listing(sample.units.labels[heavy], 3)})"
+                f" stayed against the odds, with a weight of up to {weights.max():.0f}. That widens"
+                " the late band. estimator='or' uses no weights, but needs the mixed model to be "
+                "right."
+            )
+        if self.smoothing.at_edge:
+            notes.add(edge_note(name, self.smoothing))
+
+    def probability_observed(self) -> Floats:
+        sample, visits = self.split.sample, self.models.mixed.visits
+        model = VisitModel.fit(self.split.missingness_model, self.outcome, visits, leaving=False)
+        return np.asarray(model.chances[sample.arm, np.arange(sample.n)].mean(axis=1))
+
+    def coefficient_curves(self, arm: int) -> Floats:
+        learner, models = self.split.learners.outcome, self.models
+        if isinstance(learner, Glm):
+            raise FateError("With follow-up, that model is fitted to filled-in curves. Use 'ols'.")
+        if not isinstance(learner, LeastSquares):
+            return super().coefficient_curves(arm)
+        if self.split.outcome_learner is None:
+            models = fit_longitudinal(self.split, self.outcome, learner, None, history=False)
+        return models.coefficients(arm)

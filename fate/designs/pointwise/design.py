@@ -1,0 +1,123 @@
+"""The design of curves on a shared grid. It serves whatever no other design claims."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fate._arrays import Floats, time_blocks
+from fate.data.curves.outcome import Outcome
+from fate.data.curves.panel import MOST_WAVES, Panel
+from fate.data.sample.reader import Call
+from fate.data.sample.treatment import Contrast
+from fate.designs.describe import estimator_rows, model_names, sandwich_name
+from fate.designs.pointwise.block import Block
+from fate.designs.pointwise.models import fit_pointwise
+from fate.designs.pointwise.score import mean_score
+from fate.designs.protocol import Description, Design, Fitted, Nuisances, Residuals
+from fate.inference.leverage import adjusted_by_time
+from fate.inference.linear import AsymptoticallyLinear
+from fate.learners.ols import LeastSquares
+from fate.learners.protocols import Folds
+from fate.nuisance.patterns import history_predicts_leaving
+from fate.nuisance.projection import Projection
+from fate.nuisance.split import Split
+from fate.results.result import FateResult
+
+_MOST_DENSE = 2**15  # subjects × times; larger matrices are faster as `Factored` ones
+
+
+class PointwiseDesign(Design[Panel]):
+    result = FateResult
+
+    def claim(self, call: Call, outcome: Outcome | None = None) -> bool:
+        return True
+
+    def fit(self, split: Split, outcomes: Sequence[Panel]) -> list[PointwiseFit]:
+        return [PointwiseFit(split, panel) for panel in outcomes]
+
+
+class PointwiseFit(Fitted[Panel]):
+    def __init__(self, split: Split, panel: Panel) -> None:
+        super().__init__(split, panel)
+        self.models = fit_pointwise(split, panel)
+
+    def estimate(
+        self, contrast: Contrast, projection: Projection
+    ) -> Iterator[Sequence[AsymptoticallyLinear]]:
+        for times in [None] if self._can_stay_factored else self._time_blocks(projection.size):
+            block = self.block(times)
+            means = [mean_score(block, contrast.coefficients, v) for v in projection.weights]
+            yield projection.coefficients([self.variance.corrected(m, block.noise) for m in means])
+
+    def block(self, times: slice | None) -> Block:
+        return Block(self.split, self.outcome, self.models, times)
+
+    def _time_blocks(self, results: int = 1) -> Iterator[slice]:
+        return time_blocks(self.split.sample.n, len(self.outcome.grid), results)
+
+    @property
+    def _can_stay_factored(self) -> bool:
+        """Whether large complete curves can go through whole, with no temporary of their size."""
+        sample, options, hats = self.split.sample, self.split.options, self.models.hats
+        return (
+            self.outcome.values.size > _MOST_DENSE
+            and self.outcome.complete
+            and type(self.split.outcome_learner) is LeastSquares
+            and (hats is None or hats.cluster.max() + 1 == sample.n)
+            and options.repeats == 1
+            and not options.hajek
+        )
+
+    def nuisances(self) -> Nuisances:
+        learners, models = self.split.learners_used(self.outcome), self.models
+        return Nuisances(learners, models.fits, models.missingness.fits, models.shared)
+
+    def residuals(self, power: float) -> Iterator[Residuals]:
+        for times in self._time_blocks():
+            block = self.block(times)
+            values = adjusted_by_time(block.hats, block.regression.residuals, power)
+            weights = np.broadcast_to(self.models.missingness.weight(times).values, values.shape)
+            yield Residuals(times, values * block.observed, weights)
+
+    def describe(self) -> Description:
+        plain = "difference in means" if self.split.sample.arms > 1 else "sample mean"
+        models = model_names(self)
+        if "drop-out" in models:
+            models["drop-out"] += ", baseline"
+        return Description(
+            estimator=estimator_rows(self, unadjusted=plain),
+            models=models,
+            standard_errors=sandwich_name(self),
+        )
+
+    def review(self) -> None:
+        panel = self.outcome
+        is_schedule = panel.axis.dimensions == 1 and 1 < panel.observed.shape[1] <= MOST_WAVES
+        if (
+            is_schedule
+            and not panel.smoothing.method
+            and history_predicts_leaving(self.split.sample, panel.values, panel.observed)
+        ):
+            self.split.notes.add(
+                f"{panel.name}: earlier values clearly predict who leaves, which "
+                "dropout='baseline' does not allow for. Use dropout='history'."
+            )
+
+    def probability_observed(self) -> Floats:
+        missingness = self.models.missingness
+        if not self.split.options.weighted and not self.outcome.complete:
+            missingness = self.split.missingness_model.fit(self.outcome)
+        return missingness.mean_probability
+
+    def coefficient_curves(self, arm: int) -> Floats:
+        sample, learner = self.split.sample, self.split.learners.outcome
+        if not isinstance(learner, LeastSquares):
+            return super().coefficient_curves(arm)
+        task = replace(self.split.outcome_task(self.outcome), folds=Folds.none(sample.n))
+        if self.models.shared or learner.shared:
+            curves = learner.fit_shared(task, sample.arm, [0])[arm][0].coefficients
+            return np.vstack([curves[arm], curves[sample.arms :]])
+        return learner.fit(replace(task, rows=sample.members(arm)), [0])[0].coefficients

@@ -1,0 +1,141 @@
+"""What joins a kind of study to the rest of the package."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from fate._arrays import Floats
+from fate._errors import FateError
+from fate._options import Options
+from fate.data.curves.outcome import Outcome
+from fate.data.curves.splines import Smoothing
+from fate.data.sample.reader import Call, Reader
+from fate.data.sample.sample import Aligner, Sample
+from fate.data.sample.treatment import Contrast
+from fate.estimates.curve import Curve
+from fate.inference.linear import AsymptoticallyLinear
+from fate.inference.variance import Variance
+from fate.learners import resolve
+from fate.learners.protocols import CurveFit
+from fate.nuisance.missingness import ProbabilityFit
+from fate.nuisance.projection import Projection
+from fate.nuisance.split import Split
+
+OutcomeT = TypeVar("OutcomeT", bound=Outcome)
+
+
+class Design(Reader, ABC, Generic[OutcomeT]):
+    """A kind of study. It keeps nothing of a call, so one instance serves all.
+
+    The first design in the registry to claim the call reads it (see `Reader`), chooses the learners
+    and makes the result. Each outcome is then fitted by the first design to claim that outcome.
+    """
+
+    result: Callable[..., Any]  # `FateResult`, or a subclass with this design's own answers
+
+    @abstractmethod
+    def claim(self, call: Call, outcome: Outcome | None = None) -> bool:
+        """Whether it serves this outcome; or before any is read, this call."""
+
+    def learners(self, options: Options, sample: Sample, align: Aligner) -> resolve.Learners:
+        propensity = resolve.propensity_learner(options.propensity_model, sample, align)
+        return resolve.Learners(
+            resolve.outcome_learner(options.outcome_model, sample, align),
+            propensity,
+            resolve.missingness_learner(options.dropout_model, sample, align),
+        )
+
+    @abstractmethod
+    def fit(self, split: Split, outcomes: Sequence[OutcomeT]) -> Iterable[Fitted[OutcomeT]]:
+        """Each outcome's nuisance models under one split into folds."""
+
+
+@dataclass(frozen=True)
+class Nuisances:
+    learners: Mapping[str, Any]  # those that the estimate rests on, by role
+    outcome_fits: Sequence[Sequence[CurveFit]] = ()  # by arm and fold
+    missingness_fits: Sequence[ProbabilityFit] = ()
+    shared_slopes: bool = False
+    uncorrected: Collection[str] = ()  # roles whose built-in model has no nuisance correction here
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """About the prediction from the covariates alone, at a block of times."""
+
+    times: slice
+    values: Floats  # n × the block, and zero where unobserved
+    weights: Floats  # the same shape: one over the probability of being observed, or zero
+    arm_means: Floats | None = None  # arms × the block, if the observed means are too noisy
+
+
+@dataclass(frozen=True, kw_only=True)
+class Description:
+    """One outcome's part of the summary. `describe.py` has the usual rows, and joins these."""
+
+    estimator: Mapping[str, str]  # the first rows of the header's left column
+    models: Mapping[str, str]  # each one's name, by role
+    counts: Mapping[str, str] = field(default_factory=dict)  # rows under the arms' sizes
+    standard_errors: str | None = None
+    mean: str = "mean"  # what one arm's curve is
+    effect: str = "Treatment effect"
+    treatment_model: str = "weights"  # what the second list of covariates goes into
+    missingness: str = "Unobserved values are taken as missing at random"
+    missing_given: Sequence[str] = ()  # besides the covariates and the arm
+    notes: Sequence[str] = ()
+
+
+class Fitted(ABC, Generic[OutcomeT]):
+    """One outcome's models under one split. Any contrast, in any subgroup, follows from them."""
+
+    # Whether a subgroup's estimate is a mean of scores, and not a term of the design's regression.
+    averages_scores: ClassVar[bool] = True
+
+    def __init__(self, split: Split, outcome: OutcomeT) -> None:
+        self.split, self.outcome = split, outcome
+        self.variance: Variance = split.variance
+
+    @abstractmethod
+    def estimate(
+        self, contrast: Contrast, projection: Projection
+    ) -> Iterator[Sequence[AsymptoticallyLinear]]:
+        """The contrast's coefficient on each term, at one block of times after another.
+
+        Each has been through `variance.corrected`.
+        """
+
+    @abstractmethod
+    def nuisances(self) -> Nuisances: ...
+
+    @abstractmethod
+    def describe(self) -> Description: ...
+
+    def residuals(self, power: float) -> Iterable[Residuals]:
+        """In the outcome's own units, if it has any. `power` is that of `Hat.adjusted`."""
+        return ()
+
+    def review(self) -> None:
+        """Add any notes on how well the design suits the data. Only the first split is asked."""
+        return
+
+    @property
+    def smoothing(self) -> Smoothing:
+        return self.outcome.smoothing
+
+    def labelled(self, curve: Curve) -> Curve:
+        """An estimate's curve, as the kind of curve that this outcome has."""
+        return curve
+
+    def probability_observed(self) -> Floats:
+        """Each subject's, given their covariates and averaged over the times."""
+        return np.ones(self.split.sample.n)
+
+    def coefficient_curves(self, arm: int) -> Floats:
+        """The built-in outcome regression's on the whole sample, for the covariates' basis."""
+        name = self.split.learners.outcome.name
+        raise FateError(f"outcome_fit is for the built-in OLS, not {name!r}.")

@@ -1,0 +1,24 @@
+"""The one list of designs. The first to claim a call, or an outcome, serves it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from fate.data.curves.outcome import Outcome
+from fate.data.sample.reader import Call
+from fate.designs.dose.design import DoseDesign
+from fate.designs.longitudinal.design import LongitudinalDesign
+from fate.designs.pointwise.design import PointwiseDesign
+from fate.designs.protocol import Design
+from fate.designs.survival.design import SurvivalDesign
+
+DESIGNS: tuple[Design[Any], ...] = (
+    DoseDesign(),
+    SurvivalDesign(),
+    LongitudinalDesign(),
+    PointwiseDesign(),
+)
+
+
+def design_for(call: Call, outcome: Outcome | None = None) -> Design[Any]:
+    return next(design for design in DESIGNS if design.claim(call, outcome))

@@ -1,0 +1,169 @@
+"""Where an estimate's variance is finished: every small-sample rule is applied here.
+
+A design gives an estimate with first-order influence curves `phi_i`. Its standard error is
+
+    se(t)² = sum_g (sum_(i in g) phi_i(t))² / n²,
+
+over independent units g (`units.py`; `GaussianProcess.se` does the sum). Before that, the curves
+take two steps, and nothing else changes them.
+
+1. `Variance.corrected`, at each block of times. With outcome weights w, residuals e and the hat
+   matrix H of the regression behind them,
+
+       phi_i += w_i × ((I - H_gg)^(-1/2) e - e)_i        (HC2 or CR2; `LeverageCorrection` only)
+
+   and the estimate gets its degrees of freedom and its skewness, both from w.
+2. `Variance.finished`, for the whole curve: a factor for a subgroup's own mean or, with folds, for
+   the number of clusters; the limits that strata or a series put on the degrees of freedom; and an
+   error for a 0/1 outcome in an arm where everybody is alike.
+
+`LeverageCorrection` is the policy for models that are fitted once, to everybody, and
+`SampleSizeCorrection` for a call that names its folds or has a flexible learner.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from fate._arrays import Floats, Ints, Mask, time_blocks
+from fate.inference.distribution import SamplingDistribution
+from fate.inference.leverage import CR2, Hats, adjusted_by_time
+from fate.inference.linear import AsymptoticallyLinear
+from fate.inference.units import Clusters, cluster_sums, counts
+
+_FEWEST_DF = 5  # a rule of thumb, for out-of-fold weights
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The residuals behind an estimate at a block of times."""
+
+    residuals: Floats  # n × T
+    skewness: Floats  # T
+    hats: Hats = ()  # of the regression that they come from, if it has any
+    multiplier: Floats | None = None  # of each in its influence curve, if not its outcome weight
+
+    @cached_property
+    def shortfall(self) -> Floats:
+        """What fitting to everybody took out of each residual."""
+        return adjusted_by_time(self.hats, self.residuals, CR2) - self.residuals
+
+
+@dataclass(frozen=True)
+class Unanimous:
+    """The times at which an arm's 0/1 outcomes are all alike, and so show no variance."""
+
+    source: Hashable  # the same for every estimate that rests on these subjects
+    coefficient: float  # the arm's, in the contrast
+    times: Mask
+    subjects: Ints  # at each time
+
+
+@dataclass(frozen=True, kw_only=True)
+class Support:
+    """Whom an estimate rests on."""
+
+    group: Ints  # n: each subject's arm, or the number of arms if they are outside the subgroup
+    arms: Sequence[int]  # those in the contrast
+    observed: Mask  # n × (T or 1)
+    plain_means: bool  # whether it is a difference of the arms' own means
+    # If it is a subgroup's mean of scores: the subjects' weights in it, and the columns that the
+    # outcome model has in each arm.
+    subgroup: tuple[Floats, Floats] | None
+    unanimous: Sequence[Unanimous]
+
+
+@dataclass(frozen=True)
+class Variance(ABC):
+    dependence: Clusters
+    arm: Ints
+    weights: Floats  # sampling weights, of mean one
+
+    fitted_once: ClassVar[bool]
+
+    def corrected(self, estimate: AsymptoticallyLinear, noise: Noise) -> AsymptoticallyLinear:
+        """Step 1. The df are Bell and McCaffrey's, or with no hat matrix Satterthwaite's."""
+        w, influence, df = estimate.outcome_weights, estimate.influence, None
+        if w is None:  # the outcomes enter through a black box alone
+            w = np.zeros((len(self.arm), 1))
+        if noise.hats:
+            df = np.empty(w.shape[1])
+            for hat, times in noise.hats:
+                df[times] = hat.bell_mccaffrey_df(w[:, times])
+            if self.fitted_once:
+                multiplier = w if noise.multiplier is None else noise.multiplier
+                influence = influence + multiplier * noise.shortfall
+        distribution = SamplingDistribution.of(w, noise.skewness, self.dependence.cluster, df)
+        return AsymptoticallyLinear(estimate.values, influence, None, distribution, estimate.bias)
+
+    def finished(self, estimate: AsymptoticallyLinear, support: Support) -> AsymptoticallyLinear:
+        """Step 2. The influence curves can be large, so they are scaled where they lie."""
+        influence, distribution = estimate.influence, estimate.distribution
+        assert distribution is not None, "step 1 comes first"
+        self._scale(influence, support)
+        factor, most_df = self.dependence.allowance(distribution.variance_shares, support.group)
+        if factor != 1:
+            influence *= factor
+        df = np.minimum(np.maximum(distribution.df, self._fewest_df(support)), most_df)
+        # Wilson's upper limit for no events in m is about 4 / (m + 4), at two standard errors.
+        wilson = {
+            arm.source: (arm.coefficient * len(self.arm) * arm.times * 2 / (arm.subjects + 4))[None]
+            for arm in support.unanimous
+            if arm.times.any()
+        }
+        return replace(
+            estimate, distribution=replace(distribution, df=df), bias={**estimate.bias, **wilson}
+        )
+
+    @abstractmethod
+    def _scale(self, influence: Floats, support: Support) -> None: ...
+
+    def _fewest_df(self, support: Support) -> Ints | int:
+        return 0
+
+
+class LeverageCorrection(Variance):
+    fitted_once = True
+
+    def _scale(self, influence: Floats, support: Support) -> None:
+        """A subgroup's mean is one more fitted number, as far as the outcome model lacks it."""
+        if support.subgroup is None:
+            return
+        (v, modelled), root = support.subgroup, np.sqrt(self.weights)
+        basis, direction = modelled * root[:, None], v / root / np.linalg.norm(v / root)
+        unmodelled = 1 - np.square(basis @ np.linalg.lstsq(basis, direction)[0]).sum()
+        cluster = self.dependence.for_leverage
+        leverage = unmodelled * np.bincount(cluster, direction**2)[cluster]
+        influence /= np.sqrt(1 - leverage)[:, None]
+
+
+class SampleSizeCorrection(Variance):
+    fitted_once = False
+
+    def _scale(self, influence: Floats, support: Support) -> None:
+        """CR1's factor for G clusters; or for plain means, what gives Welch's variance."""
+        cluster, n, observed = self.dependence.for_leverage, len(self.arm), support.observed
+        if not support.plain_means:
+            if (clusters := cluster.max() + 1) < n:
+                influence *= np.sqrt(clusters / (clusters - 1) * (1 - 1 / n))
+            return
+        cell = cluster * (self.arm.max() + 1) + self.arm
+        for times in time_blocks(n, observed.shape[1]):
+            weights = observed[:, times] * self.weights[:, None]
+            leverage = cluster_sums(weights, cell)[cell] / cluster_sums(weights, self.arm)[self.arm]
+            influence[:, times if observed.shape[1] > 1 else slice(None)] /= np.sqrt(1 - leverage)
+
+    def _fewest_df(self, support: Support) -> Ints:
+        """Out-of-fold weights are noisy, which makes their own degrees of freedom too few."""
+        cluster = self.dependence.cluster
+        clustered = cluster.max() + 1 < len(cluster)
+        units = counts(
+            support.observed, support.group, self.arm.max() + 2, cluster if clustered else None
+        )
+        return np.minimum(_FEWEST_DF, units[list(support.arms)].min(axis=0) - 1)

@@ -1,0 +1,143 @@
+"""One split into folds, with the propensity that all outcomes share under it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fate._arrays import Floats
+from fate._errors import FateError, Notes, count
+from fate._options import Options
+from fate.data.curves.outcome import Outcome
+from fate.data.curves.panel import Panel
+from fate.data.sample.sample import Sample
+from fate.inference.variance import Variance
+from fate.learners.logit import LogitOrProbit
+from fate.learners.parallel import Runner
+from fate.learners.protocols import CurveTask, Folds, Linearisation, Probabilities, Task
+from fate.learners.resolve import Learners, is_flexible
+from fate.learners.supplied import Known
+from fate.nuisance.missingness import MissingnessModel
+from fate.nuisance.overlap import refuse_separation
+from fate.nuisance.propensity import PropensityModel
+from fate.nuisance.weights import Tilt, Weight, tilt
+
+
+class Split:
+    """What a design fits its models from. With one fold, every model is fitted to everybody."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        options: Options,
+        learners: Learners,
+        variance: Variance,
+        *,
+        folds: Folds,
+        seed: int,
+        runner: Runner,
+        notes: Notes,
+    ) -> None:
+        self.sample, self.options, self.learners = sample, options, learners
+        self.variance, self.folds, self.notes = variance, folds, notes
+        self.task = Task(
+            covariates=sample.propensity_covariates,
+            response=sample.in_arm,
+            rows=sample.order,
+            weights=sample.weights,
+            clusters=sample.units.cluster,
+            folds=folds,
+            seed=seed,
+            runner=runner,
+            notes=notes,
+        )
+        # The tilt in the scores, and its model. Outcome regression takes the arms' shares.
+        self.linearisation: Linearisation | None = None
+        if options.uses_propensity:
+            self.applied_tilt, self.linearisation = self.tilt, self.propensity.linear
+        else:
+            shares = np.tile(sample.shares, (sample.n, 1))
+            self.applied_tilt = tilt(options.estimand, shares, sample.arm, np.zeros(sample.arms))
+
+    @cached_property
+    def propensity(self) -> Probabilities:
+        """Outcome regression asks for it only when a diagnostic does."""
+        sample, learner = self.sample, self.learners.propensity
+        if sample.arms == 1:
+            return Probabilities(np.ones((sample.n, 1)))
+        if is_flexible(learner) and not sample.propensity_covariates.names:
+            learner = LogitOrProbit("logit")
+        if isinstance(learner, LogitOrProbit):
+            learner = PropensityModel(learner.link, sample=sample)
+        return learner.fit(self.task)
+
+    @property
+    def floors(self) -> Floats:
+        """The least propensity of each arm: by default, its share over √n."""
+        sample, clip = self.sample, self.options.clip
+        if isinstance(self.learners.propensity, Known) or sample.arms == 1:
+            return np.zeros(sample.arms)
+        if isinstance(clip, str):
+            return sample.shares / np.sqrt(sample.n)
+        return np.full(sample.arms, clip)
+
+    @cached_property
+    def tilt(self) -> Tilt:
+        tilted = tilt(self.options.estimand, self.propensity.values, self.sample.arm, self.floors)
+        if impossible := np.count_nonzero(~np.isfinite(tilted.inverse_propensity)):
+            refuse_separation(self.sample)
+            raise FateError(
+                f"The propensity model gives {count(impossible, 'subject')} no chance of the arm "
+                "that they are in. Leave clip='auto', or use a smoother model."
+            )
+        return tilted
+
+    @cached_property
+    def target_weight(self) -> Weight:
+        """Each subject's weight in the estimand's target population."""
+        tilted = self.applied_tilt
+        return Weight.of(tilted.target_weight, self.linearisation, tilted.target_slope)
+
+    @cached_property
+    def inverse_propensity(self) -> Weight:
+        """Of the subject's own arm. Outcome regression has no residual term for it to weight."""
+        tilted, model = self.applied_tilt, self.linearisation if self.options.weighted else None
+        return Weight.of(tilted.inverse_propensity, model, tilted.inverse_slope)
+
+    @property
+    def outcome_learner(self) -> Any:
+        """None for IPW, which predicts zero."""
+        return None if self.options.estimator == "ipw" else self.learners.outcome
+
+    @property
+    def missingness_model(self) -> MissingnessModel:
+        return MissingnessModel(self.learners.dropout, self.task, self.sample, self.options.clip)
+
+    def weights_for_gaps(self, outcome: Outcome) -> bool:
+        """Whether the estimator needs the probability that this outcome is observed."""
+        return self.options.weighted and not outcome.complete
+
+    def outcome_task(self, panel: Panel) -> CurveTask:
+        task = replace(self.task, response=panel.values, covariates=self.sample.outcome_covariates)
+        return CurveTask(
+            **vars(task),
+            observed=panel.observed,
+            grid=panel.grid,
+            outcome=panel.name,
+            gaps=not panel.complete,
+            once=self.variance.fitted_once,
+        )
+
+    def learners_used(self, outcome: Outcome, missingness: str = "drop-out") -> dict[str, Any]:
+        """Those that a doubly robust estimate of this outcome rests on, by their role."""
+        used = {}
+        if self.outcome_learner is not None:
+            used["outcome"] = self.learners.outcome
+        if self.options.uses_propensity and self.sample.arms > 1:
+            used["propensity"] = self.learners.propensity
+        if self.weights_for_gaps(outcome):
+            used[missingness] = self.learners.dropout
+        return used

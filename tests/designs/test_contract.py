@@ -1,0 +1,106 @@
+"""What every design promises through the protocol. A new one needs only an entry in `STUDY`."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from fate.designs.estimate import estimate
+from fate.designs.registry import DESIGNS
+from fate.inference.leverage import CR2
+from fate.nuisance.projection import Projection
+from tests.release.calls_0_2 import fitted
+from tests.studies import assert_same, words
+
+STUDY = {
+    "PointwiseDesign": "gaps",
+    "LongitudinalDesign": "leaving",
+    "SurvivalDesign": "survival",
+    "DoseDesign": "dose with gaps",
+}
+
+
+@pytest.fixture(params=DESIGNS, ids=lambda design: type(design).__name__, scope="module")
+def design(request):
+    return request.param
+
+
+@pytest.fixture(params=[{}, {"folds": 3, "repeats": 2}], ids=["once", "folds"], scope="module")
+def call(design, request):
+    return {"study": STUDY[type(design).__name__], "cluster": "site", **request.param}
+
+
+@pytest.fixture(scope="module")
+def result(call):
+    return fitted(call)
+
+
+def contrast_of(result):
+    return result._fit.sample.units.treatment.contrasts()[0]
+
+
+def test_it_claims_its_study_and_keeps_nothing_of_the_call(design, result):
+    assert result._fit.designs == [design]
+    assert type(result) is design.result
+    assert vars(design) == {}
+
+
+def test_its_blocks_cover_the_times_and_have_been_through_the_variance(result):
+    (one,), n = result._fit.first, result.nobs
+    terms = np.column_stack([np.ones(n), np.arange(n) % 2])
+    blocks = list(one.estimate(contrast_of(result), Projection(one.split, terms)))
+    assert sum(len(block[0].values) for block in blocks) == len(one.outcome.estimated_times)
+    for first, second in blocks:
+        for part in (first, second):
+            assert part.influence.shape == (n, len(part.values))
+            assert part.outcome_weights is None
+            assert (part.distribution.df >= 1).all()
+            assert np.isfinite([part.values, part.distribution.skew, *part.influence]).all()
+
+
+def test_the_reported_error_is_that_of_the_influence_curves_and_nothing_changes_it_later(result):
+    fit = result._fit
+    (final,) = estimate(fit, fit.fitted[0], contrast_of(result))
+    at = np.searchsorted(fit.sample.outcomes[0].estimated_times, result.grid)
+    by_cluster = final.influence[:, at].reshape(-1, 4, len(at)).sum(axis=1)
+    assert_allclose(result.params, final.values[at])
+    assert_allclose(result.bse, np.linalg.norm(by_cluster, axis=0) / result.nobs)
+    assert_allclose(result.df, final.distribution.df[at])
+
+
+def test_subgroups_and_a_projection_on_their_indicator_agree(result):
+    groups, projected = result.by("g"), result.project("C(g)")
+    difference, slope = (groups["v"] - groups["u"]).params, projected["C(g)[T.v]"].params
+    shared = difference.index.intersection(slope.index)
+    assert len(shared) >= 3
+    assert_allclose(difference[shared], slope[shared], atol=1e-6)
+
+
+def test_its_influence_curves_are_centred(result):
+    assert (result.influence.mean().abs() < 0.2 * result.bse).all()
+
+
+def test_its_nuisances_and_description_are_the_summarys(result):
+    (one,), text = result._fit.first, words(result)
+    description = one.describe()
+    assert set(description.models) == set(one.nuisances().learners) != set()
+    assert result.summary().as_text().split("\n")[0].strip() == description.effect
+    assert all(f"{role.capitalize()} model:" in text for role in description.models)
+    assert all(f"{row}:" in text for row in [*description.estimator, *description.counts])
+
+
+def test_any_residuals_cover_the_grid_and_are_zero_where_unobserved(result):
+    (one,) = result._fit.first
+    if blocks := list(one.residuals(CR2)):
+        for name in ("values", "weights"):
+            table = np.hstack([getattr(block, name) for block in blocks])
+            np.testing.assert_array_equal(table != 0, one.outcome.observed)
+    else:
+        with pytest.raises(ValueError, match="sensitivity"):
+            result.sensitivity()
+
+
+def test_a_second_fit_and_a_pickle_give_the_same(call, result):
+    assert_same(fitted(call), result, 0)
+    assert_same(pickle.loads(pickle.dumps(result)).by("g"), result.by("g"), 1e-12)
