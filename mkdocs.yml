@@ -52,6 +52,7 @@ nav:
       - upgrading.md
   - Method and evidence:
       - method.md
+      - constants.md
       - coverage.md
       - performance.md
       - paper.md

@@ -111,7 +111,7 @@ def fate(
     folds : "auto", int, str or array
         `"auto"` fits the built-in regressions once, to everybody, and corrects each residual
         for its leverage. With any other learner, or with `repeats`, it means five folds. Or give
-        the number of folds (1 for none, and no correction), or one fold label per subject.
+        the number of folds (1 fits once, without the leverage correction), or a label a subject.
     repeats : int
         How many random splits. Estimates and influence curves are both averaged over them.
     clip : "auto" or float
