@@ -60,7 +60,7 @@ def _curves(
                 members=np.isin(groups_of(fit, subset, j), contrast.arms),
                 seen=outcome.seen,
                 smooth=bool(outcome.smoothing.method),
-                single=outcome.axis.dimensions == 0,
+                is_scalar=outcome.axis.dimensions == 0,
                 link=Link("logit" if is_share else "identity"),
             )
         )

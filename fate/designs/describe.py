@@ -246,9 +246,15 @@ def _learner_notes(fit: Fit) -> list[str]:
 def _stack_notes(fit: Fit) -> list[str]:
     nuisances = fit.nuisances
     weights = {
-        "outcome": [fold.stack for each in nuisances for arm in each.outcome_fits for fold in arm],
-        "propensity": [s.propensity.stack for s in fit.splits if fit.options.uses_propensity],
-        "drop-out": [m.fit.stack for each in nuisances for m in each.missingness_fits if m.fit],
+        "outcome": [
+            fold.stacking_weights for each in nuisances for arm in each.outcome_fits for fold in arm
+        ],
+        "propensity": [
+            s.propensity.stacking_weights for s in fit.splits if fit.options.uses_propensity
+        ],
+        "drop-out": [
+            m.fit.stacking_weights for each in nuisances for m in each.missingness_fits if m.fit
+        ],
     }
     notes = []
     for role, learner in fit.learners_used.items():

@@ -60,7 +60,7 @@ def log(joint: JointEstimates) -> JointEstimates:
             first = np.argmax(curve.values <= 0)
             raise FateError(
                 f"log() needs a positive estimate, and it is {curve.values[first]:.3g} at "
-                f"{curve.called(curve.texts[first])}. Take a window() first, or for the "
+                f"{curve.with_unit(curve.texts[first])}. Take a window() first, or for the "
                 "ratio of two arms use ratio()."
             )
     return joint.derived(list(map(_log, joint.curves)), f"log({joint.context.quantity})")
@@ -97,7 +97,7 @@ def _as_denominator(joint: JointEstimates, curve: Curve) -> tuple[Curve, list[st
     if not (joint.context.no_variance or curve.link.is_ratio):
         near_zero = np.abs(curve.values) < _DENOMINATOR_MIN_Z * joint.derived([curve]).process.se
         if near_zero.any():
-            where = "" if curve.single else f" at {count(near_zero.sum(), 'time')}"
+            where = "" if curve.is_scalar else f" at {count(near_zero.sum(), 'time')}"
             notes.append(
                 f"The denominator is within {_DENOMINATOR_MIN_Z} standard errors of zero{where}. "
                 "There the quotient could be almost anything, and its interval is not valid."
@@ -119,7 +119,7 @@ def combine(left: JointEstimates, sign: str, right: JointEstimates) -> JointEsti
         curves.append(curve)
         if len(curve.times) < max(len(a.times), len(b.times)):
             notes.append(f"The {name.lower()} is at the times that both estimates have.")
-        if a.single and b.single and not a.same_range_as(b):
+        if a.is_scalar and b.is_scalar and not a.same_range_as(b):
             notes.append("The two averages are over different stretches of time.")
     context = left.context.merged_with(right.context, name).with_notes(*notes)
     # A quotient of two means is never zero, so its summary has no use for that test.

@@ -15,7 +15,7 @@ from fate._errors import FateError
 from fate._numbers import decimals_for, time_texts
 from fate.data.sample.align import per_time
 from fate.data.times import rounding
-from fate.data.times.axis import Axis, spacing
+from fate.data.times.axis import Axis, trapezoid_weights
 from fate.inference.distribution import SamplingDistribution
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.links import Link
@@ -48,9 +48,13 @@ class Curve:
     estimate: AsymptoticallyLinear
     members: Mask  # n: the subjects of its arms and subgroup
     seen: Mask  # n × (T or 1): who is observed
-    single: bool = False  # whether it is a scalar, such as an average, whose time is only a label
+    is_scalar: bool = (
+        False  # whether it is a scalar, such as an average, whose time is only a label
+    )
     subset: str = ""  # its subgroup or term, in words
-    covered: tuple[Any, ...] = ()  # for an integral: the ends of the intervals integrated over
+    integration_limits: tuple[
+        Any, ...
+    ] = ()  # for an integral: the ends of the intervals integrated over
     link: Link = field(default_factory=Link)
     smooth: bool = False  # whether it is a smooth function, with values between its times too
 
@@ -107,7 +111,7 @@ class Curve:
         """The number and range of its times, for a summary's header."""
         texts = [re.sub(r"\.0+$", "", text) for text in self.texts]
         if len(texts) == 1:
-            return "one value" if self.single else f"one time, {texts[0]}"
+            return "one value" if self.is_scalar else f"one time, {texts[0]}"
         return f"{len(texts):,} times, {texts[0]} to {texts[-1]}"
 
     def grid(self, index: pd.Index) -> Any:
@@ -122,14 +126,14 @@ class Curve:
         """The user's null curve at these times."""
         return per_time(null, self.axis, self.times, "null=")
 
-    def called(self, texts: str) -> str:
+    def with_unit(self, texts: str) -> str:
         """Some times with their unit before them, unless they are names that hold it."""
         return texts if self.axis.texts(self.times) else f"{self.axis.name} {texts}"
 
     @property
-    def spacing(self) -> Floats:
+    def trapezoid_weights(self) -> Floats:
         """The weights of the trapezoid rule."""
-        return spacing(self.times, self.stretch)
+        return trapezoid_weights(self.times, self.stretch)
 
     @property
     def n_observed(self) -> Ints:
@@ -142,7 +146,9 @@ class Curve:
     def has_time_near(self, times: Floats) -> Mask:
         """Whether the curve has each of these times, or one near it."""
         nearest = np.abs(self.times - times[:, None]).argmin(axis=1)
-        return np.asarray(np.abs(self.times[nearest] - times) <= self.spacing[nearest] + 1e-9)
+        return np.asarray(
+            np.abs(self.times[nearest] - times) <= self.trapezoid_weights[nearest] + 1e-9
+        )
 
     def table_positions(self, times: Floats) -> tuple[Floats, Floats]:
         """The positions in the grid that a table reads for these times, and the times it prints.
@@ -180,10 +186,12 @@ class Curve:
 
     def same_range_as(self, other: Curve) -> bool:
         """Whether two integrals are over the same intervals, up to the earlier of their ends."""
-        if self.single or not (self.covered and other.covered):
-            return self.covered == other.covered or not self.single
-        last = min(self.covered[-1], other.covered[-1])
-        return [t for t in self.covered if t < last] == [t for t in other.covered if t < last]
+        if self.is_scalar or not (self.integration_limits and other.integration_limits):
+            return self.integration_limits == other.integration_limits or not self.is_scalar
+        last = min(self.integration_limits[-1], other.integration_limits[-1])
+        return [t for t in self.integration_limits if t < last] == [
+            t for t in other.integration_limits if t < last
+        ]
 
     def runs(self) -> Iterator[slice]:
         """The positions of each run of times between holes."""
@@ -203,20 +211,20 @@ class Curve:
         significant, findings = self.significant_runs(low, high), []
         for sign, side in ((1, "above"), (-1, "below")):
             if runs := [(first, last) for first, last, s in significant if s == sign]:
-                where = "" if self.single else f" at {self._runs_text(runs)}"
+                where = "" if self.is_scalar else f" at {self._runs_text(runs)}"
                 findings.append(f"{side} {self.null_text}{where}")
         if findings:
             return "; ".join(findings)
-        return f"holds {self.null_text}" if self.single else f"holds {self.null_text} throughout"
+        return f"holds {self.null_text}" if self.is_scalar else f"holds {self.null_text} throughout"
 
     def _runs_text(self, runs: list[tuple[int, int]]) -> str:
         longest = sorted(runs, key=lambda run: -np.ptp(self.times[[*run]]))[:_RUNS_NAMED]
         texts = self.texts
         ranges = [texts[a] if a == b else f"{texts[a]} to {texts[b]}" for a, b in sorted(longest)]
-        text, unnamed = self.called(", ".join(ranges)), len(runs) - len(longest)
+        text, unnamed = self.with_unit(", ".join(ranges)), len(runs) - len(longest)
         return f"{text} and {unnamed} briefer" if unnamed else text
 
-    def span(self, start: Any, stop: Any) -> str:
+    def range_text(self, start: Any, stop: Any) -> str:
         """The range from `start` to `stop`, in words."""
         low, high = self.time_range(start, stop)
         if names := self.axis.texts(np.unique([low, high])):
@@ -292,8 +300,10 @@ class Curve:
             stretch=np.zeros(1, dtype=int),
             estimate=self.weighted_mean(weights),
             seen=np.asarray(self._seen_at(weights > 0).any(axis=1, keepdims=True)),
-            single=True,
-            covered=self.covered if self.single else self._interval_ends(low, high),
+            is_scalar=True,
+            integration_limits=self.integration_limits
+            if self.is_scalar
+            else self._interval_ends(low, high),
         )
 
     def weighted_mean(self, weights: Floats) -> AsymptoticallyLinear:
@@ -317,7 +327,7 @@ class Curve:
     @property
     def has_overall(self) -> bool:
         """Whether a table has a row for `overall`. A scalar and a running total have none."""
-        return len(self.times) > 1 and not self.covered
+        return len(self.times) > 1 and not self.integration_limits
 
     def overall(self) -> Overall:
         name = "geometric mean" if self.link.kind == "log" else "average"
@@ -344,14 +354,14 @@ class Curve:
             self,
             estimate=self.estimate.mapped(integral),
             seen=np.logical_or.accumulate(self.seen, axis=1),
-            covered=self._interval_ends(self.times[0], self.times[-1]),
+            integration_limits=self._interval_ends(self.times[0], self.times[-1]),
             link=Link(),
         )
 
     def shared_times(self, other: Curve) -> tuple[Ints, Ints]:
         """The positions of the times that both curves have: in this one, and in the other."""
         a, b = self, other
-        if a.single or b.single:
+        if a.is_scalar or b.is_scalar:
             return np.arange(len(a.times)), np.arange(len(b.times))
         if a.axis.kind != b.axis.kind or type(a.axis) is not type(b.axis):
             raise FateError("Only curves on the same kind of time can be combined.")
@@ -393,7 +403,7 @@ class Curve:
         def words(first: str, second: str, form: str = "({}) {} ({})") -> str:
             return first if first == second else form.format(first or "all", sign, second or "all")
 
-        template = b.reordered(rows) if a.single and not b.single else a
+        template = b.reordered(rows) if a.is_scalar and not b.is_scalar else a
         return replace(
             template.transformed(lambda _: estimate),
             outcome=words(a.outcome, b.outcome, "{} {} {}"),

@@ -139,7 +139,7 @@ class JointEstimates:
     def intervalwise_pvalues(self) -> Floats:
         if any(curve.axis.dimensions == 2 for curve in self.curves):
             raise FateError("Interval-wise tests need times in order. For a surface, use its band.")
-        spacings = [curve.spacing for curve in self.curves]
+        spacings = [curve.trapezoid_weights for curve in self.curves]
         # An isolated time has no trapezoid weight. It gets the mean weight, so that it is tested.
         spacing = np.concatenate([np.where(w > 0, w, w.mean()) for w in spacings])
         return hypotheses.intervalwise(
@@ -209,20 +209,20 @@ class JointEstimates:
             limits = self.intervals(alpha), self.band(alpha, band)
             table[names] = np.column_stack([self.process.se, self.pvalues, *limits])
             table["df"] = self.process.df
-        if all(curve.axis.texts(curve.times) and not curve.single for curve in self.curves):
+        if all(curve.axis.texts(curve.times) and not curve.is_scalar for curve in self.curves):
             table["visit"] = [text for curve in self.curves for text in curve.texts]
         return table
 
     def average(self, start: Any = None, stop: Any = None) -> JointEstimates:
         curves = [curve.average(start, stop) for curve in self.curves]
-        if all(curve.single for curve in self.curves):
+        if all(curve.is_scalar for curve in self.curves):
             return self
-        spans = {curve.span(start, stop) for curve in self.curves if not curve.single}
+        spans = {curve.range_text(start, stop) for curve in self.curves if not curve.is_scalar}
         over = spans.pop() if len(spans) == 1 else "each curve's times"
         mean = "geometric mean" if curves[0].link.kind == "log" else "averaged"
-        if any(len(curve.covered) > 2 for curve in curves):
+        if any(len(curve.integration_limits) > 2 for curve in curves):
             over += " less holes"
-        instant = all(len(set(curve.covered)) == 1 for curve in curves)
+        instant = all(len(set(curve.integration_limits)) == 1 for curve in curves)
         words = f"at {over}" if instant else f"{mean} over {over}"
         return self._with_notes_on_stop(stop).derived(curves, f"{self.context.quantity}, {words}")
 

@@ -106,7 +106,7 @@ def pairs_to_compare(curves: Sequence[Curve]) -> tuple[str, list[tuple[Curve, Cu
 
 def l2_weights(curves: Sequence[Curve], errors: Sequence[Floats]) -> Floats:
     """Trapezoid weights. Curves in different units count equally, each over its own variance."""
-    weights = [curve.spacing for curve in curves]
+    weights = [curve.trapezoid_weights for curve in curves]
     if len({curve.outcome for curve in curves}) > 1 or "term" in curves[0].key:
         weights = [w / (w @ se**2 or 1) for w, se in zip(weights, errors, strict=True)]
     return np.concatenate(weights)

@@ -14,7 +14,7 @@ from fate._errors import FateError
 from fate._numbers import time_texts
 from fate.data.sample.align import per_time
 from fate.data.times import rounding
-from fate.data.times.axis import Axis, spacing
+from fate.data.times.axis import Axis, trapezoid_weights
 from fate.data.times.plane import Plane
 from fate.estimates.curve import Curve
 
@@ -56,18 +56,18 @@ class Surface(Curve):
 
     @property
     def has_overall(self) -> bool:
-        return not self.covered
+        return not self.integration_limits
 
     @property
     def has_holes(self) -> bool:
         return False
 
     @property
-    def spacing(self) -> Floats:
+    def trapezoid_weights(self) -> Floats:
         """The trapezoid rule along each coordinate."""
         weights = np.ones(len(self.times))
         for _, grid, at in self._coordinates():
-            weights *= spacing(grid[at.min() : at.max() + 1])[at - at.min()]
+            weights *= trapezoid_weights(grid[at.min() : at.max() + 1])[at - at.min()]
         return weights
 
     def runs(self) -> Iterator[slice]:
@@ -84,7 +84,10 @@ class Surface(Curve):
             "above": np.asarray(low) > self.link.null,
             "below": np.asarray(high) < self.link.null,
         }
-        shares = {side: np.average(points, weights=self.spacing) for side, points in sides.items()}
+        shares = {
+            side: np.average(points, weights=self.trapezoid_weights)
+            for side, points in sides.items()
+        }
         findings = [
             f"{side} {self.null_text} on {100 * share:.3g}% of it"
             for side, share in shares.items()
@@ -114,7 +117,7 @@ class Surface(Curve):
             raise FateError(f"The surface has no points in {start} by {stop}.")
         return self.at(inside)
 
-    def span(self, start: Any, stop: Any) -> str:
+    def range_text(self, start: Any, stop: Any) -> str:
         ranges = []
         for axis, grid, at in self.window(start, stop)._coordinates():
             texts = _coordinate_texts(axis, grid)
@@ -125,19 +128,20 @@ class Surface(Curve):
     def average(self, start: Any, stop: Any) -> Curve:
         window = self.window(start, stop)
         as_curve = Curve(**{field.name: getattr(window, field.name) for field in fields(Curve)})
+        weights = window.trapezoid_weights
         return replace(
             as_curve,
             axis=Axis(kind="scalar"),
             times=np.zeros(1),
             stretch=np.zeros(1, dtype=int),
-            estimate=window.weighted_mean(window.spacing / window.spacing.sum()),
+            estimate=window.weighted_mean(weights / weights.sum()),
             seen=np.asarray(window.seen.any(axis=1, keepdims=True)),
-            single=True,
-            covered=(window.span(None, None), len(window.times)),
+            is_scalar=True,
+            integration_limits=(window.range_text(None, None), len(window.times)),
         )
 
     def shared_times(self, other: Curve) -> tuple[Ints, Ints]:
-        if other.single:
+        if other.is_scalar:
             return super().shared_times(other)
         pairs = zip(self.plane.grids, getattr(other.axis, "grids", ()), strict=False)
         if sum(rounding.same_grid(*pair) for pair in pairs) < 2:

@@ -16,7 +16,7 @@ from fate._principal_components import principal_axes
 from fate.formula.factor_values import unwrapped
 from fate.formula.logic import as_typed, ifelse, number
 from fate.formula.splines import natural_spline_basis
-from fate.formula.treatment import find_level, whole
+from fate.formula.treatment import find_level, plain_level
 
 # A numerical tolerance: a singular value below this fraction of the largest is rounding error.
 _RANK_TOLERANCE = 1e-10
@@ -27,7 +27,7 @@ class CurveCovariate:
     """Complete curves (n × T) and the weights (T) that integrate them."""
 
     values: Floats
-    spacing: Floats
+    trapezoid_weights: Floats
 
 
 def ns(x: Any, df: int = 1, knots: Sequence[float] | None = None) -> dict[str, Floats]:
@@ -48,7 +48,7 @@ def fpc(curves: CurveCovariate, components: int = 3) -> dict[str, Floats]:
     max_components = min(curves.values.shape)
     if not isinstance(components, int) or not 1 <= components <= max_components:
         raise ValueError(f"these curves have between 1 and {max_components} components")
-    centred = (curves.values - curves.values.mean(axis=0)) * np.sqrt(curves.spacing)
+    centred = (curves.values - curves.values.mean(axis=0)) * np.sqrt(curves.trapezoid_weights)
     singular_values, axes = principal_axes(centred)
     scores = {}
     for j, axis in enumerate(axes[:components]):
@@ -62,7 +62,7 @@ def relevel(x: Any, ref: Any) -> pd.Series:
     """R's `relevel`. The result is ordered, so that `ref` becomes a treatment's control."""
     x = pd.Series(unwrapped(x)).astype("category")
     levels = list(x.cat.categories)
-    reference = levels.pop(find_level(ref, [whole(level) for level in levels], "relevel()"))
+    reference = levels.pop(find_level(ref, [plain_level(level) for level in levels], "relevel()"))
     return x.cat.reorder_categories([reference, *levels], ordered=True)
 
 

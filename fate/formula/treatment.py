@@ -39,7 +39,7 @@ def labels(column: pd.Series) -> pd.Series:
     return columns.merge_spellings(column)[0]
 
 
-def whole(level: Any) -> Any:
+def plain_level(level: Any) -> Any:
     """A level as the user would type it: 2, not np.float64(2.0)."""
     level = plain(level)
     return int(level) if isinstance(level, float) and level.is_integer() else level
@@ -56,7 +56,7 @@ def arms(column: pd.Series, name: str, control: Any, dropped: str) -> tuple[Ints
     `dropped` is a sentence on the subjects who were left out, if any were.
     """
     codes, distinct = pd.factorize(column, sort=True)
-    levels = [whole(level) for level in distinct]
+    levels = [plain_level(level) for level in distinct]
     if len(levels) == 1:
         raise FateError(
             f"The treatment {name!r} has one arm only: all {count(len(codes), 'subject')} in use "

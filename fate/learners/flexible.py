@@ -154,4 +154,4 @@ class FlexibleProbability(_Flexible):
         for (_, rows), result in zip(jobs, results, strict=True):
             values[rows] = result.values
         weights = [result.weights for result in results if result.weights is not None]
-        return Probabilities(values, stack=np.mean(weights, axis=0) if weights else None)
+        return Probabilities(values, stacking_weights=np.mean(weights, axis=0) if weights else None)

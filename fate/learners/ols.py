@@ -38,7 +38,7 @@ class LinearFit:
     predictor: Floats
     coefficients: Floats
     inverse: Floats
-    stack = None
+    stacking_weights = None
 
     def predict(self, rows: Ints | slice) -> Floats:
         return matmul_by_time(self.predictor[rows], self.coefficients)

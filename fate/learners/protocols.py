@@ -106,7 +106,7 @@ class CurveFit(Protocol):
     """One fold's outcome model."""
 
     @property
-    def stack(self) -> Floats | None:
+    def stacking_weights(self) -> Floats | None:
         """The members' weights, if the model is a stack."""
 
     def predict(self, rows: Ints | slice) -> Floats: ...
@@ -162,7 +162,7 @@ class Probabilities:
     values: Floats
     linear: Linearisation | None = None
     separated: bool = False  # whether some fold needed a penalty to stay finite
-    stack: Floats | None = None
+    stacking_weights: Floats | None = None
     # For a parametric model that has no folds:
     leave_one_out: Callable[[], Floats] | None = None
     statsmodels_result: Any = None
@@ -193,7 +193,7 @@ class Predictions:
 
     rows: Ints
     values: Floats
-    stack: Floats | None = None
+    stacking_weights: Floats | None = None
     smoother: Smoother | None = None
     trained: Ints | None = None  # the smoother's training subjects
 

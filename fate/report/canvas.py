@@ -48,7 +48,7 @@ def _is_default(setting: Any) -> bool:
     return bool(plt.rcParams[setting] == plt.rcParamsDefault[setting])
 
 
-def pen(number: int, colour: Any = None) -> SeriesStyle:
+def series_style(number: int, colour: Any = None) -> SeriesStyle:
     """The style of a panel's series, in the user's matplotlib colours if they have set any."""
     colours: Sequence[Any] = _COLOURS
     if not _is_default("axes.prop_cycle"):
@@ -62,10 +62,10 @@ def next_style(ax: Any, colour: Any) -> SeriesStyle:
     if ax.dataLim.y1 == raised:  # undo `_make_room` for the previous legend
         ax.dataLim.y1 = highest
     ax.fate_series = getattr(ax, "fate_series", 0) + 1 if ax.has_data() else 1
-    return pen(ax.fate_series - 1, colour)
+    return series_style(ax.fate_series - 1, colour)
 
 
-def rule(draw: Callable[..., Any], at: float, **style: Any) -> None:
+def reference_line(draw: Callable[..., Any], at: float, **style: Any) -> None:
     """A quiet reference line, by `ax.axhline` or `ax.axvline`."""
     colour = plt.rcParams["text.color"]
     draw(at, color=colour, alpha=0.6, linewidth=0.8, linestyle=(0, (4, 3)), zorder=1, **style)

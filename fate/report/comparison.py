@@ -73,9 +73,10 @@ def side_by_side(joints: Sequence[JointEstimates], names: Sequence[str], at: Any
     # The curve with the most times decides the rows.
     reference = max(curves, key=lambda curve: len(curve.times))
     if any(
-        c.single != reference.single
+        c.is_scalar != reference.is_scalar
         or not (
-            c.single or (c.axis.kind == reference.axis.kind and c.axis.shares_unit(reference.axis))
+            c.is_scalar
+            or (c.axis.kind == reference.axis.kind and c.axis.shares_unit(reference.axis))
         )
         for c in curves
     ):
@@ -85,8 +86,8 @@ def side_by_side(joints: Sequence[JointEstimates], names: Sequence[str], at: Any
     rows = table_rows(reference, at, 1)
     labels = (
         ["estimate"]
-        if reference.single
-        else [*map(reference.called, rows.texts), reference.overall().name]
+        if reference.is_scalar
+        else [*map(reference.with_unit, rows.texts), reference.overall().name]
     )
     cells = [_cells(joint, reference, rows.times) for _, joint in columns]
     footer = _header_rows([joint for _, joint in columns])
@@ -96,7 +97,7 @@ def side_by_side(joints: Sequence[JointEstimates], names: Sequence[str], at: Any
         legend += " * marks where the column's own simultaneous band shows an effect."
     parts = _tables([name for name, _ in columns], labels, cells, footer)
     notes = [f"{legend} Each estimate's summary has its notes."]
-    if len({joint.average().curves[0].covered for _, joint in columns}) > 1:
+    if len({joint.average().curves[0].integration_limits for _, joint in columns}) > 1:
         notes.append("The averages are over different stretches of time.")
     notes += [f"{name}: {e.context.no_variance}" for name, e in columns if e.context.no_variance]
     topics = dict.fromkeys(
@@ -180,7 +181,7 @@ def _cells(joint: JointEstimates, reference: Curve, times: Floats) -> list[Cell]
         intervals = bracketed(map(number, table.conf_low), map(number, table.conf_high))
         return list(zip(estimates, intervals, strict=True))
 
-    if reference.single:
+    if reference.is_scalar:
         return texts(tidy, tidy)
     rows = [_row_at(curve, reference, time) for time in times]
     available = [row.of(tidy) for row in rows if row]

@@ -21,7 +21,7 @@ from fate.report.canvas import (
     label_text,
     next_style,
     panels_for,
-    rule,
+    reference_line,
     time_axis,
 )
 from fate.report.options import PlotOptions
@@ -41,10 +41,12 @@ class CurvePlotter:
     @property
     def _as_points(self) -> bool:
         curve = self.curve
-        return curve.single or (len(curve.times) <= _FEW_TIMES and not curve.defined_between_times)
+        return curve.is_scalar or (
+            len(curve.times) <= _FEW_TIMES and not curve.defined_between_times
+        )
 
     def _x(self, times: Any) -> Any:
-        if self.curve.single:
+        if self.curve.is_scalar:
             self.ax.set(xticks=[], xlim=(-1, 1))
             return np.array([self.style.dodge * 3])
         dodge = 0.0
@@ -94,7 +96,7 @@ class CurvePlotter:
         """Adds the line at the null, the vertical scale and its label, and the title."""
         ax, curve = self.ax, self.curve
         if joint.context.zero_is_null and not self.style.number:
-            rule(ax.axhline, curve.link.null)
+            reference_line(ax.axhline, curve.link.null)
         if curve.link.is_ratio:
             _set_log_scale(ax, "y")
         if curve.link == Link("logit"):  # the room for the legend gets no ticks above one
@@ -117,7 +119,7 @@ class CurvePlotter:
     def counts_below(self, label: str | None) -> None:
         """A row under the axis: how many subjects the curve rests on at each tick."""
         ax, curve = self.ax, self.curve
-        if curve.single or curve.axis.kind == "date":
+        if curve.is_scalar or curve.axis.kind == "date":
             raise FateError(
                 "counts= needs a curve whose times are numbers. See tidy()'s n_observed."
             )
@@ -179,7 +181,11 @@ def _draw(
 def effect(joint: JointEstimates, options: PlotOptions, ax: Any) -> Any:
     tidy, curves = joint.tidy(options.alpha, options.band or "sup-t"), joint.curves
     may_share_panel = np.size(ax) == 1 and len(curves) > 1  # also true if ax is None
-    if may_share_panel and all(c.single for c in curves) and len({c.outcome for c in curves}) == 1:
+    if (
+        may_share_panel
+        and all(c.is_scalar for c in curves)
+        and len({c.outcome for c in curves}) == 1
+    ):
         return _forest([joint], tidy, options, ax, [curve.title for curve in curves])
     overlaid = may_share_panel and ax is not None
     panels = panels_for(ax, 1) * len(curves) if overlaid else panels_for(ax, len(curves))
@@ -202,7 +208,7 @@ def overlay(
 ) -> Any:
     """Draws estimates of one curve each on one panel, or single values as a forest plot."""
     tidies = [joint.tidy(options.alpha, options.band or "sup-t") for joint in joints]
-    if joints[0].curves[0].single:
+    if joints[0].curves[0].is_scalar:
         return _forest(
             joints, pd.concat(tidies), replace(options, band=None, pointwise=True), ax, names
         )
@@ -249,7 +255,7 @@ def _forest(
         name = band_name(options.band, options.alpha) if in_legend else None
         panel.hlines(y, tidy.band_low, tidy.band_high, style.colour, linewidth=1.2, label=name)
     if joint.context.zero_is_null:
-        rule(panel.axvline, curves[0].link.null)
+        reference_line(panel.axvline, curves[0].link.null)
     if curves[0].link.is_ratio:
         _set_log_scale(panel, "x")
     panel.set_yticks(-np.arange(len(tidy)), [label_text(n, 30) for n in names])
@@ -278,7 +284,7 @@ def pvalues(joint: JointEstimates, options: PlotOptions, ax: Any) -> Any:
         plotter.line(
             np.maximum(pointwise[at], smallest_p), alpha=0.4, linewidth=0.8, label="Pointwise"
         )
-        rule(panel.axhline, options.alpha, label=f"alpha = {options.alpha:g}")
+        reference_line(panel.axhline, options.alpha, label=f"alpha = {options.alpha:g}")
         title = curve.title or ", ".join(filter(None, [curve.outcome, curve.contrast]))
         panel.set_title(options.title or label_text(title, 44), loc="left", fontsize="medium")
         panel.set(yscale="log", ylabel=f"p-value (cut at {smallest_p:.0e})")

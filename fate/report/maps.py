@@ -75,11 +75,11 @@ def surfaces(joints: Sequence[JointEstimates], options: PlotOptions, ax: Any) ->
             else np.array([alike.min(), alike.max()])
         )
         label = f"{context.quantity.split(',')[0]}: {curve.outcome}"
-        heat_map(panel, x, y, plane.spread(curve.times, curve.values), limits, label)
+        heat_map(panel, x, y, plane.to_surface(curve.times, curve.values), limits, label)
         title = ", ".join(filter(None, [curve.contrast, curve.subset]))
         if band and context.zero_is_null and not context.no_variance:
             low, high = joint.band(alpha, band)[own].T
-            _outline(panel, x, y, plane.spread(curve.times, (low > null) | (high < null)) == 1)
+            _outline(panel, x, y, plane.to_surface(curve.times, (low > null) | (high < null)) == 1)
             title += f"; outlined where the {band_name(band, alpha)} leaves out {curve.null_text}"
         panel.set_title(options.title or label_text(title, 48), loc="left", fontsize="medium")
         panel.set(xlabel=label_text(plane.axes[1].name), ylabel=label_text(plane.axes[0].name))

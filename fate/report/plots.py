@@ -14,7 +14,14 @@ from fate._errors import FateError
 from fate.data.curves.records import Table
 from fate.data.sample.sample import Sample, Units
 from fate.diagnostics.balance import IMBALANCE
-from fate.report.canvas import finish, label_text, panels_for, pen, rule, time_axis
+from fate.report.canvas import (
+    finish,
+    label_text,
+    panels_for,
+    reference_line,
+    series_style,
+    time_axis,
+)
 
 _SUBJECTS_SHOWN = 12
 
@@ -69,14 +76,14 @@ def overlap(sample: Sample, propensity: Floats, ax: Any) -> Any:
         values = propensity[:, target]
         edges = np.linspace(max(values.min() - 0.02, 0), min(values.max() + 0.02, 1), 31)
         for arm, level in enumerate(units.levels):
-            own, colour = sample.arm == arm, pen(arm).colour
+            own, colour = sample.arm == arm, series_style(arm).colour
             heights = np.histogram(values[own], edges, weights=sample.weights[own], density=True)[0]
             panel.stairs(heights, edges, color=colour, fill=True, alpha=0.15)
             panel.stairs(
                 heights,
                 edges,
                 color=colour,
-                linestyle=pen(arm).dashes,
+                linestyle=series_style(arm).dashes,
                 label=label_text(f"{units.treatment.name} = {level}"),
             )
         panel.locator_params(axis="x", nbins=6)
@@ -93,17 +100,17 @@ def balance(table: pd.DataFrame, units: Units, ax: Any) -> Any:
     for panel, (level, rows) in zip(panels, contrasts, strict=True):
         y = np.arange(len(rows))[::-1]
         panel.axvspan(-IMBALANCE, IMBALANCE, color="0.5", alpha=0.12, linewidth=0, zorder=0)
-        rule(panel.axvline, 0)
+        reference_line(panel.axvline, 0)
         panel.hlines(y, rows.smd_before, rows.smd_after, color="0.75", linewidth=0.8)
         panel.plot(
             rows.smd_before,
             y,
             "o",
-            color=pen(1).colour,
+            color=series_style(1).colour,
             markerfacecolor="none",
             label="Before weighting",
         )
-        panel.plot(rows.smd_after, y, "o", color=pen(0).colour, label="After weighting")
+        panel.plot(rows.smd_after, y, "o", color=series_style(0).colour, label="After weighting")
         panel.set_yticks(y, [label_text(name, 30) for name in rows.covariate])
         panel.locator_params(axis="x", nbins=5)
         panel.set(xlabel="Standardised difference")
@@ -117,12 +124,14 @@ def balance(table: pd.DataFrame, units: Units, ax: Any) -> Any:
 
 def tipping(tidy: pd.DataFrame, point: float, effect: str, shifted: str, ax: Any) -> Any:
     (panel,), rows = panels_for(ax, 1), tidy.sort_values("shift")
-    rule(panel.axhline, 0)
-    panel.plot(rows["shift"], rows.estimate, color=pen(0).colour, label="Estimate")
-    shade = {"color": pen(0).colour, "alpha": 0.2, "linewidth": 0}
+    reference_line(panel.axhline, 0)
+    panel.plot(rows["shift"], rows.estimate, color=series_style(0).colour, label="Estimate")
+    shade = {"color": series_style(0).colour, "alpha": 0.2, "linewidth": 0}
     panel.fill_between(rows["shift"], rows.conf_low, rows.conf_high, **shade, label="95% CI")
     if point:
-        panel.axvline(point, color=pen(1).colour, linewidth=1, label=f"Tipping point: {point:+.3g}")
+        panel.axvline(
+            point, color=series_style(1).colour, linewidth=1, label=f"Tipping point: {point:+.3g}"
+        )
     panel.set(xlabel=label_text(f"Shift of the {shifted}"), ylabel=label_text(effect, 40))
     return finish([panel])
 
@@ -133,7 +142,7 @@ def attendance(sample: Sample, ax: Any) -> Any:
         gone = outcome.has_left()
         x = time_axis(panel, outcome.axis, outcome.times)
         for arm, level in enumerate(sample.units.levels):
-            own, style = sample.arm == arm, {"color": pen(arm).colour}
+            own, style = sample.arm == arm, {"color": series_style(arm).colour}
             name = (
                 label_text(f"{sample.units.treatment.name} = {level}")
                 if sample.arms > 1
@@ -143,12 +152,14 @@ def attendance(sample: Sample, ax: Any) -> Any:
                 x,
                 100 - 100 * gone[own].mean(axis=0),
                 **style,
-                linestyle=pen(arm).dashes,
+                linestyle=series_style(arm).dashes,
                 label=name,
             )
             if outcome.shared_times:
                 came = np.broadcast_to(100 * outcome.observed[own].mean(axis=0), len(x))
-                panel.plot(x, came, pen(arm).marker, **style, markersize=4 if len(x) <= 60 else 1)
+                panel.plot(
+                    x, came, series_style(arm).marker, **style, markersize=4 if len(x) <= 60 else 1
+                )
         dots = "; dots: seen at that time" if outcome.shared_times else ""
         panel.set_title(
             label_text(f"{outcome.name}: not yet left{dots}", 50), loc="left", fontsize="medium"

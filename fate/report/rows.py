@@ -33,7 +33,7 @@ def table_rows(curve: Curve, at: Any, n_curves: int) -> TableRows:
         if at is not None:
             raise FateError("A surface's table has no rows to pick. Use window(), or tidy().")
         return TableRows(np.empty(0), np.empty(0), [])
-    if at is not None and not curve.single:
+    if at is not None and not curve.is_scalar:
         wanted = curve.axis.times(at, "at=")
         if (far := ~curve.has_time_near(wanted)).any():
             raise FateError(

@@ -52,7 +52,7 @@ def summarise(joint: JointEstimates, alpha: float, band: Band, at: Any) -> Summa
         )
         for j, curve in enumerate(curves)
     ]
-    if len(curves) > 1 and all(curve.single for curve in curves):
+    if len(curves) > 1 and all(curve.is_scalar for curve in curves):
         rows = [
             [curve.title, *table.rows[0][1:]] for curve, table in zip(curves, tables, strict=True)
         ]
@@ -61,7 +61,9 @@ def summarise(joint: JointEstimates, alpha: float, band: Band, at: Any) -> Summa
     notes = [*filter(None, [context.no_variance]), *context.notes]
     if any(curve.has_holes for curve in curves):
         notes.append("Times left out make holes, which averages and cumulative sums skip.")
-    if len({(c.outcome, c.covered) for c in averages.curves}) > len({c.outcome for c in curves}):
+    if len({(c.outcome, c.integration_limits) for c in averages.curves}) > len(
+        {c.outcome for c in curves}
+    ):
         notes.append("The averages are over different stretches of time, so do not compare them.")
     if not context.no_variance:
         lines = _overall_lines(joint, overalls, averages.pvalues)
@@ -128,7 +130,7 @@ def _estimates_table(
         )
     formats = [number] * len(rows.positions) + [overall_number]
     shown = rows.of(tidy).assign(n_observed=curve.n_observed_at(rows.times))
-    labels = [curve.outcome] if curve.single else rows.texts
+    labels = [curve.outcome] if curve.is_scalar else rows.texts
     if curve.has_overall:
         shown, labels = pd.concat([shown, overall_row.to_frame().T]), [*labels, overall.name]
 
@@ -138,7 +140,7 @@ def _estimates_table(
 
     # The trailing spaces keep these keys apart from a time axis with the same name.
     columns = {
-        curve.axis.heading if len(rows.times) and not curve.single else "": labels,
+        curve.axis.heading if len(rows.times) and not curve.is_scalar else "": labels,
         "estimate ": texts("estimate"),
     }
     if tidy["std_error"].notna().all():
@@ -169,7 +171,7 @@ def _overall_lines(
         if curve.has_overall:
             name = overall.name[0].upper() + overall.name[1:]
             label = f"{name}, {curve.title}" if curve.title else name
-            text = f"{overall.area_text} over {curve.span(None, None)}".lstrip()
+            text = f"{overall.area_text} over {curve.range_text(None, None)}".lstrip()
             lines[label] = f"{text}; {p_statement(p)}" if joint.context.zero_is_null else text
     return lines
 

@@ -120,14 +120,14 @@ class Sensitivity(Printable):
             if (shown := chosen.of(rows)).empty:  # a surface
                 continue
             columns = [
-                [curve.outcome] if curve.single else chosen.texts,
+                [curve.outcome] if curve.is_scalar else chosen.texts,
                 map(number, shown.estimate),
                 bracketed(map(number, shown.lower), map(number, shown.upper)),
                 bracketed(map(number, shown.band_low), map(number, shown.band_high)),
                 [f"{value:.3f}" for value in shown.robustness_value],
             ]
             headers = [
-                "" if curve.single else curve.axis.name,
+                "" if curve.is_scalar else curve.axis.name,
                 "estimate",
                 "bounds",
                 band_name(band, alpha),

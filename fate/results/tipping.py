@@ -48,7 +48,7 @@ class Tipping(Printable):
         curve, share = effect.curves[max(own - 1, 0)], share_left(fit, panel, own)
         pair = [replace(curve, key={}, estimate=e) for e in (curve.estimate, share)]
         if is_word(at, "average"):
-            self._where = f"averaged over {curve.span(None, None)}"
+            self._where = f"averaged over {curve.range_text(None, None)}"
             pair = [one.average(None, None) for one in pair]
         else:
             position = (
@@ -58,7 +58,9 @@ class Tipping(Printable):
             )
             if len(position) > 1:
                 raise FateError("at= is one time, or 'average'.")
-            self._where = "" if curve.single else f"at {curve.called(curve.texts[position[0]])}"
+            self._where = (
+                "" if curve.is_scalar else f"at {curve.with_unit(curve.texts[position[0]])}"
+            )
             pair = [one.at(position) for one in pair]
         self._effect, self._share = effect.derived(pair[:1]), pair[1].values.item()
         self._slope = pair[1].estimate * (1 if own else -1)

@@ -32,7 +32,7 @@ def as_argument(names: Sequence[Any]) -> str:
     return repr(names[0] if len(names) == 1 else list(names))
 
 
-def held(frame: pd.DataFrame, names: Sequence[Any]) -> list[Any]:
+def present_in(frame: pd.DataFrame, names: Sequence[Any]) -> list[Any]:
     """Those of the names that are columns of the frame, or levels of its index."""
     return [name for name in names if name in frame.columns or name in frame.index.names]
 
@@ -42,7 +42,7 @@ def with_columns(frame: pd.DataFrame, names: Sequence[Any], table: str) -> pd.Da
     for name in names:
         if not isinstance(name, str | int):
             raise FateError(f"time= takes a column's name, not a {type(name).__name__}.")
-        if not held(frame, [name]):
+        if not present_in(frame, [name]):
             raise no_column(name, frame.columns, table)
         if name not in frame.columns:
             frame = frame.reset_index(name)

@@ -68,7 +68,7 @@ def column(values: pd.Series, name: str, layout: Layout, notes: Notes) -> Record
 def long_table(frame: pd.DataFrame, name: str, layout: Layout, notes: Notes) -> Visits:
     if not layout.id:
         raise FateError("A long table needs id= as well as time=, to tell its subjects apart.")
-    key = ids.held(frame, layout.id) or layout.id
+    key = ids.present_in(frame, layout.id) or layout.id
     frame = ids.with_columns(frame, [*key, layout.time], "curves")
     if name not in frame.columns:
         raise no_column(name, frame.columns, "the long table")
@@ -90,7 +90,7 @@ def visit_times(frame: pd.DataFrame, time: Any, subject: Ints) -> tuple[Axis, Fl
 
 
 def wide_table(frame: pd.DataFrame, name: str, layout: Layout, notes: Notes) -> Table:
-    labels, key = frame.index, ids.held(frame, layout.id)
+    labels, key = frame.index, ids.present_in(frame, layout.id)
     if any(part in frame.columns for part in key):
         frame = ids.with_columns(frame, key, "curves")
         codes, distinct_ids = ids.read_ids(frame, key)

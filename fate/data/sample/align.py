@@ -20,7 +20,7 @@ from fate.formula import columns, tables
 def per_subject(subjects: Subjects, argument: Any, what: str) -> Any:
     """A column's name, or one value (or row) per subject, in the subjects' order."""
     if isinstance(argument, str):
-        if not ids.held(subjects.data, [argument]):
+        if not ids.present_in(subjects.data, [argument]):
             raise no_column(argument, subjects.data.columns)
         return _constant_within_subject(
             subjects, ids.with_columns(subjects.data, [argument], "data")[argument], what

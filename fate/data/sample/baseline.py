@@ -37,7 +37,9 @@ class Baselines:
     def _read(self, name: str) -> pd.Series:
         expression, all_subjects = self._translator.baselines[name].of, np.arange(len(self._labels))
         long_table = self._source.long_table(expression)
-        record = long_table[1] if long_table else self._source.main(expression, all_subjects)
+        record = (
+            long_table[1] if long_table else self._source.reference_record(expression, all_subjects)
+        )
         end = self._last_time(name, record)
         if long_table:
             frame, row_numbers = long_table

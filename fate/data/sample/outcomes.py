@@ -18,7 +18,7 @@ from fate.data.curves.smooth import smooth_subjects
 from fate.data.sample import align, naming
 from fate.data.sample.subjects import Subjects
 from fate.data.times import rounding
-from fate.data.times.axis import spacing
+from fate.data.times.axis import trapezoid_weights
 from fate.formula import columns, syntax
 from fate.formula.codes import note_codes
 from fate.formula.evaluate import evaluate, one_column, take, undefined
@@ -66,7 +66,7 @@ class CurveSource:
         frames = self._tables
         has_long_table = any(
             isinstance(record, Visits) for record, _ in self._records.values()
-        ) or any(ids.held(frame, [layout.time]) for frame in frames)
+        ) or any(ids.present_in(frame, [layout.time]) for frame in frames)
         if layout.time is not None and not has_long_table and subjects.subject_of_row is None:
             raise no_column(layout.time, frames[0].columns if frames else [], "the table of curves")
 
@@ -149,7 +149,7 @@ class CurveSource:
     def is_curve(self, name: str) -> bool:
         return name in self._records and self._records[name][0].axis.dimensions > 0
 
-    def main(self, expression: Expression, kept: Ints) -> Record:
+    def reference_record(self, expression: Expression, kept: Ints) -> Record:
         """The record that gives the expression its times: its first variable that is a curve."""
         variables = list(self._curve_variables(expression).values())
         if not variables:
@@ -164,7 +164,7 @@ class CurveSource:
         """
         subjects, layout = self.subjects, self._layout
         frames = self._tables if subjects.subject_of_row is None else [subjects.data, *self._tables]
-        for frame in (frame for frame in frames if ids.held(frame, [layout.time])):
+        for frame in (frame for frame in frames if ids.present_in(frame, [layout.time])):
             in_frame = [name for name in expression.variables if name in frame]
             holds_all = all(
                 self._curves_by_name.get(name, frame) is frame
@@ -329,7 +329,7 @@ class CurveSource:
                 f"fpc({name}): {count(n_incomplete, 'curve')} had gaps or irregular times, so all "
                 "were smoothed (B-splines, GCV) and held level beyond their first and last visits."
             )
-        return CurveCovariate(record.values, spacing(record.grid))
+        return CurveCovariate(record.values, trapezoid_weights(record.grid))
 
 
 def holds_numbers(column: pd.Series) -> bool:

@@ -57,7 +57,7 @@ def panels_of(
             notes=notes,
         )
         if grid is not None:
-            uncut = source.main(outcome, kept[:0]) if after_baseline else record
+            uncut = source.reference_record(outcome, kept[:0]) if after_baseline else record
             grid_used |= bool(panel.smoothing.method) or _is_grid_of(grid, panel, uncut)
         if not panel.complete and (absent := _without_values(panel)).any():
             when = "after baseline" if after_baseline else "at all"

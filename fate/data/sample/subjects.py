@@ -30,8 +30,8 @@ class Subjects:
     id: tuple[Any, ...]  # the key's columns
     subject_of_row: Ints | None = None  # long tables: each row's subject, or -1
     times: Floats | None = None  # long tables: each row's time
-    first: Ints | None = None  # long tables: each subject's earliest row
-    late: Mask | None = None  # long tables: who missed a first visit that most others share
+    first_row: Ints | None = None  # long tables: each subject's earliest row
+    missed_first_visit: Mask | None = None  # long tables: where most subjects share one
     parent: Subjects | None = None  # those of `data` as given, if it holds only part of the key
     parent_rows: Ints | None = None  # each subject's position in `parent`
 
@@ -44,7 +44,7 @@ class Subjects:
             if time is not None:
                 raise FateError("time= needs id= as well, to tell the long table's subjects apart.")
             return cls(data, index, index, key)
-        key_in_data = tuple(ids.held(data, key))
+        key_in_data = tuple(ids.present_in(data, key))
         if (
             key_in_data
             and key_in_data != key
@@ -56,7 +56,7 @@ class Subjects:
         data = ids.with_columns(data, key, "data")
         subject, labels = ids.read_ids(data, key)
         repeated = len(labels) < np.count_nonzero(subject >= 0)
-        if time is not None and (holds_curves or (repeated and ids.held(data, [time]))):
+        if time is not None and (holds_curves or (repeated and ids.present_in(data, [time]))):
             data = ids.with_columns(data, [time], "data")
             times = read.visit_times(data, time, subject)[1]
             return cls(data, index, labels, key, subject, times, *_first_visits(times, subject))
@@ -96,7 +96,7 @@ class Subjects:
             data[name] = keys[name].array[pairs["key"].to_numpy()]
         expanded = Subjects.of(data, tuple(keys.columns), time, holds_curves, None)
         parents = pairs["parent"].to_numpy()
-        parents = parents if expanded.first is None else parents[expanded.first]
+        parents = parents if expanded.first_row is None else parents[expanded.first_row]
         return replace(expanded, parent=self, parent_rows=parents)
 
     def __len__(self) -> int:
@@ -117,22 +117,22 @@ class Subjects:
         the treatment.
         """
         column = column.reset_index(drop=True)
-        if self.subject_of_row is None or self.first is None or self.late is None:
+        if self.subject_of_row is None or self.first_row is None or self.missed_first_visit is None:
             return column, self.labels[:0]
         codes = pd.factorize(column)[0]
         present = np.flatnonzero((codes >= 0) & (self.subject_of_row >= 0))
         subject = self.subject_of_row[present]
-        observed_row = self.first.copy()
+        observed_row = self.first_row.copy()
         observed_row[subject] = present
         varies = np.zeros(len(self), dtype=bool)
         varies[subject[codes[present] != codes[observed_row[subject]]]] = True
         n_with_repeats = np.count_nonzero(np.bincount(subject) > 1)
         time_varying = varies.sum() > _MAX_FRACTION_VARYING * n_with_repeats
         needs_first_visit = varies | time_varying
-        values = column.iloc[np.where(needs_first_visit, self.first, observed_row)].reset_index(
+        values = column.iloc[np.where(needs_first_visit, self.first_row, observed_row)].reset_index(
             drop=True
         )
-        if (missed_baseline := needs_first_visit & self.late).any():
+        if (missed_baseline := needs_first_visit & self.missed_first_visit).any():
             values = (values.astype(float) if values.dtype == bool else values).mask(
                 missed_baseline
             )
@@ -165,7 +165,7 @@ def _full_keys(curves: Any, key: tuple[Any, ...]) -> pd.DataFrame | None:
                 key_tables.append(pd.MultiIndex.from_tuples(names, names=key).to_frame(index=False))
         elif isinstance(entry, pd.Series) or tables.is_table(entry):
             frame = pd.DataFrame(tables.to_pandas(entry))
-            if len(ids.held(frame, key)) == len(key):
+            if len(ids.present_in(frame, key)) == len(key):
                 labels = ids.read_ids(ids.with_columns(frame, key, "curves"), key)[1]
                 key_tables.append(labels.to_frame(index=False))
     return ids.read_ids(pd.concat(key_tables), key)[1].to_frame(index=False) if key_tables else None

@@ -17,7 +17,7 @@ from fate.formula.evaluate import evaluate, one_column, take
 from fate.formula.materialise import evaluate_factors, materialise, missing_rows
 from fate.formula.specification import parse_covariates
 from fate.formula.translate import Translator, split
-from fate.formula.treatment import whole
+from fate.formula.treatment import plain_level
 
 _MOST_GROUPS = 20
 
@@ -59,7 +59,7 @@ def groups(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
             f"{text!r} has {count(len(first), 'value')}, and by() takes 2 to {_MOST_GROUPS} "
             "groups. For a number, cut it, as in by('age > 65'), or use project()."
         )
-    found = [{name: whole(keys[name].iloc[row]) for name in keys} for row in first]
+    found = [{name: plain_level(keys[name].iloc[row]) for name in keys} for row in first]
     labels = [
         ":".join(map(str, f.values())) if len(f) > 1 else next(iter(f.values())) for f in found
     ]
@@ -75,7 +75,7 @@ def _check_levels(sample: Sample, text: str, codes: Ints, labels: Sequence[Any])
             size = sample.units.clusters_among((codes == j) & (sample.arm == arm))
             if size < 2:
                 raise FateError(
-                    f"The group {text} = {whole(label)!r} has {count(size, 'independent subject')} "
+                    f"The group {text} = {plain_level(label)!r} has {count(size, 'independent subject')} "
                     f"in arm {level!r}, and a variance needs two. Merge it with another group."
                 )
 

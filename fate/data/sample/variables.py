@@ -33,9 +33,9 @@ def covariate_values(
             values[name] = _from_scope(name, subjects, translator)
     if varying:
         late = ""
-        if subjects.late is not None and subjects.late.any():
+        if subjects.missed_first_visit is not None and subjects.missed_first_visit.any():
             late = (
-                f" They are missing for the {count(subjects.late.sum(), 'subject')} who missed the "
+                f" They are missing for the {count(subjects.missed_first_visit.sum(), 'subject')} who missed the "
                 "first visit that most share, if their later values could differ."
             )
         notes.warn(

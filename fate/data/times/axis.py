@@ -204,7 +204,7 @@ def _durations(days: Floats) -> pd.TimedeltaIndex:
     return pd.TimedeltaIndex(np.round(ticks * (tick / 1000)).astype(np.int64).astype("m8[us]"))
 
 
-def spacing(grid: Floats, stretch: Ints | None = None) -> Floats:
+def trapezoid_weights(grid: Floats, stretch: Ints | None = None) -> Floats:
     """Trapezoid weights w, with which `sum(w * f(grid))` approximates the integral of f.
 
     `stretch` numbers the disjoint intervals that the times lie in. The gaps between those intervals

@@ -30,7 +30,7 @@ class Plane(Axis):
         return tuple(axis.name for axis in self.axes)
 
     def on_grids(self, times: Floats, values: Floats) -> tuple[Floats, tuple[Floats, ...]]:
-        return self.spread(times, values), self.grids
+        return self.to_surface(times, values), self.grids
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -44,7 +44,7 @@ class Plane(Axis):
         levels = [axis.labels(grid) for axis, grid in zip(self.axes, self.grids, strict=True)]
         return pd.MultiIndex(levels, self.positions(times), names=self.argument_names)
 
-    def spread(self, points: Floats, values: Floats) -> Floats:
+    def to_surface(self, points: Floats, values: Floats) -> Floats:
         """Values at some points (... × points), as ... × rows × columns with NaN elsewhere."""
         surface = np.full((*values.shape[:-1], *self.shape), np.nan)
         rows, columns = self.positions(points)

@@ -10,7 +10,7 @@ from fate._errors import FateError
 from fate.designs.dose.treatment import DoseContrast, dose_of
 from fate.designs.estimate import estimate
 from fate.designs.fit import Fit
-from fate.report.canvas import finish, label_text, panels_for, rule, time_axis
+from fate.report.canvas import finish, label_text, panels_for, reference_line, time_axis
 from fate.report.maps import heat_map, limits_about
 
 _DOSES_DRAWN = 41
@@ -27,7 +27,7 @@ def dose_response(fit: Fit, ax: Any) -> Any:
         effects = (dose.columns(doses) - dose.columns(dose.control)) @ theta
         label = f"Effect on {outcome.name}, against {dose.name} = {dose.control:g}"
         if len(outcome.times) == 1:
-            rule(panel.axhline, 0)
+            reference_line(panel.axhline, 0)
             panel.plot(doses, effects[:, 0])
             panel.set(xlabel=label_text(dose.name), ylabel=label_text(label, 40))
             continue
@@ -35,6 +35,6 @@ def dose_response(fit: Fit, ax: Any) -> Any:
             panel.convert_xunits(time_axis(panel, outcome.axis, outcome.times)), float
         )
         heat_map(panel, times, doses, effects, limits_about(0, effects), label)
-        rule(panel.axhline, dose.control)
+        reference_line(panel.axhline, dose.control)
         panel.set_ylabel(label_text(dose.name))
     return finish(panels, legend=False)

@@ -131,14 +131,14 @@ class StepCurve(Curve):
             times=np.array([(low + high) / 2]),
             stretch=np.zeros(1, dtype=int),
             estimate=self._as_curve(estimate=self.at_knots).weighted_mean(weights / weights.sum()),
-            single=True,
-            covered=(low, high),
+            is_scalar=True,
+            integration_limits=(low, high),
         )
 
     @property
     def has_overall(self) -> bool:
         """Even with one reported time, there is an area up to it."""
-        return not self.covered
+        return not self.integration_limits
 
     def overall(self) -> Overall:
         average = super().overall()
@@ -159,9 +159,12 @@ class StepCurve(Curve):
             to_end_of_step = (values * lengths).cumsum(axis=-1)[..., at]
             return np.asarray(to_end_of_step - values[..., at] * overshoot)
 
-        covered = (self.origin, self.times[-1])
+        integration_limits = (self.origin, self.times[-1])
         return self._as_curve(
-            estimate=self.at_knots.mapped(integral), covered=covered, link=Link(), smooth=True
+            estimate=self.at_knots.mapped(integral),
+            integration_limits=integration_limits,
+            link=Link(),
+            smooth=True,
         )
 
     def transformed(
@@ -192,7 +195,7 @@ class StepCurve(Curve):
         curve = super().combined(other, rows, operation, sign)
         if not isinstance(curve, StepCurve):
             return curve
-        if other.single:
+        if other.is_scalar:
             operand, origin, area_is_rmst = other.estimate, self.origin, False
         elif (
             isinstance(other, StepCurve)
