@@ -59,8 +59,8 @@ def zero_filled(values: Floats) -> Floats:
 
 def row_products(features: Floats | Mask, curves: Floats) -> Floats:
     """Each feature (... × p) times each curve (... × K), row by row: ... × p K."""
-    both = features[..., :, None] * curves[..., None, :]
-    return both.reshape(*curves.shape[:-1], both.shape[-2] * both.shape[-1])
+    products = features[..., :, None] * curves[..., None, :]
+    return products.reshape(*curves.shape[:-1], products.shape[-2] * products.shape[-1])
 
 
 def sum_of_squares(values: Floats) -> Floats:
@@ -70,12 +70,12 @@ def sum_of_squares(values: Floats) -> Floats:
 
 def columns_by_pattern(observed: Mask, columns: Iterable[int], most: float = np.inf) -> list[Ints]:
     """The columns, in sets at which the same subjects are observed. It stops at `most` + 1 sets."""
-    found: dict[bytes, list[int]] = {}
+    by_pattern: dict[bytes, list[int]] = {}
     for column in columns:
-        found.setdefault(observed[:, column].tobytes(), []).append(int(column))
-        if len(found) > most:
+        by_pattern.setdefault(observed[:, column].tobytes(), []).append(int(column))
+        if len(by_pattern) > most:
             break
-    return [np.array(own) for own in found.values()]
+    return [np.array(group) for group in by_pattern.values()]
 
 
 def require_memory(cells: float, cause: str) -> None:

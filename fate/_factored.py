@@ -15,7 +15,7 @@ import numpy as np
 
 from fate._arrays import Floats, Ints, blocks, matmul_by_time
 
-_ROWS = 2**17  # cells in a block of rows
+_BLOCK_CELLS = 2**17
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class _Part:
 class Factored:
     parts: tuple[_Part, ...]
     shape: tuple[int, int]
-    folds: Sequence[Ints] = ()  # each one's subjects, if the coefficients differ between them
+    folds: Sequence[Ints] = ()  # each fold's subjects, if the coefficients differ between them
 
     __array_ufunc__ = None  # so that `array * factored` comes here
 
@@ -44,7 +44,7 @@ class Factored:
         return replace(self, parts=tuple(replace(p, scale=p.scale * scale) for p in self.parts))
 
     def __add__(self, other: Any) -> Factored:
-        """Of another, of one curve for all subjects, or of a column for all times."""
+        """Add another, one curve for all subjects, or one column for all times."""
         n, times = self.shape
         if not isinstance(other, Factored):
             if not np.any(other):
@@ -54,8 +54,8 @@ class Factored:
             other = product(column, np.broadcast_to(curve, (1, times)), like=self)
         merged: dict[tuple[int, int], _Part] = {}
         for part in (*self.parts, *other.parts):
-            if alike := merged.get(key := (id(part.basis), id(part.coefficients))):
-                part = replace(part, scale=part.scale + alike.scale)
+            if like_term := merged.get(key := (id(part.basis), id(part.coefficients))):
+                part = replace(part, scale=part.scale + like_term.scale)
             merged[key] = part
         return Factored(tuple(merged.values()), self.shape, self.folds or other.folds)
 
@@ -79,7 +79,7 @@ class Factored:
         return total if left.ndim == 2 else total[0]
 
     def _blocks(self, members: Ints | None, width: int) -> list[Ints | slice]:
-        parts = blocks(len(self if members is None else members), width, _ROWS)
+        parts = blocks(len(self if members is None else members), width, _BLOCK_CELLS)
         return [part if members is None else members[part] for part in parts]
 
     def dense(self, dtype: Any = float, rows: Ints | None = None) -> Floats:
@@ -88,17 +88,18 @@ class Factored:
             parts = (_Part(p.scale[rows], p.basis[rows], p.coefficients) for p in self.parts)
             folds = [np.flatnonzero(np.isin(rows, members)) for members in self.folds]
             return Factored(tuple(parts), (len(rows), self.shape[1]), folds).dense(dtype)
-        whole = np.empty(self.shape, dtype)
-        low = [(p, p.coefficients) for p in self.parts if p.coefficients is not None]
+        matrix = np.empty(self.shape, dtype)
+        low_rank = [(p, p.coefficients) for p in self.parts if p.coefficients is not None]
         for fold, members in enumerate(self.folds or [None]):
-            right = np.vstack([own[fold % len(own)] for _, own in low])
+            right = np.vstack([by_fold[fold % len(by_fold)] for _, by_fold in low_rank])
             for block in self._blocks(members, self.shape[1] // 2):
-                found = np.hstack([p.basis[block] * p.scale[block, None] for p, _ in low]) @ right
+                left = np.hstack([p.basis[block] * p.scale[block, None] for p, _ in low_rank])
+                values = left @ right
                 for part in self.parts:
                     if part.coefficients is None:
-                        found += part.basis[block] * part.scale[block, None]
-                whole[block] = found
-        return whole
+                        values += part.basis[block] * part.scale[block, None]
+                matrix[block] = values
+        return matrix
 
 
 def factored(curves: Floats) -> Floats:
@@ -120,5 +121,5 @@ def product(
 def dense(values: Any, dtype: Any = float, rows: Ints | None = None) -> Any:
     if isinstance(values, Factored):
         return values.dense(dtype, rows)
-    found = values if rows is None else values[rows]
-    return found if dtype is float else found.astype(dtype, copy=False)
+    values = values if rows is None else values[rows]
+    return values if dtype is float else values.astype(dtype, copy=False)

@@ -68,7 +68,8 @@ class Options:
             check_integer("folds", self.folds, 1)
         if not isinstance(self.n_jobs, Integral) or self.n_jobs == 0:
             raise FateError(f"n_jobs={self.n_jobs!r} should be a number of workers, or -1 for all.")
-        if not is_word(self.clip, "auto") and not (is_number(self.clip) and 0 <= self.clip < 0.5):  # type: ignore[operator]
+        is_floor = not isinstance(self.clip, str) and is_number(self.clip) and 0 <= self.clip < 0.5
+        if not is_floor and not is_word(self.clip, "auto"):
             raise FateError(f"clip={self.clip!r} should be 'auto', or from 0 to below 0.5.")
 
     @property
@@ -81,9 +82,9 @@ class Options:
 
     @property
     def dependence(self) -> dict[str, Any]:
-        """Those of the three options on it that were given."""
-        given = {"cluster": self.cluster, "strata": self.strata, "serial": self.serial}
-        return {option: value for option, value in given.items() if value is not None}
+        """Those of `cluster`, `strata` and `serial` that were given."""
+        options = {"cluster": self.cluster, "strata": self.strata, "serial": self.serial}
+        return {option: value for option, value in options.items() if value is not None}
 
     @property
     def assumed_dropout(self) -> Dropout:
@@ -104,8 +105,8 @@ class Options:
 
     @property
     def hajek(self) -> bool:
-        asked = self.estimator == "ipw" if self.normalize == "auto" else bool(self.normalize)
-        return self.weighted and asked
+        normalised = self.estimator == "ipw" if self.normalize == "auto" else bool(self.normalize)
+        return self.weighted and normalised
 
 
 def is_word(value: Any, word: str) -> bool:

@@ -82,7 +82,7 @@ def describe(fit: Fit) -> Context:
     for role, name in _joined(part.models for part in parts).items():
         method[f"{role.capitalize()} model"] = name
 
-    notes = [*fit.notes.texts, *_stack_notes(fit), *_learner_notes(fit)]
+    notes = [*fit.notes.texts, *_stacking_notes(fit), *_learner_notes(fit)]
     notes += [_smoothing_note(f.outcome.name, f.smoothing) for f in fit.first if f.smoothing.method]
     if not all(outcome.complete for outcome in sample.outcomes):
         notes.append(_missingness_note(fit, parts))
@@ -231,19 +231,21 @@ def _smoothing_note(name: str, smoothing: Smoothing) -> str:
 
 
 def _learner_notes(fit: Fit) -> list[str]:
-    """What an outcome model without the network was seen to miss, in `benchmarks/learners.py`."""
+    """The bias that `benchmarks/learners.py` shows for trees or FunGCN without an MLP."""
     members = {name.lower() for name in getattr(fit.learners_used.get("outcome"), "names", ())}
     members -= {"ols", "ridge"}
     if members == {"fungcn"}:
-        misses = "FunGCN blurs a covariate's thresholds"
+        limitation = "FunGCN blurs a covariate's thresholds"
     elif members and members <= {"forest", "boosting"}:
-        misses = "Trees miss a smooth shape in three or more covariates at once"
+        limitation = "Trees miss a smooth shape in three or more covariates at once"
     else:
         return []
-    return [f"{misses}, and the band does not show that bias. Compare with outcome_model='mlp'."]
+    return [
+        f"{limitation}, and the band does not show that bias. Compare with outcome_model='mlp'."
+    ]
 
 
-def _stack_notes(fit: Fit) -> list[str]:
+def _stacking_notes(fit: Fit) -> list[str]:
     nuisances = fit.nuisances
     weights = {
         "outcome": [

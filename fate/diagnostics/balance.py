@@ -21,11 +21,11 @@ def analysis_weights(fit: Fit) -> Floats:
 
 def covariate_columns(fit: Fit) -> dict[str, Floats]:
     """Both models' columns, with every level of a factor, the reference too."""
-    found: dict[str, Floats] = {}
-    for design in (fit.sample.propensity_covariates, fit.sample.outcome_covariates):
-        for term, columns in design.columns_by_term().items():
+    by_name: dict[str, Floats] = {}
+    for covariates in (fit.sample.propensity_covariates, fit.sample.outcome_covariates):
+        for term, columns in covariates.columns_by_term().items():
             if term.kind == "category":
-                factor = design.factors[term.label]
+                factor = covariates.factors[term.label]
                 name = (
                     term.variables[0]
                     if term.label.endswith(f"({term.variables[0]})")
@@ -33,10 +33,10 @@ def covariate_columns(fit: Fit) -> dict[str, Floats]:
                 )
                 levels = list(enumerate(factor.categories))
                 for j, level in levels[1:] if len(levels) == 2 else levels:
-                    found[f"{name} = {level_text(level)}"] = (factor.codes == j) * 1.0
+                    by_name[f"{name} = {level_text(level)}"] = (factor.codes == j) * 1.0
             else:
-                found |= {design.names[j]: design.matrix[:, j] for j in columns}
-    return found
+                by_name |= {covariates.names[j]: covariates.matrix[:, j] for j in columns}
+    return by_name
 
 
 def balance(fit: Fit) -> pd.DataFrame:
@@ -50,19 +50,21 @@ def balance(fit: Fit) -> pd.DataFrame:
     def means(values: Floats, weights: Floats) -> Floats:
         return np.bincount(sample.arm, weights * values) / np.bincount(sample.arm, weights)
 
-    squares = (
+    inverse_effective_n = (
         np.bincount(sample.arm, sample.weights**2) / np.bincount(sample.arm, sample.weights) ** 2
     )
     rows = []
     for name, values in covariate_columns(fit).items():
-        raw, weighted = means(values, sample.weights), means(values, after)
-        variances = means((values - raw[sample.arm]) ** 2, sample.weights) / (1 - squares)
+        unweighted, weighted = means(values, sample.weights), means(values, after)
+        variances = means((values - unweighted[sample.arm]) ** 2, sample.weights) / (
+            1 - inverse_effective_n
+        )
         variance = {"att": variances[1], "atc": variances[0]}.get(fit.options.estimand, 0)
-        spread = np.sqrt(variance or variances.mean()) or np.nan
+        sd = np.sqrt(variance or variances.mean()) or np.nan
         for arm, level in enumerate(sample.units.levels[1:], 1):
             rows.append([
-                name, level, raw[0], raw[arm], (raw[arm] - raw[0]) / spread,
-                weighted[0], weighted[arm], (weighted[arm] - weighted[0]) / spread,
+                name, level, unweighted[0], unweighted[arm], (unweighted[arm] - unweighted[0]) / sd,
+                weighted[0], weighted[arm], (weighted[arm] - weighted[0]) / sd,
             ])  # fmt: skip
     columns = ["covariate", "contrast"]
     columns += [

@@ -11,14 +11,10 @@ from fate.nuisance.weights import Weight
 
 def share_left(fit: Fit, panel: Panel, arm: int) -> AsymptoticallyLinear:
     """Of the estimand's population, had all been in this arm."""
-    left: Floats = panel.has_left().astype(float)
+    has_left: Floats = panel.has_left().astype(float)
     members, shares = fit.sample.weights * (fit.sample.arm == arm), []
     for split in fit.splits:
-        weight = (
-            Weight.of(
-                split.tilt.inverse_propensity, split.propensity.linear, split.tilt.inverse_slope
-            )
-            * members
-        )
-        shares.append(weight.mean(left) / weight.mean())
+        tilt, model = split.tilt, split.propensity.linear
+        weight = Weight.of(tilt.inverse_propensity, model, tilt.inverse_slope) * members
+        shares.append(weight.mean(has_left) / weight.mean())
     return total(shares) / len(shares)

@@ -48,8 +48,8 @@ def outcome_fit(fit: Fit) -> dict[Any, pd.DataFrame]:
 
 def probability_observed(fit: Fit) -> Floats:
     """Given the covariates, averaged over the times, the outcomes and the splits."""
-    each = [fitted.probability_observed() for by_split in fit.fitted for fitted in by_split]
-    return np.asarray(np.mean(each, axis=0))
+    by_fit = [fitted.probability_observed() for by_split in fit.fitted for fitted in by_split]
+    return np.asarray(np.mean(by_fit, axis=0))
 
 
 def outcome_r2(by_split: Sequence[Fitted[Panel]]) -> Floats:
@@ -69,10 +69,11 @@ def outcome_r2(by_split: Sequence[Fitted[Panel]]) -> Floats:
     return np.where(total > 0, 1 - safe_divide(unexplained, total), np.nan)
 
 
-def deviance_explained(shares: Floats, chances: Floats, weights: Floats) -> float:
+def deviance_explained(shares: Floats, probabilities: Floats, weights: Floats) -> float:
     """McFadden's R² of class probabilities (n × K) against a constant."""
     constant = weights @ shares / weights.sum()
     losses = [
-        -weights @ (shares * np.log(np.maximum(p, 1e-12))).sum(axis=1) for p in (chances, constant)
+        -weights @ (shares * np.log(np.maximum(p, 1e-12))).sum(axis=1)
+        for p in (probabilities, constant)
     ]
     return float(1 - losses[0] / losses[1]) if losses[1] > 0 else np.nan

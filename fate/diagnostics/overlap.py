@@ -15,7 +15,7 @@ from fate.learners.protocols import Probabilities
 
 
 def shown_propensity(fit: Fit) -> Floats:
-    """That of the treated arm; with more arms, of one's own; with none, of being observed."""
+    """The probability of treatment; with more arms, of one's own; with one, of being observed."""
     sample = fit.sample
     if sample.arms == 1:
         return models.probability_observed(fit)
@@ -26,15 +26,15 @@ def by_arm(fit: Fit) -> pd.DataFrame:
     sample, weights, propensity = fit.sample, analysis_weights(fit), shown_propensity(fit)
     rows = []
     for arm, level in enumerate(sample.units.levels):
-        own = sample.arm == arm
+        in_arm = sample.arm == arm
         row = {
             "arm": level,
-            "n": own.sum(),
-            "effective_n": weights[own].sum() ** 2 / (weights[own] ** 2).sum(),
-            "propensity_min": propensity[own].min(),
-            "propensity_median": np.median(propensity[own]),
-            "propensity_max": propensity[own].max(),
-            "clipped": fit.clipped[own].sum(),
+            "n": in_arm.sum(),
+            "effective_n": weights[in_arm].sum() ** 2 / (weights[in_arm] ** 2).sum(),
+            "propensity_min": propensity[in_arm].min(),
+            "propensity_median": np.median(propensity[in_arm]),
+            "propensity_max": propensity[in_arm].max(),
+            "clipped": fit.clipped[in_arm].sum(),
         }
         rows.append(row)
     table = pd.DataFrame(rows)
@@ -47,27 +47,27 @@ def by_arm(fit: Fit) -> pd.DataFrame:
 
 def probability_fits(fit: Fit) -> dict[str, float]:
     """The share of held-out deviance that the propensity and drop-out models explain."""
-    sample, found = fit.sample, {}
+    sample, by_model = fit.sample, {}
 
-    def chances(model: Probabilities) -> Floats:
+    def held_out(model: Probabilities) -> Floats:
         return model.held_out() if fit.variance.fitted_once else model.values
 
     if sample.arms > 1:
-        propensity = np.mean([chances(split.propensity) for split in fit.splits], axis=0)
-        found["Propensity"] = models.deviance_explained(
+        propensity = np.mean([held_out(split.propensity) for split in fit.splits], axis=0)
+        by_model["Propensity"] = models.deviance_explained(
             np.eye(sample.arms)[sample.arm], propensity, sample.weights
         )
     explained = [
         models.deviance_explained(
-            task.response[task.rows], chances(factor.fit)[task.rows], task.weights[task.rows]
+            task.response[task.rows], held_out(missingness.fit)[task.rows], task.weights[task.rows]
         )
         for nuisances in fit.nuisances
-        for factor in nuisances.missingness_fits
-        if factor.fit and (task := factor.task)
+        for missingness in nuisances.missingness_fits
+        if missingness.fit and (task := missingness.task)
     ]
     if explained:
-        found["Drop-out"] = float(np.mean(explained))
-    return found
+        by_model["Drop-out"] = float(np.mean(explained))
+    return by_model
 
 
 def variance_shares(influences: Sequence[Floats]) -> Floats:

@@ -48,7 +48,7 @@ def _sigma2(fit: Fit, outcome: int) -> AsymptoticallyLinear:
 
 
 def _nu2(fit: Fit, coefficients: Mapping[int, float]) -> AsymptoticallyLinear:
-    """`mean(2 m(alpha) - alpha²)`."""
+    """The debiased `mean(2 m(alpha) - alpha²)`, for the estimand m and Riesz representer alpha."""
     weights = fit.sample.weights[:, None]
     means = (
         mean(weights * _riesz_score(fit, split, coefficients)[:, None]) for split in fit.splits
@@ -58,10 +58,10 @@ def _nu2(fit: Fit, coefficients: Mapping[int, float]) -> AsymptoticallyLinear:
 
 def _riesz_score(fit: Fit, split: Split, coefficients: Mapping[int, float]) -> Floats:
     sample, tilt, arms = fit.sample, split.tilt, list(coefficients)
-    size = sample.weights @ tilt.target_weight / sample.n
-    square = (tilt.inverse_propensity * np.isin(sample.arm, arms) / size) ** 2
+    target_share = sample.weights @ tilt.target_weight / sample.n
+    square = (tilt.inverse_propensity * np.isin(sample.arm, arms) / target_share) ** 2
     with np.errstate(invalid="ignore"):
-        score = 2 * tilt.target_weight * tilt.by_arm[:, arms].sum(axis=1) / size**2 - square
+        score = 2 * tilt.target_weight * tilt.by_arm[:, arms].sum(axis=1) / target_share**2 - square
     # Poor overlap can make the debiased form negative.
     return np.asarray(score if 0 < sample.weights @ score < np.inf else square)
 
@@ -85,27 +85,31 @@ def benchmark_strength(
                 f"benchmark= names {name!r}, which is not a covariate. {suggestion(name, known)}"
             )
 
-    def shortened(design: DesignMatrix) -> DesignMatrix:
-        return design.without([t for t in design.terms if {*t.variables, t.label} & set(names)])
+    def without_benchmark(covariates: DesignMatrix) -> DesignMatrix:
+        return covariates.without(
+            [t for t in covariates.terms if {*t.variables, t.label} & set(names)]
+        )
 
     short = fit.refitted(
         replace(
             sample,
-            outcome_covariates=shortened(sample.outcome_covariates),
-            propensity_covariates=shortened(sample.propensity_covariates),
+            outcome_covariates=without_benchmark(sample.outcome_covariates),
+            propensity_covariates=without_benchmark(sample.propensity_covariates),
         )
     )
 
-    def residual(one: Fit, outcome: int) -> float:
-        return float(_sigma2(one, outcome).values.sum())
+    def residual_variance(fitted: Fit, outcome: int) -> float:
+        return float(_sigma2(fitted, outcome).values.sum())
 
-    def moment(one: Fit, coefficients: Mapping[int, float]) -> float:
-        return _nu2(one, coefficients).values.item()
+    def riesz_moment(fitted: Fit, coefficients: Mapping[int, float]) -> float:
+        return _nu2(fitted, coefficients).values.item()
 
     cf_y = max(
-        residual(short, j) / (residual(fit, j) or np.inf) - 1 for j in range(len(sample.panels))
+        residual_variance(short, j) / (residual_variance(fit, j) or np.inf) - 1
+        for j in range(len(sample.panels))
     )
     cf_d = max(
-        1 - moment(short, coefficients) / moment(fit, coefficients) for coefficients in contrasts
+        1 - riesz_moment(short, coefficients) / riesz_moment(fit, coefficients)
+        for coefficients in contrasts
     )
     return float(np.clip(cf_y, 0, 1)), max(cf_d, 0.0)

@@ -39,7 +39,7 @@ class Overall:
 class Curve:
     """Values at T times, with what inference needs. A hole is a gap where times were left out."""
 
-    key: dict[str, Any]  # its label on each index level that tells the stacked curves apart
+    key: dict[str, Any]  # its label on each index level that tells the joint curves apart
     outcome: str
     contrast: str  # what is compared with what, in words
     axis: Axis

@@ -96,8 +96,8 @@ def materialise(covariates: Covariates, evaluated: Evaluated, n: int, notes: Not
         term = terms[int(not_finite.any(axis=0).argmax())]
         raise _not_finite(term.label, not_finite[:, [t == term for t in terms]].any(axis=1).sum())
 
-    design = DesignMatrix.of(matrix, names, terms)
-    dropped += [name for name in names if name not in design.names]
+    coded = DesignMatrix.of(matrix, names, terms)
+    dropped += [name for name in names if name not in coded.names]
     if dropped := [
         name for name in dropped if name not in covariates.markers and MISSING not in name
     ]:
@@ -106,10 +106,10 @@ def materialise(covariates: Covariates, evaluated: Evaluated, n: int, notes: Not
         )
     levels_by_label = {factor.label: categories for factor, categories in levels.items()}
     # A numeric column with two values counts as a factor too. Its first rows rule most out cheaply.
-    for term, column in zip(design.terms, design.matrix.T, strict=True):
+    for term, column in zip(coded.terms, coded.matrix.T, strict=True):
         if term.kind == "number" and len(set(column[:50])) <= 2 and len(pd.unique(column)) == 2:
             levels_by_label[term.label] = pd.Categorical(column)
-    return replace(design, factors=levels_by_label)
+    return replace(coded, factors=levels_by_label)
 
 
 def _label(factors: Sequence[Expression]) -> str:

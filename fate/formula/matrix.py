@@ -81,15 +81,15 @@ class DesignMatrix:
 
     def extended(self, columns: Floats, names: Sequence[str], rows: Ints) -> DesignMatrix:
         """This matrix and further columns, for the subjects `rows`. The others hold zeros."""
-        design = DesignMatrix.of(
+        of_rows = DesignMatrix.of(
             np.hstack([self.matrix[rows], columns[rows]]),
             [*self.names, *names],
             [*self.terms, *map(Term, names)],
         )
-        matrix = np.zeros((len(columns), design.matrix.shape[1]))
-        basis = np.zeros((len(columns), design.basis.shape[1]))
-        matrix[rows], basis[rows] = design.matrix, design.basis
-        return replace(design, matrix=matrix, basis=basis)
+        matrix = np.zeros((len(columns), of_rows.matrix.shape[1]))
+        basis = np.zeros((len(columns), of_rows.basis.shape[1]))
+        matrix[rows], basis[rows] = of_rows.matrix, of_rows.basis
+        return replace(of_rows, matrix=matrix, basis=basis)
 
 
 def _independent_columns(r_factor: Floats, mean: Floats) -> list[int]:

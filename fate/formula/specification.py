@@ -68,11 +68,11 @@ def parse(formula: str) -> Specification:
             f"'{sides[0]} ~ {'A' if first == '.' else first} | {adjusted}'."
             + (f" For a factorial trial, write {':'.join([first, *others])}." if others else "")
         )
-    bound = re.fullmatch(r"cbind\((.*)\)", sides[0])
+    cbind = re.fullmatch(r"cbind\((.*)\)", sides[0])
     covariates = covariates or ["1"]
     return Specification(
         formula,
-        tuple(split(bound[1], ",") if bound else split(sides[0], "+")),
+        tuple(split(cbind[1], ",") if cbind else split(sides[0], "+")),
         () if treatment == "1" else tuple(crossed),
         covariates[0],
         covariates[-1],
@@ -121,9 +121,9 @@ def parse_covariates(text: str, translator: Translator, others: Collection[str])
     if len(terms) == len(parsed):
         raise FateError(f"The models need their intercept: take '0' or '- 1' out of {text!r}.")
     factors = [factor.expr for term in terms for factor in term.factors]
-    if odd := [factor for factor in factors if factor not in translator.factors]:
+    if unknown := [factor for factor in factors if factor not in translator.factors]:
         raise FateError(
-            f"The covariates {text!r} hold {odd[0]}, which is no variable. Put arithmetic in "
+            f"The covariates {text!r} hold {unknown[0]}, which is no variable. Put arithmetic in "
             "I(...), and a name that holds spaces or signs in backticks."
         )
     codes = " ".join(translator.factors[factor].code for factor in factors)

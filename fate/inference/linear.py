@@ -1,4 +1,4 @@
-"""Numbers that know their own error. Arithmetic on them is the delta method."""
+"""Estimates with their influence curves. Arithmetic on them is the delta method."""
 
 from __future__ import annotations
 
@@ -21,25 +21,26 @@ _MOST_IN_DOUBLE = 2**23  # numbers; more influence curves than that are kept to 
 class AsymptoticallyLinear:
     """Values at T times. To first order, their error is the mean of the n influence curves.
 
-    `outcome_weights` follows the derivative in each subject's own outcome while a design builds it.
-    The design then turns that into a `distribution`. A single time spreads over T, as in numpy.
+    `outcome_weights` is the derivative in each subject's outcome, tracked while a design builds the
+    estimate, and later turned into a `distribution`. A single time broadcasts to T, as in numpy.
     """
 
     values: Floats  # T
     influence: Floats  # n × T
     outcome_weights: Floats | None = None  # n × (T or 1)
     distribution: SamplingDistribution | None = None
-    # Errors that no subject holds, such as a smoother's bias. Their rows count as further units.
+    # Errors that are not due to sampling subjects, such as a smoother's bias, by source. Each row
+    # enters the variance as the influence curve of one more independent unit.
     bias: Mapping[Hashable, Floats] = field(default_factory=dict)
 
-    __array_ufunc__ = None  # so that `array * estimated` comes here
+    __array_ufunc__ = None  # so that `array * estimate` comes here
 
     @property
     def error(self) -> AsymptoticallyLinear:
         """The same influence, about a value of zero."""
         return replace(self, values=np.zeros_like(self.values))
 
-    def _bias(self, change: Callable[[Floats], Floats]) -> dict[Hashable, Floats]:
+    def _mapped_bias(self, change: Callable[[Floats], Floats]) -> dict[Hashable, Floats]:
         shaped = {k: np.broadcast_to(b, (len(b), len(self.values))) for k, b in self.bias.items()}
         return {source: change(rows) for source, rows in shaped.items()}
 
@@ -50,17 +51,13 @@ class AsymptoticallyLinear:
             self.influence * slope,
             None if self.outcome_weights is None else self.outcome_weights * slope,
             self.distribution and self.distribution.scaled(np.asarray(slope)),
-            self._bias(lambda rows: rows * slope),
+            self._mapped_bias(lambda rows: rows * slope),
         )
 
     def __add__(self, other: AsymptoticallyLinear | Exact) -> AsymptoticallyLinear:
         if not isinstance(other, AsymptoticallyLinear):
             return replace(self, values=self.values + other)
-        outcome_weights_by_part = [
-            outcome_weights
-            for outcome_weights in (self.outcome_weights, other.outcome_weights)
-            if outcome_weights is not None
-        ]
+        weights = [x.outcome_weights for x in (self, other) if x.outcome_weights is not None]
         distribution = self.distribution or other.distribution
         if self.distribution and other.distribution:
             variances = (sum_of_squares(x.influence) for x in (self, other))
@@ -68,7 +65,7 @@ class AsymptoticallyLinear:
         return AsymptoticallyLinear(
             self.values + other.values,
             self.influence + other.influence,
-            sum_of(outcome_weights_by_part) if outcome_weights_by_part else None,
+            sum_of(weights) if weights else None,
             distribution,
             {**self.bias} | {key: b + self.bias.get(key, 0) for key, b in other.bias.items()},
         )
@@ -105,26 +102,29 @@ class AsymptoticallyLinear:
         """Weighted sums over time: an average, a smoother. `matrix` has a row a time."""
 
         def times(x: Floats, by: Floats) -> Floats:
-            return np.asarray(
-                matmul_by_time(x, by.astype(x.dtype)), float
-            )  # with no copy of a compact x
+            by = by.astype(x.dtype)  # so that an x in single precision is not copied
+            return np.asarray(matmul_by_time(x, by), float)
 
         return self.mapped(lambda x: times(x, matrix), lambda x: times(x, abs(matrix)))
 
     def mapped(
         self, linear: Callable[[Floats], Floats], absolute: Callable[[Floats], Floats] | None = None
     ) -> AsymptoticallyLinear:
-        """A linear map along time. One with negative weights also needs its `absolute` twin."""
+        """A linear map along time. `absolute` is the same map with the absolute weights."""
         distribution = self.distribution and self.distribution.of_sum_over_times(
             linear, absolute or linear
         )
         return AsymptoticallyLinear(
-            linear(self.values), linear(self.influence), None, distribution, self._bias(linear)
+            linear(self.values),
+            linear(self.influence),
+            None,
+            distribution,
+            self._mapped_bias(linear),
         )
 
     def at(self, times: Ints | slice) -> AsymptoticallyLinear:
         distribution = self.distribution and self.distribution.at(times)
-        bias = self._bias(lambda rows: rows[:, times])
+        bias = self._mapped_bias(lambda rows: rows[:, times])
         return AsymptoticallyLinear(
             self.values[times], self.influence[:, times], None, distribution, bias
         )
@@ -147,7 +147,7 @@ def mean(scores: Floats, outcome_weights: Floats | None = None) -> Asymptoticall
 def nuisance_correction(
     influence: Floats, outcome_weights: Floats | None = None
 ) -> AsymptoticallyLinear:
-    """What fitting a model adds to an estimate: nothing to its value, but some to its error."""
+    """What fitting a nuisance model adds to an estimate's influence curves. Its value is zero."""
     return AsymptoticallyLinear(np.zeros(influence.shape[1]), influence, outcome_weights)
 
 
@@ -170,24 +170,27 @@ def collected(
                 return [replace(b, influence=dense(b.influence, dtype)) for b in block]
             curves = [AsymptoticallyLinear(np.empty(times), np.empty(shape, dtype)) for _ in block]
             distributions = [[] for _ in block]
-        own = slice(start, start := start + len(block[0].values))
+        columns = slice(start, start := start + len(block[0].values))
         for curve, parts, part in zip(curves, distributions, block, strict=True):
-            curve.values[own], curve.influence[:, own] = part.values, part.influence
-            parts += [part.distribution] if part.distribution else []
+            curve.values[columns], curve.influence[:, columns] = part.values, part.influence
+            if part.distribution:
+                parts.append(part.distribution)
     return [
-        replace(c, distribution=SamplingDistribution.joined(f))
-        for c, f in zip(curves, distributions, strict=True)
+        replace(curve, distribution=SamplingDistribution.joined(parts))
+        for curve, parts in zip(curves, distributions, strict=True)
     ]
 
 
 def independent_units(
     estimates: Sequence[AsymptoticallyLinear], dependence: Clusters
 ) -> list[Floats]:
-    """Each estimate's rows: its units, and then the biases of all the sources involved."""
-    sizes = {key: len(rows) for one in estimates for key, rows in one.bias.items()}
-    found = []
-    for one in estimates:
-        rows, times = dependence.units(one.influence), len(one.values)
-        biases = [np.broadcast_to(one.bias.get(k, 0.0), (size, times)) for k, size in sizes.items()]
-        found.append(np.vstack([rows, *biases], dtype=rows.dtype) if biases else rows)
-    return found
+    """Each estimate's influence curves by independent unit, then a row for each bias."""
+    sizes = {key: len(rows) for estimate in estimates for key, rows in estimate.bias.items()}
+    rows_by_estimate = []
+    for estimate in estimates:
+        rows, times = dependence.units(estimate.influence), len(estimate.values)
+        biases = [
+            np.broadcast_to(estimate.bias.get(k, 0.0), (size, times)) for k, size in sizes.items()
+        ]
+        rows_by_estimate.append(np.vstack([rows, *biases], dtype=rows.dtype) if biases else rows)
+    return rows_by_estimate

@@ -32,7 +32,7 @@ class GaussianProcess:
     """The limiting law of an estimate's error, with covariance `Σ_u φ_u(s) φ_u(t) / n²`.
 
     φ_u is the influence curve of independent unit u, and n counts subjects. `curves` holds one
-    units × times array for each stacked curve. With many subgroups they are large, so a band
+    units × times array for each of the curves. With many subgroups they are large, so a band
     never copies them into one array.
     """
 

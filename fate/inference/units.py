@@ -10,7 +10,8 @@ from scipy import sparse
 
 from fate._arrays import Floats, Ints, Mask, blocks
 
-_MOST_COSINES = 200
+_COSINES_FACTOR = 0.4  # a series of T times has B = 0.4 T^(2/3) cosines (Lazarus et al. 2018)
+_MOST_COSINES = 200  # a rule of thumb
 
 
 def cluster_sums(values: Floats, cluster: Ints) -> Floats:
@@ -25,16 +26,16 @@ def cluster_sums(values: Floats, cluster: Ints) -> Floats:
     return np.asarray(members @ values)
 
 
-def counts(seen: Mask, groups: Ints, size: int, cluster: Ints | None = None) -> Ints:
+def counts(trace: Mask, groups: Ints, size: int, cluster: Ints | None = None) -> Ints:
     """How many subjects, or clusters, of each group (0 to size - 1) are seen: size × T."""
     if cluster is not None:
         cells, cell = np.unique(cluster * size + groups, return_inverse=True)
         members = sparse.csr_array((np.ones(len(cell), bool), (cell, np.arange(len(cell)))))
-        seen, groups = members @ seen, cells % size
-    sizes = np.zeros((size, seen.shape[1]), dtype=int)
-    for rows in blocks(*seen.shape):
-        inside = groups[rows] == np.arange(size)[:, None]
-        sizes += (inside.astype(np.float32) @ seen[rows]).astype(int)
+        trace, groups = members @ trace, cells % size
+    sizes = np.zeros((size, trace.shape[1]), dtype=int)
+    for rows in blocks(*trace.shape):
+        in_group = groups[rows] == np.arange(size)[:, None]
+        sizes += (in_group.astype(np.float32) @ trace[rows]).astype(int)
     return sizes
 
 
@@ -79,16 +80,17 @@ class Strata(Clusters):
 
     def units(self, influence: Floats) -> Floats:
         sums, m = super().units(influence), self.sizes[:, None]
-        means = cluster_sums(sums, self.stratum) / m * (m > 1)
+        means = cluster_sums(sums, self.stratum) / m
+        means[self.sizes == 1] = 0
         unused, scale = m - np.bincount(self.stratum)[:, None], np.sqrt(m / np.maximum(m - 1, 1))
         rows = (sums - means[self.stratum]) * scale[self.stratum]
         return np.vstack([rows, (means * np.sqrt(unused) * scale)[unused[:, 0] > 0]])
 
     def allowance(self, variance_shares: Floats, cells: Ints) -> tuple[float, float]:
-        """Satterthwaite's over the strata, which is at most the clusters less the strata."""
+        """Satterthwaite's df over the strata, which is at most the clusters less the strata."""
         shares = np.bincount(self.stratum[self.cluster], self._shares(variance_shares))
-        found = shares.sum() ** 2 / ((shares**2 / np.maximum(self.sizes - 1, 1)).sum() or 1)
-        return 1, float(np.clip(found, 1, max((self.sizes - 1).sum(), 1)))
+        df = shares.sum() ** 2 / ((shares**2 / np.maximum(self.sizes - 1, 1)).sum() or 1)
+        return 1, float(np.clip(df, 1, max((self.sizes - 1).sum(), 1)))
 
 
 @dataclass(frozen=True)
@@ -103,10 +105,10 @@ class Series(Clusters):
     @cached_property
     def _cosines(self) -> Floats:
         size, step = len(self.times), np.median(np.diff(np.sort(self.times)))
-        place = (self.times - self.times.min() + step / 2) / (np.ptp(self.times) + step)
-        count = int(np.clip(round(0.4 * size ** (2 / 3)), 2, _MOST_COSINES))
-        waves = np.linalg.qr(np.cos(np.pi * np.outer(place, np.arange(count + 1))))[0]
-        return np.asarray(waves[:, 1:].T * np.sqrt(size / count))
+        position = (self.times - self.times.min() + step / 2) / (np.ptp(self.times) + step)
+        count = int(np.clip(round(_COSINES_FACTOR * size ** (2 / 3)), 2, _MOST_COSINES))
+        cosines = np.linalg.qr(np.cos(np.pi * np.outer(position, np.arange(count + 1))))[0]
+        return np.asarray(cosines[:, 1:].T * np.sqrt(size / count))
 
     @property
     def for_leverage(self) -> Ints:
@@ -116,14 +118,14 @@ class Series(Clusters):
         return self._cosines @ super().units(influence)
 
     def allowance(self, variance_shares: Floats, cells: Ints) -> tuple[float, float]:
-        """A group that fills one stretch of time takes most of its own slow waves into its mean.
+        """The mean of a group that fills one stretch of time absorbs low-frequency variation.
 
         So scale the variance to be unbiased for independent noise, with Satterthwaite's df.
         """
-        shares, waves = self._shares(variance_shares), self._cosines[:, self.cluster]
-        expected = waves * shares @ waves.T
-        for own in (shares * (cells == cell) for cell in np.unique(cells)):
-            expected -= np.outer(waves @ own, waves @ own) / (own.sum() or 1)
-        if not (seen := np.trace(expected)) > 0:
-            return 1, len(waves)
-        return float(np.sqrt(shares.sum() / seen)), max(seen**2 / np.square(expected).sum(), 1)
+        shares, cosines = self._shares(variance_shares), self._cosines[:, self.cluster]
+        expected = cosines * shares @ cosines.T
+        for in_cell in (shares * (cells == cell) for cell in np.unique(cells)):
+            expected -= np.outer(cosines @ in_cell, cosines @ in_cell) / (in_cell.sum() or 1)
+        if not (trace := np.trace(expected)) > 0:
+            return 1, len(cosines)
+        return float(np.sqrt(shares.sum() / trace)), max(trace**2 / np.square(expected).sum(), 1)

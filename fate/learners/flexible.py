@@ -44,15 +44,15 @@ class _Flexible:
     def _training(
         self, task: Task, rows: Ints, y: Floats, fold: int, grid: Floats | None = None
     ) -> Training:
-        design = task.covariates
+        covariates = task.covariates
         variables = [
             (term.label, columns, str(term.kind))
-            for term, columns in design.columns_by_term().items()
+            for term, columns in covariates.columns_by_term().items()
         ]
         seed = int(np.random.SeedSequence([task.seed, fold]).generate_state(1)[0] >> 1)
         return Training(
-            design.matrix[rows], y, task.weights[rows], task.clusters[rows], seed, design.names,
-            variables, self.option, grid,
+            covariates.matrix[rows], y, task.weights[rows], task.clusters[rows], seed,
+            covariates.names, variables, self.option, grid,
         )  # fmt: skip
 
     def _run(

@@ -17,13 +17,13 @@ from fate.learners.protocols import CurveTask
 
 Family = Literal["logit", "poisson"]
 _EVENTS_PER_SLOPE = 5  # a rule of thumb: with fewer, the slopes are shrunk
-_SEPARATED = 12  # a rule of thumb: slopes that move an index this far are running off to infinity
-_FAR = 30  # on the link's scale: as good as infinite
+_SEPARATED = 12  # a rule of thumb: slopes that move the linear predictor this far are diverging
+_LARGEST_ETA = 30  # the linear predictor eta is clipped here, which is as good as infinite
 
 
-def _mean(family: Family, index: Floats) -> Floats:
-    index = index.clip(-_FAR, _FAR)
-    return np.asarray(special.expit(index) if family == "logit" else np.exp(index))
+def _mean(family: Family, eta: Floats) -> Floats:
+    eta = eta.clip(-_LARGEST_ETA, _LARGEST_ETA)
+    return np.asarray(special.expit(eta) if family == "logit" else np.exp(eta))
 
 
 def _variance(family: Family, mean: Floats) -> Floats:
@@ -43,7 +43,7 @@ class GlmFit(LinearFit):
 
 @dataclass(frozen=True)
 class Glm(LeastSquares):
-    """With a canonical link, its estimation term is that of least squares."""
+    """With a canonical link, its nuisance correction has the form of that of least squares."""
 
     family: Family = "logit"
 
@@ -59,26 +59,28 @@ class Glm(LeastSquares):
                 f"outcome_model={self.family!r} needs values {needs}, and {task.outcome!r} runs "
                 f"from {low:g} to {high:g}. Use 'ols'."
             )
-        return [self._fold(task, task.folds.training(task.rows, fold), levels) for fold in folds]
+        return [
+            self._fit_fold(task, task.folds.training(task.rows, fold), levels) for fold in folds
+        ]
 
-    def _fold(self, task: CurveTask, rows: Ints, levels: int) -> GlmFit:
+    def _fit_fold(self, task: CurveTask, rows: Ints, levels: int) -> GlmFit:
         basis, times = task.covariates.basis, task.response.shape[1]
         x, p = basis[rows], basis.shape[1]
         coefficients, inverse = np.empty((p, times)), np.empty((times, p, p))
-        for part in blocks(times, len(rows), 2**20):
-            seen = np.broadcast_to(task.observed, task.response.shape)[rows, part]
-            y = np.where(seen, task.response[rows, part], 0)
+        for block in blocks(times, len(rows), 2**20):
+            seen = np.broadcast_to(task.observed, task.response.shape)[rows, block]
+            y = np.where(seen, task.response[rows, block], 0)
             weights, events = task.weights[rows, None] * seen, (y > 0).sum(axis=0)
             if self.family == "logit":
                 events = np.minimum(events, ((y < 1) & seen).sum(axis=0))
             shrunk = events < _EVENTS_PER_SLOPE * (p - levels)
             maximum = self._maximise(x, y, weights, shrunk, levels)
-            largest_index = np.abs(x[:, levels:] @ maximum.params[:, levels:].T).max(axis=0)
-            if (separated := ~shrunk & (largest_index > _SEPARATED)).any():
+            largest_eta = np.abs(x[:, levels:] @ maximum.params[:, levels:].T).max(axis=0)
+            if (separated := ~shrunk & (largest_eta > _SEPARATED)).any():
                 shrunk |= separated
                 maximum = self._maximise(x, y, weights, shrunk, levels)
-            coefficients[:, part] = maximum.params.T
-            inverse[part] = np.linalg.inv(maximum.information)
+            coefficients[:, block] = maximum.params.T
+            inverse[block] = np.linalg.inv(maximum.information)
             if shrunk.any():
                 task.notes.add(
                     f"{task.outcome}: where an arm has few events, or a covariate separates them, "
@@ -89,17 +91,17 @@ class Glm(LeastSquares):
     def _maximise(
         self, x: Floats, y: Floats, weights: Floats, shrunk: Mask, levels: int
     ) -> Maximum:
-        """One model a time. Where `shrunk`, each standardised slope has a standard normal prior."""
+        """A model for each time. Where `shrunk`, the standardised slopes have N(0, 1) priors."""
         p = x.shape[1]
         ridge = np.where(np.arange(p) >= levels, np.where(shrunk, 1.0, 1e-9)[:, None], 0)
 
         def likelihood(params: Floats) -> Likelihood:
-            index = (x @ params.T).clip(-_FAR, _FAR)
-            mean = _mean(self.family, index)
-            cumulant = np.log1p(np.exp(index)) if self.family == "logit" else mean
-            value = (weights * (y * index - cumulant)).sum(axis=0)
-            # An arm with no events has reached its infinite intercept at the far end.
-            residuals = np.where(np.abs(y - mean) < 10 * np.exp(-_FAR), 0, y - mean)
+            eta = (x @ params.T).clip(-_LARGEST_ETA, _LARGEST_ETA)
+            mean = _mean(self.family, eta)
+            cumulant = np.log1p(np.exp(eta)) if self.family == "logit" else mean
+            value = (weights * (y * eta - cumulant)).sum(axis=0)
+            # In an arm with no events the intercept diverges. It has converged once eta is clipped.
+            residuals = np.where(np.abs(y - mean) < 10 * np.exp(-_LARGEST_ETA), 0, y - mean)
             information = gram_matrices(x, weights * _variance(self.family, mean))
             return Likelihood(
                 value - (ridge * params**2).sum(axis=1) / 2,
@@ -108,9 +110,9 @@ class Glm(LeastSquares):
             )
 
         totals = np.maximum(weights.T @ x[:, :levels], 1e-300)
-        means = ((weights * y).T @ x[:, :levels] / totals).clip(np.exp(-_FAR))
+        means = ((weights * y).T @ x[:, :levels] / totals).clip(np.exp(-_LARGEST_ETA))
         if self.family == "logit":
-            intercepts = special.logit(means.clip(max=1 - np.exp(-_FAR)))
+            intercepts = special.logit(means.clip(max=1 - np.exp(-_LARGEST_ETA)))
         else:
             intercepts = np.log(means)
         return maximise(likelihood, np.pad(intercepts, ((0, 0), (0, p - levels))))

@@ -15,6 +15,8 @@ from fate.learners.ols import FEWEST_RESIDUAL_DF, shrinkage
 
 # A rule of thumb: with so many subjects a column at a time, its gaps hardly change the leverages.
 _PLENTY = 50
+# Nor do they with this many subjects, if they raise the mean leverage by at most this much.
+_MANY_SUBJECTS, _NEGLIGIBLE_LEVERAGE = 1000, 0.01
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class HatMatrices:
     gaps: bool = False  # if so, the slopes are shrunk where few are observed
 
     @cached_property
-    def _seen(self) -> tuple[Ints, Ints]:
+    def _counts(self) -> tuple[Ints, Ints]:
         """How many subjects and how many clusters of each arm are observed at each time."""
         arms = self.arm.max() + 1
         return (
@@ -41,9 +43,9 @@ class HatMatrices:
     @property
     def too_few(self) -> bool:
         """Whether, at some time, an arm has too few subjects or clusters for slopes of its own."""
-        subjects, clusters = self._seen
+        subjects, clusters = self._counts
         columns, between = self.basis.shape[1], 1
-        if self.cluster.max() + 1 < len(self.cluster):  # count the columns that vary only between
+        if self.cluster.max() + 1 < len(self.cluster):  # count the cluster-level columns
             means = cluster_sums(self.basis, self.cluster) / np.bincount(self.cluster)[:, None]
             within = self.basis - means[self.cluster]
             between = int((np.linalg.eigvalsh(within.T @ within) < 1e-9 * len(within)).sum())
@@ -61,19 +63,21 @@ class HatMatrices:
         if self.observed.shape[1] == 1:
             yield self.of_everybody, slice(None)
             return
-        subjects, clusters = self._seen
-        columns, everybody = self.basis.shape[1], np.bincount(self.arm)[:, None]
-        # The second bound is where the gaps raise the leverages by a hundredth.
-        plenty = np.minimum(
-            _PLENTY * columns, np.maximum(1 / (0.01 / columns + 1 / everybody), 1000)
-        )
+        subjects, clusters = self._counts
+        columns, arm_sizes = self.basis.shape[1], np.bincount(self.arm)[:, None]
+        # The mean leverage of m subjects is columns / m.
+        nearly_all = 1 / (_NEGLIGIBLE_LEVERAGE / columns + 1 / arm_sizes)
+        plenty = np.minimum(_PLENTY * columns, np.maximum(nearly_all, _MANY_SUBJECTS))
         needed = np.minimum(clusters.max(axis=1, keepdims=True), plenty)
-        ample = ((subjects >= plenty) & (clusters >= needed)).all(axis=0)[times]
-        ample &= columns > 1  # a mean's own leverages are cheap, and make it Welch's
-        if ample.any():
-            yield self.of_everybody, slice(None) if ample.all() else np.flatnonzero(ample)
+        gaps_negligible = ((subjects >= plenty) & (clusters >= needed)).all(axis=0)[times]
+        gaps_negligible &= columns > 1  # a mean's exact leverages are cheap, and give Welch's t
+        if gaps_negligible.any():
+            yield (
+                self.of_everybody,
+                slice(None) if gaps_negligible.all() else np.flatnonzero(gaps_negligible),
+            )
         observed = self.observed[:, times]
-        for positions in columns_by_pattern(observed, np.flatnonzero(~ample)):
+        for positions in columns_by_pattern(observed, np.flatnonzero(~gaps_negligible)):
             yield self._hat(observed[:, positions[0]]), positions
 
     @cached_property
@@ -93,12 +97,12 @@ class HatMatrices:
             q[members, : part.shape[1]] = part
         return Hat(q, in_arm, rows, self.weights, self.cluster)
 
-    def _orthonormal(self, design: Floats, weights: Floats) -> Floats:
-        rows, slopes = design * np.sqrt(weights)[:, None], self.basis.shape[1] - 1
-        gram, levels = rows.T @ rows, design.shape[1] - slopes
+    def _orthonormal(self, regressors: Floats, weights: Floats) -> Floats:
+        weighted, slopes = regressors * np.sqrt(weights)[:, None], self.basis.shape[1] - 1
+        gram, levels = weighted.T @ weighted, regressors.shape[1] - slopes
         if self.gaps:
             ridge = shrinkage(np.array(len(weights)), levels, slopes, once=True)
             gram[levels:, levels:] += weights.sum() * ridge * np.eye(slopes)
-        sizes, directions = np.linalg.eigh(gram)
-        spanned = sizes > 1e-11 * weights.sum()
-        return np.asarray(rows @ (directions[:, spanned] / np.sqrt(sizes[spanned])))
+        eigenvalues, eigenvectors = np.linalg.eigh(gram)
+        spanned = eigenvalues > 1e-11 * weights.sum()
+        return np.asarray(weighted @ (eigenvectors[:, spanned] / np.sqrt(eigenvalues[spanned])))

@@ -1,4 +1,4 @@
-"""The learners that go by a name."""
+"""The learners that go by a name. Their hyperparameters are rules of thumb."""
 
 from __future__ import annotations
 
@@ -94,15 +94,17 @@ class LogitOrProbitClassifier(BaseEstimator):
         self, X: Floats, y: Any, sample_weight: Floats | None = None
     ) -> LogitOrProbitClassifier:
         names = [str(j) for j in range(X.shape[1])]
-        design = DesignMatrix.of(X, names, [Term(name) for name in names])
+        covariates = DesignMatrix.of(X, names, [Term(name) for name in names])
         self.classes_, codes = np.unique(y, return_inverse=True)
         weights = np.ones(len(X)) if sample_weight is None else sample_weight
-        shares = np.eye(len(self.classes_))[codes]
-        params = logit.Classes(self.link, shares, design.basis, weights).solve().params
-        self.columns_ = [int(name) for name in design.names]
-        self.coefficients_ = design.unscale @ params.reshape(len(self.classes_) - 1, -1).T
+        in_class = np.eye(len(self.classes_))[codes]
+        params = logit.Classes(self.link, in_class, covariates.basis, weights).solve().params
+        self.columns_ = [int(name) for name in covariates.names]
+        self.coefficients_ = covariates.unscale @ params.reshape(len(self.classes_) - 1, -1).T
         return self
 
     def predict_proba(self, X: Floats) -> Floats:
-        index = self.coefficients_[0] + X[:, self.columns_] @ self.coefficients_[1:]
-        return logit.derivatives(self.link, index, np.zeros((len(X), len(self.classes_))))[0]
+        linear_predictor = self.coefficients_[0] + X[:, self.columns_] @ self.coefficients_[1:]
+        return logit.derivatives(
+            self.link, linear_predictor, np.zeros((len(X), len(self.classes_)))
+        )[0]

@@ -76,8 +76,8 @@ class LeastSquares:
     def fit_shared(self, task: CurveTask, arm: Ints, folds: Sequence[int]) -> list[list[LinearFit]]:
         """One regression with a level for each arm. Returns it by arm and fold."""
         arms, slopes = arm.max() + 1, task.covariates.basis[:, 1:]
-        design = replace(task.covariates, basis=np.hstack([np.eye(arms)[arm], slopes]))
-        fits = self.solve(replace(task, covariates=design), folds, levels=arms)
+        covariates = replace(task.covariates, basis=np.hstack([np.eye(arms)[arm], slopes]))
+        fits = self.solve(replace(task, covariates=covariates), folds, levels=arms)
         predictors = [np.hstack([np.tile(row, (len(arm), 1)), slopes]) for row in np.eye(arms)]
         return [[replace(fit, predictor=predictor) for fit in fits] for predictor in predictors]
 

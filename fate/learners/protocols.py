@@ -40,7 +40,7 @@ class Folds:
         return [self.held_out(k) for k in range(self.count)] if self.count > 1 else [slice(None)]
 
     def predictions(self, fits: Iterable[CurveFit]) -> Floats:
-        """Each subject's, from their own fold's model."""
+        """Each subject's predictions, from their own fold's model."""
         pairs = zip(fits, self.members, strict=True)
         return self.gathered([fit.predict(rows) for fit, rows in pairs])
 
@@ -48,13 +48,13 @@ class Folds:
         """Rows given fold by fold, in the subjects' order."""
         if self.count == 1:
             return parts[0]
-        whole = np.empty((len(self.labels), parts[0].shape[1]), order="F")
+        values = np.empty((len(self.labels), parts[0].shape[1]), order="F")
         for rows, part in zip(self.members, parts, strict=True):
-            whole[rows] = part
-        return whole
+            values[rows] = part
+        return values
 
     def others(self, per_fold: Floats) -> Floats:
-        """For each fold, the sum along the first axis over the folds that it is paired with."""
+        """For each fold, the sum along the first axis over the folds that train its model."""
         if self.count == 1:
             return per_fold
         # Not the total less the fold's own: rounding would let a subject into their own model.
@@ -75,16 +75,16 @@ class Task:
     runner: Runner
     notes: Notes
 
-    def repeated(self, subject: Ints, more: Mapping[str, Any], rows: Ints) -> Task:
-        """With several rows a subject, such as their periods, and `more` columns for those."""
-        design = DesignMatrix.of(
-            np.column_stack([self.covariates.matrix[subject], *more.values()]),
-            [*self.covariates.names, *more],
-            [*self.covariates.terms, *map(Term, more)],
+    def repeated(self, subject: Ints, columns: Mapping[str, Any], rows: Ints) -> Task:
+        """The task with several rows a subject, such as periods, and further `columns`."""
+        covariates = DesignMatrix.of(
+            np.column_stack([self.covariates.matrix[subject], *columns.values()]),
+            [*self.covariates.names, *columns],
+            [*self.covariates.terms, *map(Term, columns)],
         )
         return replace(
             self,
-            covariates=design,
+            covariates=covariates,
             rows=rows,
             weights=self.weights[subject],
             clusters=self.clusters[subject],
@@ -138,19 +138,21 @@ class Linearisation:
         return replace(self, slope=self.slope * factor[:, None])
 
     def nuisance_correction(
-        self, slope: Floats, reached: Mask | bool = True
+        self, slope: Floats, applies: Mask | bool = True
     ) -> AsymptoticallyLinear:
         """For a mean of scores whose derivative in the subject's probability is `slope` (n × T).
 
-        Only the `reached` times count. The folds' models count as one: keeping them apart is the
-        same to first order, but in a small arm it makes the standard errors a quarter too large.
+        Subject i's is `s_i' I⁻¹ G`, with s_i their likelihood score, I the information, and G the
+        gradient of the summed scores in the coefficients. It is zero outside the `applies` times.
+        The folds' models count as one: keeping them apart is the same to first order, but in a
+        small arm it makes the standard errors a quarter too large.
         """
-        gradient = np.vstack([self.basis.T @ (slope * own[:, None]) for own in self.slope.T])
-        solved = np.split(self.inverse_information @ gradient * reached, self.score.shape[1])
+        gradient = np.vstack([self.basis.T @ (slope * column[:, None]) for column in self.slope.T])
+        solved = np.split(self.inverse_information @ gradient * applies, self.score.shape[1])
         return nuisance_correction(
             sum_of(
-                product(self.basis, part, like=slope) * own[:, None]
-                for part, own in zip(solved, self.score.T, strict=True)
+                product(self.basis, part, like=slope) * score[:, None]
+                for part, score in zip(solved, self.score.T, strict=True)
             )
         )
 
@@ -181,7 +183,7 @@ class ProbabilityLearner(Protocol):
 
 @dataclass(frozen=True)
 class Smoother:
-    """Predictions that end in a regression move with its weighted outcomes by `left @ right.T`."""
+    """A linear smoother: the predictions are `left @ right.T` times the weighted outcomes."""
 
     left: Floats  # a row for each prediction
     right: Floats  # a row for each training subject

@@ -59,7 +59,7 @@ def stack_members(model: Any, names: tuple[str, ...]) -> list[Any]:
     return members if all(map(is_model, members)) else []
 
 
-def _members(model: Any, option: str, names: tuple[str, ...]) -> list[Any]:
+def _checked_members(model: Any, option: str, names: tuple[str, ...]) -> list[Any]:
     members = list(model) if isinstance(model, list | tuple) else [model]
     for member in members or [model]:
         if isinstance(member, type):
@@ -77,14 +77,16 @@ def _members(model: Any, option: str, names: tuple[str, ...]) -> list[Any]:
 def outcome_learner(model: Any, sample: Sample, align: Aligner) -> OutcomeLearner:
     if isinstance(model, Mapping):
         return supplied.supplied_predictions(model, sample, align)
-    members = _members(model, "outcome_model", _OUTCOME_MODELS)
+    members = _checked_members(model, "outcome_model", _OUTCOME_MODELS)
     shared = any(is_word(member, "ancova") for member in members)
     if len(members) == 1 and (shared or is_word(members[0], "ols")):
         return LeastSquares(shared)
     if len(members) == 1 and (is_word(members[0], "logit") or is_word(members[0], "poisson")):
         return Glm(family=members[0])
-    if alone := [m for m in members if isinstance(m, str) and m in ("ancova", "logit", "poisson")]:
-        raise FateError(f"A stack cannot hold {alone[0]!r}. Use 'ols', or a scikit-learn model.")
+    if refused := [
+        m for m in members if isinstance(m, str) and m in ("ancova", "logit", "poisson")
+    ]:
+        raise FateError(f"A stack cannot hold {refused[0]!r}. Use 'ols', or a scikit-learn model.")
     from fate.learners.flexible import FlexibleOutcome  # loads scikit-learn
 
     return FlexibleOutcome(members)
@@ -92,11 +94,11 @@ def outcome_learner(model: Any, sample: Sample, align: Aligner) -> OutcomeLearne
 
 def _probability_learner(model: Any, option: str, classes: int) -> ProbabilityLearner | None:
     """The learner, or None if the values themselves were given."""
-    listed = isinstance(model, list | tuple) and len(model) > 0 and all(map(is_number, model))
-    array = hasattr(model, "__array__") and not isinstance(model, np.str_)
-    if listed or array or is_table(model) or is_number(model) or isinstance(model, Mapping):
+    is_list = isinstance(model, list | tuple) and len(model) > 0 and all(map(is_number, model))
+    is_array = hasattr(model, "__array__") and not isinstance(model, np.str_)
+    if is_list or is_array or is_table(model) or is_number(model) or isinstance(model, Mapping):
         return None
-    members = _members(model, option, CLASSIFIERS)
+    members = _checked_members(model, option, CLASSIFIERS)
     if classes > 2 and any(is_word(member, "probit") for member in members):
         raise FateError("A probit has two arms. With more, use propensity_model='logit'.")
     if len(members) == 1 and isinstance(members[0], str) and members[0] in ("logit", "probit"):

@@ -41,9 +41,11 @@ class Supplied:
         return [Predictions(np.arange(len(values)), values)] * len(folds)
 
 
-def _floats(given: Any, what: str, n: int, align: Aligner) -> Floats:
+def _floats(argument: Any, what: str, n: int, align: Aligner) -> Floats:
     try:
-        values = np.full(n, given) if is_number(given) else np.array(align(given, what), float)
+        values = (
+            np.full(n, argument) if is_number(argument) else np.array(align(argument, what), float)
+        )
     except (TypeError, ValueError) as error:
         if isinstance(error, FateError):
             raise
@@ -55,24 +57,24 @@ def _floats(given: Any, what: str, n: int, align: Aligner) -> Floats:
     return values
 
 
-def _by_level(given: Mapping[Any, Any], levels: Sequence[Any], what: str) -> list[Any]:
-    if len(levels) == len(given) == 1:
-        return list(given.values())
-    found = {find_level(level, levels, what): value for level, value in given.items()}
-    if absent := [level for j, level in enumerate(levels) if j not in found]:
+def _by_level(argument: Mapping[Any, Any], levels: Sequence[Any], what: str) -> list[Any]:
+    if len(levels) == len(argument) == 1:
+        return list(argument.values())
+    by_arm = {find_level(level, levels, what): value for level, value in argument.items()}
+    if absent := [level for j, level in enumerate(levels) if j not in by_arm]:
         raise FateError(f"{what} needs an entry for each arm, and has none for {listing(absent)}.")
-    return [found[j] for j in range(len(levels))]
+    return [by_arm[j] for j in range(len(levels))]
 
 
-def known_propensity(given: Any, sample: Sample, align: Aligner) -> Known:
+def known_propensity(argument: Any, sample: Sample, align: Aligner) -> Known:
     what, levels = "propensity_model=", sample.units.levels
-    if tables.is_table(given):
-        given = tables.columns_of(given)
-    if isinstance(given, Mapping):
-        parts = _by_level(given, levels, what)
+    if tables.is_table(argument):
+        argument = tables.columns_of(argument)
+    if isinstance(argument, Mapping):
+        parts = _by_level(argument, levels, what)
         values = np.column_stack([_floats(part, what, sample.n, align) for part in parts])
     else:
-        values = _floats(given, what, sample.n, align)
+        values = _floats(argument, what, sample.n, align)
         if values.ndim > 1 and list(levels) != sorted(levels):
             raise FateError(
                 f"The columns of {what} could be the arms in sorted order, or with the control "
@@ -95,21 +97,21 @@ def known_propensity(given: Any, sample: Sample, align: Aligner) -> Known:
     return Known(values)
 
 
-def known_missingness(given: Any, sample: Sample, align: Aligner) -> Known:
-    values = _floats(given, "dropout_model=", sample.n, align)
+def known_missingness(argument: Any, sample: Sample, align: Aligner) -> Known:
+    values = _floats(argument, "dropout_model=", sample.n, align)
     if values.ndim != 1 or ((values <= 0) | (values > 1)).any():
         raise FateError(
-            "A known chance of being observed is one number a subject, above 0 and at most 1, but "
-            f"dropout_model= has shape {values.shape} and runs from {values.min():g} to "
+            "A known probability of being observed is one number a subject, above 0 and at most 1, "
+            f"but dropout_model= has shape {values.shape} and runs from {values.min():g} to "
             f"{values.max():g}."
         )
     return Known(np.column_stack([1 - values, values]))
 
 
-def supplied_predictions(given: Mapping[Any, Any], sample: Sample, align: Aligner) -> Supplied:
-    nested = all(isinstance(part, Mapping) for part in given.values())
+def supplied_predictions(argument: Mapping[Any, Any], sample: Sample, align: Aligner) -> Supplied:
+    nested = all(isinstance(part, Mapping) for part in argument.values())
     names = [outcome.name for outcome in sample.outcomes]
-    if (nested and set(given) != set(names)) or (not nested and len(names) > 1):
+    if (nested and set(argument) != set(names)) or (not nested and len(names) > 1):
         raise FateError(
             f"Predictions for the outcomes {listing(names)} go in as "
             "outcome_model={outcome: {arm: predictions}}."
@@ -117,37 +119,41 @@ def supplied_predictions(given: Mapping[Any, Any], sample: Sample, align: Aligne
     values = {}
     for outcome in sample.outcomes:
         parts = _by_level(
-            given[outcome.name] if nested else given, sample.units.levels, "outcome_model="
+            argument[outcome.name] if nested else argument, sample.units.levels, "outcome_model="
         )
         for arm, part in enumerate(parts):
             what = f"outcome_model[{sample.units.levels[arm]!r}]"
             part, labels = _without_times(part, sample.units.labels, outcome, what)
-            found = _in_time_order(_floats(part, what, sample.n, align), labels, outcome, what)
-            values[outcome.name, arm] = outcome.on_grid(found)
+            predictions = _in_time_order(
+                _floats(part, what, sample.n, align), labels, outcome, what
+            )
+            values[outcome.name, arm] = outcome.on_grid(predictions)
     return Supplied(values)
 
 
-def _without_times(given: Any, subjects: pd.Index, outcome: Outcome, what: str) -> tuple[Any, Any]:
-    """Predictions with the subjects' labels, if any, and apart from them those of the times."""
-    if is_fdata(given):
-        refuse_coordinates(given, what)
-        if not hasattr(given, "data_matrix"):
+def _without_times(
+    argument: Any, subjects: pd.Index, outcome: Outcome, what: str
+) -> tuple[Any, Any]:
+    """The predictions, indexed by subject if labelled, and their times' labels or None."""
+    if is_fdata(argument):
+        refuse_coordinates(argument, what)
+        if not hasattr(argument, "data_matrix"):
             raise FateError(f"{what} should be on a grid: use .to_grid() with the curves' times.")
-        values, names = given.data_matrix[:, :, 0], list(given.sample_names)
+        values, names = argument.data_matrix[:, :, 0], list(argument.sample_names)
         values = values if None in names else pd.DataFrame(values, pd.Index(names))
-        grid = given.grid_points[0]
+        grid = argument.grid_points[0]
         unlabelled = len(grid) == len(outcome.offered) and same_grid(
             grid, np.linspace(0, 1, len(grid))
         )
         return values, None if unlabelled else grid  # scikit-fda's default names no times
-    if not tables.is_table(given):
-        return given, None
-    frame = tables.as_frame(given, what)
+    if not tables.is_table(argument):
+        return argument, None
+    frame = tables.as_frame(argument, what)
     key = [name for name in subjects.names if name is not None and name in frame.columns]
     frame = frame.set_index(key) if key else frame
     labels = frame.columns.get_level_values(-1)
     labels = labels if names_times(labels, outcome.axis) else None
-    return frame if key or isinstance(given, pd.DataFrame) else frame.to_numpy(), labels
+    return frame if key or isinstance(argument, pd.DataFrame) else frame.to_numpy(), labels
 
 
 def _in_time_order(values: Floats, labels: Any, outcome: Outcome, what: str) -> Floats:

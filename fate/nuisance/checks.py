@@ -47,8 +47,9 @@ def check_options(sample: Sample, options: Options, learners: Learners, folded: 
         raise unused_option("dropout='history'", "a single value has no history")
     if history and isinstance(learners.dropout, Known) and options.weighted:
         raise FateError(
-            "Under dropout='history' the chance of staying changes with each wave's outcomes, so "
-            "one known number a subject cannot stand for it. Pass a model, or use 'baseline'."
+            "Under dropout='history' the probability of staying changes with each wave's "
+            "outcomes, so one known number a subject cannot stand for it. Pass a model, or use "
+            "'baseline'."
         )
     estimated = (sample.arms > 1 and not isinstance(learners.propensity, Known)) or (
         gaps and not isinstance(learners.dropout, Known)
@@ -59,7 +60,7 @@ def check_options(sample: Sample, options: Options, learners: Learners, folded: 
         )
     if not isinstance(options.clip, str) and options.clip * sample.arms >= 1:
         raise FateError(f"clip={options.clip} is too high for {sample.arms} arms' probabilities.")
-    for option, learner, design, used in (
+    for option, learner, covariates, used in (
         ("outcome_model=", learners.outcome, sample.outcome_covariates, options.estimator != "ipw"),
         (
             "propensity_model=",
@@ -68,7 +69,7 @@ def check_options(sample: Sample, options: Options, learners: Learners, folded: 
             options.weighted,
         ),
     ):
-        if used and is_flexible(learner) and not design.names:
+        if used and is_flexible(learner) and not covariates.names:
             raise unused_option(option, "the formula gives that model no covariates")
     if not folded and (options.fold_labels or options.folds not in (1, LEARNERS_FOLDS, "auto")):
         raise unused_option(
@@ -86,22 +87,22 @@ def check_sizes(
     fewest, level = clusters.min(), units.levels[clusters.argmin()]
     noun = "cluster" if units.clusters < sample.n else "subject"
     if fewest < max(folds, 2):
-        way_out = f"Use folds={fewest} or fewer." if fewest > 1 else "A variance needs two."
+        advice = f"Use folds={fewest} or fewer." if fewest > 1 else "A variance needs two."
         if noun == "cluster":
-            way_out += " If clusters are numbered within strata, combine the two labels."
+            advice += " If clusters are numbered within strata, combine the two labels."
         raise FateError(
             f"Arm {level!r} has {count(fewest, noun)}, too few for {count(folds, 'fold')} "
-            f"(subjects: {sample.describe_sizes()}). {way_out}"
+            f"(subjects: {sample.describe_sizes()}). {advice}"
         )
     if not isinstance(learners.outcome, LeastSquares) or options.estimator == "ipw":
         return
     slopes = len(sample.outcome_covariates.names)
     sizes = np.array([np.bincount(sample.arm, p.observed.any(axis=1)) for p in sample.panels])
-    together = int(sizes.sum(axis=1).min())
-    if together <= sample.arms + slopes and (once or learners.outcome.shared):
+    with_outcome = int(sizes.sum(axis=1).min())
+    if with_outcome <= sample.arms + slopes and (once or learners.outcome.shared):
         raise FateError(
             f"The outcome model has {count(sample.arms + slopes, 'column')} even if the arms share "
-            f"their slopes, and only {count(together, 'subject')} have an outcome "
+            f"their slopes, and only {count(with_outcome, 'subject')} have an outcome "
             f"({sample.describe_sizes()}). Use fewer covariates."
         )
     if sizes.min() <= slopes + 1 and not (once or learners.outcome.shared):

@@ -1,4 +1,4 @@
-"""The chance of being observed, r, as a product of fitted probability models."""
+"""The probability of being observed, r, as a product of fitted probability models."""
 
 from __future__ import annotations
 
@@ -18,25 +18,31 @@ from fate.learners.supplied import Known
 from fate.nuisance import patterns
 from fate.nuisance.weights import Weight
 
-_EVENTS_PER_COLUMN = 5  # a model with fewer is penalised
+# Rules of thumb. An event is a row that is seen or one that is missed, whichever is rarer.
+_EVENTS_PER_COLUMN = 5  # with fewer, a logit or probit is penalised
+_FEWEST_EVENTS_FOR_LEARNER = 20  # with fewer, a penalised logit replaces a flexible learner
 
 
 @dataclass(frozen=True)
 class ProbabilityFit:
-    """One model's chance for each of its rows: the subjects, or their visits or periods."""
+    """One model's probability for each of its rows: the subjects, or their visits or periods."""
 
     chance: Floats
     linear: Linearisation | None  # of log(1 / chance)
-    clipped: Ints  # subjects
-    unlikely: Ints  # who had almost no chance, whether they were observed or not
+    clipped: Ints  # the observed subjects whose probability was raised to the floor
+    unlikely: Ints  # the subjects, observed or not, whose probability is near zero
     fit: Probabilities | None = None
     task: Task | None = None
-    columns: Ints | tuple[()] = ()  # the times at which it is part of r
+    columns: Ints | tuple[()] = ()  # the times at which it is a factor of r
 
 
 @dataclass(frozen=True)
 class Missingness:
-    """`inverse[:, block]` is 1 / r. At `uneven` times r is right only up to a factor."""
+    """`inverse[:, block]` is 1 / r, n × T: the times of a block share one column.
+
+    At `uneven` times that column averages over times with different gaps, so it is only
+    proportional to 1 / r, and the weights must be normalised.
+    """
 
     observed: Mask
     inverse: Floats
@@ -58,13 +64,13 @@ class Missingness:
         return 1 / self.inverse @ shares
 
     def weight(self, times: slice) -> Weight:
-        """R / r at a block of times; one column if `observed` has one."""
-        several = self.observed.shape[1] > 1
-        times, models = times if several else slice(None), []
-        for factor in self.fits:
-            reached = np.isin(np.arange(len(self.block))[times], factor.columns) | (not several)
-            if factor.linear is not None and reached.any():
-                models.append((factor.linear, reached))
+        """R / r at these times, where R is 1 if observed. One column if `observed` has one."""
+        varies_in_time = self.observed.shape[1] > 1
+        times, models = times if varies_in_time else slice(None), []
+        for fit in self.fits:
+            applies = np.isin(np.arange(len(self.block))[times], fit.columns) | (not varies_in_time)
+            if fit.linear is not None and applies.any():
+                models.append((fit.linear, applies))
         observed = np.asfortranarray(self.observed[:, times])
         return Weight(self.inverse[:, self.block[times]] * observed, tuple(models))
 
@@ -88,27 +94,25 @@ class MissingnessModel:
         observed, times = panel.observed, len(panel.grid)
         block, uneven = np.zeros(observed.shape[1], dtype=int), np.full(observed.shape[1], False)
         fits: list[ProbabilityFit] = []
-        designs: dict[bytes, DesignMatrix] = {}
-        known = np.hstack([self.task.covariates.basis[:, 1:], self._arms])
-        for columns, alike in patterns.shared_times(observed, known):
-            visits = observed[:, columns[:1] if alike else columns].sum(axis=1)
+        covariates_by_arms: dict[bytes, DesignMatrix] = {}
+        predictors = np.hstack([self.task.covariates.basis[:, 1:], self._arm_indicators])
+        for columns, same_pattern in patterns.shared_times(observed, predictors):
+            visits = observed[:, columns[:1] if same_pattern else columns].sum(axis=1)
             rows = self._at_risk(self.sample.order, visits == visits.max())
-            key = np.unique(self.sample.arm[rows]).tobytes()
-            if len(rows) and key not in designs:
-                designs[key] = self._design(rows)
-            scored = columns if observed.shape[1] > 1 else np.arange(times)
-            design, share = (
-                designs.get(key, self.task.covariates),
-                visits / (1 if alike else len(columns)),
-            )
-            fits.append(self._of_subjects(design, share, rows, scored))
-            block[columns], uneven[columns] = len(fits), not alike
+            arms_at_risk = np.unique(self.sample.arm[rows]).tobytes()
+            if len(rows) and arms_at_risk not in covariates_by_arms:
+                covariates_by_arms[arms_at_risk] = self._covariates(rows)
+            applies_to = columns if observed.shape[1] > 1 else np.arange(times)
+            covariates = covariates_by_arms.get(arms_at_risk, self.task.covariates)
+            share_seen = visits * 1.0 if same_pattern else visits / len(columns)
+            fits.append(self._fit_subjects(covariates, share_seen, rows, applies_to))
+            block[columns], uneven[columns] = len(fits), not same_pattern
         uneven &= not isinstance(self.learner, Known)
         inverse = np.array([np.ones(self.sample.n), *(1 / f.chance for f in fits)]).T
         return Missingness(observed, inverse, block, uneven, tuple(fits))
 
     def _by_hazards(self, panel: Panel, steps: Sequence[tuple[int, int]]) -> Missingness:
-        """One model a step, for the chance of staying."""
+        """For monotone drop-out: r is the product of each step's probability of staying."""
         observed = panel.observed
         block, fits = np.zeros(observed.shape[1], dtype=int), []
         present = self.sample.order
@@ -116,52 +120,55 @@ class MissingnessModel:
             stays = observed[:, last]
             if len(rows := self._at_risk(present, stays)):
                 columns = np.arange(first, len(panel.grid))
-                fits.append(self._of_subjects(self._design(rows), stays * 1.0, rows, columns))
+                fits.append(self._fit_subjects(self._covariates(rows), stays * 1.0, rows, columns))
             block[first:], present = len(fits), present[stays[present]]
-        chances = np.column_stack([np.ones(self.sample.n), *(f.chance for f in fits)])
+        staying = np.column_stack([np.ones(self.sample.n), *(f.chance for f in fits)])
         uneven = np.full(len(block), any(first != last for first, last in steps))
-        return Missingness(observed, 1 / np.cumprod(chances, axis=1), block, uneven, tuple(fits))
+        return Missingness(observed, 1 / np.cumprod(staying, axis=1), block, uneven, tuple(fits))
 
     @property
-    def _arms(self) -> Mask:
+    def _arm_indicators(self) -> Mask:
         return np.asarray(self.sample.arm[:, None] == np.arange(1, self.sample.arms))
 
-    def _at_risk(self, rows: Ints, full: Mask) -> Ints:
+    def _at_risk(self, rows: Ints, complete: Mask) -> Ints:
         """Those of `rows` in an arm that has gaps. In any other arm, r is exactly one."""
         arm = self.sample.arm
-        gaps = np.bincount(arm[rows], ~full[rows], minlength=self.sample.arms) > 0
+        has_gaps = np.bincount(arm[rows], ~complete[rows], minlength=self.sample.arms) > 0
         if isinstance(self.learner, Known):
-            gaps[:] = gaps.any()
-        return rows[gaps[arm[rows]]]
+            has_gaps[:] = has_gaps.any()
+        return rows[has_gaps[arm[rows]]]
 
-    def _design(self, rows: Ints) -> DesignMatrix:
+    def _covariates(self, rows: Ints) -> DesignMatrix:
         names = [f"arm {level}" for level in self.sample.units.levels[1:]]
-        return self.task.covariates.extended(self._arms * 1.0, names, np.sort(rows))
+        return self.task.covariates.extended(self._arm_indicators * 1.0, names, np.sort(rows))
 
-    def _of_subjects(
-        self, design: DesignMatrix, seen: Floats, rows: Ints, columns: Ints
+    def _fit_subjects(
+        self, covariates: DesignMatrix, seen: Floats, rows: Ints, columns: Ints
     ) -> ProbabilityFit:
         """Those who are not among the `rows` at risk are sure to be seen."""
-        chance, everybody = np.ones(self.sample.n), np.arange(self.sample.n)
+        probability, everybody = np.ones(self.sample.n), np.arange(self.sample.n)
         if not len(rows):
-            return ProbabilityFit(chance, None, rows, rows, columns=columns)
-        task = replace(self.task, covariates=design, rows=rows)
-        factor = self.factor(task, seen, everybody, intercepts=self.sample.arms)
-        chance[rows] = np.where(factor.chance[rows] > 0, factor.chance[rows], 1)
-        linear = factor.linear and factor.linear.times(np.isin(everybody, rows) * 1.0)
-        return replace(factor, chance=chance, linear=linear, columns=columns)
+            return ProbabilityFit(probability, None, rows, rows, columns=columns)
+        task = replace(self.task, covariates=covariates, rows=rows)
+        fit = self.factor(task, seen, everybody, intercepts=self.sample.arms)
+        probability[rows] = np.where(fit.chance[rows] > 0, fit.chance[rows], 1)
+        linear = fit.linear and fit.linear.times(np.isin(everybody, rows) * 1.0)
+        return replace(fit, chance=probability, linear=linear, columns=columns)
 
     def factor(self, task: Task, seen: Floats, subject: Ints, *, intercepts: int) -> ProbabilityFit:
-        """`seen` is the share of its chances that each row took, and `subject` whose row it is."""
-        learner, rows, design = self.learner, task.rows, task.covariates
+        """Fit one factor of r to `seen`, the share of each row's times that were observed.
+
+        `subject` says whose each row is. clip="auto" sets the floor at `mean(seen) / sqrt(rows)`.
+        """
+        learner, rows, covariates = self.learner, task.rows, task.covariates
         task = replace(task, response=np.column_stack([1 - seen, seen]))
         events = min(np.count_nonzero(seen[rows] < 1), np.count_nonzero(seen[rows]))
-        scarce = events < _EVENTS_PER_COLUMN * (design.basis.shape[1] - intercepts)
+        scarce = events < _EVENTS_PER_COLUMN * (covariates.basis.shape[1] - intercepts)
         if isinstance(learner, LogitOrProbit):
             learner = replace(learner, penalised=scarce)
         elif isinstance(learner, Known):
             learner = replace(learner, values=learner.values[subject])
-        elif events < 4 * _EVENTS_PER_COLUMN or not design.names:
+        elif events < _FEWEST_EVENTS_FOR_LEARNER or not covariates.names:
             learner = LogitOrProbit("logit", penalised=True)
             task.notes.add(
                 "Where too few subjects were missing for dropout_model, a logit stood in."
@@ -169,18 +176,18 @@ class MissingnessModel:
         if task.folds.count > 1 and len(np.unique(task.folds.labels[rows])) < 2:
             raise FateError("One fold holds every subject who could drop out. Use folds=1.")
         fit: Probabilities = learner.fit(task)
-        raw, share, floor = fit.values[:, 1], 0.0, 0.0
+        unclipped, mean_seen, floor = fit.values[:, 1], 0.0, 0.0
         if not isinstance(learner, Known):
-            share = float(np.average(seen[rows], weights=task.weights[rows]))
-            floor = share / np.sqrt(len(rows)) if isinstance(self.clip, str) else self.clip
-        chance = np.maximum(raw, floor)
-        if ((chance <= 0) & (seen > 0))[rows].any():
+            mean_seen = float(np.average(seen[rows], weights=task.weights[rows]))
+            floor = mean_seen / np.sqrt(len(rows)) if isinstance(self.clip, str) else self.clip
+        probability = np.maximum(unclipped, floor)
+        if ((probability <= 0) & (seen > 0))[rows].any():
             raise FateError(
-                "dropout_model gave an observed subject no chance of being observed. Leave "
+                "dropout_model gave an observed subject zero probability of being observed. Leave "
                 "clip='auto', or use a smoother model."
             )
-        linear = fit.linear and fit.linear.times(safe_divide((raw >= floor) * -1.0, chance))
-        clipped, unlikely = (raw < floor) & (seen > 0), raw < share / 20
-        return ProbabilityFit(
-            chance, linear, subject[rows[clipped[rows]]], subject[rows[unlikely[rows]]], fit, task
-        )
+        log_slope = np.where(unclipped < floor, 0, safe_divide(-1, probability))
+        linear = fit.linear and fit.linear.times(log_slope)
+        clipped, unlikely = (unclipped < floor) & (seen > 0), unclipped < mean_seen / 20
+        flagged = subject[rows[clipped[rows]]], subject[rows[unlikely[rows]]]
+        return ProbabilityFit(probability, linear, *flagged, fit, task)

@@ -23,27 +23,27 @@ _EXTREME = 1 / 20  # a propensity below this multiple of the arm's share is near
 
 def refuse_separation(sample: Sample) -> None:
     """Raise if the covariates determine who is in some arm, naming a smallest set that does."""
-    design = sample.propensity_covariates
-    if _separable_by_chance(sample, design) or not _determines(sample, design):
+    covariates = sample.propensity_covariates
+    if _separable_by_chance(sample, covariates) or not _determines(sample, covariates):
         return
-    for term in reversed(design.columns_by_term()):
-        if (smaller := design.without([term])).names and _determines(sample, smaller):
-            design = smaller
+    for term in reversed(covariates.columns_by_term()):
+        if (smaller := covariates.without([term])).names and _determines(sample, smaller):
+            covariates = smaller
     raise FateError(
         f"There is no overlap: the treatment {sample.units.treatment.name!r} is determined by "
-        f"{listing((term.label for term in design.columns_by_term()), 8)}, so no subject has a "
+        f"{listing((term.label for term in covariates.columns_by_term()), 8)}, so no subject has a "
         f"counterpart in another arm ({sample.describe_sizes()}). Take out what is a consequence "
         "or a copy of the treatment, or use fewer covariates; if those truly decide it, the effect "
         "cannot be estimated by adjustment."
     )
 
 
-def _separable_by_chance(sample: Sample, design: DesignMatrix) -> bool:
-    """Whether so many covariates split one in a thousand randomised studies of this size.
+def _separable_by_chance(sample: Sample, covariates: DesignMatrix) -> bool:
+    """Whether so many covariates separate the arms in over 1 in 1,000 trials of this size.
 
     Cover (1965) counts the ways in which a plane can split n points.
     """
-    n, columns = sample.units.clusters, len(design.names)
+    n, columns = sample.units.clusters, len(covariates.names)
     fewest = min(sample.units.clusters_among(sample.arm == arm) for arm in range(sample.arms))
     if fewest == n:  # every cluster holds every arm
         n, fewest = sample.n, sample.sizes.min()
@@ -52,10 +52,12 @@ def _separable_by_chance(sample: Sample, design: DesignMatrix) -> bool:
     return 2000 * sum(comb(n - 1, k) for k in range(columns + 1)) > comb(n, fewest)
 
 
-def _determines(sample: Sample, design: DesignMatrix) -> bool:
-    shares = np.eye(sample.arms)[sample.arm]
-    chances = Classes("logit", shares, design.basis, sample.weights).limiting_probabilities()
-    certain = chances[np.arange(sample.n), sample.arm] > 0.999
+def _determines(sample: Sample, covariates: DesignMatrix) -> bool:
+    in_arm = np.eye(sample.arms)[sample.arm]
+    probabilities = Classes(
+        "logit", in_arm, covariates.basis, sample.weights
+    ).limiting_probabilities()
+    certain = probabilities[np.arange(sample.n), sample.arm] > 0.999
     return bool((np.bincount(sample.arm, certain) >= 0.95 * sample.sizes).any())
 
 
@@ -69,8 +71,8 @@ def note_sparse_levels(sample: Sample, folds: Folds, separated: bool, notes: Not
             folds, factor.codes.astype(int) * sample.arms + sample.arm, size * sample.arms
         )
         cells = cells.reshape(folds.count, size, sample.arms)
-        thin = ((cells > 0).sum(axis=0) < min(2, folds.count)).any(axis=1)
-        for j in np.flatnonzero(thin | (cells.sum(axis=(0, 2)) == 1)):
+        absent = ((cells > 0).sum(axis=0) < min(2, folds.count)).any(axis=1)
+        for j in np.flatnonzero(absent | (cells.sum(axis=(0, 2)) == 1)):
             shown = level_text(factor.categories[j], quote=True)
             sparse.append(f"{label} = {shown} ({' + '.join(map(str, cells[:, j].sum(axis=0)))})")
     if sparse:
@@ -84,7 +86,7 @@ def note_sparse_levels(sample: Sample, folds: Folds, separated: bool, notes: Not
         where = " in a training fold" if folds.count > 1 else ""
         notes.warn(
             f"The covariates separate the arms{where}, so the propensity "
-            "model was fitted with a weak penalty. In a trial, give the known chance "
+            "model was fitted with a weak penalty. In a trial, give the known probability "
             "as propensity_model=; otherwise use fewer covariates, or check fit.diagnostics()."
         )
 
@@ -101,30 +103,34 @@ def note_overlap(
     extreme = propensity < limits
     if sample.arms == 2:
         extreme &= [options.estimand in ("ate", "att"), options.estimand in ("ate", "atc")]
-    near = extreme.sum(axis=0)
-    done = f"{clipped.sum():,} clipped" if clipped.any() else "none clipped"
+    n_extreme = extreme.sum(axis=0)
+    clipping = f"{clipped.sum():,} clipped" if clipped.any() else "none clipped"
     # A handful is no alarm, unless one of them is in the unlikely arm and gets the huge weight.
-    if _is_handful(near.sum(), sample) and not extreme[np.arange(sample.n), sample.arm].any():
+    if _is_handful(n_extreme.sum(), sample) and not extreme[np.arange(sample.n), sample.arm].any():
         if clipped.any():
             notes.add(f"The propensity was clipped for {count(clipped.sum(), 'subject')}.")
         return
     if sample.arms > 2:
-        where = f"{count(near.sum(), 'propensity value')} are near 0"
+        where = f"{count(n_extreme.sum(), 'propensity value')} are near 0"
         advice = "Consider leaving out subjects who could hardly have been in every arm."
     else:
         sides = []
-        if near[1]:
-            sides.append(f"{near[1]:,} near 0 (under {limits[1]:.2g})")
-        if near[0]:
-            sides.append(f"{near[0]:,} near 1 (over {1 - limits[0]:.3g})")
+        if n_extreme[1]:
+            sides.append(f"{n_extreme[1]:,} near 0 (under {limits[1]:.2g})")
+        if n_extreme[0]:
+            sides.append(f"{n_extreme[0]:,} near 1 (over {1 - limits[0]:.3g})")
         where = f"of the propensities, {' and '.join(sides)}"
         supported = (
-            "overlap" if near.all() or options.estimand != "ate" else "att" if near[1] else "atc"
+            "overlap"
+            if n_extreme.all() or options.estimand != "ate"
+            else "att"
+            if n_extreme[1]
+            else "atc"
         )
         advice = f"The data support estimand='{supported}' better."
     notes.warn(
-        f"Weak overlap: {where}; {done}. The estimate leans on the outcome model there, and the "
-        f"band may be too narrow. {advice}"
+        f"Weak overlap: {where}; {clipping}. The estimate leans on the outcome model there, and "
+        f"the band may be too narrow. {advice}"
     )
 
 
@@ -151,11 +157,12 @@ def note_unobservable(
 ) -> None:
     if clipped := len({subject for fit in fits for subject in fit.clipped}):
         notes.add(
-            f"{name}: the chance of being observed was clipped for {count(clipped, 'subject')}."
+            f"{name}: the probability of being observed was clipped for "
+            f"{count(clipped, 'subject')}."
         )
     if not _is_handful(unlikely := len({i for fit in fits for i in fit.unlikely}), sample):
         notes.warn(
-            f"{name}: at some times, {count(unlikely, 'subject')} had almost no chance of being "
-            "observed. The estimate there extrapolates from the others, and its band does not "
-            "allow for that. Consider a window() that ends earlier."
+            f"{name}: at some times, {count(unlikely, 'subject')} had almost zero probability of "
+            "being observed. The estimate there extrapolates from the others, and its band does "
+            "not allow for that. Consider a window() that ends earlier."
         )

@@ -1,4 +1,4 @@
-"""Weights that know the models they come from, and the estimand's inverse-propensity weights."""
+"""Weights with their nuisance corrections, and the estimand's inverse-propensity weights."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ from fate.learners.protocols import Linearisation
 
 @dataclass(frozen=True)
 class Weight:
-    """A factor in the subjects' scores, which fitted probabilities may have gone into."""
+    """A factor in the subjects' scores, which may depend on fitted probabilities."""
 
     values: Floats  # n × (T or 1)
-    # Each parametric model, linearised for the weight's logarithm, and the times that it reaches.
+    # Each parametric model, linearised for the weight's logarithm, and the times it applies to.
     models: tuple[tuple[Linearisation, Mask | bool], ...] = ()
 
     @classmethod
@@ -36,8 +36,8 @@ class Weight:
         return Weight(self.values * other.values, self.models + other.models)
 
     def nuisance_correction(self, scores: Floats) -> AsymptoticallyLinear | float:
-        """For a mean of scores that are proportional to the weight. A black box adds nothing."""
-        corrections = [model.nuisance_correction(scores, reached) for model, reached in self.models]
+        """For a mean of scores that are proportional to the weight. Zero without `models`."""
+        corrections = [model.nuisance_correction(scores, applies) for model, applies in self.models]
         return total(corrections) if corrections else 0
 
     def mean(self, of: Floats | float = 1) -> AsymptoticallyLinear:
@@ -64,13 +64,13 @@ class Tilt:
 def tilt(estimand: Estimand, propensity: Floats, arm: Ints, floors: Floats) -> Tilt:
     """`propensity` is n × K, and `floors` holds the least value of each column."""
     n, arms = propensity.shape
-    subjects, zero, one = np.arange(n), np.zeros(n), np.ones(n)
+    subjects, zeros, ones = np.arange(n), np.zeros(n), np.ones(n)
     if arms != 2:
         bounded = np.maximum(propensity, floors)
         p = bounded[subjects, arm]
         clipped = p > propensity[subjects, arm]
         with np.errstate(divide="ignore"):  # the caller refuses an infinite weight
-            return Tilt(one, zero, 1 / bounded, 1 / p, np.where(clipped, 0, -1 / p), clipped)
+            return Tilt(ones, zeros, 1 / bounded, 1 / p, np.where(clipped, 0, -1 / p), clipped)
 
     # Only a probability that the weights divide by has a floor.
     low = floors[1] if estimand in ("ate", "atc") else 0
@@ -79,16 +79,16 @@ def tilt(estimand: Estimand, propensity: Floats, arm: Ints, floors: Floats) -> T
     p = np.clip(unclipped, low, high)
     q = 1 - p
     g: Floats
-    g_slope: Floats = zero
+    g_slope: Floats = zeros
     weights: tuple[Floats, Floats]  # for a control, and for a treated subject
     slopes: tuple[Floats, Floats]
     with np.errstate(divide="ignore", invalid="ignore"):
         if estimand == "ate":
-            g, weights, slopes = one, (1 / q, 1 / p), (1 / q, -1 / p)
+            g, weights, slopes = ones, (1 / q, 1 / p), (1 / q, -1 / p)
         elif estimand == "att":
-            g, weights, slopes = treated * 1.0, (p / q, one), (1 / (p * q), zero)
+            g, weights, slopes = treated * 1.0, (p / q, ones), (1 / (p * q), zeros)
         elif estimand == "atc":
-            g, weights, slopes = ~treated * 1.0, (one, q / p), (zero, -1 / (p * q))
+            g, weights, slopes = ~treated * 1.0, (ones, q / p), (zeros, -1 / (p * q))
         else:
             g, weights, slopes = (treated - p) ** 2, (p, q), (1 / p, -1 / q)
             g_slope = safe_divide(-2, treated - p)

@@ -1,1 +1,1 @@
-"""Text, HTML, LaTeX and plots of a stack of curves."""
+"""Text, HTML, LaTeX and plots of joint estimates."""

@@ -47,38 +47,38 @@ def limits_about(centre: float, values: Floats) -> Floats:
 
 def _outline(ax: Any, x: Floats, y: Floats, inside: Mask) -> None:
     x, y, padded = _edges(x), _edges(y), np.pad(inside, 1)
-    upright = [
+    vertical = [
         [(x[j], y[i]), (x[j], y[i + 1])] for i, j in np.argwhere(np.diff(padded, axis=1)[1:-1])
     ]
-    level = [
+    horizontal = [
         [(x[j], y[i]), (x[j + 1], y[i])] for i, j in np.argwhere(np.diff(padded, axis=0)[:, 1:-1])
     ]
-    ax.add_collection(LineCollection(upright + level, colors="black", linewidths=1))
+    ax.add_collection(LineCollection(vertical + horizontal, colors="black", linewidths=1))
 
 
 def surfaces(joints: Sequence[JointEstimates], options: PlotOptions, ax: Any) -> Any:
     """A panel for each surface, outlined where its band leaves out no effect."""
     alpha, band = options.alpha, options.band
-    drawn = [(s, own, curve) for s in joints for own, curve in zip(s.slices, s.curves, strict=True)]
+    drawn = [(j, at, curve) for j in joints for at, curve in zip(j.slices, j.curves, strict=True)]
     if not all(isinstance(curve.axis, Plane) for *_, curve in drawn):
         raise FateError(
             "Some of these outcomes are surfaces and some are not. Pick one with [name]."
         )
     panels = panels_for(ax, len(drawn))
-    for panel, (joint, own, curve) in zip(panels, drawn, strict=True):
+    for panel, (joint, at, curve) in zip(panels, drawn, strict=True):
         plane, context = cast(Plane, curve.axis), joint.context
         (y, x), null = plane.grids, curve.link.null
-        alike = np.concatenate([c.values for *_, c in drawn if c.outcome == curve.outcome])
+        same_outcome = np.concatenate([c.values for *_, c in drawn if c.outcome == curve.outcome])
         limits = (
-            limits_about(null, alike)
+            limits_about(null, same_outcome)
             if context.zero_is_null
-            else np.array([alike.min(), alike.max()])
+            else np.array([same_outcome.min(), same_outcome.max()])
         )
         label = f"{context.quantity.split(',')[0]}: {curve.outcome}"
         heat_map(panel, x, y, plane.to_surface(curve.times, curve.values), limits, label)
         title = ", ".join(filter(None, [curve.contrast, curve.subset]))
         if band and context.zero_is_null and not context.no_variance:
-            low, high = joint.band(alpha, band)[own].T
+            low, high = joint.band(alpha, band)[at].T
             _outline(panel, x, y, plane.to_surface(curve.times, (low > null) | (high < null)) == 1)
             title += f"; outlined where the {band_name(band, alpha)} leaves out {curve.null_text}"
         panel.set_title(options.title or label_text(title, 48), loc="left", fontsize="medium")

@@ -36,23 +36,23 @@ def curves(sample: Sample, tables: Sequence[Table], seed: int, ax: Any) -> Any:
     for j, (outcome, table) in enumerate(zip(sample.panels, tables, strict=True)):
         for arm, level in enumerate(sample.units.levels):
             panel, members = panels[j * sample.arms + arm], sample.members(arm)
-            shown = rng.permutation(members[outcome.observed[members].any(axis=1)])[
-                :_SUBJECTS_SHOWN
-            ]
+            with_values = members[outcome.observed[members].any(axis=1)]
+            shown = rng.permutation(with_values)[:_SUBJECTS_SHOWN]
             visits = outcome.record.take(shown).visits()
-            x, seen = (
-                time_axis(panel, table.axis, table.grid),
-                time_axis(panel, table.axis, visits.time),
-            )
+            x = time_axis(panel, table.axis, table.grid)
+            visit_x = time_axis(panel, table.axis, visits.time)
             for k, row in enumerate(shown):
-                colour, own = plt.get_cmap("tab20")(2 * k % 20 + k // 10), visits.subject == k
+                colour, of_subject = (
+                    plt.get_cmap("tab20")(2 * k % 20 + k // 10),
+                    visits.subject == k,
+                )
                 panel.plot(x, table.values[row], color=colour, linewidth=1, alpha=0.85)
                 panel.plot(
-                    seen[own],
-                    visits.values[own],
+                    visit_x[of_subject],
+                    visits.values[of_subject],
                     "o",
                     color=colour,
-                    markersize=3 if own.sum() < 50 else 0.8,
+                    markersize=3 if of_subject.sum() < 50 else 0.8,
                 )
             who = f"{sample.units.treatment.name} = {level}: " if sample.arms > 1 else ""
             how = "smoothed" if outcome.smoothing.method else "not smoothed"
@@ -76,8 +76,10 @@ def overlap(sample: Sample, propensity: Floats, ax: Any) -> Any:
         values = propensity[:, target]
         edges = np.linspace(max(values.min() - 0.02, 0), min(values.max() + 0.02, 1), 31)
         for arm, level in enumerate(units.levels):
-            own, colour = sample.arm == arm, series_style(arm).colour
-            heights = np.histogram(values[own], edges, weights=sample.weights[own], density=True)[0]
+            in_arm, colour = sample.arm == arm, series_style(arm).colour
+            heights = np.histogram(
+                values[in_arm], edges, weights=sample.weights[in_arm], density=True
+            )[0]
             panel.stairs(heights, edges, color=colour, fill=True, alpha=0.15)
             panel.stairs(
                 heights,
@@ -139,10 +141,10 @@ def tipping(tidy: pd.DataFrame, point: float, effect: str, shifted: str, ax: Any
 def attendance(sample: Sample, ax: Any) -> Any:
     panels = panels_for(ax, len(sample.panels))
     for panel, outcome in zip(panels, sample.panels, strict=True):
-        gone = outcome.has_left()
+        has_left = outcome.has_left()
         x = time_axis(panel, outcome.axis, outcome.times)
         for arm, level in enumerate(sample.units.levels):
-            own, style = sample.arm == arm, {"color": series_style(arm).colour}
+            in_arm, style = sample.arm == arm, {"color": series_style(arm).colour}
             name = (
                 label_text(f"{sample.units.treatment.name} = {level}")
                 if sample.arms > 1
@@ -150,15 +152,19 @@ def attendance(sample: Sample, ax: Any) -> Any:
             )
             panel.plot(
                 x,
-                100 - 100 * gone[own].mean(axis=0),
+                100 - 100 * has_left[in_arm].mean(axis=0),
                 **style,
                 linestyle=series_style(arm).dashes,
                 label=name,
             )
             if outcome.shared_times:
-                came = np.broadcast_to(100 * outcome.observed[own].mean(axis=0), len(x))
+                percent_seen = np.broadcast_to(100 * outcome.observed[in_arm].mean(axis=0), len(x))
                 panel.plot(
-                    x, came, series_style(arm).marker, **style, markersize=4 if len(x) <= 60 else 1
+                    x,
+                    percent_seen,
+                    series_style(arm).marker,
+                    **style,
+                    markersize=4 if len(x) <= 60 else 1,
                 )
         dots = "; dots: seen at that time" if outcome.shared_times else ""
         panel.set_title(

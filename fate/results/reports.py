@@ -22,11 +22,8 @@ class Balance(Printable):
     def __init__(self, fit: Fit) -> None:
         if not fit.sample.adjusted:
             raise FateError("balance() compares the formula's covariates, and it has none.")
-        self._table, self._units, self._estimand = (
-            balance(fit),
-            fit.sample.units,
-            fit.options.estimand,
-        )
+        self._table = balance(fit)
+        self._units, self._estimand = fit.sample.units, fit.options.estimand
         self._weighted = fit.options.estimator != "or"
 
     def tidy(self) -> pd.DataFrame:
@@ -40,9 +37,9 @@ class Balance(Printable):
     def summary(self) -> Summary:
         """The table as text, HTML or LaTeX."""
         parts, control = [], self._units.levels[0]
-        for level, own in self._table.groupby("contrast", sort=False):
+        for level, table in self._table.groupby("contrast", sort=False):
             rows = []
-            for _, row in own.iterrows():
+            for _, row in table.iterrows():
                 number = formatter(
                     row[["control_before", "treated_before"]].to_numpy(float),
                     np.array([max(abs(row.control_before), abs(row.treated_before), 1e-300) / 20]),
@@ -64,11 +61,11 @@ class Balance(Printable):
                     f"{self._units.treatment.name}: {level} (treated) vs {control} (control)",
                 )
             )
-        spread = {"att": "the treated's", "atc": "the controls'"}.get(
+        whose_sd = {"att": "the treated's", "atc": "the controls'"}.get(
             self._estimand, "the arms' pooled"
         )
         notes = [
-            f"Starred columns are after weighting. SMD is the difference in means over {spread} "
+            f"Starred columns are after weighting. SMD is the difference in means over {whose_sd} "
             "standard deviation before weighting."
         ]
         if len(poor := self._table.covariate[self._table.smd_after.abs() > IMBALANCE].unique()):
@@ -87,14 +84,10 @@ class Diagnostics(Printable):
     def __init__(self, fit: Fit, influences: Sequence[Floats]) -> None:
         self._table, self._fits = overlap.by_arm(fit), overlap.probability_fits(fit)
         self._influential = overlap.influential(fit, influences)
-        folded = fit.splits[0].folds.count > 1
-        self._held = (
-            "Leave-one-out"
-            if fit.variance.fitted_once
-            else "Out-of-fold"
-            if folded
-            else "In-sample"
-        )
+        if fit.variance.fitted_once:
+            self._validation = "Leave-one-out"
+        else:
+            self._validation = "Out-of-fold" if fit.splits[0].folds.count > 1 else "In-sample"
 
     @property
     def influential(self) -> pd.DataFrame:
@@ -113,22 +106,22 @@ class Diagnostics(Printable):
             for row in self._table.itertuples()
         ]  # fmt: skip
         headers = ["arm", "n", "effective n", "min", "median", "max", "clipped"]
-        chance = {1: "being observed", 2: f"arm {self._table.arm.iloc[-1]}"}.get(
+        event = {1: "being observed", 2: f"arm {self._table.arm.iloc[-1]}"}.get(
             len(rows), "one's own arm"
         )
-        parts = [Table(rows, "lrrrrrr", headers, f"Overlap: the estimated chance of {chance}")]
+        parts = [Table(rows, "lrrrrrr", headers, f"Overlap: the estimated probability of {event}")]
         lines = {
             f"{name} model": f"explains {value:z.1%} of the deviance"
             for name, value in self._fits.items()
         }
         for column in self._table.columns[self._table.columns.str.startswith("r2")]:
-            each = ", ".join(
+            by_arm = ", ".join(
                 f"{r2:z.3f} (arm {arm})"
                 for arm, r2 in zip(self._table.arm, self._table[column], strict=True)
             )
-            lines["Outcome model" + column[2:].replace("_", ", ", 1)] = f"R-squared {each}"
+            lines["Outcome model" + column[2:].replace("_", ", ", 1)] = f"R-squared {by_arm}"
         if lines:
-            parts.append(statements(lines, f"{self._held} fit"))
+            parts.append(statements(lines, f"{self._validation} fit"))
         if len(self._influential):
             rows = [
                 [str(label), str(arm), f"{p:.3f}", f"{weight:.2f}", f"{share:.1%}"]

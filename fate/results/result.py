@@ -123,7 +123,7 @@ class FateResult(Estimate):
     def propensity(self) -> pd.Series | pd.DataFrame:
         """The propensities, before clipping: of the treated arm, or a column an arm.
 
-        They are out of fold if there are folds. With no treatment, it is the chance of being
+        They are out of fold if there are folds. With no treatment, it is the probability of being
         observed, averaged over time.
         """
         units = self._fit.sample.units

@@ -22,7 +22,7 @@ from fate.report.summary import band_name, bracketed
 from fate.report.tables import Printable, Summary, Table, statements
 from fate.results.estimate import Estimate
 
-_DEFAULT = 0.03
+_DEFAULT_SHARE = 0.03
 
 
 class Sensitivity(Printable):
@@ -60,7 +60,7 @@ class Sensitivity(Printable):
             split(benchmark, "+") if isinstance(benchmark, str) else list(benchmark or [])
         )
         if self._benchmark:
-            if (cf_y, cf_d) != (_DEFAULT, _DEFAULT):
+            if (cf_y, cf_d) != (_DEFAULT_SHARE, _DEFAULT_SHARE):
                 raise unused_option("cf_y= or cf_d=", "benchmark= sets both")
             cf_y, cf_d = sensitivity.benchmark_strength(fit, self._benchmark, contrasts)
         self.cf_y, self.cf_d, self.rho, self._effect = cf_y, cf_d, rho, effect
@@ -81,9 +81,9 @@ class Sensitivity(Printable):
 
         self.lower, self.upper = bound("Lower", -1), bound("Upper", 1)
         size = np.abs(effect.values)
-        reach = abs(rho) * np.concatenate([scale.values for scale in scales])
+        unit_bias = abs(rho) * np.concatenate([scale.values for scale in scales])
         self._robustness = sensitivity.robustness(
-            np.divide(size, reach, out=np.where(size > 0, np.inf, 0), where=reach > 0)
+            np.divide(size, unit_bias, out=np.where(size > 0, np.inf, 0), where=unit_bias > 0)
         )
         self.robustness_value = float(self._robustness.max())
 
@@ -104,19 +104,19 @@ class Sensitivity(Printable):
     def summary(self, alpha: float = 0.05, band: Band = "sup-t", at: Any = None) -> Summary:
         """The bounds and their band as text, HTML or LaTeX. `at` picks the rows' times."""
         tidy, effect = self.tidy(alpha, band), self._effect
-        like = f" (like {listing(self._benchmark)})" if self._benchmark else ""
+        benchmark = f" (like {listing(self._benchmark)})" if self._benchmark else ""
         strength = f"cf_y = {self.cf_y:.3g}, cf_d = {self.cf_d:.3g}, rho = {self.rho:g}"
         lines = {
-            "Confounder": strength + like,
+            "Confounder": strength + benchmark,
             "Robustness value": f"{self.robustness_value:.3f}",
         }
         parts = []
-        for own, curve in zip(effect.slices, effect.curves, strict=True):
-            rows, chosen = tidy.iloc[own], table_rows(curve, at, len(effect.curves))
+        for at_curve, curve in zip(effect.slices, effect.curves, strict=True):
+            rows, chosen = tidy.iloc[at_curve], table_rows(curve, at, len(effect.curves))
             lines[f"Band, {curve.title}" if curve.title else "Band"] = curve.verdict(
                 rows.band_low, rows.band_high
             )
-            number = formatter(curve.values, effect.process.se[own])
+            number = formatter(curve.values, effect.process.se[at_curve])
             if (shown := chosen.of(rows)).empty:  # a surface
                 continue
             columns = [

@@ -38,47 +38,48 @@ class Tipping(Printable):
         units, (panel, *others) = fit.sample.units, fit.sample.panels
         if others:
             raise FateError("tipping() shifts one outcome, in its own units. Fit each on its own.")
-        own = 1 if arm is None else find_level(arm, units.levels, "tipping()")
-        if len(units.levels) > 2 and (arm is None or not own):
+        shifted_arm = 1 if arm is None else find_level(arm, units.levels, "tipping()")
+        if len(units.levels) > 2 and (arm is None or shifted_arm == 0):
             raise FateError(
                 f"With several arms, name the one whose leavers to shift, as in "
                 f"arm={units.levels[1]!r}. To shift the control's, fit it beside one other arm."
             )
-        self._arm = f"{units.treatment.name} = {units.levels[own]}"
-        curve, share = effect.curves[max(own - 1, 0)], share_left(fit, panel, own)
+        self._arm = f"{units.treatment.name} = {units.levels[shifted_arm]}"
+        curve, share = effect.curves[max(shifted_arm - 1, 0)], share_left(fit, panel, shifted_arm)
         pair = [replace(curve, key={}, estimate=e) for e in (curve.estimate, share)]
         if is_word(at, "average"):
             self._where = f"averaged over {curve.range_text(None, None)}"
-            pair = [one.average(None, None) for one in pair]
+            pair = [part.average(None, None) for part in pair]
         else:
-            position = (
-                np.array([-1])
-                if at is None
-                else table_rows(curve, at, 1).positions.round().astype(int)
-            )
+            position = np.array([-1])
+            if at is not None:
+                position = table_rows(curve, at, 1).positions.round().astype(int)
             if len(position) > 1:
                 raise FateError("at= is one time, or 'average'.")
             self._where = (
                 "" if curve.is_scalar else f"at {curve.with_unit(curve.texts[position[0]])}"
             )
-            pair = [one.at(position) for one in pair]
+            pair = [part.at(position) for part in pair]
         self._effect, self._share = effect.derived(pair[:1]), pair[1].values.item()
-        self._slope = pair[1].estimate * (1 if own else -1)
+        self._slope = pair[1].estimate * (-1 if shifted_arm == 0 else 1)
         if not self._share:
             raise FateError(
                 f"Nobody with {self._arm} had left {self._where}, so there is nothing to shift. "
                 "Try a later time, or the other arm."
             )
-        erasing = -self._effect.values.item() / self._slope.values.item()
+        shift_to_zero = -self._effect.values.item() / self._slope.values.item()
         self.point = 0.0
-        if self._shifted(0).pvalues.item() < _ALPHA:
-            share_of = brentq(lambda s: self._shifted(s * erasing).pvalues.item() - _ALPHA, 0, 1)
-            self.point = float(share_of * erasing)
-        self._shifts = _steps(erasing) if shifts is None else _checked(shifts)
+        if self._p_value(0) < _ALPHA:
+            fraction = brentq(lambda s: self._p_value(s * shift_to_zero) - _ALPHA, 0, 1)
+            self.point = float(fraction * shift_to_zero)
+        self._shifts = _default_shifts(shift_to_zero) if shifts is None else _checked(shifts)
 
     def _shifted(self, shift: float) -> JointEstimates:
         (curve,) = self._effect.curves
         return self._effect.derived([replace(curve, estimate=curve.estimate + self._slope * shift)])
+
+    def _p_value(self, shift: float) -> float:
+        return float(self._shifted(shift).pvalues.item())
 
     def tidy(self) -> pd.DataFrame:
         """By `shift`: `estimate`, `std_error`, `p_value`, `conf_low` and `conf_high`."""
@@ -120,11 +121,11 @@ class Tipping(Printable):
         return plots.tipping(self.tidy(), self.point, label, f"leavers with {self._arm}", ax)
 
 
-def _steps(erasing: float) -> Floats:
+def _default_shifts(shift_to_zero: float) -> Floats:
     """Round shifts from zero to just past the one that takes the estimate itself to zero."""
-    power = 10.0 ** -decimals_for(abs(erasing) / 8 or 1, 1)
-    step = next(power * m for m in (1, 2, 2.5, 5, 10) if 8 * power * m >= abs(erasing))
-    return np.arange(np.floor(abs(erasing) / step) + 2) * np.copysign(step, erasing)
+    power = 10.0 ** -decimals_for(abs(shift_to_zero) / 8 or 1, 1)
+    step = next(power * m for m in (1, 2, 2.5, 5, 10) if 8 * power * m >= abs(shift_to_zero))
+    return np.arange(np.floor(abs(shift_to_zero) / step) + 2) * np.copysign(step, shift_to_zero)
 
 
 def _checked(shifts: Any) -> Floats:

@@ -39,7 +39,7 @@ def prepare(
     if isinstance(record, Visits) and record.axis.kind == "date":
         _note_late_starts(name, record, notes)
     if automatic := smooth == "auto":
-        smooth = None if complete else _automatic(record)
+        smooth = None if complete else _automatic_smoothing(record)
     if smooth and len(np.unique(record.visits().time)) < (4 if smooth == "pooled" else 2):
         raise FateError(f"{name!r} has too few distinct times to smooth. Use smooth=None.")
     if smooth == "pooled":
@@ -78,7 +78,7 @@ def _median_visits(record: Record) -> float:
     return float(np.median(sizes[sizes > 0]))
 
 
-def _automatic(record: Record) -> Smooth:
+def _automatic_smoothing(record: Record) -> Smooth:
     if shared_schedule(record) is not None:
         return None
     return "subject" if _median_visits(record) >= DENSE_VISITS else "pooled"
@@ -89,8 +89,8 @@ def _mostly_noise(values: Floats) -> bool:
     if not (lag := values.shape[1] // MOST_CELLS):
         return False
     times = np.linspace(0, values.shape[1] - lag - 1, 20).astype(int)
-    some = values[:: len(values) // 1000 + 1]
-    pairs = np.array([some[:, times], some[:, times + lag]])
+    subsample = values[:: len(values) // 1000 + 1]
+    pairs = np.array([subsample[:, times], subsample[:, times + lag]])
     seen = np.maximum(np.count_nonzero(~np.isnan(pairs), axis=1, keepdims=True), 1)
     a, b = zero_filled(pairs - zero_filled(pairs).sum(axis=1, keepdims=True) / seen)
     return bool((a * b).sum() < (a * a + b * b).sum() / 4)

@@ -11,9 +11,11 @@ from fate._errors import FateError, Notes, count, listing
 from fate.data.times.axis import Axis
 from fate.inference.units import counts
 
+# Rules of thumb.
 FEWEST_OBSERVED = 10
 _FLANK = FEWEST_OBSERVED // 2  # visits that a pooled time needs on each side
-_STRAY = 0.05  # a time that under this share of the subjects have is no wave of the schedule
+_STRAY_SHARE = 0.05  # a time that under this share of the subjects have is no wave of the schedule
+_HOLE_STEPS = 3  # a gap of more than this many neighbouring steps is always a hole
 
 
 def _clustered(cluster: Ints) -> bool:
@@ -43,15 +45,15 @@ def flanked(visits: Floats, times: Floats, start: float, stop: float, window: fl
 
     `window` is a share of the follow-up. Near its ends, one visit on the outer side is enough.
     """
-    visits, reach, slack = np.sort(visits), window * (stop - start), (stop - start) / 100
-    low, high = np.searchsorted(visits, [times - reach, times + reach])
+    visits, half_width, slack = np.sort(visits), window * (stop - start), (stop - start) / 100
+    low, high = np.searchsorted(visits, [times - half_width, times + half_width])
     before = np.searchsorted(visits, times + slack, side="right") - low
     after = high - np.searchsorted(visits, times - slack)
     inside = (times >= start - 1e-9 * slack) & (times <= stop + 1e-9 * slack)
     return np.asarray(
         inside
-        & (before >= np.where(times - reach < start, 1, _FLANK))
-        & (after >= np.where(times + reach > stop, 1, _FLANK))
+        & (before >= np.where(times - half_width < start, 1, _FLANK))
+        & (after >= np.where(times + half_width > stop, 1, _FLANK))
     )
 
 
@@ -72,7 +74,8 @@ def kept_times(
 ) -> Ints:
     units = "subjects or clusters" if _clustered(cluster) else "subjects"
     rule = f"fewer than {FEWEST_OBSERVED} {units} observed (or under half of a small arm)"
-    rule += " nearby, or too few visits on one side" * pooled
+    if pooled:
+        rule += " nearby, or too few visits on one side"
     if not enough.any():
         raise FateError(
             f"At every time, an arm has {rule} in {name!r}. If the visits are irregular, use "
@@ -99,8 +102,8 @@ def stretches(offered: Floats, kept: Ints, observed: Mask | None = None) -> Ints
     hole, steps = np.diff(kept) > 1, np.diff(offered[kept])
     if observed is not None and hole.any():
         sizes, padded = observed.sum(axis=0), np.pad(steps, 1)
-        stray = (sizes > 0) & (sizes < min(FEWEST_OBSERVED, _STRAY * len(observed)))
+        stray = (sizes > 0) & (sizes < min(FEWEST_OBSERVED, _STRAY_SHARE * len(observed)))
         for j in np.flatnonzero(hole):
             usual = max(padded[j], padded[j + 2]) or np.inf
-            hole[j] = steps[j] > 3 * usual or not stray[kept[j] + 1 : kept[j + 1]].all()
+            hole[j] = steps[j] > _HOLE_STEPS * usual or not stray[kept[j] + 1 : kept[j + 1]].all()
     return np.append(0, np.cumsum(hole))

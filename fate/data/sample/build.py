@@ -1,4 +1,4 @@
-"""From the user's tables to a `Sample`, through one keep-mask."""
+"""From the user's tables to a `Sample`, with one record of who is excluded."""
 
 from __future__ import annotations
 
@@ -32,12 +32,8 @@ from fate.formula.translate import Expression, mentioned
 
 def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     """Also returns a function that puts values given one per subject in the sample's order."""
-    formula, options, translator, notes = (
-        reader.unwrap(call),
-        call.options,
-        call.translator,
-        call.notes,
-    )
+    formula = reader.unwrap(call)
+    options, translator, notes = call.options, call.translator, call.notes
     outcomes = expressions(formula.outcomes, "an outcome", translator)
     treatments = expressions(formula.treatments, "a treatment", translator)
     subjects, source = _subjects_and_curves(call, outcomes)
@@ -46,8 +42,8 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     baselines = Baselines(source, subjects.labels, translator, notes)
     curve_names = list(dict.fromkeys(name for model in models for name in model.curves))
     names = dict.fromkeys(v for model in models for v in model.variables if v not in curve_names)
-    plain = [name for name in names if name not in baselines.values]
-    values = covariate_values(plain, subjects, translator, notes) | baselines.values
+    not_baselines = [name for name in names if name not in baselines.values]
+    values = covariate_values(not_baselines, subjects, translator, notes) | baselines.values
     excluded, assigned = Exclusions(subjects.labels), {}
     for factor in treatments:
         assigned[factor] = treatment_values(factor, subjects, baselines.values, translator, notes)
@@ -59,12 +55,12 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
         elif isinstance(values[name], pd.Series):
             lacking[name] = pd.isna(values[name].array)
     for name, mask in lacking.items():
-        # A marker of subjects who can have no outcome would leave nobody to stand in for them.
+        # Whoever lacks a variable of the outcome has no outcome, so an indicator cannot keep them.
         if not fills or any(name in outcome.required for outcome in outcomes):
             excluded.add(f"missing {name}", mask)
     for label, column in reader.required(call, source).items():
         excluded.add(f"missing {label}", np.isnan(column))
-    weights, groupings = _sampling_design(call, subjects, excluded)
+    weights, groupings = _weights_and_groupings(call, subjects, excluded)
 
     kept = usable = excluded.kept(options.missing)
 
@@ -78,8 +74,8 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
         models, evaluated = fill(models, value_of, lacking, weights[kept], translator, notes)
     else:
         factors = [factor for model in models for factor in model.factors]
-        known = {name: value_of(name) for name in [*names, *curve_names]}
-        evaluated = evaluate_factors(factors, known, len(usable), translator, notes)
+        by_name = {name: value_of(name) for name in [*names, *curve_names]}
+        evaluated = evaluate_factors(factors, by_name, len(usable), translator, notes)
         for label, mask in missing_rows(evaluated).items():
             excluded.add(f"missing {label}", mask, usable)
         kept = excluded.kept(options.missing)
@@ -130,7 +126,7 @@ def _subjects_and_curves(
     return subjects, CurveSource(curves, outcomes, subjects, layout, translator, call.notes)
 
 
-def _sampling_design(
+def _weights_and_groupings(
     call: Call, subjects: Subjects, excluded: Exclusions
 ) -> tuple[Floats, dict[str, pd.Series]]:
     """Everybody's weights, and their clusters, strata or places in a series, by option."""
@@ -178,7 +174,7 @@ def _note_layout(
 ) -> None:
     """Warn where the rows may not be the independent subjects that they were taken for."""
     options, notes = call.options, call.notes
-    used = [*sample.responses, *(label for held in source.columns.values() for label in held)]
+    used = [*sample.responses, *(label for labels in source.columns.values() for label in labels)]
     if subjects.subject_of_row is not None and subjects.times is not None:
         skip = [*used, options.time]
         column = hints.shared_ids(
@@ -200,12 +196,12 @@ def _note_layout(
         hints.note_if_long(subjects.data.iloc[kept], arm, used, notes, advice)
 
 
-def _column(subjects: Subjects, given: Any, option: str) -> pd.Series:
-    names = isinstance(given, list) and 0 < len(given) < min(len(subjects), 5)
-    if names or (values := align.per_subject(subjects, given, f"{option}=")).ndim != 1:
+def _column(subjects: Subjects, argument: Any, option: str) -> pd.Series:
+    lists_names = isinstance(argument, list) and 0 < len(argument) < min(len(subjects), 5)
+    if lists_names or (values := align.per_subject(subjects, argument, f"{option}=")).ndim != 1:
         combine = " Combine several with data.groupby([...]).ngroup()."
         raise FateError(f"{option}= takes one column.{combine if option == 'cluster' else ''}")
-    return values.rename(given if isinstance(given, str) else option)
+    return values.rename(argument if isinstance(argument, str) else option)
 
 
 def _weights(column: pd.Series) -> Floats:
@@ -221,62 +217,68 @@ def _weights(column: pd.Series) -> Floats:
 def _covariates(
     call: Call, treatments: Sequence[Expression], source: CurveSource, subjects: Subjects
 ) -> tuple[list[Covariates], frozenset[Any]]:
-    """The covariates of both models (one entry if they share them), and what none may be."""
+    """Both models' covariates (one entry if shared), and the names that cannot be covariates."""
     options, translator = call.options, call.translator
-    treated = {name for factor in treatments for name in factor.variables}
-    banned, baseline = set(), set()
+    in_treatment = {name for factor in treatments for name in factor.variables}
+    in_outcome, baseline = set(), set()
     for outcome in source.outcomes:
         names = [name for name in outcome.variables if name in source.columns]
         curves = [name for name in names if source.find(name)[0].axis.kind != "scalar"]
         # In `Y - Y0`, the other variables are fair covariates. So is a curve's first value.
         for name in curves[:1] or names[:1] or outcome.variables[:1]:
-            held = source.columns.get(name, [])
-            banned |= {name, *held}
-            if name not in held:
-                baseline |= set(held[:1])
-    if both := treated & banned:
+            labels = source.columns.get(name, [])
+            in_outcome |= {name, *labels}
+            if name not in labels:
+                baseline |= set(labels[:1])
+    if both := in_treatment & in_outcome:
         raise FateError(f"{listing(both)} cannot be both the outcome and the treatment.")
-    given = (*subjects.id, options.time, *options.dependence.values(), options.weights,
+    arguments = (*subjects.id, options.time, *options.dependence.values(), options.weights,
              options.fold_labels and options.folds, options.propensity_model)  # fmt: skip
-    special = {getattr(v, "name", v) for v in given if isinstance(v, str | pd.Series)}
-    special |= treated | banned | {v for outcome in source.outcomes for v in outcome.variables}
-    special |= {name for factor in treatments for name in translator.sources(factor)}
+    reserved = {getattr(v, "name", v) for v in arguments if isinstance(v, str | pd.Series)}
+    reserved |= (
+        in_treatment | in_outcome | {v for outcome in source.outcomes for v in outcome.variables}
+    )
+    reserved |= {name for factor in treatments for name in translator.sources(factor)}
     others = [
-        name for name in subjects.data.columns if isinstance(name, str) and name not in special
+        name for name in subjects.data.columns if isinstance(name, str) and name not in reserved
     ]
     texts = dict.fromkeys([call.formula.outcome_covariates, call.formula.propensity_covariates])
     models = [parse_covariates(text, translator, others) for text in texts]
     used = {name for model in models for name in model.variables}
     constants = {
         name
-        for name in treated
+        for name in in_treatment
         if name not in subjects.data.columns and np.ndim(translator.scope.get(name, [])) == 0
     }
-    for role, names_used in (("treatment", treated - constants), ("outcome", banned - baseline)):
+    for role, names_used in (
+        ("treatment", in_treatment - constants),
+        ("outcome", in_outcome - baseline),
+    ):
         if clash := sorted(used & names_used):
             raise FateError(
                 f"{listing(clash)} belongs to the {role} and cannot also be a covariate. Take it "
                 "out after the bar. (Each arm has its own outcome model, so interactions with "
                 "the treatment are already there.)"
             )
-    return models, frozenset((treated - constants) | (banned - baseline))
+    return models, frozenset((in_treatment - constants) | (in_outcome - baseline))
 
 
 def _baseline_table(
     subjects: Subjects, source: CurveSource, responses: frozenset[Any], kept: Ints
 ) -> tuple[pd.DataFrame, frozenset[Any]]:
     """A copy of the columns that `by` and `project` may ask for later."""
-    held = [labels for labels in source.columns.values() if len(labels) > 1]
-    curves = responses | {label for labels in held for label in labels[1:]}
+    wide_curves = [labels for labels in source.columns.values() if len(labels) > 1]
+    curves = responses | {label for labels in wide_curves for label in labels[1:]}
     table = subjects.data[[label for label in subjects.data.columns if label not in curves]]
     if subjects.subject_of_row is None:
         return table.take(kept).reset_index(drop=True).copy(), frozenset()
-    first, varying = {}, set()
+    at_baseline, varying = {}, set()
     for label, column in table.items():
         try:
             values, varies = subjects.baseline(column)
         except TypeError:  # cells that hold lists are of no use to either
             continue
-        first[label] = values.iloc[kept].reset_index(drop=True)
-        varying |= {label} if len(varies) else set()
-    return pd.DataFrame(first), frozenset(varying)
+        at_baseline[label] = values.iloc[kept].reset_index(drop=True)
+        if len(varies):
+            varying.add(label)
+    return pd.DataFrame(at_baseline), frozenset(varying)

@@ -1,4 +1,4 @@
-"""Signs that a table's rows are not the subjects that the call takes them for."""
+"""Evidence that a table's rows are not the subjects that the call takes them for."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from fate._errors import Notes, count
 from fate.data.curves.ids import as_argument, combined
 
 _MOST_COLUMNS = 200  # that are searched for an id or a time
-_BEYOND_CHANCE = 10  # coincidences that chance would not all produce, or all avoid
+_BEYOND_CHANCE = 10  # a rule of thumb: so many coincidences do not all happen by chance
 _ID = re.compile(r"(?i)(^|[\W_])(id|nr|seqn)($|[\W_])|subj|patient|person|partic|(?-i:I[Dd]$)")
 _TIME = re.compile(r"(?i)time|visit|wave|hour|day|week|month|year|date|^t$")
 
@@ -29,26 +29,30 @@ def _coded(data: pd.DataFrame, skip: Collection[Any]) -> Iterator[tuple[Any, Int
             yield name, pd.factorize(column, sort=True)[0]
 
 
-def _size(*codes: Ints) -> int:
+def _n_distinct(*codes: Ints) -> int:
     return int(combined(*codes).max(initial=-1)) + 1
 
 
 def separating(
     data: pd.DataFrame, subject_of_row: Ints, values: Ints, skip: Collection[Any], rows: int = 1
 ) -> Any:
-    """The column of fewest levels that parts each subject's rows into sets with one value each.
+    """The column of fewest levels that splits each subject's rows into sets with one value each.
 
     The sets must have `rows` rows on average. None if there is no such column.
     """
-    known = (values >= 0) & (subject_of_row >= 0)
-    subject_of_row, values = subject_of_row[known], values[known]
-    found: list[tuple[int, int, Any]] = []
+    usable = (values >= 0) & (subject_of_row >= 0)
+    subject_of_row, values = subject_of_row[usable], values[usable]
+    candidates: list[tuple[int, int, Any]] = []
     for name, codes in _coded(data, skip):
-        parts = combined(subject_of_row, codes[known])
-        alone = _size(codes[known], values) == _size(codes[known])  # a copy of the values
-        if rows * _size(parts) <= len(parts) and _size(parts, values) == _size(parts) and not alone:
-            found.append((codes.max(), len(found), name))
-    return min(found)[2] if found else None
+        parts = combined(subject_of_row, codes[usable])
+        is_copy = _n_distinct(codes[usable], values) == _n_distinct(codes[usable])
+        if (
+            rows * _n_distinct(parts) <= len(parts)
+            and _n_distinct(parts, values) == _n_distinct(parts)
+            and not is_copy
+        ):
+            candidates.append((codes.max(), len(candidates), name))
+    return min(candidates)[2] if candidates else None
 
 
 def wider_key(key: Sequence[Any], column: Any) -> str:
@@ -67,17 +71,17 @@ def shared_ids(
 ) -> Any:
     """A column that explains why subjects have several rows at one time, if many do."""
     visits = combined(subject_of_row, pd.factorize(times)[0])
-    known = (subject_of_row >= 0) & ~np.isnan(times)
-    if np.count_nonzero(known) - _size(visits[known]) < max(
+    usable = (subject_of_row >= 0) & ~np.isnan(times)
+    if np.count_nonzero(usable) - _n_distinct(visits[usable]) < max(
         _BEYOND_CHANCE, len(subject_of_row) / 20
     ):
         return None
-    rows = np.where(known, np.arange(len(subject_of_row)), -1)
+    rows = np.where(usable, np.arange(len(subject_of_row)), -1)
     column = separating(data, visits, rows, [*key, *skip])
     if column is None:
         return None
     codes = dict(_coded(data, [name for name in data.columns if name != column]))[column]
-    return column if 2 * _size(subject_of_row, codes) <= len(subject_of_row) else None
+    return column if 2 * _n_distinct(subject_of_row, codes) <= len(subject_of_row) else None
 
 
 def note_if_long(
@@ -92,14 +96,16 @@ def note_if_long(
     `advice` has the fields `id` and `time`, for the columns that look like those.
     """
     coded, n = dict(_coded(data, skip)), len(data)
-    subjects: list[tuple[bool, bool, int, int, Any]] = []
+    candidates: list[tuple[bool, bool, int, int, Any]] = []
     for name, codes in coded.items():
-        size, named = codes.max() + 1, bool(_ID.search(str(name)))
+        size, named_like_id = codes.max() + 1, bool(_ID.search(str(name)))
         if _BEYOND_CHANCE <= size <= n / 1.5 and codes.min() >= 0:
-            fixed = treatment is not None and _size(codes, treatment) == size
-            if named or fixed:
-                subjects.append((not named, _has_fractions(data, name), -size, len(subjects), name))
-    for *_, id in sorted(subjects)[:3]:
+            fixes_treatment = treatment is not None and _n_distinct(codes, treatment) == size
+            if named_like_id or fixes_treatment:
+                candidates.append(
+                    (not named_like_id, _has_fractions(data, name), -size, len(candidates), name)
+                )
+    for *_, id in sorted(candidates)[:3]:
         times = [name for name in coded if name != id and _is_time(name, coded[name], coded[id])]
         if times:
             time = min(times, key=lambda name: (not _TIME.search(str(name)), coded[name].max()))
@@ -119,7 +125,7 @@ def _has_fractions(data: pd.DataFrame, name: Any) -> bool:
 
 def _is_time(name: Any, codes: Ints, subject_of_row: Ints) -> bool:
     """Whether the column all but never repeats within a subject, and is like a time besides."""
-    repeats, sizes = len(codes) - _size(subject_of_row, codes), np.bincount(subject_of_row)
+    repeats, sizes = len(codes) - _n_distinct(subject_of_row, codes), np.bincount(subject_of_row)
     if repeats > len(codes) / 20:
         return False
     shares = np.bincount(codes + 1) / len(codes)
@@ -136,7 +142,10 @@ def note_if_nested(labels: pd.Index, arm: Ints, notes: Notes) -> None:
     for name in labels.names:
         codes = pd.factorize(labels.get_level_values(name))[0]
         size = codes.max() + 1
-        if 2 * (arm.max() + 1) <= size <= len(arm) - _BEYOND_CHANCE and _size(codes, arm) == size:
+        if (
+            2 * (arm.max() + 1) <= size <= len(arm) - _BEYOND_CHANCE
+            and _n_distinct(codes, arm) == size
+        ):
             notes.warn(
                 f"The {len(arm):,} curves count as independent, but they come from {size:,} values "
                 f"of {name!r}, each in one arm. If those share more than the arm, as a person's "

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fate._arrays import Ints
+from fate._arrays import Ints, Mask
 from fate._errors import FateError, Notes, count, listing
 from fate._options import Options, is_word, unused_option
 from fate.data.curves.panel import Panel
@@ -27,12 +27,12 @@ def panels_of(
     notes: Notes,
 ) -> tuple[Panel, ...]:
     panels, grid_used = [], options.grid is None
-    ends = {outcome: baselines.end(outcome) for outcome in source.outcomes}
+    baseline_ends = {outcome: baselines.end(outcome) for outcome in source.outcomes}
     records = [
         source.outcome(outcome, kept, (end, np.inf), baselines.values)
-        for outcome, end in ends.items()
+        for outcome, end in baseline_ends.items()
     ]
-    for (outcome, end), record in zip(ends.items(), records, strict=True):
+    for (outcome, end), record in zip(baseline_ends.items(), records, strict=True):
         grids = [source.grid(name) for name in (outcome.label, *outcome.variables)]
         grid: Any = next((grid for grid in grids if grid is not None), None)
         if is_surface := record.axis.dimensions == 2:
@@ -45,13 +45,13 @@ def panels_of(
         if after_baseline and np.ndim(grid) == 1:
             times = record.axis.times(grid, "grid")
             grid = record.axis.labels(times[times > end])
-        beside_curves = record.axis.dimensions == 0 and len(records) > 1
+        is_scalar_among_others = record.axis.dimensions == 0 and len(records) > 1
         panel = prepare(
             outcome.label,
             record,
             units.arm,
             units.cluster,
-            smooth=None if beside_curves or is_surface else options.smooth,
+            smooth=None if is_scalar_among_others or is_surface else options.smooth,
             penalty=options.penalty,
             grid=grid,
             notes=notes,
@@ -77,14 +77,14 @@ def panels_of(
 
 
 def _is_grid_of(grid: Any, panel: Panel, uncut: Record) -> bool:
-    """`uncut` has the outcome's times before a baseline took any."""
+    """Whether `grid` is the outcome's times. `uncut` still has those of the baseline."""
     if np.ndim(grid) == 0:
         return bool(grid == len(uncut.grid if isinstance(uncut, Table) else panel.offered))
     times = np.unique(panel.axis.times(grid, "grid"))
     return rounding.same_grid(times, panel.offered)
 
 
-def _without_values(panel: Panel) -> np.ndarray:
+def _without_values(panel: Panel) -> Mask:
     if isinstance(panel.record, Table):
         return np.asarray(np.isnan(panel.record.values).all(axis=1))
     return np.bincount(panel.record.subject, minlength=panel.record.n) == 0

@@ -32,7 +32,7 @@ class Subset:
     words: Sequence[str]
     notes: Sequence[str]
     variables: Sequence[str]
-    factors: Sequence[Ints]  # each subject's level of each: all levels need enough subjects
+    factors: Sequence[Ints]  # for each factor, each subject's level. Every level needs enough data.
 
 
 def groups(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
@@ -43,28 +43,31 @@ def groups(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
     crossed = [text] if text in table.columns else [t.strip("`") for t in split(text, "+:*")]
     if all(name in table.columns for name in crossed):
         values = _values(sample, crossed, crossed, translator, notes)
-        keys, sign = pd.DataFrame(values), " ="
+        keys, separator = pd.DataFrame(values), " ="
     else:
-        rule = translator.expression(text)
-        values = _values(sample, rule.variables, rule.required, translator, notes)
-        computed = one_column(evaluate(rule, values, translator, notes), rule, sample.n)
+        expression = translator.expression(text)
+        values = _values(sample, expression.variables, expression.required, translator, notes)
+        computed = one_column(evaluate(expression, values, translator, notes), expression, sample.n)
         _refuse_missing(sample, text, computed.isna().to_numpy())
-        keys, sign = pd.DataFrame({text: computed}), ":"
+        keys, separator = pd.DataFrame({text: computed}), ":"
     for name in keys.columns[keys.isna().any()]:
         keys[name] = indicator.with_missing_level(keys[name])
     codes = keys.groupby(list(keys), observed=True).ngroup().to_numpy()
-    first = np.unique(codes, return_index=True)[1]
-    if not 1 < len(first) <= _MOST_GROUPS:
+    first_rows = np.unique(codes, return_index=True)[1]
+    if not 1 < len(first_rows) <= _MOST_GROUPS:
         raise FateError(
-            f"{text!r} has {count(len(first), 'value')}, and by() takes 2 to {_MOST_GROUPS} "
+            f"{text!r} has {count(len(first_rows), 'value')}, and by() takes 2 to {_MOST_GROUPS} "
             "groups. For a number, cut it, as in by('age > 65'), or use project()."
         )
-    found = [{name: plain_level(keys[name].iloc[row]) for name in keys} for row in first]
+    by_group = [{name: plain_level(keys[name].iloc[row]) for name in keys} for row in first_rows]
     labels = [
-        ":".join(map(str, f.values())) if len(f) > 1 else next(iter(f.values())) for f in found
+        ":".join(map(str, key.values())) if len(key) > 1 else next(iter(key.values()))
+        for key in by_group
     ]
     _check_levels(sample, text, codes, labels)
-    words = [", ".join(f"{name}{sign} {value}" for name, value in f.items()) for f in found]
+    words = [
+        ", ".join(f"{name}{separator} {value}" for name, value in key.items()) for key in by_group
+    ]
     used = [name for name in values if name in table.columns]
     return Subset("group", np.eye(len(labels))[codes], labels, words, notes.texts, used, [codes])
 
@@ -75,8 +78,9 @@ def _check_levels(sample: Sample, text: str, codes: Ints, labels: Sequence[Any])
             size = sample.units.clusters_among((codes == j) & (sample.arm == arm))
             if size < 2:
                 raise FateError(
-                    f"The group {text} = {plain_level(label)!r} has {count(size, 'independent subject')} "
-                    f"in arm {level!r}, and a variance needs two. Merge it with another group."
+                    f"The group {text} = {plain_level(label)!r} has "
+                    f"{count(size, 'independent subject')} in arm {level!r}, and a variance needs "
+                    "two. Merge it with another group."
                 )
 
 
@@ -103,19 +107,19 @@ def terms(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
         evaluated = evaluate_factors(covariates.factors, values, sample.n, translator, notes)
     for label, missing in missing_rows(evaluated).items():
         _refuse_missing(sample, label, missing)
-    design = materialise(covariates, evaluated, sample.n, notes)
-    names, factors = ["Intercept", *design.names], []
-    for label, factor in design.factors.items():
+    coded = materialise(covariates, evaluated, sample.n, notes)
+    names, factors = ["Intercept", *coded.names], []
+    for label, factor in coded.factors.items():
         factors.append(factor.codes.astype(int))
         _check_levels(sample, label, factors[-1], list(factor.categories))
-    matrix = np.column_stack([np.ones(sample.n), design.matrix])
+    matrix = np.column_stack([np.ones(sample.n), coded.matrix])
     used = [name for name in values if name in translator.columns]
     return Subset("term", matrix, names, names, notes.texts, used, factors)
 
 
 def _adjusted(sample: Sample) -> set[str]:
-    designs = (sample.outcome_covariates, sample.propensity_covariates)
-    return {name for design in designs for term in design.terms for name in term.variables}
+    models = (sample.outcome_covariates, sample.propensity_covariates)
+    return {name for model in models for term in model.terms for name in term.variables}
 
 
 def _refuse_missing(sample: Sample, name: str, missing: Mask) -> None:
@@ -146,10 +150,12 @@ def _values(
             if name in required:
                 _refuse_missing(sample, name, column.isna().to_numpy())
         elif name in translator.baselines:
-            known = [str(label) for label in table.columns if str(label).startswith("baseline(")]
+            available = [
+                str(label) for label in table.columns if str(label).startswith("baseline(")
+            ]
             raise FateError(
                 f"{name} is not in the fit's formula. Add it to the covariates and fit again"
-                + (f", or use {listing(known, quote=False)}." if known else ".")
+                + (f", or use {listing(available, quote=False)}." if available else ".")
             )
         elif np.isscalar(value := translator.scope.get(name)) or (
             isinstance(value, list | tuple) and len(value) != sample.n
@@ -158,9 +164,9 @@ def _values(
         else:
             raise no_column(name, table.columns)
     used = [name for name in names if name in table.columns]
-    if new := [name for name in used if name not in _adjusted(sample)]:
+    if unadjusted := [name for name in used if name not in _adjusted(sample)]:
         notes.add(
-            f"{listing(new)}: not in the formula, so not adjusted for. Such a variable must "
+            f"{listing(unadjusted)}: not in the formula, so not adjusted for. Such a variable must "
             "precede the treatment, and adding it to the formula usually narrows these bands."
         )
     if varying := [name for name in used if name in sample.varying]:

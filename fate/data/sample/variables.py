@@ -28,19 +28,20 @@ def covariate_values(
     for name in names:
         if name in subjects.data.columns:
             values[name], varies = subjects.baseline(columns.covariate(subjects.data[name], notes))
-            varying += [f"{name!r} (in {len(varies):,})"] if len(varies) else []
+            if len(varies):
+                varying.append(f"{name!r} (in {len(varies):,})")
         else:
             values[name] = _from_scope(name, subjects, translator)
     if varying:
-        late = ""
-        if subjects.missed_first_visit is not None and subjects.missed_first_visit.any():
-            late = (
-                f" They are missing for the {count(subjects.missed_first_visit.sum(), 'subject')} who missed the "
+        missed, missed_text = subjects.missed_first_visit, ""
+        if missed is not None and missed.any():
+            missed_text = (
+                f" They are missing for the {count(missed.sum(), 'subject')} who missed the "
                 "first visit that most share, if their later values could differ."
             )
         notes.warn(
             f"These covariates vary within subjects, and each subject's first visit was used: "
-            f"{listing(varying, 8, quote=False)}.{late}"
+            f"{listing(varying, 8, quote=False)}.{missed_text}"
         )
     return values
 
@@ -51,9 +52,9 @@ def _from_scope(name: str, subjects: Subjects, translator: Translator) -> Any:
     value = translator.scope.get(name)
     if value is None or callable(value) or type(value).__name__ == "module":
         raise no_column(name, subjects.data.columns)
-    sized = isinstance(value, np.ndarray | list | tuple) and np.ndim(value) > 0
+    is_sequence = isinstance(value, np.ndarray | list | tuple) and np.ndim(value) > 0
     is_column = isinstance(tables.to_pandas(value), pd.Series)
-    if not is_column and not (sized and len(value) == len(subjects.parent or subjects)):
+    if not is_column and not (is_sequence and len(value) == len(subjects.parent or subjects)):
         return value  # a constant, such as a cut-off or a list of knots
     value = align.per_subject(subjects, value, repr(name))
     return columns.clean(value.rename(name)) if isinstance(value, pd.Series) else value
@@ -68,10 +69,10 @@ def arms(
             raise unused_option("control=", "the formula has no treatment")
         return None, np.zeros(len(kept), dtype=int), ("all",)
     names, parts = [expression.label for expression in assigned], []
-    for expression, own in zip(assigned, treatment.controls(control, names), strict=True):
+    for expression, reference in zip(assigned, treatment.controls(control, names), strict=True):
         column = assigned[expression].iloc[kept]
-        own = _control_of(expression, column, own)
-        parts.append(treatment.arms(column, expression.label, own, dropped))
+        reference = _control_of(expression, column, reference)
+        parts.append(treatment.arms(column, expression.label, reference, dropped))
     return ":".join(names), *treatment.crossed(parts, ":".join(names), notes)
 
 
@@ -97,8 +98,10 @@ def subject_values(
             values[name] = baselines[name]
         elif name in subjects.data.columns:
             column = subjects.data[name].reset_index(drop=True)
-            plain = expression.is_variable
-            rows[name] = columns.clean(column) if plain else columns.covariate(column, Notes())
+            is_variable = expression.is_variable
+            rows[name] = (
+                columns.clean(column) if is_variable else columns.covariate(column, Notes())
+            )
             values[name], varies = subjects.baseline(rows[name])
             fixed &= not len(varies)
         else:
@@ -148,11 +151,11 @@ def treatment_values(
 def _shared_ids(expression: Expression, subjects: Subjects) -> str:
     assert subjects.subject_of_row is not None and subjects.times is not None
     data = subjects.data
-    own = [name for name in expression.variables if name in data.columns]
-    values = ids.combined(*(pd.factorize(data[name])[0] for name in own))
-    column = hints.shared_ids(data, subjects.id, subjects.subject_of_row, subjects.times, own)
+    names = [name for name in expression.variables if name in data.columns]
+    values = ids.combined(*(pd.factorize(data[name])[0] for name in names))
+    column = hints.shared_ids(data, subjects.id, subjects.subject_of_row, subjects.times, names)
     if column is None:
         column = hints.separating(
-            data, subjects.subject_of_row, values, [*subjects.id, *own], rows=2
+            data, subjects.subject_of_row, values, [*subjects.id, *names], rows=2
         )
     return hints.wider_key(subjects.id, column)

@@ -16,7 +16,7 @@ from fate.data.curves.read import report_grid
 from fate.data.curves.records import Table
 from fate.data.times.axis import Axis
 
-_MOST_TIMES = 1000
+_MOST_TIMES = 1000  # a rule of thumb: more distinct times are rounded up to this many
 _FEWEST_EVENTS = 5  # a rule of thumb: a band starts at each arm's fifth event
 
 
@@ -45,12 +45,12 @@ class CensoredTimes(Outcome):
         return True
 
     def support(self, groups: Ints, size: int, cluster: Ints) -> Mask:
-        limits = _limits(self.exits, self.events, groups, size, cluster)
+        limits = _reportable_range(self.exits, self.events, groups, size, cluster)
         return np.asarray((self.times >= limits[:, [0]]) & (self.times <= limits[:, [1]]))
 
     def unanimous(self, members: Mask) -> tuple[Mask, Ints]:
-        none = not (self.events & members & (self.exits <= self.grid[-1])).any()
-        return (self.grid > 0) & none, at_risk(self.exits[members], self.grid)
+        no_events = not (self.events & members & (self.exits <= self.grid[-1])).any()
+        return (self.grid > 0) & no_events, at_risk(self.exits[members], self.grid)
 
     def subject_curves(self) -> Table:
         require_memory(3.0 * len(self.exits) * len(self.times), "Ask for fewer times with grid=.")
@@ -76,29 +76,29 @@ def read_censored_times(
     notes: Notes,
 ) -> CensoredTimes:
     """`labels` are the formula's words for the time and the status."""
-    if (early := exits < 0).any():
+    if (negative := exits < 0).any():
         raise FateError(
-            f"{labels[0]!r} is negative for {count(early.sum(), 'subject')}, such as "
-            f"{exits[early][0]:g}. Count time from when the treatment began, and leave out those "
-            "whose event came before."
+            f"{labels[0]!r} is negative for {count(negative.sum(), 'subject')}, such as "
+            f"{exits[negative][0]:g}. Count time from when the treatment began, and leave out "
+            "those whose event came before."
         )
     events, arms = _events(status, labels), int(arm.max()) + 1
-    stop = _limits(exits, events, arm, arms, cluster)[:, 1].min()
+    stop = _reportable_range(exits, events, arm, arms, cluster)[:, 1].min()
     if not stop > 0 or not (events & (exits <= stop)).any():
         raise FateError(
             f"No event of {name} falls within the time for which each arm has enough subjects at "
             f"risk (up to {max(stop, 0):g}). Check that {labels[1]!r} marks the events."
         )
     axis = Axis(labels[0])
-    asked = np.empty(0) if grid is None else report_grid(grid, axis, 0, stop)
+    requested = np.empty(0) if grid is None else report_grid(grid, axis, 0, stop)
     times = np.unique(np.append(0, exits[exits <= stop]))
     if len(times) > _MOST_TIMES + 1:
         notes.add(f"{name}: {len(times) - 1:,} distinct times were rounded up to {_MOST_TIMES:,}.")
         times = times[np.linspace(0, len(times) - 1, _MOST_TIMES + 1).round().astype(int)]
-    times = np.union1d(times, asked[(asked > 0) & (asked <= stop)])
+    times = np.union1d(times, requested[(requested > 0) & (requested <= stop)])
     exits = np.where(exits <= stop, times[np.searchsorted(times, exits.clip(0, stop))], exits)
-    start = _limits(exits, events, arm, arms, cluster)[:, 0].max()
-    offered = asked if len(asked) else np.union1d(exits[events & (exits <= stop)], [stop])
+    start = _reportable_range(exits, events, arm, arms, cluster)[:, 0].max()
+    offered = requested if len(requested) else np.union1d(exits[events & (exits <= stop)], [stop])
     start = min(start, offered[offered <= stop].max(initial=-np.inf))
     kept = np.flatnonzero((offered >= start) & (offered <= stop))
     _note_range(name, offered, kept, np.bincount(arm, events & (exits <= stop)), grid, notes)
@@ -127,7 +127,9 @@ def _events(status: Floats, labels: tuple[str, str]) -> Mask:
     )
 
 
-def _limits(exits: Floats, events: Mask, groups: Ints, size: int, cluster: Ints) -> Floats:
+def _reportable_range(
+    exits: Floats, events: Mask, groups: Ints, size: int, cluster: Ints
+) -> Floats:
     """For each group: its fifth event, and the last time with enough subjects and clusters left."""
     limits = np.tile([np.inf, -np.inf], (size, 1))
     for group in np.unique(groups):

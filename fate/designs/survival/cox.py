@@ -1,4 +1,4 @@
-"""Cox's model with a baseline for each arm, as a product limit, and its estimation term.
+"""Cox's model with a baseline for each arm, as a product limit, and its nuisance correction.
 
 Survival is `exp(-r_i A_a(t))`, where `r = exp(x'b)` and A rises at u by `-log(1 - q) / mean r`,
 over those at risk, a share q of whom have the event. With no covariates that is Kaplan-Meier.

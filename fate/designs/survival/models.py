@@ -62,7 +62,7 @@ def fit_survival(split: Split, outcome: CensoredTimes) -> Models:
         floors = np.full(usual.shape, clip)
     if clipped := _count_clipped(censoring, exits, floors):
         split.notes.add(
-            f"{outcome.name}: the chance of staying uncensored was clipped for "
+            f"{outcome.name}: the probability of staying uncensored was clipped for "
             f"{count(clipped, 'subject')}."
         )
     slopes = event.x.shape[1] if isinstance(event, CoxFit) else 0
