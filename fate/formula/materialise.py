@@ -27,6 +27,9 @@ from fate.formula.translate import Expression, Translator
 # A fit's time grows with the square of its columns, and one factor can make thousands.
 MOST_FACTOR_COLUMNS = 500
 MISSING = "(missing)"  # the level of those who lack a factor, with missing="indicator"
+# formulaic tells factors apart by their text alone. This character, which labels do not use, keeps
+# a column named "1" from being taken for the intercept.
+_KEY_PREFIX = "\N{OBJECT REPLACEMENT CHARACTER}"
 
 Evaluated = dict[Expression, Any]
 
@@ -179,7 +182,8 @@ def _model_matrix(
     """The coded columns, and their names by term. formulaic looks each factor up by its label."""
     keys: dict[str, Expression] = {}
     for factor in values:
-        keys[factor.label if factor.label not in keys else f"({factor.label})"] = factor
+        key = _KEY_PREFIX + factor.label
+        keys[key if key not in keys else f"{_KEY_PREFIX}({factor.label})"] = factor
     lookup = {factor: Factor(key, eval_method="lookup") for key, factor in keys.items()}
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -192,14 +196,15 @@ def _model_matrix(
                 na_action="ignore",
             )
         spec = matrix.model_spec
-        names = [[spec.column_names[j] for j in spec.term_indices[term]] for term in spec.terms]
+        labels = [name.replace(_KEY_PREFIX, "") for name in spec.column_names]
+        names = [[labels[j] for j in spec.term_indices[term]] for term in spec.terms]
         return np.asarray(matrix, dtype=float)[:, 1:], names[1:]  # without the intercept
     except (FormulaicError, FormulaicWarning, ValueError, TypeError, KeyError) as error:
         if len(terms) > 1:
             for term in terms:  # raises for the first term that fails by itself
                 _model_matrix([term], values, n)
-        label = " + ".join(map(_label, terms))
-        raise FateError(f"The formula's {label!r} could not be coded: {error}") from None
+        label, reason = " + ".join(map(_label, terms)), str(error).replace(_KEY_PREFIX, "")
+        raise FateError(f"The formula's {label!r} could not be coded: {reason}") from None
 
 
 def _not_finite(label: str, rows: int) -> FateError:

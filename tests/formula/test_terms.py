@@ -85,6 +85,20 @@ def test_a_column_comes_before_a_variable_of_the_same_name(fit, data, curves):
     assert_same(fate(FORMULA, data, curves), fit)
 
 
+@pytest.mark.parametrize("name", ["1", "0", "1.0", "-1", "1e3"])
+@pytest.mark.parametrize("column", ["z", "g"])
+def test_a_covariate_may_be_named_like_a_number(data, curves, name, column):
+    renamed = data.rename(columns={column: name})
+    for terms in ("{} + x", "x * {}"):
+        expected = fate("Y ~ A | " + terms.format(column), data, curves)
+        fit = fate("Y ~ A | " + terms.format(f"`{name}`"), renamed, curves)
+        assert_same(fit, expected)
+        assert "Dropped as" not in words(fit)
+        names = [label.replace(column, name) for label in expected.outcome_fit[0]]
+        assert list(fit.outcome_fit[0]) == names
+    assert_same(fit.project(f"`{name}`"), expected.project(column))
+
+
 def test_the_dot_leaves_out_columns_with_other_roles(data, curves):
     table = data[["x", "z", "A"]].assign(who=data.index, c=data.index // 2, w=1 + data.index % 3)
     table = table.join(curves.set_axis([f"Y_{j}" for j in range(6)], axis=1))
