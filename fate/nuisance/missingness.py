@@ -183,7 +183,7 @@ class MissingnessModel:
         probability = np.maximum(unclipped, floor)
         if ((probability <= 0) & (seen > 0))[rows].any():
             raise FateError(
-                "dropout_model gave an observed subject zero probability of being observed. Leave "
+                "dropout_model gave an observed subject no probability of being observed. Leave "
                 "clip='auto', or use a smoother model."
             )
         log_slope = np.where(unclipped < floor, 0, safe_divide(-1, probability))

@@ -162,7 +162,7 @@ def note_unobservable(
         )
     if not _is_handful(unlikely := len({i for fit in fits for i in fit.unlikely}), sample):
         notes.warn(
-            f"{name}: at some times, {count(unlikely, 'subject')} had almost zero probability of "
+            f"{name}: at some times, {count(unlikely, 'subject')} had almost no probability of "
             "being observed. The estimate there extrapolates from the others, and its band does "
             "not allow for that. Consider a window() that ends earlier."
         )

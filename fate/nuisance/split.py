@@ -90,7 +90,7 @@ class Split:
         if impossible := np.count_nonzero(~np.isfinite(tilted.inverse_propensity)):
             refuse_separation(self.sample)
             raise FateError(
-                f"The propensity model gives {count(impossible, 'subject')} zero probability of "
+                f"The propensity model gives {count(impossible, 'subject')} no probability of "
                 "the arm that they are in. Leave clip='auto', or use a smoother model."
             )
         return tilted

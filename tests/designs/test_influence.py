@@ -1,6 +1,6 @@
 """Influence curves against their definition: the estimate's derivative in a subject's weight.
 
-That checks every estimation term at once, and shares no code with them. The models are wrong
+That checks every nuisance correction at once, and shares no code with them. The models are wrong
 here (the outcome has a square in it), so the terms are far from zero.
 """
 

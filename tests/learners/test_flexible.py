@@ -102,7 +102,7 @@ def test_learners_are_cloned_and_seeded(data, curves):
     assert pickle.dumps(FORESTS) == before
     assert a.params.equals(b.params)
     assert not a.params.equals(c.params)
-    assert "no estimation term for the outcome or propensity model" in words(a)
+    assert "no nuisance correction for the outcome or propensity model" in words(a)
 
 
 def test_workers_and_a_dask_cluster_give_the_serial_result(data, curves):

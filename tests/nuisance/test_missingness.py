@@ -87,7 +87,7 @@ def test_the_weights_follow_attendance_that_shifts_over_many_times(times, return
 def test_subjects_who_could_not_have_been_observed_get_a_warning():
     data, curves = study(1000)
     curves.loc[data.g == "u", 1.0] = np.nan
-    with pytest.warns(FateWarning, match="almost zero probability of being observed"):
+    with pytest.warns(FateWarning, match="almost no probability of being observed"):
         found = fate("Y ~ A | x + g", data, curves)
     assert 1.0 in found.by("g")["v"].grid
     assert 1.0 not in found.by("g")["u"].grid

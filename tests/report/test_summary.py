@@ -200,7 +200,7 @@ def test_the_summary_says_how_far_splits_move_the_estimate(data, curves, model):
 def test_trees_alone_are_told_what_they_miss(data, curves, model, noted):
     text = words(fate(FORMULA, data, curves[[0.0]], outcome_model=model, folds=2))
     assert ("Trees miss" in text) == noted
-    assert "no full estimation term for the outcome model" in text
+    assert "no full nuisance correction for the outcome model" in text
 
 
 def test_three_fits_share_one_table_with_intervals_under_the_estimates():
