@@ -103,7 +103,9 @@ class PropensityModel(LogitOrProbit):
         columns = np.column_stack([np.ones(len(rows)), covariates.matrix[rows]])
         exog = pd.DataFrame(columns, labels, ["Intercept", *covariates.names], copy=False)
         if sample.arms > 2:
-            arms = pd.Categorical.from_codes(arm, list(map(str, levels)))
+            # MNLogit tries `name % 1` on each arm's name, which fails on text such as "10%".
+            names = [str(level).replace("%", "\N{FULLWIDTH PERCENT SIGN}") for level in levels]
+            arms = pd.Categorical.from_codes(arm, names)
             return MNLogit(pd.Series(arms, labels, name=name), exog, check_rank=False)
         endog = pd.Series(arm, labels, name=name if levels[1] == 1 else f"{name}={levels[1]}")
         if self._weighted:

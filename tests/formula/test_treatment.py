@@ -111,3 +111,12 @@ def test_an_arm_lost_to_missing_covariates_is_said_to_be(data, curves):
 def test_a_known_propensity_for_the_wrong_arm_warns(data, curves):
     with pytest.warns(FateWarning, match="put 80% of subjects in arm True, but 20% are"):
         fate("Y ~ I(i < 40)", data.assign(i=data.index), curves, propensity_model=0.8)
+
+
+def test_the_names_of_three_arms_may_hold_percent_signs(data, curves):
+    arm, names = data.index % 3, np.array(["0%", "10%", "5% dose"])
+    fit = fate(FORMULA, data.assign(A=names[arm]), curves, control="0%")
+    expected = fate(FORMULA, data.assign(A=arm), curves)
+    np.testing.assert_allclose(np.sort(fit.params), np.sort(expected.params))
+    assert set(fit.propensity_fit.params) == {"10%", "5% dose"}
+    assert "A=10" in fit.propensity_fit.summary().as_text()
