@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -41,6 +42,14 @@ def test_links_lead_somewhere(page):
 
 def test_the_architecture_page_shows_the_real_estimator():
     assert fenced(ROOT / "docs/architecture.md", "py") == [inspect.getsource(score)]
+
+
+def test_the_listed_constants_are_the_codes():
+    page = (ROOT / "docs/constants.md").read_text("utf-8")
+    listed = re.findall(r"^\| `([\w.]+)\.(\w+)` \| ([\d.]+) \|", page, re.MULTILINE)
+    assert len(listed) == page.count("\n| `")
+    for module, name, value in listed:
+        assert getattr(import_module(f"fate.{module}"), name) == float(value), name
 
 
 def test_the_readmes_script_prints_its_table(capsys, monkeypatch, tmp_path):
