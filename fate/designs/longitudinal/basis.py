@@ -11,11 +11,14 @@ from fate._arrays import Floats
 from fate.data.curves.panel import Panel
 from fate.designs.longitudinal.splines import PenalisedBasis
 
+# Rules of thumb:
 _SPLINES = 40
 _MOST_UNSTRUCTURED = 16  # visits
 _SUBJECTS_PER_VISIT = 4  # that an unstructured covariance needs
+_SUBJECTS_PER_EFFECT = 10  # that a random polynomial needs for each of its terms
 _MOST_EFFECTS = 12
-_MOST_SLOPE_COLUMNS = 400
+_MOST_SLOPE_TERMS = 8  # of the polynomial that one covariate's slope follows
+_MOST_SLOPE_COLUMNS = 400  # of all covariates together
 
 
 @dataclass(frozen=True)
@@ -31,43 +34,45 @@ class TimeBasis:
     @classmethod
     def of(cls, panel: Panel, covariates: int) -> TimeBasis:
         times, sizes = len(panel.grid), panel.observed.sum(axis=1)
-        subjects, room = (
-            int(np.count_nonzero(sizes)),
-            max(_MOST_SLOPE_COLUMNS // max(covariates, 1), 1),
-        )
+        subjects = int(np.count_nonzero(sizes))
+        most_effects = min(subjects // _SUBJECTS_PER_EFFECT, _MOST_EFFECTS)
+        most_terms = min(max(_MOST_SLOPE_COLUMNS // max(covariates, 1), 1), times)
         if not panel.shared_times:
-            basis = PenalisedBasis(panel.grid, _SPLINES)
-            slopes = np.clip(np.sqrt(sizes.sum() / (covariates + 1)) / 4, 2, 8)
-            polynomials = _polynomials(panel.grid, min(int(slopes), room, times))
-            effects = min(int(np.quantile(sizes[sizes > 0], 0.75)) // 2 + 1, subjects // 10)
-            shapes = cls(
-                basis.values,
-                basis(panel.times).T,
-                basis.roughness,
-                polynomials,
-                _polynomials(panel.grid, max(min(effects, _MOST_EFFECTS), 2)),
+            splines = PenalisedBasis(panel.grid, _SPLINES)
+            # Rules of thumb: slopes bend more with more visits in all, and there is a random effect
+            # for every two visits of a subject at the upper quartile.
+            terms = np.clip(np.sqrt(sizes.sum() / (covariates + 1)) / 4, 2, _MOST_SLOPE_TERMS)
+            effects = int(np.quantile(sizes[sizes > 0], 0.75)) // 2 + 1
+            basis = cls(
+                splines.values,
+                splines(panel.times).T,
+                splines.roughness,
+                _polynomials(panel.grid, min(int(terms), most_terms)),
+                _polynomials(panel.grid, max(min(effects, most_effects), 2)),
             )
-            return replace(shapes, slopes=shapes.through(polynomials.T).T)
-        own, few, rank = np.eye(times), times <= _MOST_UNSTRUCTURED, np.arange(times * 1.0)
-        effects = max(min(times // 2, subjects // 10, _MOST_EFFECTS), 1)
-        unstructured = few and subjects - covariates >= _SUBJECTS_PER_VISIT * times
-        return cls(
-            own,
-            own,
-            0 * own,
-            own if few and times <= room else _polynomials(rank, min(8, room, times)),
-            None if unstructured else _polynomials(rank, effects),
+            return replace(basis, slopes=basis.project(basis.slopes.T).T)
+        identity, rank, is_short = (
+            np.eye(times),
+            np.arange(times * 1.0),
+            times <= _MOST_UNSTRUCTURED,
         )
+        slopes: Floats = identity
+        if not is_short or times > most_terms:
+            slopes = _polynomials(rank, min(_MOST_SLOPE_TERMS, most_terms))
+        polynomials = None
+        if not is_short or subjects - covariates < _SUBJECTS_PER_VISIT * times:
+            polynomials = _polynomials(rank, max(min(times // 2, most_effects), 1))
+        return cls(identity, identity, np.zeros((times, times)), slopes, polynomials)
 
     @property
     def smooth(self) -> bool:
         return bool(self.roughness.any())
 
-    def through(self, values: Floats) -> Floats:
+    def project(self, values: Floats) -> Floats:
         """The coefficients (n × K) of the curves nearest to values on the grid (n × T)."""
         gram = self.curves.T @ self.curves
-        bend = self.roughness * 1e-9 / (np.median(np.diag(self.roughness)) or 1)
-        return values @ np.linalg.solve(gram + bend, self.curves.T).T
+        penalty = self.roughness * 1e-9 / (np.median(np.diag(self.roughness)) or 1)
+        return values @ np.linalg.solve(gram + penalty, self.curves.T).T
 
 
 def _polynomials(times: Floats, size: int) -> Floats:

@@ -1,4 +1,4 @@
-"""A follow-up study's two chances: of staying after a visit, and of coming while one stays.
+"""Two probabilities: of staying after a visit, and of coming while one stays.
 
 Each is modelled in each arm, with an intercept for each period of the follow-up.
 """
@@ -16,23 +16,26 @@ from fate.data.curves.pooled import PooledPanel
 from fate.designs.longitudinal.innovations import Visits
 from fate.nuisance.missingness import MissingnessModel, ProbabilityFit
 
-_MOST_PERIODS = 12
-_VISITS_PER_PERIOD = 150  # for irregular visits
-_EVENTS_PER_TREND = 20
+# Rules of thumb:
+_FEWEST_PERIODS, _MOST_PERIODS = 3, 12
+_MOST_PERIODS_OF_COMING = 6
+_VISITS_PER_PERIOD = 150
+_EVENTS_PER_TREND = 20  # with so many a covariate, its effect on coming may change with time
+_MOST_TRENDS = 10
 
 
-def periods(panel: Panel, most: int = _MOST_PERIODS) -> Ints:
-    """Each time's period: itself on a short schedule, and else a run with its share of visits."""
+def periods(panel: Panel, most: int) -> Ints:
+    """Each time's period. Unless the schedule is short, periods hold equal numbers of visits."""
     seen = panel.observed.sum(axis=0)
     if panel.shared_times and len(seen) <= _MOST_PERIODS:
         return np.arange(len(seen))
-    size = np.clip(seen.sum() // _VISITS_PER_PERIOD, 3, most)
+    size = np.clip(seen.sum() // _VISITS_PER_PERIOD, _FEWEST_PERIODS, most)
     return np.unique((np.cumsum(seen) - seen / 2) * size // seen.sum(), return_inverse=True)[1]
 
 
 @dataclass(frozen=True)
 class CensoringWeights:
-    """The weight of a visit: the usual chance of staying that long, over the subject's own.
+    """Stabilised weights: the arm's probability of staying until a visit, over the subject's own.
 
     The numerator depends on the visits' times alone. It changes nothing on a schedule, and keeps
     the weights near one where irregular visits run out at the end of the study.
@@ -40,8 +43,8 @@ class CensoringWeights:
 
     weights: Floats  # one a visit
     fits: list[ProbabilityFit]
-    slopes: Floats  # visits × coefficients: of the weight's logarithm, in the arm's own model
-    influence: Floats  # n × coefficients: how each subject moves that model
+    log_gradient: Floats  # visits × coefficients: of the weight's logarithm, in the arm's model
+    influence: Floats  # n × coefficients: psi_alpha / n, on that model
 
     @classmethod
     def ignored(cls, visits: Visits) -> CensoringWeights:
@@ -53,39 +56,43 @@ class CensoringWeights:
         cls, model: MissingnessModel, panel: Panel, visits: Visits, y: Floats
     ) -> CensoringWeights:
         """A subject has left after their last visit. Staying may depend on the latest outcome."""
-        stays, period = ~visits.is_last, periods(panel)[visits.cell]
+        stays, period = ~visits.is_last, periods(panel, _MOST_PERIODS)[visits.cell]
         end = panel.grid[-1]
         if isinstance(panel, PooledPanel):  # nobody is due again within the last usual interval
             end -= np.median(panel.intervals) if len(panel.intervals) else np.inf
-        logs, fits, terms = np.zeros(len(y)), [], []
+        log_ratio, fits, linearised = np.zeros(len(y)), [], []
         for arm in range(model.sample.arms):
             at_risk = (visits.arm[visits.subject] == arm) & (panel.grid[visits.cell] < end)
-            if not len(at := np.flatnonzero(_in_mixed_periods(at_risk, period, stays * 1.0))):
+            if not len(at := np.flatnonzero(_in_varying_periods(at_risk, period, stays * 1.0))):
                 continue
-            subject, own = visits.subject[at], period[at]
-            factor = _fit(model, subject, own, stays[at] * 1.0, {"latest outcome": y[at]}, None)
-            weights = model.sample.weights[subject]
-            usual = np.bincount(own, weights * stays[at])[own] / np.bincount(own, weights)[own]
-            logs[at] = np.log(usual / factor.chance.clip(1e-12))
-            fits.append(factor)
-            terms += [(at, subject, factor.linear)] * (factor.linear is not None)
-        width = max((linear.basis.shape[1] for *_, linear in terms if linear), default=0)
-        slopes, influence = np.zeros((len(y), width)), np.zeros((model.sample.n, width))
-        for at, subject, linear in terms:
-            assert linear is not None
+            subject, when = visits.subject[at], period[at]
+            fit = _fit(model, subject, when, stays[at] * 1.0, {"latest outcome": y[at]}, None)
+            w = model.sample.weights[subject]
+            marginal = np.bincount(when, w * stays[at])[when] / np.bincount(when, w)[when]
+            log_ratio[at] = np.log(marginal / fit.chance.clip(1e-12))
+            fits.append(fit)
+            if fit.linear is not None:
+                linearised.append((at, subject, fit.linear))
+        width = max((linear.basis.shape[1] for *_, linear in linearised), default=0)
+        gradient, influence = np.zeros((len(y), width)), np.zeros((model.sample.n, width))
+        for at, subject, linear in linearised:
             size, shape = linear.basis.shape[1], (model.sample.n, len(at))
-            slopes[at, :size] = linear.basis * linear.slope
+            gradient[at, :size] = linear.basis * linear.slope
             scores = sparse.csr_array((linear.score[:, 0], (subject, np.arange(len(at)))), shape)
             influence[:, :size] += scores @ linear.basis @ linear.inverse_information
-        return cls(np.exp(visits.before(logs)), fits, visits.before(slopes), influence)
+        weights = np.exp(visits.sum_before(log_ratio))
+        return cls(weights, fits, visits.sum_before(gradient), influence)
 
 
 @dataclass(frozen=True)
 class VisitModel:
-    """The chance q that one who has stayed comes in a period, had they been in each arm."""
+    """The probability q that one who has stayed comes in a period, had they been in each arm.
+
+    Its response is a subject's number of visits in the period, over the most that anybody has.
+    """
 
     period: Ints  # of each time
-    chances: Floats  # arms × n × periods
+    probabilities: Floats  # arms × n × periods
     fits: list[ProbabilityFit]
 
     @classmethod
@@ -97,38 +104,35 @@ class VisitModel:
         cls, model: MissingnessModel, panel: Panel, visits: Visits, *, leaving: bool
     ) -> VisitModel:
         """Without `leaving`, everybody counts as staying, so q covers drop-out too."""
-        sample, period = model.sample, periods(panel, 6)
-        size = period.max() + 1
-        subject, own = np.divmod(np.arange(sample.n * size), size)
-        came = np.bincount(visits.subject * size + period[visits.cell], minlength=len(own))
-        shares = came / came.reshape(-1, size).max(axis=0)[own]
+        sample, period = model.sample, periods(panel, _MOST_PERIODS_OF_COMING)
+        size, x = period.max() + 1, sample.propensity_covariates.basis[:, 1:]
+        subject, when = np.divmod(np.arange(sample.n * size), size)
+        came = np.bincount(visits.subject * size + period[visits.cell], minlength=len(when))
+        shares = came / came.reshape(-1, size).max(axis=0)[when]
         last = np.full(sample.n, size)
         if leaving:
             last[visits.subject[visits.is_last]] = period[visits.cell[visits.is_last]]
-        chances, fits = np.ones((sample.arms, sample.n, size)), []
+        q, fits = np.ones((sample.arms, sample.n, size)), []
         for arm in range(sample.arms):
-            rows = _in_mixed_periods(
-                (sample.arm[subject] == arm) & (own <= last[subject]), own, shares
-            )
-            if not rows.any():
+            at_risk = (sample.arm[subject] == arm) & (when <= last[subject])
+            at_risk = _in_varying_periods(at_risk, when, shares)
+            if not len(modelled := np.unique(when[at_risk])):
                 continue
-            wanted, x = np.isin(own, own[rows]), sample.propensity_covariates.basis[:, 1:]
-            events = min(shares[rows].sum(), (1 - shares[rows]).sum())
-            trends = {}
-            if len(np.unique(own[rows])) > 1 and events >= _EVENTS_PER_TREND * x.shape[1] <= 200:
-                trends = {f"trend {j}": (c[subject] * own)[wanted] for j, c in enumerate(x.T)}
-            fits.append(
-                _fit(model, subject[wanted], own[wanted], shares[wanted], trends, rows[wanted])
-            )
-            chances[arm].flat[np.flatnonzero(wanted)] = fits[-1].chance.clip(1e-6)
-        return cls(period, chances, fits)
+            at = np.flatnonzero(np.isin(when, modelled))
+            events = min(shares[at_risk].sum(), (1 - shares[at_risk]).sum())
+            trends, p = {}, x.shape[1]
+            if len(modelled) > 1 and p <= _MOST_TRENDS and events >= _EVENTS_PER_TREND * p:
+                trends = {f"trend {j}": x[subject[at], j] * when[at] for j in range(p)}
+            fits.append(_fit(model, subject[at], when[at], shares[at], trends, at_risk[at]))
+            q[arm].flat[at] = fits[-1].chance.clip(1e-6)
+        return cls(period, q, fits)
 
 
-def _in_mixed_periods(rows: Mask, period: Ints, share: Floats) -> Mask:
+def _in_varying_periods(rows: Mask, period: Ints, share: Floats) -> Mask:
     """A period in which everybody does the same needs no model."""
     size = period.max() + 1
-    count, first, second = (np.bincount(period, rows * share**k, size) for k in range(3))
-    return np.asarray(rows & (second * count - first**2 > 1e-9 * count)[period])
+    count, total, squares = (np.bincount(period, rows * share**k, size) for k in range(3))
+    return np.asarray(rows & (squares * count - total**2 > 1e-9 * count)[period])
 
 
 def _fit(
@@ -136,12 +140,12 @@ def _fit(
     subject: Ints,
     period: Ints,
     share: Floats,
-    more: dict[str, Floats],
+    covariates: dict[str, Floats],
     at_risk: Mask | None,
 ) -> ProbabilityFit:
     """One row a subject and period. Those `at_risk` train, and all are predicted."""
-    later = {f"period {j}": period == j for j in np.unique(period)[1:]}
+    dummies = {f"period {j}": period == j for j in np.unique(period)[1:]}
     rows = np.argsort(np.argsort(model.sample.order)[subject], kind="stable")
     rows = rows if at_risk is None else rows[at_risk[rows]]
-    task = model.task.repeated(subject, {**later, **more}, rows)
-    return model.factor(task, share, subject, intercepts=len(later) + 1)
+    task = model.task.repeated(subject, {**dummies, **covariates}, rows)
+    return model.factor(task, share, subject, intercepts=len(dummies) + 1)

@@ -14,74 +14,74 @@ from fate._arrays import Floats, row_products
 from fate.designs.longitudinal.innovations import Block, gram
 
 _FLOOR = 1e-6  # of each time's variance: keeps an outcome with no noise invertible
-_STEEPEST = 0.1  # no variance falls below this share of itself in one step
+_LEAST_RATIO = 0.1  # no variance falls below this share of itself in one step
 
 
 @dataclass(frozen=True)
 class Covariance:
     effects: Floats  # F: T × r
     scale: Floats  # T
-    spread: Floats  # G: r × r
-    noise: float
+    of_effects: Floats  # G: r × r
+    noise: float  # σ², which is zero if the covariance is unstructured
 
     @classmethod
-    def start(cls, shapes: Floats | None, scale: Floats) -> Covariance:
-        """Independence. `shapes` (T × r) are the random effects; None leaves it unstructured."""
-        if shapes is None:
+    def start(cls, polynomials: Floats | None, scale: Floats) -> Covariance:
+        """Independence. Without the random effects' `polynomials` (T × r), it is unstructured."""
+        if polynomials is None:
             return cls(np.diag(scale), scale, np.eye(len(scale)), 0)
-        return cls(scale[:, None] * shapes, scale, np.zeros(2 * shapes.shape[1:]), 1)
+        r = polynomials.shape[1]
+        return cls(scale[:, None] * polynomials, scale, np.zeros((r, r)), 1)
 
     @property
     def matrix(self) -> Floats:
         noise = np.diag((self.noise + _FLOOR) * self.scale**2)
-        return self.effects @ self.spread @ self.effects.T + noise
+        return self.effects @ self.of_effects @ self.effects.T + noise
 
     def _whitened(self, block: Block) -> tuple[Floats, Floats]:
-        """The innovations' covariance is `effects G effects' + σ² noise`."""
-        root = block.whitener * self.scale[block.cell][:, None] * bool(self.noise)
+        """f = L⁻¹ F and N = L⁻¹ S² L⁻ᵀ: the innovations' covariance is `f G f' + σ² N`."""
+        root = block.whitener * (self.scale[block.cell][:, None] if self.noise else 0)
         return block.innovations(self.effects[block.cell]), root @ root.transpose(0, 2, 1)
 
     def scoring(self, block: Block, excess: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """A block's information on (G, σ²), and each subject's score.
+        """Twice a block's information on (G, σ²), and twice each subject's score.
 
-        `excess` (b × m × m) is the innovations' products less their expectation.
+        With D_k the derivative of the innovations' covariance, those are `tr(D_k D_l)` and
+        `tr(D_k excess)`. `excess` (b × m × m) is the innovations' products less their expectation.
         """
-        effects, noise = self._whitened(block)
-        turned, r = effects.transpose(0, 2, 1), effects.shape[2]
+        f, noise = self._whitened(block)
+        f_t, r = f.transpose(0, 2, 1), f.shape[2]
 
-        def along(matrix: Floats) -> Floats:
-            by_spread = (turned @ matrix @ effects).reshape(-1, r * r)
-            return (
-                np.column_stack([by_spread, (noise * matrix).sum(axis=(1, 2))]) * weights[:, None]
-            )
+        def traces(matrix: Floats) -> Floats:
+            in_g, in_noise = (f_t @ matrix @ f).reshape(-1, r * r), (noise * matrix).sum((1, 2))
+            return np.column_stack([in_g, in_noise]) * weights[:, None]
 
-        own, information = (turned @ effects).reshape(-1, r * r), np.zeros((r * r + 1, r * r + 1))
-        pairs = ((own.T * weights) @ own).reshape(r, r, r, r)
-        information[:-1, :-1] = pairs.transpose(0, 2, 1, 3).reshape(r * r, r * r)
-        information[-1] = information[:, -1] = along(noise).sum(axis=0)
-        return information, along(excess)
+        grams, information = (f_t @ f).reshape(-1, r * r), np.zeros((r * r + 1, r * r + 1))
+        products = ((grams.T * weights) @ grams).reshape(r, r, r, r)
+        information[:-1, :-1] = products.transpose(0, 2, 1, 3).reshape(r * r, r * r)
+        information[-1] = information[:, -1] = traces(noise).sum(axis=0)
+        return information, traces(excess)
 
-    def gradient(self, block: Block, loads: Floats, values: Floats, pairs: Floats) -> Floats:
-        """In (G, σ²), of `sum_jk loads_j pairs_jk C_jk values_k` for the innovations' covariance C.
+    def gradient(self, block: Block, weights: Floats, values: Floats, pairs: Floats) -> Floats:
+        """In (G, σ²), of `sum_jk weights_j pairs_jk C_jk values_k`.
 
-        `loads` is b × m × columns, and `pairs` m × m.
+        C is the innovations' covariance, `weights` is b × m × columns, and `pairs` is m × m.
         """
-        effects, noise = self._whitened(block)
-        by_spread = row_products(effects, pairs @ (effects * values[..., None]))
-        by_noise = (noise * pairs) @ values[..., None]
-        return gram(np.concatenate([by_spread, by_noise], axis=2), block.real * 1.0, loads)
+        f, noise = self._whitened(block)
+        in_g = row_products(f, pairs @ (f * values[..., None]))
+        in_noise = (noise * pairs) @ values[..., None]
+        return gram(np.concatenate([in_g, in_noise], axis=2), block.is_visit * 1.0, weights)
 
     def stepped(self, step: Floats) -> Covariance:
-        """One step of Fisher scoring, kept inside the covariances."""
-        spread = self.spread + step[:-1].reshape(self.spread.shape)
+        """One step of Fisher scoring, cut short so that the result is still a covariance."""
+        proposed = self.of_effects + step[:-1].reshape(self.of_effects.shape)
         if self.noise:
-            noise = max(self.noise + step[-1], _STEEPEST * self.noise)
-            return replace(self, spread=_at_least(spread, 0), noise=noise)
-        root = np.linalg.cholesky(self.spread + _FLOOR * 1e-3 * np.eye(len(spread)))
-        relative = np.linalg.solve(root, np.linalg.solve(root, spread).T)
-        return replace(self, spread=root @ _at_least(relative, _STEEPEST) @ root.T)
+            noise = max(self.noise + step[-1], _LEAST_RATIO * self.noise)
+            return replace(self, of_effects=_floor_eigenvalues(proposed, 0), noise=noise)
+        root = np.linalg.cholesky(self.of_effects + _FLOOR * 1e-3 * np.eye(len(proposed)))
+        ratio = np.linalg.solve(root, np.linalg.solve(root, proposed).T)
+        return replace(self, of_effects=root @ _floor_eigenvalues(ratio, _LEAST_RATIO) @ root.T)
 
 
-def _at_least(matrix: Floats, least: float) -> Floats:
-    sizes, directions = np.linalg.eigh((matrix + matrix.T) / 2)
-    return np.asarray(directions * np.maximum(sizes, least) @ directions.T)
+def _floor_eigenvalues(matrix: Floats, floor: float) -> Floats:
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return np.asarray(vectors * np.maximum(values, floor) @ vectors.T)

@@ -146,7 +146,7 @@ class LongitudinalFit(Fitted[Panel]):
     def probability_observed(self) -> Floats:
         sample, visits = self.split.sample, self.models.mixed.visits
         model = VisitModel.fit(self.split.missingness_model, self.outcome, visits, leaving=False)
-        return np.asarray(model.chances[sample.arm, np.arange(sample.n)].mean(axis=1))
+        return np.asarray(model.probabilities[sample.arm, np.arange(sample.n)].mean(axis=1))
 
     def coefficient_curves(self, arm: int) -> Floats:
         learner, models = self.split.learners.outcome, self.models

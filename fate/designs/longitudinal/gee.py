@@ -25,14 +25,14 @@ class PenalisedGEE:
     def __init__(self, models: Models, split: Split, projection: Projection) -> None:
         self.models, self.projection = models, projection
         mixed, terms, tilt = models.mixed, projection.terms, split.applied_tilt
-        self.arms, self._basis, self._target_weight = mixed.arms, mixed.shapes, tilt.target_weight
+        self.arms, self._basis, self._target_weight = mixed.arms, mixed.basis, tilt.target_weight
         self._terms_gram = terms.T * mixed.weights @ terms / len(terms)
         weighted = split.options.weighted
         self._subject_weights = mixed.weights * (tilt.inverse_propensity if weighted else 1)
         # Outcome regression with a learner leaves its residuals alone.
         self._uses_residuals = weighted or not models.offsets
         self._means = [self._mean(models.predictions(arm)) for arm in range(self.arms)]
-        self._visit_regressors = [self._inverse_q(q) for q in models.visit_model.chances]
+        self._visit_regressors = [self._inverse_q(q) for q in models.visit_model.probabilities]
         self._thetas = projection.size * mixed.levels
         self.width = self._thetas + self._visit_regressors[0].shape[2] * self._basis.slopes.shape[1]
         self._solve()
@@ -46,7 +46,7 @@ class PenalisedGEE:
 
     def _inverse_q(self, q: Floats) -> Floats:
         """n × periods × k: for each term; or none, if nobody comes more often than another."""
-        if not np.ptp(self.models.visit_model.chances, axis=1).any():
+        if not np.ptp(self.models.visit_model.probabilities, axis=1).any():
             return np.empty((*q.shape, 0))
         relative = 1 / q / np.average(1 / q, axis=0, weights=self.models.mixed.weights) - 1
         by_term = relative[:, :, None] * self.projection.terms[:, None]
@@ -55,7 +55,7 @@ class PenalisedGEE:
     def rows(self, block: Block) -> tuple[Floats, Floats, Floats, Floats]:
         """Z, the innovations of Y*, their weights W, and the mixed model's own regressors."""
         models, mixed, arm = self.models, self.models.mixed, block.arm
-        x = mixed.design(block)
+        x = mixed.regressors(block)
         for_theta = row_products(self.projection.terms[block.rows, None], x[:, :, : mixed.levels])
         period = models.visit_model.period[block.cell]
         inverse_q = self._visit_regressors[arm][block.rows[:, None], period]
@@ -63,8 +63,8 @@ class PenalisedGEE:
         y = for_theta @ self._means[arm].ravel()
         if self._uses_residuals:
             y += mixed.residuals(block, x)
-        w = self._subject_weights[block.rows, None] * models.censoring.weights[block.at]
-        return np.concatenate([for_theta, for_visits], axis=2), y, w * block.real, x
+        w = self._subject_weights[block.rows, None] * models.censoring.weights[block.entries]
+        return np.concatenate([for_theta, for_visits], axis=2), y, w * block.is_visit, x
 
     @property
     def to_curves(self) -> Floats:
@@ -104,10 +104,10 @@ class PenalisedGEE:
             grams[arm] += gram(z, w, z)
             moments[arm] += gram(z, w, y)
             slopes = mixed.columns[arm][mixed.levels :]
-            self.by_slopes[arm][:, slopes] -= gram(z, w, mixed.slope_design(block, centred))
+            self.by_slopes[arm][:, slopes] -= gram(z, w, mixed.slope_regressors(block, centred))
             squares[arm] += np.square(w * mixed.residuals(block, x)).sum()
             total_weight[arm] += w.sum()
-            visits[arm] += block.real.sum()
+            visits[arm] += block.is_visit.sum()
             precision[arm] += np.einsum("bjj,bjj->", block.whitener, block.whitener)
         # On this scale a weight is a precision, as REML and the posterior variance suppose.
         self.scale = total_weight / np.maximum(squares, 1e-4 * total_weight)

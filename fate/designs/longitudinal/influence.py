@@ -66,13 +66,13 @@ class _InfluenceParts:
 def _influence_parts(gee: PenalisedGEE, d: Floats) -> _InfluenceParts:
     """`d` is arms × coefficients × times."""
     mixed, censoring, times = gee.models.mixed, gee.models.censoring, d.shape[2]
-    covariances = None if gee.models.panel.complete else mixed.spread
+    covariances = None if gee.models.panel.complete else mixed.covariance_fit
     parameters = covariances.influence.shape[1] if covariances else 0
     # The counterpart of d for the mixed model: its bread's inverse times dU/db.
-    d_slopes = mixed.inverse @ np.tensordot(gee.by_slopes, d, axes=([0, 1], [0, 1]))
-    by_staying = np.zeros((gee.arms, censoring.slopes.shape[1], times))  # dU/d alpha
+    d_slopes = mixed.inverse_information @ np.tensordot(gee.by_slopes, d, axes=([0, 1], [0, 1]))
+    by_staying = np.zeros((gee.arms, censoring.log_gradient.shape[1], times))  # dU/d alpha
     by_covariance = np.zeros((gee.arms, parameters, times))  # dU/ds
-    residuals, slopes, others, leverage, outcome_weights = np.zeros((5, len(mixed.x), times))
+    residuals, slopes, leverage, outcome_weights = np.zeros((4, len(mixed.x), times))
     all_innovations = []
     for block in mixed.blocks(width=max(*d.shape[1:], parameters)):
         arm, rows = block.arm, block.rows
@@ -82,16 +82,16 @@ def _influence_parts(gee: PenalisedGEE, d: Floats) -> _InfluenceParts:
         unweighted = z @ d[arm]
         direct = unweighted * w[..., None]
         indirect = x @ d_slopes[mixed.columns[arm]] * mixed.weights[rows, None, None]
-        in_all = direct + indirect
+        total = direct + indirect
         residuals[rows], slopes[rows] = _over_visits(direct, r), _over_visits(indirect, e)
 
         hat = mixed.leverage(block, x, level=False) + gee.leverage(arm, z, w)
-        leverage[rows] = _over_visits(in_all, adjusted_by_subject(hat, r, CR2) - r)
-        length = np.sqrt(np.einsum("bjt,bjt->bt", in_all, in_all))
-        outcome_weights[rows] = np.sign(in_all.sum(axis=1)) * length
-        all_innovations.append(r[block.real])
+        leverage[rows] = _over_visits(total, adjusted_by_subject(hat, r, CR2) - r)
+        length = np.sqrt(np.einsum("bjt,bjt->bt", total, total))
+        outcome_weights[rows] = np.sign(total.sum(axis=1)) * length
+        all_innovations.append(r[block.is_visit])
 
-        by_staying[arm] += gram(censoring.slopes[block.at], r, direct)
+        by_staying[arm] += gram(censoring.log_gradient[block.entries], r, direct)
         if covariances:
             # An innovation moves with its covariance with earlier ones, and half its variance.
             earlier = np.tri(r.shape[1]) - np.eye(r.shape[1]) / 2
@@ -101,16 +101,15 @@ def _influence_parts(gee: PenalisedGEE, d: Floats) -> _InfluenceParts:
                 + gradient(unweighted, w * r, earlier.T)
                 + gradient(indirect, e, earlier + earlier.T)
             )
+    nuisances = np.zeros(residuals.shape)
     for arm in range(gee.arms):
-        members = mixed.visits.arm == arm
-        others[members] = censoring.influence[members] @ by_staying[arm]
+        rows = np.flatnonzero(mixed.visits.arm == arm)
+        nuisances[rows] = censoring.influence[rows] @ by_staying[arm]
         if covariances:
-            others[members] += (
-                covariances.influence[members] @ by_covariance[covariances.group[arm]]
-            )
+            nuisances[rows] += covariances.influence[rows] @ by_covariance[covariances.group[arm]]
     innovations = np.concatenate(all_innovations)[:, None]
     skew = skewness(innovations, np.isfinite(innovations))
-    return _InfluenceParts(residuals, slopes, others, leverage, outcome_weights, skew)
+    return _InfluenceParts(residuals, slopes, nuisances, leverage, outcome_weights, skew)
 
 
 def _over_visits(weights: Floats, innovations: Floats) -> Floats:

@@ -39,7 +39,7 @@ class Visits:
     def is_last(self) -> Mask:
         return np.diff(self.subject, append=-1) != 0
 
-    def before(self, values: Floats) -> Floats:
+    def sum_before(self, values: Floats) -> Floats:
         """For each visit, the sum of the values at the subject's earlier ones."""
         total = np.zeros(values.shape)
         for position in range(1, self.sizes.max()):
@@ -47,30 +47,31 @@ class Visits:
             total[at] = total[at - 1] + values[at - 1]
         return total
 
-    def blocks(self, covariance: Floats, width: int, who: Ints | None = None) -> Iterator[Block]:
-        """Subjects of one arm and like sizes. `covariance` is arms × T × T."""
-        who = np.arange(len(self.arm)) if who is None else who
-        who = who[np.argsort(self.sizes[who], kind="stable")]
+    def blocks(self, covariance: Floats, width: int, subjects: Ints | None) -> Iterator[Block]:
+        """Subjects of one arm, with similar numbers of visits. `covariance` is arms × T × T."""
+        subjects = np.arange(len(self.arm)) if subjects is None else subjects
+        subjects = subjects[np.argsort(self.sizes[subjects], kind="stable")]
         for arm, matrix in enumerate(covariance):
-            own = who[(self.arm[who] == arm) & (self.sizes[who] > 0)]
-            for alike in np.split(own, np.searchsorted(self.sizes[own], [13, 33])):
-                most = self.sizes[alike].max(initial=0)
-                for part in blocks(len(alike), most * max(most, width), _BLOCK_CELLS):
-                    yield self._block(arm, alike[part], matrix)
+            members = subjects[(self.arm[subjects] == arm) & (self.sizes[subjects] > 0)]
+            for rows in np.split(members, np.searchsorted(self.sizes[members], [13, 33])):
+                m = self.sizes[rows].max(initial=0)
+                for part in blocks(len(rows), m * max(m, width), _BLOCK_CELLS):
+                    yield self._block(arm, rows[part], matrix)
 
     def _block(self, arm: int, rows: Ints, covariance: Floats) -> Block:
         position = np.arange(self.sizes[rows].max())
-        real = position < self.sizes[rows, None]
-        at = self.first[rows, None] + position * real
-        cell = self.cell[at]
-        # Subjects who came at the same times share one factor.
+        is_visit = position < self.sizes[rows, None]
+        entries = self.first[rows, None] + np.where(is_visit, position, 0)
+        cell = self.cell[entries]
+        # Subjects who came at the same times share a Cholesky factor. Their times are hashed.
         keys = np.random.default_rng(0).integers(2**62, size=len(covariance))
-        pattern = pd.factorize((keys[cell] * real).sum(axis=1))[0]
-        one = np.unique(pattern, return_index=True)[1]
-        both = real[one, :, None] & real[one, None, :]
-        own = covariance[cell[one, :, None], cell[one, None, :]]
-        whitener = _inverse_triangle(np.linalg.cholesky(np.where(both, own, np.eye(len(position)))))
-        return Block(arm, rows, at, cell, real, (whitener * both)[pattern])
+        pattern = pd.factorize(keys[cell].sum(axis=1, where=is_visit))[0]
+        distinct = np.unique(pattern, return_index=True)[1]
+        are_visits = is_visit[distinct, :, None] & is_visit[distinct, None, :]
+        v = covariance[cell[distinct, :, None], cell[distinct, None, :]]
+        lower = np.linalg.cholesky(np.where(are_visits, v, np.eye(len(position))))
+        whitener = np.where(are_visits, _inverse_triangle(lower), 0)
+        return Block(arm, rows, entries, cell, is_visit, whitener[pattern])
 
 
 @dataclass(frozen=True)
@@ -79,10 +80,10 @@ class Block:
 
     arm: int
     rows: Ints  # b: the subjects
-    at: Ints  # b × m: their entries in `Visits`
+    entries: Ints  # b × m: their entries in `Visits`
     cell: Ints
-    real: Mask
-    whitener: Floats  # b × m × m
+    is_visit: Mask  # False for padding
+    whitener: Floats  # L⁻¹: b × m × m
 
     def innovations(self, values: Floats) -> Floats:
         """Of an outcome (b × m), or of each column of a design (b × m × p)."""

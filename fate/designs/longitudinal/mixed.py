@@ -6,7 +6,7 @@ because of their earlier values, as long as that mean and the covariance are rig
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,22 +16,23 @@ from fate._arrays import Floats, Ints, require_memory, row_products
 from fate.designs.longitudinal.basis import TimeBasis
 from fate.designs.longitudinal.covariance import Covariance
 from fate.designs.longitudinal.innovations import Block, Visits, gram
-from fate.designs.longitudinal.splines import Spectrum
+from fate.designs.longitudinal.splines import EffectiveDf
 from fate.learners.ols import shrinkage
 
 _MOST_STEPS = 25
 _TOLERANCE = 1e-3
-_VISITS_FOR_COVARIANCE = 40_000  # a larger study's comes from evenly spaced subjects
-_SUBJECTS_PER_EFFECT = 50  # with fewer in some arm, the arms share one covariance
+# Rules of thumb:
+_VISITS_FOR_COVARIANCE = 40_000  # a larger study's covariance comes from evenly spaced subjects,
+_SUBJECTS_FOR_COVARIANCE = 1000  # unless it has no more subjects than this
+_SUBJECTS_PER_EFFECT = 50  # with fewer per random effect in some arm, the arms share a covariance
+_RIDGE_IN_VISITS = 0.1  # on polynomial slopes, which a rare level could leave undetermined
 
 
 @dataclass(frozen=True)
-class Spread:
-    """The fitted covariances, and how each subject moves their own arm's."""
-
+class CovarianceFit:
     by_arm: list[Covariance]
-    group: Ints  # arms with one number share theirs
-    influence: Floats  # n × parameters
+    group: Ints  # arms with the same number share their covariance
+    influence: Floats  # n × parameters: psi_s / n, on the covariance of the subject's arm
 
 
 class MixedModel:
@@ -43,43 +44,43 @@ class MixedModel:
         y: Floats,
         x: Floats,
         *,
-        shapes: TimeBasis,
+        basis: TimeBasis,
         weights: Floats,
         order: Ints,
         shared: bool,
     ) -> None:
-        self.visits, self.y, self.x, self.shapes, self.weights = visits, y, x, shapes, weights
+        self.visits, self.y, self.x, self.basis, self.weights = visits, y, x, basis, weights
         self.arms, self.shared = int(visits.arm.max()) + 1, shared
-        self.slope_curves = shapes.curves @ shapes.slopes
-        self.levels = levels = shapes.curves.shape[1]
-        slopes = x.shape[1] * shapes.slopes.shape[1]
+        self.slope_curves = basis.curves @ basis.slopes
+        self.levels = levels = basis.curves.shape[1]
+        slopes = x.shape[1] * basis.slopes.shape[1]
         self.size = self.arms * levels + slopes * (1 if shared else self.arms)
         require_memory(4.0 * self.size**2, "Use fewer covariates, or dropout='baseline'.")
         self.columns = [  # each arm's coefficients
             np.r_[
                 arm * levels + np.arange(levels),
-                self.arms * levels + arm * slopes * (not shared) + np.arange(slopes),
+                self.arms * levels + (0 if shared else arm * slopes) + np.arange(slopes),
             ]
             for arm in range(self.arms)
         ]
-        self.spread: Spread | None = None
-        self._fit_covariance(self._some(order))
-        self._fit_mean(self.blocks())
+        self.covariance_fit: CovarianceFit | None = None
+        self._fit_covariance(self._subsample(order))
+        self._fit_mean((block, self.regressors(block)) for block in self.blocks())
 
-    def blocks(self, who: Ints | None = None, width: int = 0) -> Iterator[Block]:
-        return self.visits.blocks(self.covariance, max(width, len(self.columns[0])), who)
+    def blocks(self, subjects: Ints | None = None, width: int = 0) -> Iterator[Block]:
+        return self.visits.blocks(self.covariance, max(width, len(self.columns[0])), subjects)
 
-    def design(self, block: Block) -> Floats:
-        """The innovations of the columns of the block's own arm."""
-        level = block.innovations(self.shapes.curves[block.cell])
-        return np.concatenate([level, self.slope_design(block, self.x)], axis=2)
+    def regressors(self, block: Block) -> Floats:
+        """`L⁻¹` times the design matrix of the block's arm: its level, and then its slopes."""
+        level = block.innovations(self.basis.curves[block.cell])
+        return np.concatenate([level, self.slope_regressors(block, self.x)], axis=2)
 
-    def slope_design(self, block: Block, x: Floats) -> Floats:
+    def slope_regressors(self, block: Block, x: Floats) -> Floats:
         return row_products(x[block.rows, None], block.innovations(self.slope_curves[block.cell]))
 
-    def residuals(self, block: Block, design: Floats) -> Floats:
-        fitted = design @ self.coefficients[self.columns[block.arm]]
-        return block.innovations(self.y[block.at]) - fitted
+    def residuals(self, block: Block, regressors: Floats) -> Floats:
+        fitted = regressors @ self.coefficients[self.columns[block.arm]]
+        return block.innovations(self.y[block.entries]) - fitted
 
     def level(self, arm: int) -> Floats:
         """K: the curve at x = 0."""
@@ -87,100 +88,103 @@ class MixedModel:
 
     def slopes(self, arm: int) -> Floats:
         """p × K: each covariate's coefficient curve."""
-        own = self.coefficients[self.columns[arm][self.levels :]]
-        return own.reshape(-1, self.shapes.slopes.shape[1]) @ self.shapes.slopes.T
+        slopes = self.coefficients[self.columns[arm][self.levels :]]
+        return slopes.reshape(-1, self.basis.slopes.shape[1]) @ self.basis.slopes.T
 
-    def leverage(self, block: Block, design: Floats, *, level: bool = True) -> Floats:
-        """b × m × m: each subject's own block of the hat matrix, or the slopes' part of it."""
-        inverse = self.inverse[np.ix_(*2 * [self.columns[block.arm]])]
+    def leverage(self, block: Block, x: Floats, *, level: bool = True) -> Floats:
+        """b × m × m: each subject's block of the hat matrix, or the slopes' part of it."""
+        columns = self.columns[block.arm]
+        inverse = self.inverse_information[np.ix_(columns, columns)]
         if not level:
             inverse[: self.levels, : self.levels] -= self._level_inverse[block.arm]
-        return design @ inverse @ design.transpose(0, 2, 1) * self.weights[block.rows, None, None]
+        return x @ inverse @ x.transpose(0, 2, 1) * self.weights[block.rows, None, None]
 
-    def _fit_mean(self, blocks: Iterator[Block] | list[Block]) -> list[Floats]:
-        """Returns the designs of a list of blocks, which the covariance's step reads again."""
-        information, moment, designs = np.zeros((self.size, self.size)), np.zeros(self.size), []
-        for block in blocks:
-            own, design = self.columns[block.arm], self.design(block)
-            weights = self.weights[block.rows, None]
-            information[np.ix_(own, own)] += gram(design, weights, design)
-            moment[own] += gram(design, weights, block.innovations(self.y[block.at]))
-            designs += [design] * isinstance(blocks, list)
+    def _fit_mean(self, blocks_with_regressors: Iterable[tuple[Block, Floats]]) -> None:
+        information, moment = np.zeros((self.size, self.size)), np.zeros(self.size)
+        for block, x in blocks_with_regressors:
+            columns, weights = self.columns[block.arm], self.weights[block.rows, None]
+            information[np.ix_(columns, columns)] += gram(x, weights, x)
+            moment[columns] += gram(x, weights, block.innovations(self.y[block.entries]))
         information += self._penalty(information)
-        self.inverse = np.linalg.inv(information)
-        self.coefficients = self.inverse @ moment
-        levels = (own[: self.levels] for own in self.columns)
-        self._level_inverse = [np.linalg.inv(information[np.ix_(own, own)]) for own in levels]
-        return designs
+        self.inverse_information = np.linalg.inv(information)
+        self.coefficients = self.inverse_information @ moment
+        levels = (columns[: self.levels] for columns in self.columns)
+        self._level_inverse = [np.linalg.inv(information[np.ix_(j, j)]) for j in levels]
 
     def _penalty(self, information: Floats) -> Floats:
-        """Little smoothing for the levels, and a ridge where a slope has few subjects."""
-        levels, ridges = [], []
-        for arm, own in enumerate(self.columns):
-            level = information[np.ix_(*2 * [own[: self.levels]])]
-            seen = self.visits.cell[self.visits.arm[self.visits.subject] == arm]
-            levels.append(1e-10 * np.diag(np.diag(level) + np.diag(level).min(initial=1)))
-            if self.shapes.smooth:
-                penalty = Spectrum(level, self.shapes.roughness).penalty_for(
-                    len(seen) ** 0.5 / 2 + 2
-                )
-                levels[-1] = penalty * self.shapes.roughness
-            sizes = np.diag(self.shapes.slopes.T @ level @ self.shapes.slopes)
-            ridges.append((sizes + 1e-9, np.bincount(seen, minlength=len(self.slope_curves))))
+        """Light smoothing for a spline level, and a ridge where a slope has few subjects."""
+        basis, on_levels, slope_information, counts = self.basis, [], [], []
+        for arm, columns in enumerate(self.columns):
+            level = information[np.ix_(columns[: self.levels], columns[: self.levels])]
+            cells = self.visits.cell[self.visits.arm[self.visits.subject] == arm]
+            if basis.smooth:
+                df = len(cells) ** 0.5 / 2 + 2  # a rule of thumb
+                penalty = EffectiveDf(level, basis.roughness).penalty_for(df)
+                on_levels.append(penalty * basis.roughness)
+            else:
+                on_levels.append(1e-10 * np.diag(np.diag(level) + np.diag(level).min(initial=1)))
+            slope_information.append(np.diag(basis.slopes.T @ level @ basis.slopes) + 1e-9)
+            counts.append(np.bincount(cells, minlength=len(basis.curves)))
         if self.shared:
-            ridges = [tuple(map(sum, zip(*ridges, strict=True)))]  # type: ignore[list-item]
-        slopes = [np.diag(np.tile(s * self._ridge(seen), self.x.shape[1])) for s, seen in ridges]
-        return np.asarray(block_diag(*levels, *[own for own in slopes if own.size]))
+            slope_information, counts = (
+                [np.sum(slope_information, axis=0)],
+                [np.sum(counts, axis=0)],
+            )
+        ridges = np.array(slope_information) * [self._ridge(seen) for seen in counts]
+        return np.asarray(block_diag(*on_levels, np.diag(np.tile(ridges, self.x.shape[1]).ravel())))
 
-    def _ridge(self, seen: Ints) -> Floats | float:
+    def _ridge(self, seen: Ints) -> Floats:
         """As a share of the information on a slope. `seen` counts the visits at each time."""
-        if self.shapes.smooth or self.slope_curves.shape[1] < len(seen):
-            return float(0.1 / seen.sum())  # keeps a rare level's polynomial finite
+        if self.basis.smooth or self.slope_curves.shape[1] < len(seen):
+            return np.array([_RIDGE_IN_VISITS / seen.sum()])
         levels = self.arms if self.shared else 1
         return shrinkage(np.maximum(seen, 1.0), levels, self.x.shape[1], once=True) + 1e-10
 
-    def _some(self, order: Ints) -> Ints:
+    def _subsample(self, order: Ints) -> Ints:
+        """The subjects to whom the covariance is fitted."""
         order = order[self.visits.sizes[order] > 0]
-        most = max(_VISITS_FOR_COVARIANCE / self.visits.sizes[order].mean(), 1000) / self.arms
-        members = (order[self.visits.arm[order] == arm] for arm in range(self.arms))
-        return np.concatenate([own[:: int(np.ceil(len(own) / most))] for own in members])
+        enough = _VISITS_FOR_COVARIANCE / self.visits.sizes[order].mean()
+        per_arm = max(enough, _SUBJECTS_FOR_COVARIANCE) / self.arms
+        by_arm = (order[self.visits.arm[order] == arm] for arm in range(self.arms))
+        return np.concatenate([rows[:: int(np.ceil(len(rows) / per_arm))] for rows in by_arm])
 
-    def _fit_covariance(self, who: Ints) -> None:
+    def _fit_covariance(self, subjects: Ints) -> None:
         """Alternates the mean's fit with a step for the covariance (Goldstein 1989)."""
-        start = Covariance.start(self.shapes.effects, self._scale())
-        fewest = np.bincount(self.visits.arm[who]).min()
-        apart = not self.shared and fewest >= _SUBJECTS_PER_EFFECT * len(start.spread)
-        group = np.arange(self.arms) * apart
-        fits = [start] * (group.max() + 1)
+        start = Covariance.start(self.basis.effects, self._standard_deviations())
+        smallest_arm = np.bincount(self.visits.arm[subjects]).min()
+        separate = not self.shared and smallest_arm >= _SUBJECTS_PER_EFFECT * len(start.of_effects)
+        group = np.arange(self.arms) if separate else np.zeros(self.arms, int)
+        fits, size = [start] * (group.max() + 1), start.of_effects.size + 1
         self.covariance = np.array([start.matrix] * self.arms)
         for _ in range(_MOST_STEPS):
-            blocks, size = list(self.blocks(who)), start.spread.size + 1
+            blocks = [(block, self.regressors(block)) for block in self.blocks(subjects)]
+            self._fit_mean(blocks)
             information, scores = np.zeros((len(fits), size, size)), np.zeros((len(self.x), size))
-            for block, design in zip(blocks, self._fit_mean(blocks), strict=True):
-                z, own = self.residuals(block, design), group[block.arm]
-                expected = block.real[:, None] * np.eye(z.shape[1]) - self.leverage(block, design)
-                excess, weights = z[:, :, None] * z[:, None] - expected, self.weights[block.rows]
-                more, scores[block.rows] = fits[own].scoring(block, excess, weights)
-                information[own] += more
-            for own, matrix in enumerate(information):
-                rows = who[group[self.visits.arm[who]] == own]
+            for block, x in blocks:
+                e, g = self.residuals(block, x), group[block.arm]
+                # REML: e e' has the expectation I - H, where maximum likelihood would take I.
+                expected = block.is_visit[:, None] * np.eye(e.shape[1]) - self.leverage(block, x)
+                excess, weights = e[:, :, None] * e[:, None] - expected, self.weights[block.rows]
+                block_information, scores[block.rows] = fits[g].scoring(block, excess, weights)
+                information[g] += block_information
+            for g, matrix in enumerate(information):
+                rows = subjects[group[self.visits.arm[subjects]] == g]
                 inverse = np.linalg.inv(matrix + np.diag(1e-7 * np.diag(matrix) + 1e-9))
                 scores[rows] = scores[rows] @ inverse
-                fits[own] = fits[own].stepped(scores[rows].sum(axis=0))
-            self.spread = Spread([fits[own] for own in group], group, scores)
-            before, self.covariance = self.covariance, np.array([fits[g].matrix for g in group])
-            sizes = np.sqrt(np.diagonal(before, axis1=1, axis2=2))
-            if (
-                np.abs(self.covariance - before) < _TOLERANCE * sizes[:, None] * sizes[..., None]
-            ).all():
+                fits[g] = fits[g].stepped(scores[rows].sum(axis=0))
+            self.covariance_fit = CovarianceFit([fits[g] for g in group], group, scores)
+            previous, self.covariance = self.covariance, np.array([fits[g].matrix for g in group])
+            sd = np.sqrt(np.diagonal(previous, axis1=1, axis2=2))
+            if (abs(self.covariance - previous) < _TOLERANCE * sd[:, None] * sd[..., None]).all():
                 break
 
-    def _scale(self) -> Floats:
-        """The outcome's spread about its mean at each time, which pooled visits share."""
-        cell, times = self.visits.cell, len(self.shapes.curves)
+    def _standard_deviations(self) -> Floats:
+        """Of the outcome about its mean at each time. Pooled visits have one for all times."""
+        cell, times = self.visits.cell, len(self.basis.curves)
         seen = np.maximum(np.bincount(cell, minlength=times), 1)
         squares = (self.y - (np.bincount(cell, self.y, times) / seen)[cell]) ** 2
+        overall = squares.mean() or 1
+        if self.basis.smooth:
+            return np.full(times, np.sqrt(overall))
         variances = np.bincount(cell, squares, times) / seen
-        typical = squares.mean() or 1
-        own = (variances > 1e-16 * typical) & (not self.shapes.smooth)
-        return np.sqrt(np.where(own, variances, typical))
+        return np.sqrt(np.where(variances > 1e-16 * overall, variances, overall))

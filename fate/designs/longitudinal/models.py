@@ -53,7 +53,7 @@ class Models:
     def coefficients(self, arm: int) -> Floats:
         """The mixed model's level and slopes at the reported times, in the outcome's units."""
         on_basis = np.vstack([self.mixed.level(arm), self.mixed.slopes(arm)])
-        curves = self.unit * on_basis @ self.mixed.shapes.reported
+        curves = self.unit * on_basis @ self.mixed.basis.reported
         curves[0] += self.origin
         return curves
 
@@ -61,7 +61,7 @@ class Models:
         """On the grid: the mean prediction for the arm's own subjects."""
         weights = self.mixed.weights * (self.mixed.visits.arm == arm)
         mean = np.average(self.predictions(arm), axis=0, weights=weights)
-        return np.asarray(self.origin + self.unit * self.mixed.shapes.curves @ mean)
+        return np.asarray(self.origin + self.unit * self.mixed.basis.curves @ mean)
 
     def predictions(self, arm: int) -> Floats:
         """n × K: everybody's curve in this arm."""
@@ -72,10 +72,10 @@ class Models:
         """n × T, in the outcome's units, and adjusted for each subject's leverage."""
         mixed, residuals = self.mixed, np.zeros(self.panel.values.shape)
         for block in mixed.blocks():
-            x, at = mixed.design(block), block.at[block.real]
+            x, at = mixed.regressors(block), block.entries[block.is_visit]
             e = adjusted_by_subject(mixed.leverage(block, x), mixed.residuals(block, x), power)
-            whitener = block.whitener + ~block.real[:, None] * np.eye(e.shape[1])
-            unwhitened = np.linalg.solve(whitener, e[..., None])[block.real, 0]
+            whitener = block.whitener + ~block.is_visit[:, None] * np.eye(e.shape[1])
+            unwhitened = np.linalg.solve(whitener, e[..., None])[block.is_visit, 0]
             residuals[mixed.visits.subject[at], mixed.visits.cell[at]] = unwhitened * self.unit
         return residuals
 
@@ -83,7 +83,7 @@ class Models:
         """n × T: each visit's weight for staying and coming, up to a factor at each time."""
         visits, weights = self.mixed.visits, np.zeros(self.panel.values.shape)
         period = self.visit_model.period[visits.cell]
-        q = self.visit_model.chances[visits.arm[visits.subject], visits.subject, period]
+        q = self.visit_model.probabilities[visits.arm[visits.subject], visits.subject, period]
         weights[visits.subject, visits.cell] = self.censoring.weights / q
         return weights
 
@@ -107,7 +107,7 @@ def fit_longitudinal(
 
     def mixed_model(y: Floats, x: Floats, *, shared: bool) -> MixedModel:
         return MixedModel(
-            visits, y, x, shapes=basis, weights=sample.weights, order=sample.order, shared=shared
+            visits, y, x, basis=basis, weights=sample.weights, order=sample.order, shared=shared
         )
 
     least_squares = learner if type(learner) is LeastSquares else None
@@ -128,7 +128,7 @@ def fit_longitudinal(
         for arm in range(sample.arms):
             of_arm = replace(task, rows=sample.members(arm), arm=arm)
             fits.append(learner.fit(of_arm, range(task.folds.count)))
-            offsets.append(basis.through((task.folds.predictions(fits[arm]) - origin) / unit))
+            offsets.append(basis.project((task.folds.predictions(fits[arm]) - origin) / unit))
             at = np.flatnonzero(sample.arm[subject] == arm)
             less_offsets[at] -= (offsets[arm] @ basis.curves.T)[subject[at], cell[at]]
 
@@ -155,12 +155,15 @@ def fit_longitudinal(
 
 def _filled(model: MixedModel, y: Floats) -> Floats:
     """Whole curves to train a learner on: `mean + V[:, seen] V[seen, seen]⁻¹ residuals`."""
-    visits, curves = model.visits, model.shapes.curves
+    visits, curves = model.visits, model.basis.curves
     filled = np.zeros((len(visits.arm), len(curves)))
     for block in model.blocks():
-        e, solved = model.residuals(block, model.design(block)), np.zeros_like(filled[block.rows])
-        at_visits = np.einsum("bjk,bj->bk", block.whitener, e)[block.real]
-        solved[np.nonzero(block.real)[0], block.cell[block.real]] = at_visits
+        e, solved = (
+            model.residuals(block, model.regressors(block)),
+            np.zeros_like(filled[block.rows]),
+        )
+        at_visits = np.einsum("bjk,bj->bk", block.whitener, e)[block.is_visit]
+        solved[np.nonzero(block.is_visit)[0], block.cell[block.is_visit]] = at_visits
         mean = (model.level(block.arm) + model.x[block.rows] @ model.slopes(block.arm)) @ curves.T
         filled[block.rows] = mean + solved @ model.covariance[block.arm]
     filled[visits.subject, visits.cell] = y

@@ -20,32 +20,32 @@ class PenalisedBasis:
         self.values = self(times)
         # The second derivatives are piecewise linear, so two Gauss points an interval are exact.
         middle, half = (knots[1:] + knots[:-1]) / 2, np.diff(knots) / 2
-        bends = self._splines(np.r_[middle - half / 3**0.5, middle + half / 3**0.5], nu=2)
-        self.roughness = bends.T @ (np.tile(half, 2)[:, None] * bends)
+        second = self._splines(np.r_[middle - half / 3**0.5, middle + half / 3**0.5], nu=2)
+        self.roughness = second.T @ (np.tile(half, 2)[:, None] * second)
 
     def __call__(self, times: Floats) -> Floats:
         return self._splines((times - self._start) / self._span)
 
 
-class Spectrum:
-    """How the degrees of freedom of a spline fit with this Gram matrix follow its penalty."""
+class EffectiveDf:
+    """`tr((gram + penalty × roughness)⁻¹ gram)`, in Demmler and Reinsch's diagonal form."""
 
     def __init__(self, gram: Floats, roughness: Floats) -> None:
         # The sum is positive definite even where some B-spline meets no data.
         self._unit = np.trace(gram) / np.median(np.diag(roughness)) / len(gram)
         total = gram + self._unit * roughness
         total[np.diag_indices_from(total)] *= 1 + 1e-13
-        self._shares = np.clip(eigh(gram, total, eigvals_only=True), 0, 1)
-        self._shares[-2:] = 1  # a straight line has no roughness
-        self.least = 1e-7 * self._unit
+        self._eigenvalues = np.clip(eigh(gram, total, eigvals_only=True), 0, 1)
+        self._eigenvalues[-2:] = 1  # a straight line has no roughness
+        self.least_penalty = 1e-7 * self._unit
 
-    def df(self, penalty: float | Floats) -> Floats:
-        relative = np.maximum(penalty, self.least)[..., None] / self._unit
-        return np.asarray((self._shares / (self._shares + relative * (1 - self._shares))).sum(-1))
+    def at(self, penalty: float | Floats) -> Floats:
+        s = self._eigenvalues
+        relative = np.maximum(penalty, self.least_penalty)[..., None] / self._unit
+        return np.asarray((s / (s + relative * (1 - s))).sum(axis=-1))
 
     def penalty_for(self, df: float | Floats) -> Floats:
         """The penalties that leave `df` degrees of freedom, or as many as the data allow."""
         powers = np.linspace(14, -3, 171)
-        return np.asarray(
-            self._unit * 10 ** np.interp(df, self.df(self._unit * 10**powers), powers)
-        )
+        power = np.interp(df, self.at(self._unit * 10**powers), powers)
+        return np.asarray(self._unit * 10**power)
