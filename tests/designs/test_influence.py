@@ -29,7 +29,7 @@ def working_covariance(monkeypatch):
     """Its term is only first-order, so it is held fixed, as is the chance of coming."""
 
     def fixed(model, who):
-        times = np.linspace(0, 1, len(model.shapes.curves))
+        times = np.linspace(0, 1, len(model.basis.curves))
         own = np.exp(-np.abs(times - times[:, None])) / 3 + np.eye(len(times)) / 5
         model.covariance = np.array([own] * model.arms)
 

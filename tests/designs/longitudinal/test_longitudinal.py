@@ -220,12 +220,12 @@ def test_the_covariances_term_has_the_estimates_slope_in_it(irregular, monkeypat
     def fit(step, influence):
         def moved(model, who):
             fitted(model, who)
-            spread, size = model.spread, len(model.spread.by_arm[0].spread)
+            reml, size = model.covariance_fit, len(model.covariance_fit.by_arm[0].of_effects)
             direction = np.append(np.ones(size * size), irregular)
-            own = [one.stepped(step * direction) for one in spread.by_arm]
+            own = [one.stepped(step * direction) for one in reml.by_arm]
             model.covariance = np.array([one.matrix for one in own])
             rows = np.outer(np.arange(1500) == 0, direction) * influence
-            model.spread = replace(spread, group=0 * spread.group, influence=rows)
+            model.covariance_fit = replace(reml, group=0 * reml.group, influence=rows)
 
         monkeypatch.setattr(MixedModel, "_fit_covariance", moved)
         return fate(*given, **options)
