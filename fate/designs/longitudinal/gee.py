@@ -109,7 +109,7 @@ class PenalisedGEE:
             total_weight[arm] += w.sum()
             visits[arm] += block.is_visit.sum()
             precision[arm] += np.einsum("bjj,bjj->", block.whitener, block.whitener)
-        # On this scale a weight is a precision, as REML and the posterior variance suppose.
+        # k_a, which makes a weight a precision, as REML and the posterior variance suppose.
         self.scale = total_weight / np.maximum(squares, 1e-4 * total_weight)
         bread = block_diag(*(grams * self.scale[:, None, None] + self._ridge()))
         moment = (moments * self.scale[:, None]).ravel()
@@ -125,7 +125,7 @@ class PenalisedGEE:
         self.coefficients = (self.inverse_bread @ moment).reshape(arms, width)
 
     def _ridge(self) -> Floats:
-        """Next to nothing on theta, and a weak prior on the regressors in 1/q."""
+        """R: next to nothing on theta, and a weak prior on the regressors in 1/q."""
         mixed = self.models.mixed
         variances = np.diagonal(mixed.covariance, axis1=1, axis2=2).mean(axis=0)
         squares = mixed.slope_curves**2
