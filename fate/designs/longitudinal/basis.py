@@ -51,11 +51,8 @@ class TimeBasis:
                 _polynomials(panel.grid, max(min(effects, most_effects), 2)),
             )
             return replace(basis, slopes=basis.project(basis.slopes.T).T)
-        identity, rank, is_short = (
-            np.eye(times),
-            np.arange(times * 1.0),
-            times <= _MOST_UNSTRUCTURED,
-        )
+        identity, rank = np.eye(times), np.arange(times * 1.0)
+        is_short = times <= _MOST_UNSTRUCTURED
         slopes: Floats = identity
         if not is_short or times > most_terms:
             slopes = _polynomials(rank, min(_MOST_SLOPE_TERMS, most_terms))

@@ -126,10 +126,7 @@ class MixedModel:
             slope_information.append(np.diag(basis.slopes.T @ level @ basis.slopes) + 1e-9)
             counts.append(np.bincount(cells, minlength=len(basis.curves)))
         if self.shared:
-            slope_information, counts = (
-                [np.sum(slope_information, axis=0)],
-                [np.sum(counts, axis=0)],
-            )
+            slope_information, counts = [np.sum(slope_information, 0)], [np.sum(counts, 0)]
         ridges = np.array(slope_information) * [self._ridge(seen) for seen in counts]
         return np.asarray(block_diag(*on_levels, np.diag(np.tile(ridges, self.x.shape[1]).ravel())))
 

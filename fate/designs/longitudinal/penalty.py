@@ -12,7 +12,7 @@ from fate.data.curves.splines import Smoothing
 from fate.designs.longitudinal.splines import EffectiveDf
 
 # Rules of thumb:
-UNDERSMOOTH = 3  # REML's penalty is divided by this, since a band suffers more from bias
+UNDERSMOOTH = 3  # REML's penalty is divided by this
 _FEWEST_DF = 3.0  # a fit that is nearly a line cannot show how far the truth is from one
 _CANDIDATES = 14  # penalties that REML compares
 
