@@ -29,7 +29,7 @@ class PenalisedGEE:
         self._terms_gram = terms.T * mixed.weights @ terms / len(terms)
         weighted = split.options.weighted
         self._subject_weights = mixed.weights * (tilt.inverse_propensity if weighted else 1)
-        # Outcome regression with a learner leaves its residuals alone.
+        # Outcome regression with a learner takes only each arm's level from the residuals.
         self._uses_residuals = weighted or not models.offsets
         self._means = [self._mean(models.predictions(arm)) for arm in range(self.arms)]
         self._visit_regressors = [self._inverse_q(q) for q in models.visit_model.probabilities]
