@@ -15,6 +15,7 @@ ROUGHNESS = {
     "falling": lambda t: 20 - 18 * t,
 }
 # From the R package ffscb 0.0.11, on 4,001 points: u at 0 (and 1/4), 1/2, 3/4 and 1.
+# fast_and_fair.R has the calls.
 FFSCB = [
     ("flat", 1, np.inf, 0.05, [2.689, 2.689, 2.689, 2.689]),
     ("flat", 1, np.inf, 0.1, [2.4227, 2.4227, 2.4227, 2.4227]),

@@ -15,6 +15,7 @@ from tests.studies import FORMULA, assert_same, quiet, study, words
 )
 def test_a_stratified_design_matches_rs_survey_package(right, expected):
     """survey 4.1.1: svymean(~y) and svyglm(y ~ A), on svydesign(~psu, strata, weights, nest)."""
+    # The numbers come from stratified_design.R.
     data, row = study(600)[0], np.arange(600)
     data = data.assign(stratum=row // 50, psu=row // 25 % 2, w=1 + row % 7)
     data = data.eval("y = x + A * z + psu * stratum / 9")

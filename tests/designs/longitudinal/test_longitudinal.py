@@ -25,6 +25,7 @@ def missed_and_left(n, times=4):
 
 def test_the_outcome_model_alone_is_rs_mmrm():
     """nlme 3.1: gls(Y ~ 0 + v + v:A + v:x + v:z, corSymm(), varIdent(form = ~ 1 | v)), by REML."""
+    # The numbers come from mmrm.R.
     fit = fate(FORMULA, *missed_and_left(80), outcome_model="ancova", estimator="or")
     assert_allclose(fit.params, [0.9121563, 1.0580258, 1.7299247, 2.1904349], 0, 5e-4)
     assert_allclose(fit.bse, [0.2820715, 0.2872082, 0.2861767, 0.4161461], 0.15)  # model-based
