@@ -63,7 +63,7 @@ def test_with_folds_it_is_fitted_to_everybody_and_the_propensities_are_not(case)
 
 
 @pytest.mark.parametrize(
-    ("origin", "x_scale", "z_scale"), [(0, 1e9, 1e-9), (0, 1e-6, 1), (1e5, 1, 1e6)]
+    ("origin", "x_scale", "z_scale"), [(0, 1e9, 1e-9), (0, 1e-6, 1), (2e7, 1, 1e6)]
 )
 @pytest.mark.parametrize("case", CASES)
 def test_covariates_on_wild_scales_only_rescale_the_slopes(case, origin, x_scale, z_scale):
@@ -76,6 +76,19 @@ def test_covariates_on_wild_scales_only_rescale_the_slopes(case, origin, x_scale
     assert_allclose(fit.propensity_fit.predict(), fit.propensity, 1e-6)
     slopes = fit.propensity_fit.params[1:].mul([x_scale, z_scale], axis=0)
     assert_allclose(slopes, expected.params[1:], 1e-5)
+
+
+@pytest.mark.xfail(
+    sm.__version__.startswith("0.14"), reason="its Newton steps add a ridge of the wrong sign"
+)
+@pytest.mark.parametrize("origin", [4e4, 1e5])
+@pytest.mark.parametrize("case", ["logit", "probit", "three arms"])
+def test_a_covariate_whose_curvature_is_as_small_as_statsmodels_ridge(case, origin):
+    """At these origins the Hessian's least eigenvalue is about 1e-10."""
+    _, arms, options = CASES[case]
+    data, curves = weighted_study(arms)
+    fit = fate(FORMULA, data.assign(x=origin + data.x), curves, **options)
+    assert_allclose(fit.propensity_fit.predict(), fit.propensity, 1e-6)
 
 
 def test_three_arms_with_weights_have_no_statsmodels_result():
