@@ -176,8 +176,11 @@ def surveyed(rng):
     t, x, _, y = _population(rng, 2500)
     hidden, a = rng.uniform(-1.7, 1.7, 2500), rng.random(2500) < expit(x)
     y += a[:, None] * (t + hidden[:, None])
-    chance = expit(0.8 * hidden + 0.4 * a - 0.6)
-    data, seen = pd.DataFrame({"x": x, "A": a, "w": 1 / chance}), rng.random(2500) < chance
+    probability = expit(0.8 * hidden + 0.4 * a - 0.6)
+    data, seen = (
+        pd.DataFrame({"x": x, "A": a, "w": 1 / probability}),
+        rng.random(2500) < probability,
+    )
     return Study("Y ~ A | x", data[seen], y[seen], lambda _: t, {"grid": t, "weights": "w"})
 
 

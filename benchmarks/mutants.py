@@ -7,15 +7,22 @@ runs the mutants in `benchmarks/mutants/*.toml` whose table or name holds the te
 `tests/release` would notice most of them, but are no independent check, so no mutant names those.
 """
 
+import contextlib
+import io
+import multiprocessing
+import os
 import shutil
-import subprocess
 import sys
 import tempfile
 import tomllib
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).resolve().parents[1]
-TESTS_FAILED = 1  # pytest's exit status
+# Each mutant gets a new process, which starts with the slow libraries already imported.
+PROCESSES = multiprocessing.get_context("forkserver")
+PROCESSES.set_forkserver_preload(["formulaic", "matplotlib.pyplot", "skfda", "statsmodels.api"])
 
 
 def mutants():
@@ -24,16 +31,25 @@ def mutants():
             yield f"{table.stem}: {name}", mutant
 
 
+def run_tests(tests, copy):
+    os.chdir(copy)
+    sys.path.insert(0, str(copy))
+    sys.dont_write_bytecode = True
+    with contextlib.redirect_stdout(io.StringIO()):
+        sys.exit(pytest.main(["-xq", "--tb=no", "--assert=plain", *tests]))
+
+
 def is_noticed(mutant, copy):
     path = copy / mutant["file"]
     source = path.read_text("utf-8")
     if source.count(mutant["old"]) != 1:
         raise SystemExit(f"{mutant['old']!r} should stand once in {mutant['file']}.")
     path.write_text(source.replace(mutant["old"], mutant["new"]), "utf-8")
-    command = [sys.executable, "-B", "-m", "pytest", "-xq", *mutant["tests"].split()]
-    status = subprocess.run(command, cwd=copy, capture_output=True).returncode
+    process = PROCESSES.Process(target=run_tests, args=(mutant["tests"].split(), copy))
+    process.start()
+    process.join()
     path.write_text(source, "utf-8")
-    return status == TESTS_FAILED
+    return process.exitcode == pytest.ExitCode.TESTS_FAILED
 
 
 def main(text=""):

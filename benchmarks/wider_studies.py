@@ -52,7 +52,7 @@ def series(rng, rho):
     """365 days. The treatment and the noise both have autocorrelation `rho`."""
     x, shocks = rng.normal(size=365), noise(rng, 465, TIMES)
     errors = signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], shocks, axis=0)[100:]
-    # A day keeps the last one's treatment with chance rho, and else draws its own.
+    # A day keeps the last one's treatment with probability rho, and else draws its own.
     drawn = np.maximum.accumulate(np.arange(365) * (rng.random(365) >= rho))
     a = (rng.random(365) < 0.5)[drawn]
     data = pd.DataFrame({"x": x, "A": a, "day": np.arange(365)})

@@ -172,29 +172,35 @@ class LogitOrProbit:
         weights[task.rows] = task.weights[task.rows]
         # Each subject trains all folds but one.
         information = sum(solution.information for solution in solutions) / max(folds.count - 1, 1)
-        linear = Linearisation(basis, slope, score * weights[:, None], np.linalg.inv(information))
+        linearisation = Linearisation(
+            basis, slope, score * weights[:, None], np.linalg.inv(information)
+        )
         separated = any(solution.separated for solution in solutions)
         if folds.count > 1:
-            return Probabilities(probabilities, linear, separated)
+            return Probabilities(probabilities, linearisation, separated)
         return Probabilities(
             probabilities,
-            linear,
+            linearisation,
             separated,
-            leave_one_out=partial(_leave_one_out, self.link, index, task.response, weights, linear),
+            leave_one_out=partial(
+                _leave_one_out, self.link, index, task.response, weights, linearisation
+            ),
             statsmodels_result=solutions[0].statsmodels_result,
         )
 
 
 def _leave_one_out(
-    link: Link, index: Floats, shares: Floats, weights: Floats, linear: Linearisation
+    link: Link, index: Floats, shares: Floats, weights: Floats, linearisation: Linearisation
 ) -> Floats:
     """Each subject's probabilities after a Newton step of the fit without them (Pregibon 1981)."""
-    predictors, p = index.shape[1], linear.basis.shape[1]
-    inverse = linear.inverse_information.reshape(predictors, p, predictors, p)
+    predictors, p = index.shape[1], linearisation.basis.shape[1]
+    inverse = linearisation.inverse_information.reshape(predictors, p, predictors, p)
     index_variance = np.empty((len(index), predictors, predictors))
     for a, b in np.ndindex(predictors, predictors):
-        index_variance[:, a, b] = (linear.basis @ inverse[a, :, b] * linear.basis).sum(axis=1)
+        index_variance[:, a, b] = (
+            linearisation.basis @ inverse[a, :, b] * linearisation.basis
+        ).sum(axis=1)
     leverage = index_variance @ derivatives(link, index, shares)[2] * weights[:, None, None]
     complement = (1 + 1e-9) * np.eye(predictors) - leverage
-    step = np.linalg.solve(complement, index_variance @ linear.score[:, :, None])[:, :, 0]
+    step = np.linalg.solve(complement, index_variance @ linearisation.score[:, :, None])[:, :, 0]
     return derivatives(link, index - step, shares)[0]

@@ -162,7 +162,7 @@ class Probabilities:
     """Class probabilities, n × K; out of fold if there are folds."""
 
     values: Floats
-    linear: Linearisation | None = None
+    linearisation: Linearisation | None = None
     separated: bool = False  # whether some fold needed a penalty to stay finite
     stacking_weights: Floats | None = None
     # For a parametric model that has no folds:

@@ -27,8 +27,8 @@ _FEWEST_EVENTS_FOR_LEARNER = 20  # with fewer, a penalised logit replaces a flex
 class ProbabilityFit:
     """One model's probability for each of its rows: the subjects, or their visits or periods."""
 
-    chance: Floats
-    linear: Linearisation | None  # of log(1 / chance)
+    probability: Floats
+    linearisation: Linearisation | None  # of log(1 / probability)
     clipped: Ints  # the observed subjects whose probability was raised to the floor
     unlikely: Ints  # the subjects, observed or not, whose probability is near zero
     fit: Probabilities | None = None
@@ -69,8 +69,8 @@ class Missingness:
         times, models = times if varies_in_time else slice(None), []
         for fit in self.fits:
             applies = np.isin(np.arange(len(self.block))[times], fit.columns) | (not varies_in_time)
-            if fit.linear is not None and applies.any():
-                models.append((fit.linear, applies))
+            if fit.linearisation is not None and applies.any():
+                models.append((fit.linearisation, applies))
         observed = np.asfortranarray(self.observed[:, times])
         return Weight(self.inverse[:, self.block[times]] * observed, tuple(models))
 
@@ -108,7 +108,7 @@ class MissingnessModel:
             fits.append(self._fit_subjects(covariates, share_seen, rows, applies_to))
             block[columns], uneven[columns] = len(fits), not same_pattern
         uneven &= not isinstance(self.learner, Known)
-        inverse = np.array([np.ones(self.sample.n), *(1 / f.chance for f in fits)]).T
+        inverse = np.array([np.ones(self.sample.n), *(1 / f.probability for f in fits)]).T
         return Missingness(observed, inverse, block, uneven, tuple(fits))
 
     def _by_hazards(self, panel: Panel, steps: Sequence[tuple[int, int]]) -> Missingness:
@@ -122,7 +122,7 @@ class MissingnessModel:
                 columns = np.arange(first, len(panel.grid))
                 fits.append(self._fit_subjects(self._covariates(rows), stays * 1.0, rows, columns))
             block[first:], present = len(fits), present[stays[present]]
-        staying = np.column_stack([np.ones(self.sample.n), *(f.chance for f in fits)])
+        staying = np.column_stack([np.ones(self.sample.n), *(f.probability for f in fits)])
         uneven = np.full(len(block), any(first != last for first, last in steps))
         return Missingness(observed, 1 / np.cumprod(staying, axis=1), block, uneven, tuple(fits))
 
@@ -150,12 +150,16 @@ class MissingnessModel:
         if not len(rows):
             return ProbabilityFit(probability, None, rows, rows, columns=columns)
         task = replace(self.task, covariates=covariates, rows=rows)
-        fit = self.factor(task, seen, everybody, intercepts=self.sample.arms)
-        probability[rows] = np.where(fit.chance[rows] > 0, fit.chance[rows], 1)
-        linear = fit.linear and fit.linear.times(np.isin(everybody, rows) * 1.0)
-        return replace(fit, chance=probability, linear=linear, columns=columns)
+        fit = self.fit_probability(task, seen, everybody, intercepts=self.sample.arms)
+        probability[rows] = np.where(fit.probability[rows] > 0, fit.probability[rows], 1)
+        linearisation = fit.linearisation and fit.linearisation.times(
+            np.isin(everybody, rows) * 1.0
+        )
+        return replace(fit, probability=probability, linearisation=linearisation, columns=columns)
 
-    def factor(self, task: Task, seen: Floats, subject: Ints, *, intercepts: int) -> ProbabilityFit:
+    def fit_probability(
+        self, task: Task, seen: Floats, subject: Ints, *, intercepts: int
+    ) -> ProbabilityFit:
         """Fit one factor of r to `seen`, the share of each row's times that were observed.
 
         `subject` says whose each row is. clip="auto" sets the floor at `mean(seen) / sqrt(rows)`.
@@ -187,7 +191,7 @@ class MissingnessModel:
                 "clip='auto', or use a smoother model."
             )
         log_slope = np.where(unclipped < floor, 0, safe_divide(-1, probability))
-        linear = fit.linear and fit.linear.times(log_slope)
+        linearisation = fit.linearisation and fit.linearisation.times(log_slope)
         clipped, unlikely = (unclipped < floor) & (seen > 0), unclipped < mean_seen / 20
         flagged = subject[rows[clipped[rows]]], subject[rows[unlikely[rows]]]
-        return ProbabilityFit(probability, linear, *flagged, fit, task)
+        return ProbabilityFit(probability, linearisation, *flagged, fit, task)

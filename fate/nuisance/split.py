@@ -57,7 +57,7 @@ class Split:
         # The tilt in the scores, and its model. Outcome regression takes the arms' shares.
         self.linearisation: Linearisation | None = None
         if options.uses_propensity:
-            self.applied_tilt, self.linearisation = self.tilt, self.propensity.linear
+            self.applied_tilt, self.linearisation = self.tilt, self.propensity.linearisation
         else:
             shares = np.tile(sample.shares, (sample.n, 1))
             self.applied_tilt = tilt(options.estimand, shares, sample.arm, np.zeros(sample.arms))

@@ -26,7 +26,7 @@ def assert_derivative(estimate, n, tolerance):
 
 @pytest.fixture
 def working_covariance(monkeypatch):
-    """Its term is only first-order, so it is held fixed, as is the chance of coming."""
+    """Its term is only first-order, so it is held fixed, as is the probability of coming."""
 
     def fixed(model, who):
         times = np.linspace(0, 1, len(model.basis.curves))
@@ -34,11 +34,11 @@ def working_covariance(monkeypatch):
         model.covariance = np.array([own] * model.arms)
 
     def coming(model, panel, visits, leaving):
-        chances = expit(1 + model.sample.propensity_covariates.basis[:, [1]] / 2) ** (
+        probabilities = expit(1 + model.sample.propensity_covariates.basis[:, [1]] / 2) ** (
             not panel.shared_times
         )
         return VisitModel(
-            np.zeros(len(panel.grid), int), np.array([chances] * model.sample.arms), []
+            np.zeros(len(panel.grid), int), np.array([probabilities] * model.sample.arms), []
         )
 
     monkeypatch.setattr(VisitModel, "fit", coming)

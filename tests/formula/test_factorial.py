@@ -39,10 +39,10 @@ def test_each_treatment_has_its_own_control():
         crossed(data)
 
 
-def test_known_chances_by_combination():
-    chances = [0.23, 0.24, 0.26, 0.27]
-    fit = crossed(propensity_model=dict(zip(CELLS, chances, strict=True)))
-    assert_same(fit, crossed(treatment="cell", propensity_model=dict(enumerate(chances))))
+def test_known_probabilities_by_combination():
+    probabilities = [0.23, 0.24, 0.26, 0.27]
+    fit = crossed(propensity_model=dict(zip(CELLS, probabilities, strict=True)))
+    assert_same(fit, crossed(treatment="cell", propensity_model=dict(enumerate(probabilities))))
 
 
 def test_a_subject_who_lacks_either_is_dropped():

@@ -65,10 +65,10 @@ def test_nothing_bridges_a_hole(data):
         found.average(2.5, 3.5)
 
 
-def test_a_known_chance_of_being_observed_is_horvitz_thompson(data, curves):
-    curves, chance = with_gaps(curves, data, "cells"), expit(1.2 + 0.5 * data.x)
-    found = fate("Y ~ 1", data, curves, dropout_model=chance, estimator="ipw", normalize=False)
-    assert_allclose(found.params, curves.div(chance, axis=0).sum() / 200)
+def test_a_known_probability_of_being_observed_is_horvitz_thompson(data, curves):
+    curves, probability = with_gaps(curves, data, "cells"), expit(1.2 + 0.5 * data.x)
+    found = fate("Y ~ 1", data, curves, dropout_model=probability, estimator="ipw", normalize=False)
+    assert_allclose(found.params, curves.div(probability, axis=0).sum() / 200)
 
 
 @pytest.mark.parametrize(("times", "returns"), [(14, False), (100, False), (60, True)])
@@ -124,13 +124,13 @@ def test_a_stray_visit_between_two_waves_makes_no_hole(fit, data, curves):
     assert "left out 1 time" in words(found)
 
 
-def test_outcome_regression_still_reports_the_chance_of_being_observed(data, curves):
+def test_outcome_regression_still_reports_the_probability_of_being_observed(data, curves):
     curves = with_gaps(curves, data, "whole")
     a, b = (fate("Y ~ 1 | x", data, curves, estimator=e).propensity for e in ("or", "dr"))
     assert_allclose(a, b)
 
 
-def test_history_refuses_a_known_chance(data, curves):
+def test_history_refuses_a_known_probability(data, curves):
     with pytest.raises(FateError, match="changes with each wave"):
         fate(
             FORMULA, data, with_gaps(curves, data, "leaving"), dropout="history", dropout_model=0.8

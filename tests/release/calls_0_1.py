@@ -55,8 +55,8 @@ def fitted(call):
     data, curves = study(N, options.pop("times", 3), arms=arms)
     data = data.assign(site=np.arange(N) % 45, w=1 + np.arange(N) % 4, fold=np.arange(N) % 3)
     if "gaps" in options:
-        chance = data.assign(x=data.x + 5) if curves.shape[1] > 20 else data
-        curves = with_gaps(curves, chance, options.pop("gaps"))
+        probability = data.assign(x=data.x + 5) if curves.shape[1] > 20 else data
+        curves = with_gaps(curves, probability, options.pop("gaps"))
     models = options.pop("models", None)
     if models == "scikit-learn":
         options |= {"outcome_model": LinearRegression(), "propensity_model": LogisticRegression()}

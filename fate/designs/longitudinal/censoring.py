@@ -69,10 +69,10 @@ class CensoringWeights:
             fit = _fit(model, subject, when, stays[at] * 1.0, {"latest outcome": y[at]}, None)
             w = model.sample.weights[subject]
             marginal = np.bincount(when, w * stays[at])[when] / np.bincount(when, w)[when]
-            log_ratio[at] = np.log(marginal / fit.chance.clip(1e-12))
+            log_ratio[at] = np.log(marginal / fit.probability.clip(1e-12))
             fits.append(fit)
-            if fit.linear is not None:
-                linearised.append((at, subject, fit.linear))
+            if fit.linearisation is not None:
+                linearised.append((at, subject, fit.linearisation))
         width = max((linear.basis.shape[1] for *_, linear in linearised), default=0)
         gradient, influence = np.zeros((len(y), width)), np.zeros((model.sample.n, width))
         for at, subject, linear in linearised:
@@ -124,7 +124,7 @@ class VisitModel:
             if len(modelled) > 1 and p <= _MOST_TRENDS and events >= _EVENTS_PER_TREND * p:
                 trends = {f"trend {j}": x[subject[at], j] * when[at] for j in range(p)}
             fits.append(_fit(model, subject[at], when[at], shares[at], trends, at_risk[at]))
-            q[arm].flat[at] = fits[-1].chance.clip(1e-6)
+            q[arm].flat[at] = fits[-1].probability.clip(1e-6)
         return cls(period, q, fits)
 
 
@@ -148,4 +148,4 @@ def _fit(
     rows = np.argsort(np.argsort(model.sample.order)[subject], kind="stable")
     rows = rows if at_risk is None else rows[at_risk[rows]]
     task = model.task.repeated(subject, {**dummies, **covariates}, rows)
-    return model.factor(task, share, subject, intercepts=len(dummies) + 1)
+    return model.fit_probability(task, share, subject, intercepts=len(dummies) + 1)

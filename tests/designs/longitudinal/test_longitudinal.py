@@ -37,13 +37,13 @@ def test_with_no_missed_visit_it_is_the_sequential_estimator():
     y = with_gaps(curves, data, "leaving").to_numpy()
     seen, x = ~np.isnan(y), sm.add_constant(data[["x", "z"]].to_numpy())
     p, means = sm.Logit(data.A, x).fit(disp=0).predict(), np.zeros((2, 4))
-    for arm, chance in enumerate([1 - p, p]):
+    for arm, probability in enumerate([1 - p, p]):
         own = seen & (data[["A"]].to_numpy() == arm)
         who, when = np.nonzero(own[:, :-1])
         past = np.column_stack([np.eye(3)[when], x[who, 1:], y[who, when]])
         stay = np.ones(y.shape)
         stay[who, when + 1] = sm.Logit(seen[who, when + 1], past).fit(disp=0).predict()
-        weights = 1 / chance[:, None] / stay.cumprod(axis=1)
+        weights = 1 / probability[:, None] / stay.cumprod(axis=1)
         for t, rows in enumerate(own.T):
             model = sm.OLS(y[rows, t], np.column_stack([x, y[:, :t]])[rows]).fit()
             means[arm, t] = model.params @ np.append(x.mean(axis=0), means[arm, :t])
@@ -95,9 +95,9 @@ def leavers(n, *, irregular, bend=0.0, attends=0.0):
 @pytest.mark.parametrize(
     ("covariates", "design"),
     [("x | 1", {}), ("1 | x", {}), ("x", {"bend": 1.0, "attends": 1.0})],
-    ids=["chances wrong", "mean wrong", "mean wrong and attendance uneven"],
+    ids=["probabilities wrong", "mean wrong", "mean wrong and attendance uneven"],
 )
-def test_either_the_model_or_the_chances_suffice(irregular, covariates, design):
+def test_either_the_model_or_the_probabilities_suffice(irregular, covariates, design):
     given = f"Y ~ A | {covariates}", *leavers(10_000, irregular=irregular, **design)
     assert quiet(*given, **LONG, dropout="history").test(null=lambda t: t).pvalue > 0.01
     if covariates == "x | 1" and not irregular:

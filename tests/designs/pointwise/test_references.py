@@ -84,12 +84,12 @@ def test_no_adjustment_with_gaps_compares_the_observed_means():
 def test_mean_curve_is_the_papers_missing_at_random_estimator(data, curves):
     curves = with_gaps(curves, data, "whole")
     x, seen = sm.add_constant(data[["x", "z"]].to_numpy()), curves[0].notna().to_numpy()
-    chance = sm.Logit(seen, x).fit(disp=0).predict()
+    probability = sm.Logit(seen, x).fit(disp=0).predict()
     mu = x @ np.linalg.lstsq(x[seen], curves[seen], rcond=None)[0]
-    expected = (mu + np.nan_to_num(curves - mu) / chance[:, None]).mean(axis=0)
+    expected = (mu + np.nan_to_num(curves - mu) / probability[:, None]).mean(axis=0)
     fit = fate("Y ~ 1 | x + z", data, curves, folds=1, clip=0)
     assert_allclose(fit.params, expected, 0, 1e-8)
-    assert_allclose(fit.propensity, chance, 1e-8)
+    assert_allclose(fit.propensity, probability, 1e-8)
 
 
 def doubleml(kind, data, y, fold, regressor, classifier, floor, predictions=None, **options):
@@ -158,12 +158,12 @@ def test_three_arm_means_match_doubleml():
     data, curves = study(600, 1, arms=3)
     fold = np.arange(600) % 3
     fit = fate(FORMULA, data.assign(Y=curves[0]), outcome_model=LINEAR[0], folds=fold, clip=0)
-    chances = {level: fit.propensity[level] for level in range(3)}
+    probabilities = {level: fit.propensity[level] for level in range(3)}
     known = fate(
         FORMULA,
         data.assign(Y=curves[0]),
         outcome_model=LINEAR[0],
-        propensity_model=chances,
+        propensity_model=probabilities,
         folds=fold,
     )
     for level in range(3):
