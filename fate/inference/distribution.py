@@ -118,7 +118,7 @@ def to_t(critical: float | Floats, df: Floats) -> Floats:
     return -special.stdtrit(df, special.ndtr(-critical))
 
 
-def to_gaussian(t: Floats, df: Floats) -> Floats:
+def to_gaussian(t: Floats, df: Floats | float) -> Floats:
     """The size of the Gaussian quantile with the same tail as the t one."""
     return -special.ndtri(special.stdtr(df, -np.abs(t)))
 
