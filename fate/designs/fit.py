@@ -141,7 +141,10 @@ def _review(fit: Fit) -> None:
     estimated = sample.arms > 1 and not isinstance(fit.learners.propensity, Known)
     in_scores = estimated and options.uses_propensity
     separated = in_scores and any(split.propensity.separated for split in fit.splits)
-    would_have_shown = in_scores and isinstance(fit.learners.propensity, LogitOrProbit)
+    by_likelihood = (
+        isinstance(fit.learners.propensity, LogitOrProbit) and not first.shrinks_propensity
+    )
+    would_have_shown = in_scores and by_likelihood
     if estimated and sample.propensity_covariates.names and (separated or not would_have_shown):
         overlap.refuse_separation(sample)
     if checks.needs_folds(sample, fit.learners):

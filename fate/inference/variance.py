@@ -31,7 +31,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from fate._arrays import Floats, Ints, Mask, time_blocks
+from fate._arrays import Floats, Ints, Mask, safe_divide, time_blocks
 from fate.inference.distribution import SamplingDistribution
 from fate.inference.leverage import CR2, Hats, adjusted_by_time
 from fate.inference.linear import AsymptoticallyLinear
@@ -48,11 +48,24 @@ class Noise:
     skewness: Floats  # T
     hats: Hats = ()  # of the regression that they come from, if it has any
     multiplier: Floats | None = None  # of each in its influence curve, if not its outcome weight
+    model_based: Floats | None = None  # the residuals, scaled by `model_based_scale`
 
     @cached_property
     def shortfall(self) -> Floats:
-        """What fitting to everybody took out of each residual."""
-        return adjusted_by_time(self.hats, self.residuals, CR2) - self.residuals
+        """What each residual lacks: what fitting to everybody took out of it, above all."""
+        scaled = self.residuals if self.model_based is None else self.model_based
+        return adjusted_by_time(self.hats, scaled, CR2) - self.residuals
+
+
+def model_based_scale(observed: Floats, expected: Floats) -> Floats:
+    """The factor at each time that takes residuals from their observed to their expected squares.
+
+    Until a heavily weighted subject has had an event, the observed squares are too small, and the
+    estimate too good at the same time. The model may be wrong, so it gives only the variance's
+    course over time. Its total stays the observed one.
+    """
+    expected = expected.clip(0) * observed.sum() / (expected.clip(0).sum() or 1)
+    return np.sqrt(np.where((observed > 0) & (expected > 0), safe_divide(expected, observed), 1))
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,20 @@ import numpy as np
 from fate._arrays import Floats, Ints, Mask, columns_by_pattern
 from fate.inference.leverage import Hat
 from fate.inference.units import cluster_sums, counts
-from fate.learners.ols import FEWEST_RESIDUAL_DF, shrinkage
+from fate.learners.ols import FEWEST_RESIDUAL_DF, SUBJECTS_PER_COLUMN, shrinkage
 
 # A rule of thumb: with so many subjects a column at a time, its gaps hardly change the leverages.
 _PLENTY = 50
 # Nor do they with this many subjects, if they raise the mean leverage by at most this much.
 _MANY_SUBJECTS, _NEGLIGIBLE_LEVERAGE = 1000, 0.01
+
+
+def _too_few(units: Ints, columns: int) -> bool:
+    """`units` is arms × times. Any time must leave some residuals, and the typical one plenty."""
+    return bool(
+        units.min() - columns < FEWEST_RESIDUAL_DF
+        or np.median(units, axis=1).min() < SUBJECTS_PER_COLUMN * columns
+    )
 
 
 @dataclass(frozen=True)
@@ -42,17 +50,14 @@ class HatMatrices:
 
     @property
     def too_few(self) -> bool:
-        """Whether, at some time, an arm has too few subjects or clusters for slopes of its own."""
+        """Whether an arm has too few subjects or clusters for slopes of its own."""
         subjects, clusters = self._counts
         columns, between = self.basis.shape[1], 1
         if self.cluster.max() + 1 < len(self.cluster):  # count the cluster-level columns
             means = cluster_sums(self.basis, self.cluster) / np.bincount(self.cluster)[:, None]
             within = self.basis - means[self.cluster]
             between = int((np.linalg.eigvalsh(within.T @ within) < 1e-9 * len(within)).sum())
-        return bool(
-            subjects.min() - columns < FEWEST_RESIDUAL_DF
-            or (between > 1 and clusters.min() - between < FEWEST_RESIDUAL_DF)
-        )
+        return _too_few(subjects, columns) or (between > 1 and _too_few(clusters, between))
 
     @property
     def saturated(self) -> int:

@@ -21,7 +21,7 @@ from fate._errors import FateError
 from fate.learners.protocols import CurveTask
 
 # Rules of thumb: where gaps leave fewer subjects than both ask for, the slopes are shrunk.
-_SUBJECTS_PER_COLUMN = 3
+SUBJECTS_PER_COLUMN = 3
 FEWEST_RESIDUAL_DF = 3
 _FEW_COLUMNS = 40
 
@@ -84,7 +84,7 @@ class LeastSquares:
 
 def shrinkage(size: Floats, levels: int, slopes: int, *, once: bool) -> Floats:
     """The ridge on the slopes, per unit of weight, at times where gaps leave `size` subjects."""
-    ridge = np.maximum(_SUBJECTS_PER_COLUMN * slopes / size - 1, 0)
+    ridge = np.maximum(SUBJECTS_PER_COLUMN * slopes / size - 1, 0)
     return np.where(size - levels - slopes < FEWEST_RESIDUAL_DF, ridge, 0) if once else ridge
 
 

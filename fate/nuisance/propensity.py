@@ -27,6 +27,7 @@ from fate.learners.logit import MOST_STEPS, LogitOrProbit, Solution, is_regular
 from fate.learners.protocols import Task
 
 _AT_MAXIMUM = 1e-8  # the largest Newton step that may be left, on the standardised basis
+_AS_INFINITE = 1e12  # a ridge that leaves a slope at zero
 # What statsmodels says when it finds no maximum. `solve` checks for that itself, and acts on it.
 _NO_MAXIMUM = (
     sm_exceptions.ConvergenceWarning,
@@ -112,6 +113,33 @@ class PropensityModel(LogitOrProbit):
             link = families.links.Logit() if self.link == "logit" else families.links.Probit()
             return GLM(endog, exog, families.Binomial(link), var_weights=sample.weights[rows])
         return (Logit if self.link == "logit" else Probit)(endog, exog, check_rank=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShrunkPropensity(LogitOrProbit):
+    """A ridge fit, for arms that are too small for its slopes.
+
+    Maximum likelihood would then give wild weights even in a trial. With χ² the score test of the p
+    slopes, the ridge shrinks them by about `s = 1 - p / χ²` (van Houwelingen and le Cessie 1990),
+    and to zero if the covariates predict the arm no better than chance would.
+    """
+
+    sample: Sample
+
+    def solve(self, task: Task, rows: Ints, start: Floats | None = None) -> Solution:
+        classes, sample = self.classes(task, rows), self.sample
+        columns = classes.basis.shape[1]
+        is_slope = np.arange(classes.size) % columns > 0
+        no_slopes = classes.solve_penalised(_AS_INFINITE * np.diag(is_slope))
+        at_null = classes.likelihood(no_slopes.params)
+        chi_squared = at_null.gradient @ at_null.newton_step
+        if sample.treated_by_cluster:
+            chi_squared *= sample.units.clusters / sample.n
+        if chi_squared <= is_slope.sum():
+            return no_slopes
+        s = 1 - is_slope.sum() / chi_squared
+        ridge = at_null.information * np.outer(is_slope, is_slope) * (1 - s) / s
+        return classes.solve_penalised(ridge)
 
 
 def _with_arms_named(result: Any, levels: Sequence[Any]) -> Any:

@@ -15,6 +15,7 @@ from fate.data.curves.outcome import Outcome
 from fate.data.curves.panel import Panel
 from fate.data.sample.sample import Sample
 from fate.inference.variance import Variance
+from fate.learners.hat_matrices import HatMatrices
 from fate.learners.logit import LogitOrProbit
 from fate.learners.parallel import Runner
 from fate.learners.protocols import CurveTask, Folds, Linearisation, Probabilities, Task
@@ -22,8 +23,10 @@ from fate.learners.resolve import Learners, is_flexible
 from fate.learners.supplied import Known
 from fate.nuisance.missingness import MissingnessModel
 from fate.nuisance.overlap import refuse_separation
-from fate.nuisance.propensity import PropensityModel
+from fate.nuisance.propensity import PropensityModel, ShrunkPropensity
 from fate.nuisance.weights import Tilt, Weight, tilt
+
+_UNITS_PER_COEFFICIENT = 10  # the usual rule of thumb for a regression
 
 
 class Split:
@@ -70,9 +73,31 @@ class Split:
             return Probabilities(np.ones((sample.n, 1)))
         if is_flexible(learner) and not sample.propensity_covariates.names:
             learner = LogitOrProbit("logit")
-        if isinstance(learner, LogitOrProbit):
+        if self.shrinks_propensity:
+            learner = ShrunkPropensity(learner.link, sample=sample)
+            self.notes.add(
+                "The propensity's slopes were shrunk, because an arm has too few for "
+                f"{count(len(sample.propensity_covariates.names), 'slope')}."
+            )
+        elif isinstance(learner, LogitOrProbit):
             learner = PropensityModel(learner.link, sample=sample)
         return learner.fit(self.task)
+
+    @cached_property
+    def shrinks_propensity(self) -> bool:
+        """Only where an outcome model does the adjusting too, and the estimand does not use it."""
+        sample, options, covariates = self.sample, self.options, self.sample.propensity_covariates
+        if not (
+            self._overfits
+            and options.estimand != "overlap"
+            and isinstance(self.learners.propensity, LogitOrProbit)
+            and set(covariates.names) <= set(sample.outcome_covariates.names)
+        ):
+            return False
+        everybody, cluster = np.ones((sample.n, 1), bool), sample.units.dependence.for_leverage
+        return HatMatrices(
+            covariates.basis, sample.arm, everybody, sample.weights, cluster, shared=False
+        ).too_few
 
     @property
     def floors(self) -> Floats:
@@ -104,8 +129,26 @@ class Split:
     @cached_property
     def inverse_propensity(self) -> Weight:
         """Of the subject's own arm. Outcome regression has no residual term for it to weight."""
-        tilted, model = self.applied_tilt, self.linearisation if self.options.weighted else None
+        tilted, corrected = self.applied_tilt, self.options.weighted and not self._overfits
+        model = self.linearisation if corrected else None
         return Weight.of(tilted.inverse_propensity, model, tilted.inverse_slope)
+
+    @property
+    def _overfits(self) -> bool:
+        """Whether the propensity has too many coefficients for its nuisance correction.
+
+        That correction regresses the residual term on the propensity's scores, and so takes noise
+        out of the variance as any overfitted regression does. A doubly robust estimate can do
+        without it: it vanishes if the outcome model is right, and otherwise only lowers the variance.
+        """
+        sample, slopes = self.sample, len(self.sample.propensity_covariates.names)
+        coefficients = (sample.arms - 1) * (slopes + 1)
+        return (
+            self.variance.fitted_once
+            and self.options.estimator == "dr"
+            and slopes > 0
+            and sample.units.clusters < _UNITS_PER_COEFFICIENT * coefficients
+        )
 
     @property
     def outcome_learner(self) -> Any:

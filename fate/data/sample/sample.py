@@ -103,6 +103,12 @@ class Sample:
         return self.units.treatment.name is not None
 
     @property
+    def treated_by_cluster(self) -> bool:
+        """Whether no cluster has subjects in several arms."""
+        in_arms = sum(self.units.clusters_among(self.arm == arm) for arm in range(self.arms))
+        return in_arms == self.units.clusters
+
+    @property
     def adjusted(self) -> bool:
         return bool(self.outcome_covariates.names or self.propensity_covariates.names)
 

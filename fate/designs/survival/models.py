@@ -29,6 +29,13 @@ class Models:
     censoring: CumulativeHazard
     floors: Floats  # arms × times: the least probability of being uncensored before each time
     hat: Hat  # of least squares on the Cox model's covariates
+    adjusted: bool  # whether any model has covariates
+
+    def uncensored(self, arm: int, rows: Ints, times: slice) -> Floats:
+        """G just before each of these times, and no lower than its floor."""
+        return np.maximum(
+            self.censoring.survival(arm, rows, times)[:, :-1], self.floors[arm, times]
+        )
 
 
 def fit_survival(split: Split, outcome: CensoredTimes) -> Models:
@@ -74,7 +81,7 @@ def fit_survival(split: Split, outcome: CensoredTimes) -> Models:
         sample.units.dependence.for_leverage,
         shared=True,
     )
-    return Models(exits, event, censoring, floors, regression.of_everybody)
+    return Models(exits, event, censoring, floors, regression.of_everybody, sample.adjusted)
 
 
 def _count_clipped(censoring: CumulativeHazard, exits: RiskSets, floors: Floats) -> int:

@@ -11,7 +11,7 @@ from fate._arrays import Floats, Ints, blocks
 from fate.designs.survival.cox import CoxFit, SurvivalModel
 from fate.designs.survival.models import Models
 from fate.inference.linear import AsymptoticallyLinear, nuisance_correction, total
-from fate.inference.variance import Noise, Variance
+from fate.inference.variance import Noise, Variance, model_based_scale
 from fate.nuisance.weights import Weight
 
 
@@ -21,10 +21,8 @@ def _martingale(
     """S and M at a block of times, and `1{at risk} / (S(u-) G(u-))`. M starts from `before`."""
     with_previous = models.event.survival(arm, rows, times)
     previous, survival = with_previous[:, :-1], with_previous[:, 1:]
-    uncensored = models.censoring.survival(arm, rows, times)[:, :-1]
-    uncensored = np.maximum(uncensored, models.floors[arm, times])
     cells, last = np.arange(times.start, times.stop), models.exits.last[rows, None]
-    exposure = (cells <= last) / (previous * uncensored)
+    exposure = (cells <= last) / (previous * models.uncensored(arm, rows, times))
     survived = ~(models.exits.ended[rows, None] & (cells == last))
     steps = exposure * (1 - survived * previous / survival)
     return survival, before + steps.cumsum(axis=1), exposure
@@ -44,13 +42,15 @@ def mean_score(
     by_event, by_censoring = _gradients(models, target_weight.values, weight.values, c)
     outcome_weights = np.abs(weight.values) if weight.values.any() else sampling_weights
     outcome_weights = np.where(np.isin(arm_of, list(c))[:, None], outcome_weights, 0)
+    scales = {arm: _model_based_scale(models, arm, weight.values) for arm in c}
     last_m: dict[int, Floats | float] = dict.fromkeys(c, 0)
     for times in blocks_of_times:
-        predicted, residuals = np.zeros((2, len(arm_of), times.stop - times.start))
+        predicted, residuals, scale = np.zeros((3, len(arm_of), times.stop - times.start))
         for arm, c_a in c.items():
             predicted += c_a * models.event.survival(arm, slice(None), times)[:, 1:]
             survival, m, _ = _martingale(models, arm, members[arm], times, last_m[arm])
             residuals[members[arm]], last_m[arm] = -c_a * survival * m, m[:, -1:]
+            scale[members[arm]] = scales[arm][times]
         of_cox_models = by_event.influence(times) + by_censoring.influence(times)
         estimate = total(
             [
@@ -64,8 +64,28 @@ def mean_score(
             np.zeros(residuals.shape[1]),
             [(models.hat, slice(None))],
             multiplier=sampling_weights,
+            model_based=(weight.values * residuals * scale + of_cox_models) / sampling_weights,
         )
         yield variance.corrected(replace(estimate, outcome_weights=outcome_weights), noise)
+
+
+def _model_based_scale(models: Models, arm: int, w: Floats) -> Floats:
+    """What gives an arm's weighted residuals, at each time, the variance that the models expect.
+
+    That of M(t) is `sum_(u <= t) h(u) / (S(u) G(u-))`. With no covariates, both are Greenwood's.
+    """
+    size, members = models.exits.size, np.flatnonzero((models.exits.arm == arm) & (w[:, 0] != 0))
+    if not models.adjusted:
+        return np.ones(size)
+    (observed, expected), times = np.zeros((2, size)), slice(0, size)
+    for part in blocks(len(members), size, 2**20):
+        rows = members[part]
+        survival, m, _ = _martingale(models, arm, rows, times)
+        steps = np.diff(1 / survival, axis=1, prepend=1) / models.uncensored(arm, rows, times)
+        squares = np.square(w[rows] * survival)
+        observed += (squares * m**2).sum(axis=0)
+        expected += (squares * steps.cumsum(axis=1)).sum(axis=0)
+    return model_based_scale(observed, expected)
 
 
 @dataclass
