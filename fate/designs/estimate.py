@@ -66,8 +66,8 @@ def _support(
     if several_terms and fitted.averages_scores and fit.options.weighted:
         has_slopes = least_squares and fit.options.estimator == "dr" and not fit.shares_slopes
         subgroup = v, sample.outcome_covariates.basis[:, : None if has_slopes else 1]
-    unanimous = []
-    if is_of_shares(outcome, contrast, subset):
+    unanimous, of_proportions = [], is_of_shares(outcome, contrast, subset)
+    if of_proportions:
         for arm, coefficient in contrast.coefficients.items():
             members = group == arm
             source = outcome.identity, "unanimous", zlib.crc32(members.tobytes())
@@ -78,6 +78,7 @@ def _support(
         observed=outcome.seen,
         plain_means=fitted.averages_scores and least_squares and not sample.adjusted,
         subgroup=subgroup,
+        of_proportions=of_proportions,
         unanimous=unanimous,
     )
 

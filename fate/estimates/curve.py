@@ -85,7 +85,7 @@ class Curve:
 
     @property
     def skew(self) -> Floats:
-        return self.link.remaining_skew(self.distribution.skew)
+        return self.link.remaining_skew(self.distribution)
 
     @property
     def null_text(self) -> str:

@@ -20,6 +20,7 @@ from fate.estimates.curve import Curve
 from fate.estimates.hypothesis import GlobalTest
 from fate.inference import bands, hypotheses
 from fate.inference.bands import Band, HalfWidths, Side
+from fate.inference.distribution import SamplingDistribution
 from fate.inference.hypotheses import Method
 from fate.inference.linear import independent_units
 from fate.inference.links import Link
@@ -74,13 +75,15 @@ class JointEstimates:
         )
 
     def _through_links(
-        self, method: Callable[[Link, Floats, Floats, Floats, Floats], Floats], argument: Floats
+        self,
+        method: Callable[[Link, Floats, Floats, SamplingDistribution, Floats], Floats],
+        argument: Floats,
     ) -> Floats:
         """`Link.limit` or `Link.distance` at all times, each curve's by its link."""
-        se, df = self.process.se, self.process.df
+        se = self.process.se
         return np.concatenate(
             [
-                method(curve.link, curve.values, se[at], df[at], argument[at])
+                method(curve.link, curve.values, se[at], curve.distribution, argument[at])
                 for curve, at in zip(self.curves, self.slices, strict=True)
             ]
         )

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from fate._arrays import Floats, Ints, Mask, safe_divide
+from fate.inference.binomial import BinomialVariance
 from fate.inference.units import cluster_sums
 
 # Cornish and Fisher's first term divides by 6. Tuned on simulated skewed studies, where the whole
@@ -26,6 +27,7 @@ class SamplingDistribution:
     df: Floats  # T
     skew: Floats  # T
     variance_shares: Floats  # n: which subjects carry the variance. Only its direction matters.
+    binomial: BinomialVariance  # how the variance changes with the value, for proportions
 
     @classmethod
     def of(
@@ -38,21 +40,28 @@ class SamplingDistribution:
         by_cluster = variances @ safe_divide(1, variances.sum(axis=0)) / outcome_weights.shape[1]
         skew = noise_skew * _third_moment(outcome_weights)
         variance_shares = (by_cluster / np.sqrt(np.bincount(cluster)))[cluster]
-        return cls(np.broadcast_to(df, skew.shape), skew, variance_shares)
+        binomial = BinomialVariance.none(len(skew))
+        return cls(np.broadcast_to(df, skew.shape), skew, variance_shares, binomial)
 
     @classmethod
     def joined(cls, parts: Sequence[SamplingDistribution]) -> SamplingDistribution:
         """One after another in time."""
         df = np.concatenate([part.df for part in parts])
         shares = np.sum([part.variance_shares * len(part.df) for part in parts], axis=0) / len(df)
-        return cls(df, np.concatenate([part.skew for part in parts]), shares)
+        binomial = BinomialVariance.joined([part.binomial for part in parts])
+        return cls(df, np.concatenate([part.skew for part in parts]), shares, binomial)
 
     def at(self, times: Ints | slice) -> SamplingDistribution:
-        return replace(self, df=self.df[times], skew=self.skew[times])
+        return replace(
+            self, df=self.df[times], skew=self.skew[times], binomial=self.binomial.at(times)
+        )
 
     def scaled(self, slope: Floats) -> SamplingDistribution:
-        skew = self.skew * np.sign(slope)
-        return replace(self, df=np.broadcast_to(self.df, skew.shape), skew=skew)
+        skew, binomial = self.skew * np.sign(slope), self.binomial.scaled(slope)
+        return replace(self, df=np.broadcast_to(self.df, skew.shape), skew=skew, binomial=binomial)
+
+    def not_binomial(self) -> SamplingDistribution:
+        return replace(self, binomial=BinomialVariance.none(len(self.df)))
 
     def of_logarithm(self, standard_errors: Floats) -> SamplingDistribution:
         """A logarithm with these standard errors takes out some right skew, and at most all."""
@@ -65,7 +74,7 @@ class SamplingDistribution:
         """The weighted harmonic mean of the times' df, and the weighted mean of their skewness."""
         total = absolute(np.ones(len(self.df)))
         df = np.where(total > 0, safe_divide(total, absolute(1 / self.df)), self.df[0])
-        return replace(self, df=df, skew=safe_divide(linear(self.skew), total))
+        return replace(self, df=df, skew=safe_divide(linear(self.skew), total)).not_binomial()
 
     def of_sum_with(
         self, other: SamplingDistribution, variance: Floats, other_variance: Floats
@@ -87,6 +96,7 @@ class SamplingDistribution:
             df=1 / (x**2 + y**2 + 2 * overlap * x * y),
             skew=overlap * skew_if_same + (1 - overlap) * skew_if_independent,
             variance_shares=a.mean() * self.variance_shares + b.mean() * other.variance_shares,
+            binomial=BinomialVariance.of_sum([self.binomial, other.binomial], [a, b]),
         )
 
 

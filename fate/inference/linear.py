@@ -54,6 +54,13 @@ class AsymptoticallyLinear:
             self._mapped_bias(lambda rows: rows * slope),
         )
 
+    def _curved(self, values: Floats, slope: Floats) -> AsymptoticallyLinear:
+        """The same for an f that is not linear, whose result is no difference of proportions."""
+        result = self._chain(values, slope)
+        return replace(
+            result, distribution=result.distribution and result.distribution.not_binomial()
+        )
+
     def __add__(self, other: AsymptoticallyLinear | Exact) -> AsymptoticallyLinear:
         if not isinstance(other, AsymptoticallyLinear):
             return replace(self, values=self.values + other)
@@ -81,7 +88,7 @@ class AsymptoticallyLinear:
     def __pow__(self, power: float) -> AsymptoticallyLinear:
         """At zero, where a root has no derivative, the result counts as exact."""
         values = self.values**power
-        return self._chain(values, power * safe_divide(values, self.values))
+        return self._curved(values, power * safe_divide(values, self.values))
 
     def __neg__(self) -> AsymptoticallyLinear:
         return self * -1
@@ -93,10 +100,10 @@ class AsymptoticallyLinear:
     __rmul__ = __mul__
 
     def exp(self) -> AsymptoticallyLinear:
-        return self._chain(np.exp(self.values), np.exp(self.values))
+        return self._curved(np.exp(self.values), np.exp(self.values))
 
     def log(self) -> AsymptoticallyLinear:
-        return self._chain(np.log(self.values), 1 / self.values)
+        return self._curved(np.log(self.values), 1 / self.values)
 
     def __matmul__(self, matrix: Any) -> AsymptoticallyLinear:
         """Weighted sums over time: an average, a smoother. `matrix` has a row a time."""

@@ -1,7 +1,8 @@
 """The scale on which an estimate is close to normal: its own, its logarithm's or its logit's.
 
 An estimate always holds its values and standard errors on the natural scale. With a link g, its
-limits are `g⁻¹(g(p) ± g'(p) × half-width)`, and its tests invert those limits.
+limits are `g⁻¹(g(p) ± g'(p) × half-width)`, and its tests invert those limits. On its own scale, a
+difference of proportions has the score interval of `binomial.py`.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from scipy import special
 
 from fate._arrays import Floats, Mask, safe_divide
 from fate._errors import FateError
+from fate.inference.distribution import SamplingDistribution
 
 # Within this many standard errors of 0 or 1, a logit interval would cover nearly all of [0, 1], so
 # Wilson's limit is used instead. A rule of thumb.
@@ -43,9 +45,11 @@ class Link:
             return Link()
         return replace(self, offset=self.offset * factor + offset, factor=self.factor * factor)
 
-    def remaining_skew(self, skew: Floats) -> Floats:
-        """The skewness that intervals must still adjust for. A logit already allows for it."""
-        return np.zeros_like(skew) if self.kind == "logit" else skew
+    def remaining_skew(self, distribution: SamplingDistribution) -> Floats:
+        """What intervals must still adjust for. A logit or a score interval allows for it all."""
+        if self.kind == "identity":
+            return np.where(distribution.binomial.applies, 0, distribution.skew)
+        return np.zeros_like(distribution.skew) if self.kind == "logit" else distribution.skew
 
     def _p(self, values: Floats) -> Floats:
         return (values - self.offset) / self.factor
@@ -53,10 +57,12 @@ class Link:
     def _is_interior(self, p: Floats, se: Floats) -> Mask:
         return np.asarray(np.minimum(p, 1 - p) * abs(self.factor) > _MIN_SE_FROM_BOUNDARY * se)
 
-    def limit(self, values: Floats, se: Floats, df: Floats, half_width: Floats) -> Floats:
+    def limit(
+        self, values: Floats, se: Floats, distribution: SamplingDistribution, half_width: Floats
+    ) -> Floats:
         """The confidence limit for this half-width, which is negative for a lower limit."""
         if self.kind == "identity":
-            return values + half_width
+            return values + distribution.binomial.score_step(half_width)
         p, step = self._p(values), half_width / self.factor
         if self.kind == "log":
             log_step = np.where(step > 700 * p, np.inf, step / p)  # exp overflows beyond 700
@@ -67,14 +73,16 @@ class Link:
         # With hardly an event the standard error is badly known, so the half-width is at least
         # Wilson's for no events: z² / (n + z²), with n = df + 1.
         z_squared = np.square(safe_divide(step.clip(-1e9, 1e9), se / abs(self.factor)))
-        boundary_step = np.maximum(np.abs(step), z_squared / (df + 1 + z_squared))
+        boundary_step = np.maximum(np.abs(step), z_squared / (distribution.df + 1 + z_squared))
         boundary_limit = (p.clip(0, 1) + np.copysign(boundary_step, step)).clip(0, 1)
         return self.offset + self.factor * np.where(interior, logit_limit, boundary_limit)
 
-    def distance(self, values: Floats, se: Floats, df: Floats, null: Floats) -> Floats:
+    def distance(
+        self, values: Floats, se: Floats, distribution: SamplingDistribution, null: Floats
+    ) -> Floats:
         """The half-width whose `limit` is the null, with the sign of `values - null`."""
         if self.kind == "identity":
-            return values - null
+            return -distribution.binomial.wald_step(null - values)
         p, p0 = self._p(values), self._p(null)
         if self.kind == "log":
             if (p0 <= 0).any():
@@ -88,7 +96,7 @@ class Link:
         logit_distance = (special.logit(q) - special.logit(q0)) * q * (1 - q)
         difference = p.clip(0, 1) - p0
         size = np.abs(difference)
-        wilson_z = np.sqrt((df + 1) * size / np.maximum(1 - size, 1e-12))
+        wilson_z = np.sqrt((distribution.df + 1) * size / np.maximum(1 - size, 1e-12))
         boundary_distance = np.copysign(
             np.minimum(size, wilson_z * se / abs(self.factor)), difference
         )

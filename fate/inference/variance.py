@@ -24,7 +24,7 @@ take two steps, and nothing else changes them.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
@@ -32,6 +32,7 @@ from typing import ClassVar
 import numpy as np
 
 from fate._arrays import Floats, Ints, Mask, safe_divide, time_blocks
+from fate.inference.binomial import BinomialVariance
 from fate.inference.distribution import SamplingDistribution
 from fate.inference.leverage import CR2, Hats, adjusted_by_time
 from fate.inference.linear import AsymptoticallyLinear
@@ -49,6 +50,7 @@ class Noise:
     hats: Hats = ()  # of the regression that they come from, if it has any
     multiplier: Floats | None = None  # of each in its influence curve, if not its outcome weight
     model_based: Floats | None = None  # the residuals, scaled by `model_based_scale`
+    zero_one: Floats | None = None  # the outcomes, if they are 0 or 1; zero where unobserved
 
     @cached_property
     def shortfall(self) -> Floats:
@@ -89,6 +91,7 @@ class Support:
     # If it is a subgroup's mean of scores: the subjects' weights in it, and the columns that the
     # outcome model has in each arm.
     subgroup: tuple[Floats, Floats] | None
+    of_proportions: bool  # whether it is a proportion of ones, or a difference of such
     unanimous: Sequence[Unanimous]
 
 
@@ -100,8 +103,13 @@ class Variance(ABC):
 
     fitted_once: ClassVar[bool]
 
-    def corrected(self, estimate: AsymptoticallyLinear, noise: Noise) -> AsymptoticallyLinear:
-        """Step 1. The df are Bell and McCaffrey's, or with no hat matrix Satterthwaite's."""
+    def corrected(
+        self, estimate: AsymptoticallyLinear, noise: Noise, c: Mapping[int, float] | None = None
+    ) -> AsymptoticallyLinear:
+        """Step 1. The df are Bell and McCaffrey's, or with no hat matrix Satterthwaite's.
+
+        `c` has the arms' coefficients, which only a 0/1 outcome needs.
+        """
         w, influence, df = estimate.outcome_weights, estimate.influence, None
         if w is None:  # the outcomes enter through a black box alone
             w = np.zeros((len(self.arm), 1))
@@ -113,12 +121,17 @@ class Variance(ABC):
                 multiplier = w if noise.multiplier is None else noise.multiplier
                 influence = influence + multiplier * noise.shortfall
         distribution = SamplingDistribution.of(w, noise.skewness, self.dependence.cluster, df)
+        if noise.zero_one is not None and c:
+            binomial = BinomialVariance.of(w, noise.zero_one, self.arm, c)
+            distribution = replace(distribution, binomial=binomial)
         return AsymptoticallyLinear(estimate.values, influence, None, distribution, estimate.bias)
 
     def finished(self, estimate: AsymptoticallyLinear, support: Support) -> AsymptoticallyLinear:
         """Step 2. The influence curves can be large, so they are scaled where they lie."""
         influence, distribution = estimate.influence, estimate.distribution
         assert distribution is not None, "step 1 comes first"
+        if not support.of_proportions:
+            distribution = distribution.not_binomial()
         self._scale(influence, support)
         factor, most_df = self.dependence.allowance(distribution.variance_shares, support.group)
         if factor != 1:

@@ -139,7 +139,8 @@ class Split:
 
         That correction regresses the residual term on the propensity's scores, and so takes noise
         out of the variance as any overfitted regression does. A doubly robust estimate can do
-        without it: it vanishes if the outcome model is right, and otherwise only lowers the variance.
+        without it, since it vanishes if the outcome model is right, and otherwise only lowers the
+        variance.
         """
         sample, slopes = self.sample, len(self.sample.propensity_covariates.names)
         coefficients = (sample.arms - 1) * (slopes + 1)

@@ -102,4 +102,7 @@ class Block:
         step = self.sample.n // _SUBJECTS_FOR_SKEW
         rows = self.sample.order[::step] if step > 1 else None
         skew = skewness(dense(residuals, rows=rows), dense(self.observed, rows=rows))
-        return Noise(residuals, skew, self.hats)
+        zero_one = None
+        if self._panel.binary and not self._panel.smoothing.method:
+            zero_one = self._panel.values if self._factored else self._y
+        return Noise(residuals, skew, self.hats, zero_one=zero_one)

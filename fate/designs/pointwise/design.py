@@ -48,9 +48,11 @@ class PointwiseFit(Fitted[Panel]):
         self, contrast: Contrast, projection: Projection
     ) -> Iterator[Sequence[AsymptoticallyLinear]]:
         for times in [None] if self._can_stay_factored else self._time_blocks(projection.size):
-            block = self.block(times)
-            means = [mean_score(block, contrast.coefficients, v) for v in projection.weights]
-            yield projection.coefficients([self.variance.corrected(m, block.noise) for m in means])
+            block, c = self.block(times), contrast.coefficients
+            means = [mean_score(block, c, v) for v in projection.weights]
+            yield projection.coefficients(
+                [self.variance.corrected(m, block.noise, c) for m in means]
+            )
 
     def block(self, times: slice | None) -> Block:
         return Block(self.split, self.outcome, self.models, times)
