@@ -6,10 +6,13 @@ from functools import partial
 
 import designs as d
 import event_studies
+import hard_studies
 import numpy as np
 import small_studies
 import wider_studies
 from common import arguments, covers, print_header, print_row, rate, replicate, width
+
+from fate import FateError
 
 BANDS = ("sup-t", "multiplier", "fast-fair", "gp-quantile")
 POWER_SHIFT = 2.5  # standard errors
@@ -212,6 +215,48 @@ def intervalwise_table(options):
             print_row(name, rate(runs["false"]), f"{runs.found.mean():.2f}")
 
 
+def band_or_refusal(design, rng, number):
+    study = design(rng)
+    try:
+        fit = study.fit(seed=number, draws=2000)
+        band = fit.conf_band()
+    except FateError:
+        return {"refused": True}
+    row = {"refused": False, "covered": covers(band, study.true_values(fit)).all()}
+    if ancova_width := hard_studies.ANCOVA_WIDTHS.get(design):
+        row["ancova_width"] = ancova_width(study, rng)
+    return row | {"width": width(band)}
+
+
+def hard_table(options):
+    """Every column but the last is among the studies that were not refused."""
+    print_header(
+        "Design",
+        "Coverage",
+        "Median width",
+        "Width over the ANCOVA's",
+        "Share over three times the median width",
+        "Refused",
+    )
+    for name, design in hard_studies.DESIGNS.items():
+        if options.only not in name:
+            continue
+        runs = replicate(partial(band_or_refusal, design), name, options)
+        fitted = runs[~runs.refused]
+        if fitted.empty:
+            print_row(name, "", "", "", "", len(runs))
+            continue
+        median = fitted.width.median()
+        print_row(
+            name,
+            rate(fitted.covered.astype(bool)),
+            f"{median:.2f}",
+            f"{median / fitted.ancova_width.median():.2f}" if "ancova_width" in fitted else "",
+            f"{(fitted.width > 3 * median).mean():.3f}",
+            runs.refused.sum(),
+        )
+
+
 TABLES = {
     "small": small_table,
     "models": partial(coverage_table, MODELS),
@@ -222,6 +267,7 @@ TABLES = {
     "studies": partial(coverage_table, STUDIES),
     "events": partial(plain_table, event_studies.DESIGNS),
     "wider": partial(plain_table, wider_studies.DESIGNS),
+    "hard": hard_table,
 }
 
 if __name__ == "__main__":
