@@ -35,8 +35,11 @@ def skewness_of_sum(outcome_weights, residuals):
     return stats.skew(residuals) * (w**3).sum() / (w**2).sum() ** 1.5
 
 
-def skewness_shown(estimate):
-    """The k for which one side of the interval is `k (2c² + 1) / 12` standard errors longer."""
+def skewness_shown(estimate, divisor=12):
+    """The k for which one side of the interval is `k (2c² + 1) / divisor` standard errors longer.
+
+    The divisor is 12 for a contrast, and 6 for one arm's mean.
+    """
     limits, c = estimate.conf_int(), stats.t.isf(0.025, estimate.df)
     excess = (limits.upper + limits.lower - 2 * estimate.params) / estimate.bse
-    return (12 * excess / (2 * c**2 + 1)).to_numpy()
+    return (divisor * excess / (2 * c**2 + 1)).to_numpy()

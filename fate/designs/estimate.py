@@ -54,7 +54,11 @@ def groups_of(fit: Fit, subset: Subset | None, column: int) -> Ints:
 
 def is_of_shares(outcome: Outcome, contrast: Contrast, subset: Subset | None) -> bool:
     """Whether the estimate is a share of ones in a 0/1 outcome, or a difference of such."""
-    return outcome.binary and contrast.of_means and (subset is None or subset.level == "group")
+    return outcome.binary and _is_of_means(contrast, subset)
+
+
+def _is_of_means(contrast: Contrast, subset: Subset | None) -> bool:
+    return contrast.of_means and (subset is None or subset.level == "group")
 
 
 def _support(
@@ -78,6 +82,7 @@ def _support(
         observed=outcome.seen,
         plain_means=fitted.averages_scores and least_squares and not sample.adjusted,
         subgroup=subgroup,
+        of_one_mean=_is_of_means(contrast, subset) and len(contrast.arms) == 1,
         of_proportions=of_proportions,
         unanimous=unanimous,
     )

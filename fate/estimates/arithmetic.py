@@ -17,6 +17,7 @@ from fate.estimates.curve import Curve
 from fate.estimates.joint import JointEstimates
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.links import Link
+from fate.inference.units import Clusters
 
 _OPERATIONS: dict[str, tuple[Callable[[Any, Any], Any], str]] = {
     "+": (operator.add, "Sum"),
@@ -63,15 +64,22 @@ def log(joint: JointEstimates) -> JointEstimates:
                 f"{curve.with_unit(curve.texts[first])}. Take a window() first, or for the "
                 "ratio of two arms use ratio()."
             )
-    return joint.derived(list(map(_log, joint.curves)), f"log({joint.context.quantity})")
+    curves = [_log(curve, joint.context.units.dependence) for curve in joint.curves]
+    return joint.derived(curves, f"log({joint.context.quantity})")
 
 
-def _log(curve: Curve) -> Curve:
-    """A logarithm takes out some skew (Hall 1992), unless the curve was one to begin with."""
+def _log(curve: Curve, dependence: Clusters) -> Curve:
+    """A logarithm takes out some skew (Hall 1992), unless the curve was one to begin with.
+
+    An outlier that inflates a mean inflates its error as much, which protects a t value. On the log
+    scale the error grows less, so heavy tails cost degrees of freedom.
+    """
     logarithm = curve.transformed(AsymptoticallyLinear.log)
     if not curve.link.is_ratio:
         errors = np.linalg.norm(logarithm.influence, axis=0) / len(logarithm.influence)
         distribution = logarithm.distribution.of_logarithm(errors)
+        if curve.link.kind == "identity":
+            distribution = distribution.with_kurtosis_of(dependence.units(logarithm.influence))
         logarithm = logarithm.transformed(lambda x: replace(x, distribution=distribution))
     return replace(logarithm, link=Link())
 
@@ -141,7 +149,10 @@ def ratio(effect: JointEstimates, arms: list[JointEstimates], *, odds: bool) -> 
                     f"{difference.title or difference.outcome}: left out "
                     f"{count((~kept).sum(), 'time')} at which {_why_undefined(odds=odds)}."
                 )
-            a, b = (_log_mean_or_odds(curve.at(kept), odds=odds) for curve in (treated, control))
+            a, b = (
+                _log(_mean_or_odds(curve.at(kept), odds=odds), effect.context.units.dependence)
+                for curve in (treated, control)
+            )
             log_ratio = a.combined(b, slice(None), operator.sub, "-")
             curves.append(
                 replace(
@@ -174,5 +185,5 @@ def _ratio_is_defined(joint: JointEstimates, treated: Curve, control: Curve, *, 
     return np.asarray(kept)
 
 
-def _log_mean_or_odds(curve: Curve, *, odds: bool) -> Curve:
-    return _log(curve.transformed(lambda p: p / (-p + 1)) if odds else curve)
+def _mean_or_odds(curve: Curve, *, odds: bool) -> Curve:
+    return curve.transformed(lambda p: p / (-p + 1)) if odds else curve

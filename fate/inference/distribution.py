@@ -16,9 +16,9 @@ from fate._arrays import Floats, Ints, Mask, safe_divide
 from fate.inference.binomial import BinomialVariance
 from fate.inference.units import cluster_sums
 
-# Cornish and Fisher's first term divides by 6. Tuned on simulated skewed studies, where the whole
-# term over-covers: half of it is used.
-_CORNISH_FISHER_DIVISOR = 12
+# The part of its skewness that a contrast's intervals adjust for. Tuned on simulated skewed
+# studies, where the whole of it over-covers. One arm's mean needs the whole.
+_PART_OF_A_CONTRASTS_SKEW = 0.5
 _SKEW_PER_LOG_ERROR = 1.5  # what a logarithm takes out, at half its rate of 3 (Hall 1992)
 
 
@@ -28,6 +28,11 @@ class SamplingDistribution:
     skew: Floats  # T
     variance_shares: Floats  # n: which subjects carry the variance. Only its direction matters.
     binomial: BinomialVariance  # how the variance changes with the value, for proportions
+    of_one_mean: bool = False  # whether it is one arm's mean, and no contrast
+
+    @property
+    def skew_to_adjust_for(self) -> Floats:
+        return self.skew if self.of_one_mean else self.skew * _PART_OF_A_CONTRASTS_SKEW
 
     @classmethod
     def of(
@@ -49,7 +54,8 @@ class SamplingDistribution:
         df = np.concatenate([part.df for part in parts])
         shares = np.sum([part.variance_shares * len(part.df) for part in parts], axis=0) / len(df)
         binomial = BinomialVariance.joined([part.binomial for part in parts])
-        return cls(df, np.concatenate([part.skew for part in parts]), shares, binomial)
+        skew = np.concatenate([part.skew for part in parts])
+        return cls(df, skew, shares, binomial, all(part.of_one_mean for part in parts))
 
     def at(self, times: Ints | slice) -> SamplingDistribution:
         return replace(
@@ -67,6 +73,19 @@ class SamplingDistribution:
         """A logarithm with these standard errors takes out some right skew, and at most all."""
         removed = self.skew.clip(0, _SKEW_PER_LOG_ERROR * standard_errors)
         return replace(self, skew=self.skew - removed)
+
+    def with_kurtosis_of(self, influence: Floats) -> SamplingDistribution:
+        """With no more df than these units' influence curves (m × T) show their variance to have.
+
+        A sum of squares S has `df = 2 S² / Var(S)`, and `Var(S) = sum phi⁴ - S² / m`. That is very
+        noisy at one time, so its inverse is averaged over all.
+        """
+        squares = np.square(influence, dtype=float)
+        squares = squares[:, squares.any(axis=0)]
+        if not squares.size:
+            return self
+        inverse_df = np.mean(1 / satterthwaite_df(squares) - 1 / len(squares)) / 2
+        return replace(self, df=np.minimum(self.df, 1 / max(inverse_df, 1e-12)))
 
     def of_sum_over_times(
         self, linear: Callable[[Floats], Floats], absolute: Callable[[Floats], Floats]
@@ -97,6 +116,7 @@ class SamplingDistribution:
             skew=overlap * skew_if_same + (1 - overlap) * skew_if_independent,
             variance_shares=a.mean() * self.variance_shares + b.mean() * other.variance_shares,
             binomial=BinomialVariance.of_sum([self.binomial, other.binomial], [a, b]),
+            of_one_mean=self.of_one_mean and other.of_one_mean and bool(overlap > 0.5),
         )
 
 
@@ -134,17 +154,17 @@ def to_gaussian(t: Floats, df: Floats | float) -> Floats:
 
 
 def cornish_fisher(critical: Floats, skew: Floats) -> tuple[Floats, Floats]:
-    """The critical values below and above: `c + |k| (2 c² + 1) / 12` on the long side, else c.
+    """The critical values below and above: `c + |k| (2 c² + 1) / 6` on the long side, else c.
 
     The expansion means nothing once its term outgrows c, so the long side stops at 2 c.
     """
-    extra = np.clip(skew * (2 * critical**2 + 1) / _CORNISH_FISHER_DIVISOR, -critical, critical)
+    extra = np.clip(skew * (2 * critical**2 + 1) / 6, -critical, critical)
     return critical + np.maximum(-extra, 0), critical + np.maximum(extra, 0)
 
 
 def inverse_cornish_fisher(t: Floats, skew: Floats) -> Floats:
     """The critical value whose adjusted interval just reaches a null t standard errors below."""
-    a = np.maximum(-skew * np.sign(t), 0) / _CORNISH_FISHER_DIVISOR
+    a = np.maximum(-skew * np.sign(t), 0) / 6
     size = np.minimum(np.abs(t), 1e150)
     beyond = np.maximum(size - a, 0)
     return np.maximum(2 * beyond / (1 + np.sqrt(1 + 8 * a * beyond)), size / 2)

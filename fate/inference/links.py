@@ -47,9 +47,10 @@ class Link:
 
     def remaining_skew(self, distribution: SamplingDistribution) -> Floats:
         """What intervals must still adjust for. A logit or a score interval allows for it all."""
+        skew = distribution.skew_to_adjust_for
         if self.kind == "identity":
-            return np.where(distribution.binomial.applies, 0, distribution.skew)
-        return np.zeros_like(distribution.skew) if self.kind == "logit" else distribution.skew
+            return np.where(distribution.binomial.applies, 0, skew)
+        return np.zeros_like(skew) if self.kind == "logit" else skew
 
     def _p(self, values: Floats) -> Floats:
         return (values - self.offset) / self.factor

@@ -12,7 +12,9 @@ take two steps, and nothing else changes them.
 
        phi_i += w_i × ((I - H_gg)^(-1/2) e - e)_i        (HC2 or CR2; `LeverageCorrection` only)
 
-   and the estimate gets its degrees of freedom and its skewness, both from w.
+   and the estimate gets its degrees of freedom and its skewness, both from w. Where a model says
+   what variance to expect, as a Cox model does, e is first rescaled by `model_based_scale`. For a
+   0/1 outcome, w also gives what a score interval needs (`binomial.py`).
 2. `Variance.finished`, for the whole curve: a factor for a subgroup's own mean or, with folds, for
    the number of clusters; the limits that strata or a series put on the degrees of freedom; and an
    error for a 0/1 outcome in an arm where everybody is alike.
@@ -91,6 +93,7 @@ class Support:
     # If it is a subgroup's mean of scores: the subjects' weights in it, and the columns that the
     # outcome model has in each arm.
     subgroup: tuple[Floats, Floats] | None
+    of_one_mean: bool  # whether it is one arm's mean, and no contrast or slope
     of_proportions: bool  # whether it is a proportion of ones, or a difference of such
     unanimous: Sequence[Unanimous]
 
@@ -143,9 +146,8 @@ class Variance(ABC):
             for arm in support.unanimous
             if arm.times.any()
         }
-        return replace(
-            estimate, distribution=replace(distribution, df=df), bias={**estimate.bias, **wilson}
-        )
+        distribution = replace(distribution, df=df, of_one_mean=support.of_one_mean)
+        return replace(estimate, distribution=distribution, bias={**estimate.bias, **wilson})
 
     @abstractmethod
     def _scale(self, influence: Floats, support: Support) -> None: ...

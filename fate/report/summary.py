@@ -230,10 +230,9 @@ def _inference_notes(joint: JointEstimates, band: Band) -> list[str]:
 
 def _small_sample_notes(joint: JointEstimates) -> list[str]:
     process, notes = joint.process, []
-    df, skew = (
-        process.df[process.has_variance],
-        np.median(np.abs(process.skew[process.has_variance])),
-    )
+    skews = np.concatenate([curve.distribution.skew for curve in joint.curves])
+    skews = np.where(process.skew != 0, np.abs(skews), 0)  # unless a link allows for them
+    df, skew = process.df[process.has_variance], np.median(skews[process.has_variance])
     if np.median(df) < _FEW_DF or skew > _SKEWED:
         asymmetry = ", and is longer on one side" if skew > _SKEWED else ""
         notes.append(
