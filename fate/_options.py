@@ -95,6 +95,14 @@ class Options:
         return "baseline" if known and self.dropout == "auto" else self.dropout
 
     @property
+    def unclipped_dropout_learner(self) -> bool:
+        """Whether a weight may be infinite: a learner can predict zero, and there is no floor."""
+        model = self.dropout_model
+        is_learner = isinstance(model, str | list | tuple) or hasattr(model, "fit")
+        is_parametric = is_word(model, "logit") or is_word(model, "probit")
+        return self.weighted and self.clip == 0 and is_learner and not is_parametric
+
+    @property
     def weighted(self) -> bool:
         """Whether residuals get inverse-probability weights, as all but outcome regression's do."""
         return self.estimator != "or"

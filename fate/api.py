@@ -87,8 +87,9 @@ def fate(
         dict gives each outcome its own.
     smooth : {"auto", None, "subject", "pooled"}
         `"subject"` fits a spline to each subject's visits, and `"pooled"` one to all subjects'
-        visits. `"auto"` smooths nothing on a shared schedule; otherwise it is `"subject"` if the
-        median subject has 30 visits or more, and `"pooled"` if not.
+        visits. `"auto"` smooths nothing on a shared schedule; otherwise it is `"pooled"`. Where
+        that cannot serve the call, as with `dose()`, and the median subject has 30 visits or
+        more, it is `"subject"`, and the summary says why.
     penalty : "gcv" or float
         The λ of ``sum (y - f)² + λ ∫ f''²``, on time rescaled to [0, 1]. `"gcv"` lets the data
         choose: by GCV for each subject's spline, and by REML for the effect on pooled visits.

@@ -14,6 +14,7 @@ from fate.data.curves.pooled import MOST_CELLS, pool
 from fate.data.curves.records import Record, Table, Visits
 from fate.data.curves.smooth import edge_note, shared_schedule, smooth_subjects
 from fate.data.curves.splines import Smoothing
+from fate.data.curves.support import NoSupportError
 
 
 def prepare(
@@ -26,7 +27,9 @@ def prepare(
     penalty: float | str,
     grid: Any,
     notes: Notes,
+    why_not_pooled: str | None = None,
 ) -> Panel:
+    """`why_not_pooled` is a clause on what in the call a pooled fit cannot serve, if anything."""
     if record.axis.caveat:
         notes.add(record.axis.caveat)
     if isinstance(record, Visits):
@@ -39,11 +42,21 @@ def prepare(
     if isinstance(record, Visits) and record.axis.kind == "date":
         _note_late_starts(name, record, notes)
     if automatic := smooth == "auto":
-        smooth = None if complete else _automatic_smoothing(record)
+        smooth = None if complete or shared_schedule(record) is not None else "pooled"
     if smooth and len(np.unique(record.visits().time)) < (4 if smooth == "pooled" else 2):
         raise FateError(f"{name!r} has too few distinct times to smooth. Use smooth=None.")
     if smooth == "pooled":
-        return pool(name, record, penalty, grid, arm=arm, cluster=cluster, notes=notes)
+        # Each subject's own spline can stand in for the pooled one only if they have many visits.
+        has_fallback = automatic and _median_visits(record) >= DENSE_VISITS
+        if not (has_fallback and why_not_pooled):
+            try:
+                return pool(name, record, penalty, grid, arm=arm, cluster=cluster, notes=notes)
+            except NoSupportError:
+                if not has_fallback:
+                    raise
+                why_not_pooled = "too few visits lie near the times of the grid"
+        notes.add(f"{name}: each subject is smoothed, and not pooled, because {why_not_pooled}.")
+        smooth = "subject"
     smoothing = Smoothing()
     if smooth == "subject":
         table, smoothing = smooth_subjects(record, grid, penalty)
@@ -76,12 +89,6 @@ def _note_late_starts(name: str, visits: Visits, notes: Notes) -> None:
 def _median_visits(record: Record) -> float:
     sizes = np.bincount(record.visits().subject)
     return float(np.median(sizes[sizes > 0]))
-
-
-def _automatic_smoothing(record: Record) -> Smooth:
-    if shared_schedule(record) is not None:
-        return None
-    return "subject" if _median_visits(record) >= DENSE_VISITS else "pooled"
 
 
 def _mostly_noise(values: Floats) -> bool:

@@ -18,6 +18,10 @@ _STRAY_SHARE = 0.05  # a time that under this share of the subjects have is no w
 _HOLE_STEPS = 3  # a gap of more than this many neighbouring steps is always a hole
 
 
+class NoSupportError(FateError):
+    """No time has enough subjects in every arm."""
+
+
 def _clustered(cluster: Ints) -> bool:
     return bool(cluster.max() + 1 < len(cluster))
 
@@ -77,9 +81,10 @@ def kept_times(
     if pooled:
         rule += " nearby, or too few visits on one side"
     if not enough.any():
-        raise FateError(
-            f"At every time, an arm has {rule} in {name!r}. If the visits are irregular, use "
-            "smooth='pooled'; if grid= lies outside the follow-up, change it."
+        advice = "If" if pooled else "If the visits are irregular, use smooth='pooled'; if"
+        raise NoSupportError(
+            f"At every time, an arm has {rule} in {name!r}. {advice} grid= lies outside the "
+            "follow-up, change it."
         )
     if not enough.all():
         edges = np.flatnonzero(np.diff(~enough, prepend=False, append=False)).reshape(-1, 2)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from fate._errors import FateError, Notes, count, listing
 from fate._options import Options, is_word, unused_option
 from fate.data.curves.panel import Panel
 from fate.data.curves.prepare import prepare
+from fate.data.curves.read import is_fdata
 from fate.data.curves.records import Record, Table
 from fate.data.sample.baseline import Baselines
 from fate.data.sample.outcomes import CurveSource
 from fate.data.sample.sample import Units
 from fate.data.times import rounding
+from fate.formula import tables
 
 
 def panels_of(
@@ -25,7 +28,9 @@ def panels_of(
     units: Units,
     options: Options,
     notes: Notes,
+    why_not_pooled: str | None = None,
 ) -> tuple[Panel, ...]:
+    """`why_not_pooled` is the design's reason, if it cannot serve pooled visits."""
     panels, grid_used = [], options.grid is None
     baseline_ends = {outcome: baselines.end(outcome) for outcome in source.outcomes}
     records = [
@@ -55,6 +60,7 @@ def panels_of(
             penalty=options.penalty,
             grid=grid,
             notes=notes,
+            why_not_pooled=why_not_pooled or _option_against_pooling(options, record),
         )
         if grid is not None:
             uncut = source.reference_record(outcome, kept[:0]) if after_baseline else record
@@ -74,6 +80,27 @@ def panels_of(
     if not smoothed and options.smooth in ("subject", "pooled"):
         raise unused_option("smooth=", "no outcome is a curve")
     return tuple(panels)
+
+
+def _option_against_pooling(options: Options, record: Record) -> str | None:
+    """Why a pooled fit may refuse options that a fit to each subject's spline takes."""
+    model = options.outcome_model
+    if isinstance(model, Mapping) and _has_labelled_predictions(model):
+        return "a pooled fit needs the supplied predictions at times that they may lack"
+    if is_word(model, "logit") or is_word(model, "poisson"):
+        highest = 1 if model == "logit" else np.inf
+        if ((record.values < 0) | (record.values > highest)).any():
+            return f"some readings are outside the range of outcome_model={model!r}"
+    if options.unclipped_dropout_learner:
+        return "with clip=0, dropout_model may give a visit no probability"
+    return None
+
+
+def _has_labelled_predictions(predictions: Any) -> bool:
+    """An array has a column for every time of the grid, but a table may leave some out."""
+    if isinstance(predictions, Mapping):
+        return any(map(_has_labelled_predictions, predictions.values()))
+    return tables.is_table(predictions) or is_fdata(predictions)
 
 
 def _is_grid_of(grid: Any, panel: Panel, uncut: Record) -> bool:

@@ -53,6 +53,7 @@ class Reader:
     long_table_advice = (
         "pass id={id!r}, time={time!r}; for one effect over all visits, pass cluster={id!r}"
     )
+    why_not_pooled: str | None = None  # a clause, if the design cannot serve pooled visits
 
     def unwrap(self, call: Call) -> Specification:
         """The formula, with plain expressions in place of the design's special terms."""
@@ -71,4 +72,6 @@ class Reader:
     def read_outcomes(
         self, call: Call, source: CurveSource, baselines: Baselines, kept: Ints, units: Units
     ) -> tuple[Outcome, ...]:
-        return panels_of(source, baselines, kept, units, call.options, call.notes)
+        return panels_of(
+            source, baselines, kept, units, call.options, call.notes, self.why_not_pooled
+        )

@@ -31,6 +31,7 @@ from fate.nuisance.split import Split
 
 class DoseDesign(Design[Panel]):
     result = DoseResult
+    why_not_pooled = "dose() takes each time on its own"
 
     def claim(self, call: Call, outcome: Outcome | None = None) -> bool:
         return has_special("dose", call.formula.treatments, call.translator)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fate._arrays import Floats
-from fate._errors import FateError, count, listing
+from fate._errors import FateError, Notes, count, listing
 from fate.data.curves.outcome import Outcome
 from fate.data.curves.panel import MOST_WAVES, Panel
 from fate.data.curves.smooth import edge_note
@@ -23,8 +23,9 @@ from fate.designs.longitudinal.models import fit_longitudinal
 from fate.designs.protocol import Description, Design, Fitted, Nuisances, Residuals
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.variance import LeverageCorrection
-from fate.learners.glm import Glm
+from fate.learners.glm import Glm, GlmFit
 from fate.learners.ols import LeastSquares
+from fate.learners.protocols import Folds
 from fate.nuisance.projection import Projection
 from fate.nuisance.split import Split
 from fate.results.result import FateResult
@@ -42,7 +43,7 @@ class LongitudinalDesign(Design[Panel]):
         dropout, times = call.options.assumed_dropout, outcome.observed.shape[1]
         if dropout == "history" and outcome.smoothing.method:
             raise FateError(
-                f"{outcome.name!r} would get smooth='subject', which leaks later values into the "
+                f"{outcome.name!r} has smooth='subject', which leaks later values into the "
                 "history that dropout='history' needs. Use smooth='pooled', or dropout='baseline'."
             )
         if dropout == "history" and times > MOST_WAVES:
@@ -151,9 +152,23 @@ class LongitudinalFit(Fitted[Panel]):
     def coefficient_curves(self, arm: int) -> Floats:
         learner, models = self.split.learners.outcome, self.models
         if isinstance(learner, Glm):
-            raise FateError("With follow-up, that model is fitted to filled-in curves. Use 'ols'.")
+            return self._glm_coefficients(learner, arm)
         if not isinstance(learner, LeastSquares):
             return super().coefficient_curves(arm)
         if self.split.outcome_learner is None:
             models = fit_longitudinal(self.split, self.outcome, learner, None, history=False)
         return models.coefficients(arm)
+
+    def _glm_coefficients(self, learner: Glm, arm: int) -> Floats:
+        """Of the GLM on everybody's filled-in curves, interpolated to the reported times."""
+        split, panel, fits = self.split, self.outcome, self.models.fits
+        if split.folds.count > 1 or not fits:
+            unfolded = Split(
+                split.sample, split.options, split.learners, split.variance,
+                folds=Folds.none(split.sample.n), seed=split.task.seed,
+                runner=split.task.runner, notes=Notes(),
+            )  # fmt: skip
+            fits = fit_longitudinal(unfolded, panel, learner, None, history=False).fits
+        (glm,) = fits[arm]
+        assert isinstance(glm, GlmFit)
+        return np.array([np.interp(panel.times, panel.grid, curve) for curve in glm.coefficients])

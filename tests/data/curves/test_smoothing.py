@@ -102,7 +102,7 @@ def test_subject_smoothing_is_smooth_curves_then_the_usual_fit():
         (lambda: visits(100, 6).assign(t=lambda d: (d.t * 12).round()), None),
         (lambda: visits(100, 6).assign(t=lambda d: (d.t * 24).round()), "pooled"),
         (lambda: visits(100, 29), "pooled"),
-        (lambda: visits(100, 30), "subject"),
+        (lambda: visits(100, 30), "pooled"),
     ],
 )
 def test_the_automatic_rule(make, method):
