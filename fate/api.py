@@ -89,7 +89,8 @@ def fate(
         `"subject"` fits a spline to each subject's visits, and `"pooled"` one to all subjects'
         visits. `"auto"` smooths nothing on a shared schedule; otherwise it is `"pooled"`. Where
         that cannot serve the call, as with `dose()`, and the median subject has 30 visits or
-        more, it is `"subject"`, and the summary says why.
+        more, it is `"subject"`, and the summary says why. `"subject"` warns if its bias is large
+        beside the standard error.
     penalty : "gcv" or float
         The λ of ``sum (y - f)² + λ ∫ f''²``, on time rescaled to [0, 1]. `"gcv"` lets the data
         choose: by GCV for each subject's spline, and by REML for the effect on pooled visits.

@@ -17,6 +17,7 @@ from fate.data.sample.treatment import Contrast
 from fate.designs import assemble
 from fate.designs.describe import describe
 from fate.designs.fit import Fit
+from fate.designs.smoother_bias import warn_of_smoother_bias
 from fate.diagnostics import models
 from fate.estimates import arithmetic
 from fate.estimates.joint import JointEstimates
@@ -35,6 +36,7 @@ class FateResult(Estimate):
     def __init__(self, fit: Fit) -> None:
         self._fit, self._arms = fit, dict[int, JointEstimates]()
         curves = assemble.curves(fit, fit.sample.units.treatment.contrasts())
+        warn_of_smoother_bias(fit, curves)
         super().__init__(
             JointEstimates(
                 curves, describe(fit).with_notes(*assemble.between_splits(fit, curves[0]))

@@ -116,15 +116,19 @@ class SubjectSplines:
             chosen_by, (used_penalty, edge) = "gcv", self.choose()
         else:
             chosen_by, used_penalty = None, 0.0
-        fitted, total_df = self._visits.values.copy(), float(self._sizes.sum())
-        if used_penalty:  # with no penalty, or fewer than three visits, the spline interpolates
-            for positions, time, values, present in self._batches(3):
-                residual, df_resid = _kalman_residuals(time, values, present, used_penalty)
-                fitted[positions[present > 0]] -= residual[present > 0]
-                total_df -= df_resid.sum()
-        df = float(total_df / np.count_nonzero(self._sizes))
+        fitted, df = self.at_visits(used_penalty)
         curves = self._evaluate(fitted, (grid - self._start) / self._span, extrapolate)
         return curves, Smoothing("subject", used_penalty, df, chosen_by, edge)
+
+    def at_visits(self, penalty: float) -> tuple[Floats, float]:
+        """The fitted value of each visit, and the subjects' mean degrees of freedom."""
+        fitted, total_df = self._visits.values.copy(), float(self._sizes.sum())
+        if penalty:  # with no penalty, or fewer than three visits, the spline interpolates
+            for positions, time, values, present in self._batches(3):
+                residual, df_resid = _kalman_residuals(time, values, present, penalty)
+                fitted[positions[present > 0]] -= residual[present > 0]
+                total_df -= df_resid.sum()
+        return fitted, float(total_df / np.count_nonzero(self._sizes))
 
     def _evaluate(self, fitted: Floats, grid: Floats, extrapolate: str | None) -> Floats:
         """The natural cubic splines through the fitted values, on the grid.

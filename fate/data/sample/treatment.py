@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
 from fate._arrays import Floats, Ints
 from fate._errors import Notes
 
@@ -38,6 +40,11 @@ class Treatment:
     name: str | None  # None if the formula has no treatment, and everybody is in one arm
     arm: Ints  # 0 is the control
     levels: tuple[Any, ...]
+
+    @property
+    def regressors(self) -> Floats:
+        """n × columns that span a constant. A contrast's coefficients refer to these columns."""
+        return np.eye(len(self.levels))[self.arm]
 
     def contrasts(self) -> Sequence[Contrast]:
         """Each arm against the control, or the mean if there is no treatment."""

@@ -97,6 +97,10 @@ class Dose(Treatment):
         return np.asarray(self._spline(np.atleast_1d(doses)))
 
     @property
+    def regressors(self) -> Floats:
+        return np.column_stack([self.columns(self.values), np.ones(len(self.values))])
+
+    @property
     def _shown(self) -> list[float]:
         """Round doses in the bulk, to set against the control."""
         digits = decimals_for(float(np.ptp(self.bulk) or 1) * (1 + 1e-9), 2)

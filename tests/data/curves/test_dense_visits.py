@@ -1,5 +1,7 @@
 """Many irregular readings a subject: they are pooled, unless a pooled fit cannot serve the call."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.tree import DecisionTreeClassifier
 
-from fate import FateError, fate
+from fate import FateError, FateWarning, fate
 from tests.studies import assert_same, quiet, visits, words
 
 GRID = np.linspace(0.1, 0.9, 9)
@@ -30,6 +32,31 @@ def test_the_default_keeps_a_peak_that_each_subjects_spline_flattens():
     long = readings(peak)
     assert fate("Y ~ A | x", long, **LONG).test(null=peak).pvalue > 0.05
     assert quiet("Y ~ A | x", long, **LONG, smooth="subject").test(null=peak).pvalue < 0.001
+
+
+@pytest.mark.parametrize("formula", ["Y ~ A | x", "Y ~ dose(A) | x"])
+def test_the_warning_states_the_true_bias(formula):
+    with pytest.warns(FateWarning, match="biases the estimate.* near time 0.5,") as caught:
+        fit = fate(formula, readings(peak, 400), **LONG, smooth="subject")
+    stated = float(re.search(r"by about (\S+)", str(caught[0].message))[1])
+    assert stated == pytest.approx(fit.params.iloc[4] - peak(0.5), abs=0.15)
+
+
+def test_no_warning_where_the_splines_flatten_only_what_is_not_the_effect():
+    """A spline keeps a line. The peaks are those of the mean curve and of a confounder."""
+    long = readings(lambda t: t, 200)
+    long["x"] += long.A
+    long["Y"] += (1 + long.x) * peak(long.t)
+    options = LONG | {"smooth": "subject", "penalty": 0.01}
+    assert "biases the estimate" not in words(fate("Y ~ A | x", long, **options))
+    with pytest.warns(FateWarning, match="biases the estimate"):
+        fate("Y ~ 1", long, **options)
+
+
+def test_no_warning_of_a_bias_that_is_clear_but_small_beside_the_error():
+    long = readings(peak)
+    long["Y"] += 20 * np.random.default_rng(1).normal(size=100)[long.id]
+    assert "biases the estimate" not in words(fate("Y ~ A | x", long, **LONG, smooth="subject"))
 
 
 def with_a_pause(long):
