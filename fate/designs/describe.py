@@ -187,11 +187,10 @@ def _adjustment(fit: Fit, treatment_model: str) -> tuple[str, str]:
 def _variance(fit: Fit) -> tuple[str | None, str]:
     """Why there is no valid variance, or else a caveat on the one that is shown."""
     estimator, learners = fit.options.estimator, fit.learners_used
-    by_design = {role for nuisances in fit.nuisances for role in nuisances.uncorrected}
     uncorrected = [
         role
         for role, learner in learners.items()
-        if is_flexible(learner) or isinstance(learner, Supplied) or role in by_design
+        if is_flexible(learner) or isinstance(learner, Supplied)
     ]
     if not uncorrected:
         return None, ""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -61,7 +61,6 @@ class Nuisances:
     outcome_fits: Sequence[Sequence[CurveFit]] = ()  # by arm and fold
     missingness_fits: Sequence[ProbabilityFit] = ()
     shared_slopes: bool = False
-    uncorrected: Collection[str] = ()  # roles whose built-in model has no nuisance correction here
 
 
 @dataclass(frozen=True)

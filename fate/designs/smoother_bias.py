@@ -75,7 +75,8 @@ def _effects_on_residuals(
     in_bin = np.minimum((visits.time - start) // width, _BINS - 1).astype(int)
     cell, shape = visits.subject * _BINS + in_bin, (sample.n, _BINS)
     counts = np.bincount(cell, minlength=sample.n * _BINS).reshape(shape)
-    means = safe_divide(np.bincount(cell, residuals, counts.size).reshape(shape), counts * 1.0)
+    totals = np.bincount(cell, residuals, counts.size).astype(float)
+    means = safe_divide(totals.reshape(shape), counts * 1.0)
 
     covariates = sample.outcome_covariates.basis[:, 1:]
     x = np.column_stack([sample.units.treatment.regressors, covariates])

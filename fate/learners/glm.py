@@ -37,8 +37,12 @@ class GlmFit(LinearFit):
     def predict(self, rows: Ints | slice) -> Floats:
         return _mean(self.family, super().predict(rows))
 
+    def variance(self, rows: Ints | slice = slice(None)) -> Floats:
+        """The variance function, which is also the mean's derivative in the linear predictor."""
+        return _variance(self.family, self.predict(rows))
+
     def gradient(self, rows: Ints | slice, slope: Floats) -> Floats:
-        return super().gradient(rows, slope * _variance(self.family, self.predict(rows)))
+        return super().gradient(rows, slope * self.variance(rows))
 
 
 @dataclass(frozen=True)

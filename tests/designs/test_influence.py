@@ -76,6 +76,9 @@ CASES = [
     {"gaps": "leaving", "dropout": "history", "by": "g", "estimand": "att"},
     {"gaps": "leaving", "dropout": "history", "project": "x", "arms": 3},
     {"gaps": "leaving", "dropout": "history", "outcome_model": "ancova", "arm": 1},
+    *({"gaps": "leaving", "outcome_model": "poisson", "estimator": e} for e in ("dr", "or")),
+    {"gaps": "leaving", "outcome_model": "poisson", "by": "g", "estimand": "att"},
+    {"gaps": "leaving", "outcome_model": "logit", "arm": 1},
 ]
 
 
@@ -86,6 +89,8 @@ def test_influence_is_the_derivative_in_each_weight(case):
     data, curves = study(N, options.pop("times", 4), arms=options.pop("arms", 2))
     if "gaps" in options:
         curves = with_gaps(curves, data, options.pop("gaps"))
+    if (family := options.get("outcome_model")) in ("logit", "poisson"):
+        curves = np.exp(curves / 3) if family == "poisson" else expit(curves - 2)
     derive = {name: options.pop(name) for name in ("by", "project", "arm") if name in options}
 
     def estimate(weights):

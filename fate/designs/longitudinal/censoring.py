@@ -8,7 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special, stats
 
 from fate._arrays import Floats, Ints, Mask
 from fate.data.curves.panel import Panel
@@ -39,9 +39,13 @@ class CensoringWeights:
 
     The numerator depends on the visits' times alone. It changes nothing on a schedule, and keeps
     the weights near one where irregular visits run out at the end of the study.
+
+    A product of many moderate factors can be huge, so the weight itself is truncated: at the root
+    of the arm's size, or at `1 / clip`.
     """
 
     weights: Floats  # one a visit
+    truncated: Mask  # one a visit
     fits: list[ProbabilityFit]
     log_gradient: Floats  # visits × coefficients: of the weight's logarithm, in the arm's model
     influence: Floats  # n × coefficients: psi_alpha / n, on that model
@@ -49,7 +53,8 @@ class CensoringWeights:
     @classmethod
     def ignored(cls, visits: Visits) -> CensoringWeights:
         size = len(visits.cell)
-        return cls(np.ones(size), [], np.empty((size, 0)), np.empty((len(visits.arm), 0)))
+        no_gradient, no_influence = np.empty((size, 0)), np.empty((len(visits.arm), 0))
+        return cls(np.ones(size), np.full(size, False), [], no_gradient, no_influence)
 
     @classmethod
     def fit(
@@ -66,7 +71,8 @@ class CensoringWeights:
             if not len(at := np.flatnonzero(_in_varying_periods(at_risk, period, stays * 1.0))):
                 continue
             subject, when = visits.subject[at], period[at]
-            fit = _fit(model, subject, when, stays[at] * 1.0, {"latest outcome": y[at]}, None)
+            latest = {"latest outcome": _normal_scores(y[at], when)}
+            fit = _fit(model, subject, when, stays[at] * 1.0, latest, None)
             w = model.sample.weights[subject]
             marginal = np.bincount(when, w * stays[at])[when] / np.bincount(when, w)[when]
             log_ratio[at] = np.log(marginal / fit.probability.clip(1e-12))
@@ -81,7 +87,13 @@ class CensoringWeights:
             scores = sparse.csr_array((linear.score[:, 0], (subject, np.arange(len(at)))), shape)
             influence[:, :size] += scores @ linear.basis @ linear.inverse_information
         weights = np.exp(visits.sum_before(log_ratio))
-        return cls(weights, fits, visits.sum_before(gradient), influence)
+        if isinstance(model.clip, str):
+            most = np.sqrt(model.sample.sizes[visits.arm[visits.subject]])
+        else:
+            most = np.full(len(y), 1 / model.clip if model.clip else np.inf)
+        truncated = weights > most
+        log_gradient = visits.sum_before(gradient) * ~truncated[:, None]
+        return cls(np.minimum(weights, most), truncated, fits, log_gradient, influence)
 
 
 @dataclass(frozen=True)
@@ -126,6 +138,15 @@ class VisitModel:
             fits.append(_fit(model, subject[at], when[at], shares[at], trends, at_risk[at]))
             q[arm].flat[at] = fits[-1].probability.clip(1e-6)
         return cls(period, q, fits)
+
+
+def _normal_scores(y: Floats, period: Ints) -> Floats:
+    """`Φ⁻¹((rank - ½) / n)` within each period, so that an outlier has no huge weight."""
+    scores = np.empty(len(y))
+    for j in np.unique(period):
+        ranks = stats.rankdata(y[period == j].round(10))  # rounding error must not break a tie
+        scores[period == j] = special.ndtri((ranks - 0.5) / len(ranks))
+    return scores
 
 
 def _in_varying_periods(rows: Mask, period: Ints, share: Floats) -> Mask:

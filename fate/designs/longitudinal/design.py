@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fate._arrays import Floats
-from fate._errors import FateError, Notes, count, listing
+from fate._errors import FateError, count, listing
 from fate.data.curves.outcome import Outcome
 from fate.data.curves.panel import MOST_WAVES, Panel
 from fate.data.curves.smooth import edge_note
@@ -23,9 +23,7 @@ from fate.designs.longitudinal.models import fit_longitudinal
 from fate.designs.protocol import Description, Design, Fitted, Nuisances, Residuals
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.variance import LeverageCorrection
-from fate.learners.glm import Glm, GlmFit
 from fate.learners.ols import LeastSquares
-from fate.learners.protocols import Folds
 from fate.nuisance.projection import Projection
 from fate.nuisance.split import Split
 from fate.results.result import FateResult
@@ -104,8 +102,6 @@ class LongitudinalFit(Fitted[Panel]):
             models.fits,
             models.censoring.fits + models.visit_model.fits,
             models.mixed.shared,
-            # A GLM is fitted to filled-in curves, like any flexible learner.
-            uncorrected=["outcome"] if isinstance(self.split.outcome_learner, Glm) else [],
         )
 
     def residuals(self, power: float) -> list[Residuals]:
@@ -133,6 +129,12 @@ class LongitudinalFit(Fitted[Panel]):
     def review(self) -> None:
         sample, name, notes = self.split.sample, self.outcome.name, self.split.notes
         weights, subject = self.models.censoring.weights, self.models.mixed.visits.subject
+        if len(truncated := np.unique(subject[self.models.censoring.truncated])):
+            notes.add(
+                f"{name}: the weight for staying was truncated for "
+                f"{count(len(truncated), 'subject')}, whose like had nearly all left. For those, "
+                "the estimate leans on the mixed model. clip=0 truncates nothing."
+            )
         is_heavy = weights > np.maximum(4, sample.sizes[sample.arm[subject]] / 10)
         if len(heavy := np.unique(subject[is_heavy])):
             notes.add(
@@ -151,24 +153,8 @@ class LongitudinalFit(Fitted[Panel]):
 
     def coefficient_curves(self, arm: int) -> Floats:
         learner, models = self.split.learners.outcome, self.models
-        if isinstance(learner, Glm):
-            return self._glm_coefficients(learner, arm)
         if not isinstance(learner, LeastSquares):
             return super().coefficient_curves(arm)
         if self.split.outcome_learner is None:
             models = fit_longitudinal(self.split, self.outcome, learner, None, history=False)
         return models.coefficients(arm)
-
-    def _glm_coefficients(self, learner: Glm, arm: int) -> Floats:
-        """Of the GLM on everybody's filled-in curves, interpolated to the reported times."""
-        split, panel, fits = self.split, self.outcome, self.models.fits
-        if split.folds.count > 1 or not fits:
-            unfolded = Split(
-                split.sample, split.options, split.learners, split.variance,
-                folds=Folds.none(split.sample.n), seed=split.task.seed,
-                runner=split.task.runner, notes=Notes(),
-            )  # fmt: skip
-            fits = fit_longitudinal(unfolded, panel, learner, None, history=False).fits
-        (glm,) = fits[arm]
-        assert isinstance(glm, GlmFit)
-        return np.array([np.interp(panel.times, panel.grid, curve) for curve in glm.coefficients])

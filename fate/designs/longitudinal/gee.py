@@ -25,12 +25,13 @@ class PenalisedGEE:
     def __init__(self, models: Models, split: Split, projection: Projection) -> None:
         self.models, self.projection = models, projection
         mixed, terms, tilt = models.mixed, projection.terms, split.applied_tilt
-        self.arms, self._basis, self._target_weight = mixed.arms, mixed.basis, tilt.target_weight
+        self.arms, self._basis = mixed.arms, mixed.basis
+        self.mean_weights = projection.weights * tilt.target_weight / len(terms)  # k × n
         self._terms_gram = terms.T * mixed.weights @ terms / len(terms)
         weighted = split.options.weighted
         self._subject_weights = mixed.weights * (tilt.inverse_propensity if weighted else 1)
-        # Outcome regression with a learner takes only each arm's level from the residuals.
-        self._uses_residuals = weighted or not models.offsets
+        # Outcome regression with a flexible learner takes only each arm's level from the residuals.
+        self._uses_residuals = weighted or not models.offsets or bool(models.glm)
         self._means = [self._mean(models.predictions(arm)) for arm in range(self.arms)]
         self._visit_regressors = [self._inverse_q(q) for q in models.visit_model.probabilities]
         self._thetas = projection.size * mixed.levels
@@ -39,7 +40,7 @@ class PenalisedGEE:
 
     def _mean(self, values: Floats) -> Floats:
         """k × columns: the coefficients on the terms, in the target population."""
-        return self.projection.weights * self._target_weight @ values / len(values)
+        return self.mean_weights @ values
 
     def _centred(self, values: Floats) -> Floats:
         return values - self.projection.terms @ self._mean(values)

@@ -10,6 +10,7 @@ import numpy as np
 
 from fate._arrays import Floats
 from fate.designs.longitudinal.gee import PenalisedGEE
+from fate.designs.longitudinal.glm import GlmCorrection
 from fate.designs.longitudinal.innovations import gram
 from fate.inference.distribution import skewness
 from fate.inference.leverage import CR2, adjusted_by_subject
@@ -73,8 +74,9 @@ def _influence_parts(gee: PenalisedGEE, d: Floats) -> _InfluenceParts:
     by_staying = np.zeros((gee.arms, censoring.log_gradient.shape[1], times))  # dU/d alpha
     by_covariance = np.zeros((gee.arms, parameters, times))  # dU/ds
     residuals, slopes, leverage, outcome_weights = np.zeros((4, len(mixed.x), times))
-    all_innovations = []
-    for block in mixed.blocks(width=max(*d.shape[1:], parameters)):
+    glm = gee.models.glm and GlmCorrection(gee, d, *gee.models.glm)
+    all_innovations, width = [], max(*d.shape[1:], parameters, glm.width if glm else 0)
+    for block in mixed.blocks(width=width):
         arm, rows = block.arm, block.rows
         z, y, w, x = gee.rows(block)
         r, e = y - z @ gee.coefficients[arm], mixed.residuals(block, x)
@@ -82,10 +84,13 @@ def _influence_parts(gee: PenalisedGEE, d: Floats) -> _InfluenceParts:
         unweighted = z @ d[arm]
         direct = unweighted * w[..., None]
         indirect = x @ d_slopes[mixed.columns[arm]] * mixed.weights[rows, None, None]
-        total = direct + indirect
         residuals[rows], slopes[rows] = _over_visits(direct, r), _over_visits(indirect, e)
 
+        total = direct + indirect
         hat = mixed.leverage(block, x, level=False) + gee.leverage(arm, z, w)
+        if glm:  # the slopes are the GLM's, and the mixed model has none
+            slopes[rows], through_glm, of_slopes = glm.of(block)
+            total, hat = direct + through_glm, hat + of_slopes
         leverage[rows] = _over_visits(total, adjusted_by_subject(hat, r, CR2) - r)
         length = np.sqrt(np.einsum("bjt,bjt->bt", total, total))
         outcome_weights[rows] = np.sign(total.sum(axis=1)) * length

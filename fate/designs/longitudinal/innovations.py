@@ -56,9 +56,9 @@ class Visits:
             for rows in np.split(members, np.searchsorted(self.sizes[members], [13, 33])):
                 m = self.sizes[rows].max(initial=0)
                 for part in blocks(len(rows), m * max(m, width), _BLOCK_CELLS):
-                    yield self._block(arm, rows[part], matrix)
+                    yield self.block(arm, rows[part], matrix)
 
-    def _block(self, arm: int, rows: Ints, covariance: Floats) -> Block:
+    def block(self, arm: int, rows: Ints, covariance: Floats) -> Block:
         position = np.arange(self.sizes[rows].max())
         is_visit = position < self.sizes[rows, None]
         entries = self.first[rows, None] + np.where(is_visit, position, 0)
@@ -84,6 +84,12 @@ class Block:
     cell: Ints
     is_visit: Mask  # False for padding
     whitener: Floats  # L⁻¹: b × m × m
+
+    @property
+    def cholesky(self) -> Floats:
+        """L, which takes innovations back to visits. Its padding is the identity."""
+        padding = ~self.is_visit[:, None] * np.eye(self.cell.shape[1])
+        return _inverse_triangle(self.whitener + padding)
 
     def innovations(self, values: Floats) -> Floats:
         """Of an outcome (b × m), or of each column of a design (b × m × p)."""

@@ -12,13 +12,16 @@ from fate._arrays import Floats
 from fate.data.curves.panel import Panel
 from fate.designs.longitudinal.basis import TimeBasis
 from fate.designs.longitudinal.censoring import CensoringWeights, VisitModel
+from fate.designs.longitudinal.imputation import Imputation
 from fate.designs.longitudinal.innovations import Visits
 from fate.designs.longitudinal.mixed import MixedModel
 from fate.inference.leverage import HatBeyondSubjects, Hats, adjusted_by_subject
+from fate.learners.glm import Glm, GlmFit
 from fate.learners.hat_matrices import HatMatrices
 from fate.learners.ols import LeastSquares
-from fate.learners.protocols import CurveFit, OutcomeLearner
+from fate.learners.protocols import CurveFit, CurveTask, Folds, OutcomeLearner
 from fate.learners.supplied import Supplied
+from fate.nuisance.arms import fit_arms
 from fate.nuisance.missingness import MissingnessModel
 from fate.nuisance.slopes import choose_slopes
 from fate.nuisance.split import Split
@@ -37,7 +40,8 @@ class Models:
     unit: float
     mixed: MixedModel
     offsets: list[Floats]  # by arm: n × K, or none
-    fits: list[Sequence[CurveFit]]  # a learner's, by arm and fold
+    fits: Sequence[Sequence[CurveFit]]  # a learner's, by arm and fold
+    glm: tuple[list[GlmFit], Imputation] | None  # its fits by arm, and what they were fitted to
     subject_regression: HatMatrices  # on the same covariates, with one row a subject
     censoring: CensoringWeights
     visit_model: VisitModel
@@ -51,7 +55,12 @@ class Models:
         return [(HatBeyondSubjects(regression.of_everybody, by_subject), slice(None))]
 
     def coefficients(self, arm: int) -> Floats:
-        """The mixed model's level and slopes at the reported times, in the outcome's units."""
+        """The level and slopes at the reported times, in the outcome's units or a GLM's link's."""
+        if self.glm:
+            curves = self.glm[0][arm].coefficients
+            if self.mixed.shared:  # they start with a level for each arm
+                curves = np.vstack([curves[arm], curves[self.mixed.arms :]])
+            return np.array([np.interp(self.panel.times, self.panel.grid, c) for c in curves])
         on_basis = np.vstack([self.mixed.level(arm), self.mixed.slopes(arm)])
         curves = self.unit * on_basis @ self.mixed.basis.reported
         curves[0] += self.origin
@@ -74,8 +83,7 @@ class Models:
         for block in mixed.blocks():
             x, at = mixed.regressors(block), block.entries[block.is_visit]
             e = adjusted_by_subject(mixed.leverage(block, x), mixed.residuals(block, x), power)
-            whitener = block.whitener + ~block.is_visit[:, None] * np.eye(e.shape[1])
-            unwhitened = np.linalg.solve(whitener, e[..., None])[block.is_visit, 0]
+            unwhitened = (block.cholesky @ e[..., None])[block.is_visit, 0]
             residuals[mixed.visits.subject[at], mixed.visits.cell[at]] = unwhitened * self.unit
         return residuals
 
@@ -110,27 +118,37 @@ def fit_longitudinal(
             visits, y, x, basis=basis, weights=sample.weights, order=sample.order, shared=shared
         )
 
-    least_squares = learner if type(learner) is LeastSquares else None
-    covariates = task.covariates
-    if not least_squares:
+    parametric = learner if isinstance(learner, LeastSquares) else None
+    covariates, x = task.covariates, task.covariates.basis[:, 1:]
+    if parametric:  # like the mixed model, a GLM is fitted to everybody
+        task = replace(task, folds=Folds.none(sample.n))
+    else:
         covariates = covariates.without(covariates.terms)
     seen = panel.observed if panel.shared_times else ever_seen
     regression = choose_slopes(
-        least_squares or LeastSquares(), replace(task, covariates=covariates, observed=seen), sample
+        parametric or LeastSquares(), replace(task, covariates=covariates, observed=seen), sample
     )
-    offsets, fits, less_offsets = [], [], y.copy()
-    if learner and not least_squares:
+
+    def on_filled(imputation: Imputation) -> CurveTask:
+        limits = np.nanmin(panel.values), np.nanmax(panel.values)  # against rounding
+        response = np.where(panel.observed, panel.values, origin + unit * imputation.filled)
+        return replace(task, response=response.clip(*limits), observed=ever_seen, gaps=False)
+
+    fits: Sequence[Sequence[CurveFit]] = []
+    glm = None
+    if isinstance(learner, Glm):
+        imputation = Imputation(mixed_model(y, x, shared=regression.shared))
+        fits = fit_arms(learner, on_filled(imputation), sample, shared=regression.shared)
+        glm = [fit for (fit,) in fits if isinstance(fit, GlmFit)], imputation
+    elif learner and not parametric:
         if not isinstance(learner, Supplied) and not panel.complete:
-            limits = np.nanmin(panel.values), np.nanmax(panel.values)
-            filled = _filled(mixed_model(y, task.covariates.basis[:, 1:], shared=True), y)
-            response = (origin + unit * filled).clip(*limits)
-            task = replace(task, response=response, observed=ever_seen, gaps=False)
-        for arm in range(sample.arms):
-            of_arm = replace(task, rows=sample.members(arm), arm=arm)
-            fits.append(learner.fit(of_arm, range(task.folds.count)))
-            offsets.append(basis.project((task.folds.predictions(fits[arm]) - origin) / unit))
-            at = np.flatnonzero(sample.arm[subject] == arm)
-            less_offsets[at] -= (offsets[arm] @ basis.curves.T)[subject[at], cell[at]]
+            task = on_filled(Imputation(mixed_model(y, x, shared=True)))
+        fits = fit_arms(learner, task, sample, shared=False)
+    offsets = [basis.project((task.folds.predictions(each) - origin) / unit) for each in fits]
+    less_offsets = y.copy()
+    for arm, offset in enumerate(offsets):
+        at = np.flatnonzero(sample.arm[subject] == arm)
+        less_offsets[at] -= (offset @ basis.curves.T)[subject[at], cell[at]]
 
     censoring, visit_model = (
         CensoringWeights.ignored(visits),
@@ -144,27 +162,13 @@ def fit_longitudinal(
         panel=panel,
         origin=origin,
         unit=unit,
-        mixed=mixed_model(less_offsets, covariates.basis[:, 1:], shared=regression.shared),
+        mixed=mixed_model(
+            less_offsets, x[:, :0] if glm else covariates.basis[:, 1:], shared=regression.shared
+        ),
         offsets=offsets,
         fits=fits,
+        glm=glm,
         subject_regression=replace(regression, observed=ever_seen, gaps=False),
         censoring=censoring,
         visit_model=visit_model,
     )
-
-
-def _filled(model: MixedModel, y: Floats) -> Floats:
-    """Whole curves to train a learner on: `mean + V[:, seen] V[seen, seen]⁻¹ residuals`."""
-    visits, curves = model.visits, model.basis.curves
-    filled = np.zeros((len(visits.arm), len(curves)))
-    for block in model.blocks():
-        e, solved = (
-            model.residuals(block, model.regressors(block)),
-            np.zeros_like(filled[block.rows]),
-        )
-        at_visits = np.einsum("bjk,bj->bk", block.whitener, e)[block.is_visit]
-        solved[np.nonzero(block.is_visit)[0], block.cell[block.is_visit]] = at_visits
-        mean = (model.level(block.arm) + model.x[block.rows] @ model.slopes(block.arm)) @ curves.T
-        filled[block.rows] = mean + solved @ model.covariance[block.arm]
-    filled[visits.subject, visits.cell] = y
-    return filled

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fate.data.curves.panel import Panel
-from fate.data.sample.sample import Sample
 from fate.learners.hat_matrices import HatMatrices
 from fate.learners.ols import LeastSquares, LinearFit
-from fate.learners.protocols import CurveFit, CurveTask, Folds, OutcomeLearner
+from fate.learners.protocols import CurveFit, Folds
 from fate.learners.supplied import Supplied
+from fate.nuisance.arms import fit_arms
 from fate.nuisance.missingness import Missingness
 from fate.nuisance.slopes import choose_slopes, hat_matrices
 from fate.nuisance.split import Split
@@ -53,15 +53,3 @@ def fit_pointwise(split: Split, panel: Panel) -> Models:
     working = LeastSquares().fit_shared(task, sample.arm, [0])[0][0]
     hats = hat_matrices(task, sample, shared=True) if task.once else None
     return Models(missingness, fits, shared, hats, working)
-
-
-def fit_arms(
-    learner: OutcomeLearner, task: CurveTask, sample: Sample, *, shared: bool
-) -> Sequence[Sequence[CurveFit]]:
-    folds = range(task.folds.count)
-    if shared and isinstance(learner, LeastSquares):
-        return learner.fit_shared(task, sample.arm, folds)
-    return [
-        learner.fit(replace(task, rows=sample.members(arm), arm=arm), folds)
-        for arm in range(sample.arms)
-    ]

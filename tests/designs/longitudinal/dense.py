@@ -7,6 +7,7 @@ probabilities come from statsmodels, and each nuisance derivative is numerical.
 from itertools import combinations_with_replacement, product
 
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 from numpy.polynomial.legendre import legvander
 from scipy import linalg, optimize, sparse, stats
@@ -59,14 +60,27 @@ class DenseFit:
 
     The test states the form of the models: how many random `effects` (None is unstructured),
     whether the arms have `separate` covariances, and for pooled visits how many `slope_terms`.
-    With `mmrm`, the arms share their slopes and nothing is weighted.
+    With `mmrm`, the arms share their slopes and nothing is weighted. The weights for staying are
+    truncated at `most_weight`.
     """
 
     def __init__(
-        self, y, t, a, x, *, effects=None, separate=False, slope_terms=None, mmrm=False, att=False
+        self,
+        y,
+        t,
+        a,
+        x,
+        *,
+        effects=None,
+        separate=False,
+        slope_terms=None,
+        mmrm=False,
+        att=False,
+        most_weight=np.inf,
     ):
         self.t, self.a, self.n, self.x = t, a, len(a), (x - x.mean()) / x.std()
         self.pooled, self.mmrm, self.att = slope_terms is not None, mmrm, att
+        self.most_weight = most_weight
         self.subject, self.cell = np.nonzero(~np.isnan(y))
         self.y, self.arm = y[self.subject, self.cell], a[self.subject]
         self.visits = [np.flatnonzero(self.subject == i) for i in range(self.n)]
@@ -170,7 +184,9 @@ class DenseFit:
             at_risk = (self.arm == arm) & (self.t[self.cell] < 1 - due)
             rows = np.flatnonzero(at_risk & np.isin(period, period[at_risk & ~stays]))
             dummies = period[rows, None] == np.unique(period[rows])
-            design = np.column_stack([dummies, self.x[self.subject[rows]], self.y[rows]])
+            by_period = pd.Series(self.y[rows]).groupby(period[rows])
+            scores = stats.norm.ppf((by_period.rank() - 0.5) / by_period.transform("size"))
+            design = np.column_stack([dummies, self.x[self.subject[rows]], scores])
             fits.append((sm.Logit(stays[rows], design).fit(disp=0), self.subject[rows]))
             marginal = sm.OLS(stays[rows] * 1.0, dummies * 1.0).fit().predict()
             self.staying.append((rows, design, marginal))
@@ -210,7 +226,7 @@ class DenseFit:
         for (rows, design, marginal), coefficients in zip(self.staying, of_staying, strict=True):
             ratio[rows] = marginal / expit(design @ coefficients)
         staying = np.concatenate([np.cumprod([1, *ratio[rows[:-1]]]) for rows in self.visits])
-        return np.array([inverse[self.subject], staying])
+        return np.array([inverse[self.subject], staying.clip(max=self.most_weight)])
 
     # The GEE.
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy.special import expit
+from scipy.special import expit, ndtri
 from sklearn.linear_model import LinearRegression
 
 from fate import FateError, fate
@@ -40,7 +40,9 @@ def test_with_no_missed_visit_it_is_the_sequential_estimator():
     for arm, probability in enumerate([1 - p, p]):
         own = seen & (data[["A"]].to_numpy() == arm)
         who, when = np.nonzero(own[:, :-1])
-        past = np.column_stack([np.eye(3)[when], x[who, 1:], y[who, when]])
+        latest = pd.DataFrame(np.where(own, y, np.nan))
+        scores = ndtri((latest.rank() - 0.5) / latest.count()).to_numpy()
+        past = np.column_stack([np.eye(3)[when], x[who, 1:], scores[who, when]])
         stay = np.ones(y.shape)
         stay[who, when + 1] = sm.Logit(seen[who, when + 1], past).fit(disp=0).predict()
         weights = 1 / probability[:, None] / stay.cumprod(axis=1)
