@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from fate._arrays import Floats
-from fate._errors import FateError, suggestion
+from fate._errors import FateError, listing, suggestion
 from fate.designs.fit import Fit
 from fate.formula.matrix import DesignMatrix
 from fate.inference.leverage import CR2
@@ -71,8 +71,11 @@ def benchmark_strength(
 ) -> tuple[float, float]:
     """The `cf_y` and `cf_d` of a confounder like these covariates, from a refit without them.
 
-    The outcome's is the gain in explained variance over all times. With several outcomes or
-    contrasts, each is the largest.
+    They are DoubleML's gain statistics, where "short" is the refit:
+
+        cf_y = sigma²_short / sigma² - 1,    cf_d = nu² / nu²_short - 1.
+
+    sigma² is summed over the times. With several outcomes or contrasts, each gain is the largest.
     """
     sample = fit.sample
     if isinstance(fit.learners.outcome, Supplied) or isinstance(fit.learners.propensity, Known):
@@ -109,7 +112,14 @@ def benchmark_strength(
         for j in range(len(sample.panels))
     )
     cf_d = max(
-        1 - riesz_moment(short, coefficients) / riesz_moment(fit, coefficients)
+        riesz_moment(fit, coefficients) / riesz_moment(short, coefficients) - 1
         for coefficients in contrasts
     )
+    if cf_d >= 1:
+        raise FateError(
+            f"Adjusting for {listing(names)} multiplies the weights' mean square by "
+            f"{1 + cf_d:.3g}. From 2 on, the benchmark's cf_d is 1, so a confounder as strong "
+            "leaves the effect unbounded. Set cf_y= and cf_d= yourself, or see the "
+            "robustness_value of sensitivity() for the strength that the finding can bear."
+        )
     return float(np.clip(cf_y, 0, 1)), max(cf_d, 0.0)

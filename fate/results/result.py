@@ -192,6 +192,7 @@ class FateResult(Estimate):
             The correlation between the two errors that it causes. 1 is the worst case.
         benchmark : str or list of str, optional
             Covariates whose own strength sets `cf_y` and `cf_d`, found by refitting without them.
+            These are DoubleML's gain statistics.
         """
         self._need_treatment("sensitivity()")
         self._need_values("sensitivity()")

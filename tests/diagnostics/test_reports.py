@@ -78,9 +78,23 @@ def test_the_bounds_reach_the_truth_when_the_hidden_confounders_strength_is_know
     y = np.outer(data.x + data.hidden, [1, 1]) + rng.normal(size=(n, 2))  # no effect
     short = fate("Y ~ A | x", data, y, grid=[0, 1])
     gain = fate("Y ~ A | x + hidden", data, y, grid=[0, 1]).sensitivity(benchmark="hidden")
-    lower = short.sensitivity(gain.cf_y / (1 + gain.cf_y), gain.cf_d).lower.params
+    lower = short.sensitivity(gain.cf_y / (1 + gain.cf_y), gain.cf_d / (1 + gain.cf_d)).lower.params
     assert (short.params > 0.5).all()
     assert lower.between(-short.params / 2, 0).all()  # rho = 1 is the worst case, so it overshoots
+
+
+def split_by_x(treated):
+    """Of 100 subjects with x = 1, so many are treated, and of 100 with x = 0, so many are not."""
+    x = np.repeat([0, 1], 100)
+    data = pd.DataFrame({"x": x, "A": np.where(np.arange(200) % 100 < treated, x, 1 - x)})
+    return quiet("Y ~ A | x", data.assign(Y=x + np.random.default_rng(0).normal(size=200)), clip=0)
+
+
+def test_a_benchmarks_cf_d_is_the_gain_in_the_weights_mean_square():
+    # That mean square is 1 / (p (1 - p)), which is 4 without x.
+    assert split_by_x(80).sensitivity(benchmark="x").cf_d == pytest.approx(1 / 0.16 / 4 - 1)
+    with pytest.raises(FateError, match="'x' multiplies .* by 2.78.*unbounded"):
+        split_by_x(90).sensitivity(benchmark="x")
 
 
 def test_a_benchmark_that_predicts_nothing_says_so(data, curves):

@@ -150,8 +150,10 @@ def test_benchmark_matches_doublemls_gain_statistics():
     )
     theirs = doubleml(DoubleMLIRM, data, curves[0] + 3 * data.z, fold, *LINEAR, 1e-9)
     gains = theirs.sensitivity_benchmark(["x"]).iloc[0]
-    # DoubleML's cf_d here is the gain itself, which is cf_d / (1 - cf_d) in the bound.
-    assert_allclose([ours.cf_y, ours.cf_d / (1 - ours.cf_d)], gains[["cf_y", "cf_d"]], 1e-6)
+    assert_allclose([ours.cf_y, ours.cf_d], gains[["cf_y", "cf_d"]], 1e-6)
+    bounds = theirs.sensitivity_analysis(gains.cf_y, gains.cf_d).sensitivity_params["theta"]
+    assert_allclose(ours.lower.params, bounds["lower"], 1e-6)
+    assert_allclose(ours.upper.params, bounds["upper"], 1e-6)
 
 
 def test_three_arm_means_match_doubleml():
