@@ -1,7 +1,8 @@
 """A continuous treatment whose effect adds to the covariates'.
 
 Estimand. theta in the partially linear model `Y(t) = d' theta(t) + f(X, t) + noise`, where d is the
-dose, or the columns of its natural spline.
+dose, or the columns of its natural spline. If a linear dose's slope b(X, t) varies and m below is
+right, theta is the variance-weighted slope `E[Var(d | X) b(X, t)] / E[Var(d | X)]`.
 
 Estimator (`regression.py`). With the dose's residual `v = d - m(X)`, theta solves
 

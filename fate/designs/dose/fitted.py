@@ -37,6 +37,14 @@ class DoseFit(Fitted[Panel]):
     def describe(self) -> Description:
         dose = dose_of(self.split.sample)
         shape = "linear" if dose.df == 1 else f"spline, df={dose.df}"
+        effect = "Treatment effect"
+        note = "The dose's effect is taken to add to the covariates', alike for everybody."
+        if dose.df == 1:
+            effect = "Variance-weighted slope"
+            note += (
+                " If slopes differ, this is not their average: subjects count in proportion to "
+                "the variance of their dose given the covariates."
+            )
         return Description(
             estimator={
                 "Dose": f"{dose.values.min():.4g} to {dose.values.max():.4g}, {shape}",
@@ -45,7 +53,8 @@ class DoseFit(Fitted[Panel]):
             },
             models=model_names(self),
             standard_errors=sandwich_name(self),
+            effect=effect,
             treatment_model="dose model",
             missing_given=["the dose"],
-            notes=["The dose's effect is taken to add to the covariates', alike for everybody."],
+            notes=[note],
         )

@@ -43,7 +43,7 @@ class DoseReport(Printable):
 
 
 class DoseResult(FateResult):
-    """The effect of one more unit; or with a spline, of some doses against the control."""
+    """The variance-weighted slope; or with a spline, some doses' effects against the control."""
 
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)

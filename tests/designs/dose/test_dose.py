@@ -37,6 +37,18 @@ def test_linear_models_give_the_least_squares_coefficient_with_hc2(variant):
         assert fit.arm(6).params[time] == pytest.approx(mean)
 
 
+def test_slopes_that_differ_are_weighted_by_the_doses_variance():
+    data, _ = dosed(20_000)
+    wide, rng = data.z > data.z.median(), np.random.default_rng(2)
+    data["d"] = data.x + np.where(wide, 2, 1) * rng.normal(size=len(data))
+    data["Y"] = data.x + np.where(wide, 1, 0) * data.d + rng.normal(size=len(data))
+    fit = fate(DOSE, data)
+    assert fit.params.item() == pytest.approx(4 / (4 + 1), abs=0.03)  # the average slope is 0.5
+    assert "Variance-weighted slope" in words(fit)
+    for other in (fit.arm(0), fate("Y ~ dose(d, df=3) | x + z", data)):
+        assert "Variance-weighted" not in words(other)
+
+
 def test_learners_give_doublemls_partially_linear_model():
     from doubleml import DoubleMLData, DoubleMLPLR
 
