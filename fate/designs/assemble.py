@@ -17,7 +17,6 @@ from fate.designs.fit import Fit
 from fate.designs.protocol import Fitted
 from fate.estimates.curve import Curve
 from fate.estimates.surface import Surface
-from fate.formula.indicator import MISSING
 from fate.inference.links import Link
 from fate.learners.supplied import Supplied
 
@@ -84,7 +83,10 @@ def between_splits(fit: Fit, curve: Curve) -> list[str]:
 
 
 def in_subset(fit: Fit, subset: Subset) -> tuple[list[Curve], list[str]]:
-    """The effect's coefficients on the subset's columns where they have support, and notes."""
+    """The effect's coefficients on the subset's columns where they have support, and notes.
+
+    A group with support at no time is left out. A projection needs all its terms.
+    """
     treatment, grouped, notes = fit.sample.units.treatment, subset.level == "group", Notes()
     _check_subset(fit, subset)
     contrasts = treatment.contrasts()
@@ -92,30 +94,35 @@ def in_subset(fit: Fit, subset: Subset) -> tuple[list[Curve], list[str]]:
     require_memory(2.0 * subset.matrix.size * times, "Use fewer groups or terms, or fewer times.")
     if grouped:
         contrasts = treatment.contrasts_within(subset.matrix, notes)
-    reported = []
+    reported, left_out = [], []
     for outcome, by_split in zip(fit.sample.outcomes, fit.fitted, strict=True):
         support = _support(fit, outcome, subset)
         for contrast in contrasts:
             enough = np.asarray(support[:, contrast.arms].all(axis=1))
             coefficients = _curves(fit, by_split, contrast, subset, labelled=len(contrasts) > 1)
             for j, curve in enumerate(coefficients):
-                kept = outcome.reportable(enough[j] if grouped else np.asarray(enough.all(axis=0)))
+                observed = enough[j] if grouped else np.asarray(enough.all(axis=0))
+                kept = outcome.reportable(observed & ~np.isnan(curve.values))
+                reason = outcome.lack_of_support
+                if np.isnan(curve.values[observed]).any():
+                    reason = "the covariates leave the treatment nothing to vary by"
                 if not kept.any():
-                    if grouped and MISSING in str(subset.labels[j]):
-                        notes.add(f"{curve.title} is left out: it has too few in an arm.")
-                        continue
-                    raise FateError(
-                        f"At no time are enough subjects of each arm observed for {curve.title}. "
-                        f"{outcome.support_rule}"
-                        "Merge small groups or levels, or fit again without their subjects."
-                    )
+                    if not grouped:
+                        raise FateError(
+                            f"No time is left for {curve.title}: in some level, {reason}. Merge "
+                            "small levels, or fit again without their subjects."
+                        )
+                    left_out.append(f"{curve.title} is left out: {reason}.")
+                    continue
                 if not kept.all():
                     notes.add(
                         f"{curve.title if grouped else outcome.name}: left out "
-                        f"{count((~kept).sum(), 'time')} with too few observed in a group."
+                        f"{count((~kept).sum(), 'time')} at which {reason}."
                     )
                 reported.append(curve.at(np.flatnonzero(kept)))
-    return reported, notes.texts
+    if not reported:
+        raise FateError(f"No group can be reported. {' '.join(left_out[:3])} Merge some groups.")
+    return reported, [*left_out, *notes.texts]
 
 
 def _check_subset(fit: Fit, subset: Subset) -> None:

@@ -66,8 +66,13 @@ def _support(
 ) -> Support:
     sample, outcome, group = fit.sample, fitted.outcome, groups_of(fit, subset, column)
     least_squares = isinstance(fit.learners.outcome, LeastSquares)
-    subgroup, several_terms = None, subset is not None and subset.matrix.shape[1] > 1
-    if several_terms and fitted.averages_scores and fit.options.weighted:
+    subgroup = None
+    if (
+        subset is not None
+        and np.ptp(subset.matrix)
+        and fitted.averages_scores
+        and fit.options.weighted
+    ):
         has_slopes = least_squares and fit.options.estimator == "dr" and not fit.shares_slopes
         subgroup = v, sample.outcome_covariates.basis[:, : None if has_slopes else 1]
     unanimous, of_proportions = [], is_of_shares(outcome, contrast, subset)

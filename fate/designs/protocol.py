@@ -105,7 +105,7 @@ class Fitted(ABC, Generic[OutcomeT]):
     ) -> Iterator[Sequence[AsymptoticallyLinear]]:
         """The contrast's coefficient on each term, at one block of times after another.
 
-        Each has been through `variance.corrected`.
+        Each has been through `variance.corrected`. A value that the data do not determine is NaN.
         """
 
     @abstractmethod

@@ -5,7 +5,7 @@ weight g. That makes it `mean(v × score)`, with the projection weights
 
     v = mean(g z z')⁻¹ z × the sampling weight.
 
-A mean has one constant term, and subgroups have their indicators.
+A mean has one constant term, and subgroups have their indicators. Some subjects may be in none.
 """
 
 from __future__ import annotations

@@ -85,7 +85,7 @@ class FateResult(Estimate):
         """The effect in each subgroup, with one band for all. `test_equal()` compares them.
 
         `groups` is a column of `data`, ``"sex:site"`` for two crossed, or an expression such as
-        ``"age > 65"``.
+        ``"age > 65"``. A group that is too small is left out, and the summary says why.
         """
         return self._in_subset(
             subsets.groups(self._fit.sample, groups, caller_scope()), "by subgroup"

@@ -25,7 +25,7 @@ class Outcome(ABC):
     reordered: bool = False  # whether the user's columns had to be sorted by time
     identity: object = field(default_factory=object)  # tells it from any other fit's outcome
 
-    support_rule: ClassVar[str] = ""  # a sentence for a subgroup that has no support
+    lack_of_support: ClassVar[str] = "too few are observed"  # why a subgroup loses a time
 
     @property
     def times(self) -> Floats:

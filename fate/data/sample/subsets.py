@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -33,6 +33,22 @@ class Subset:
     notes: Sequence[str]
     variables: Sequence[str]
     factors: Sequence[Ints]  # for each factor, each subject's level. Every level needs enough data.
+
+    def without(self, reasons: Mapping[int, str]) -> Subset:
+        """The other groups, and a note on each of these. Their subjects' rows are then zero."""
+        kept = [j for j in range(len(self.labels)) if j not in reasons]
+        notes = [f"{self.words[j]} is left out: {reason}." for j, reason in reasons.items()]
+        if not kept:
+            raise FateError(f"No group can be reported. {' '.join(notes[:3])} Merge some groups.")
+        matrix = self.matrix[:, kept]
+        return replace(
+            self,
+            matrix=matrix,
+            labels=[self.labels[j] for j in kept],
+            words=[self.words[j] for j in kept],
+            notes=[*self.notes, *notes],
+            factors=[np.where(matrix.any(axis=1), matrix.argmax(axis=1), len(kept))],
+        )
 
 
 def groups(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
@@ -64,24 +80,28 @@ def groups(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
         ":".join(map(str, key.values())) if len(key) > 1 else next(iter(key.values()))
         for key in by_group
     ]
-    _check_levels(sample, text, codes, labels)
     words = [
         ", ".join(f"{name}{separator} {value}" for name, value in key.items()) for key in by_group
     ]
     used = [name for name in values if name in table.columns]
-    return Subset("group", np.eye(len(labels))[codes], labels, words, notes.texts, used, [codes])
+    subset = Subset("group", np.eye(len(labels))[codes], labels, words, notes.texts, used, [codes])
+    subset = subset.without(_too_small(sample, codes, len(labels)))
+    return subset.without(sample.units.treatment.incomparable(subset.matrix))
 
 
-def _check_levels(sample: Sample, text: str, codes: Ints, labels: Sequence[Any]) -> None:
-    for j, label in enumerate(labels):
-        for arm, level in enumerate(sample.units.levels):
-            size = sample.units.clusters_among((codes == j) & (sample.arm == arm))
-            if size < 2:
-                raise FateError(
-                    f"The group {text} = {plain_level(label)!r} has "
-                    f"{count(size, 'independent subject')} in arm {level!r}, and a variance needs "
-                    "two. Merge it with another group."
-                )
+def _too_small(sample: Sample, codes: Ints, levels: int) -> dict[int, str]:
+    """The levels that can have no variance, each with the reason."""
+    reasons = {}
+    for j in range(levels):
+        sizes = [
+            sample.units.clusters_among((codes == j) & (sample.arm == arm))
+            for arm in range(sample.arms)
+        ]
+        if min(sizes) < 2:
+            arm = f" in arm {sample.units.levels[np.argmin(sizes)]!r}" if sample.arms > 1 else ""
+            subjects = count(min(sizes), "independent subject")
+            reasons[j] = f"it has {subjects}{arm}, and a variance needs two"
+    return reasons
 
 
 def terms(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
@@ -111,7 +131,11 @@ def terms(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
     names, factors = ["Intercept", *coded.names], []
     for label, factor in coded.factors.items():
         factors.append(factor.codes.astype(int))
-        _check_levels(sample, label, factors[-1], list(factor.categories))
+        for j, reason in _too_small(sample, factors[-1], len(factor.categories)).items():
+            level = plain_level(list(factor.categories)[j])
+            raise FateError(
+                f"The group {label} = {level!r} is too small: {reason}. Merge it with another."
+            )
     matrix = np.column_stack([np.ones(sample.n), coded.matrix])
     used = [name for name in values if name in translator.columns]
     return Subset("term", matrix, names, names, notes.texts, used, factors)

@@ -54,6 +54,10 @@ class Treatment:
             for arm, level in enumerate(others, 1)
         ] or [Contrast({0: 1.0}, None, "")]
 
+    def incomparable(self, groups: Floats) -> dict[int, str]:
+        """The subgroups (n × k indicators) that share no contrast with the others, and why."""
+        return {}
+
     def contrasts_within(self, groups: Floats, notes: Notes) -> Sequence[Contrast]:
         """Those that all these subgroups (n × k indicators) can give."""
         return self.contrasts()

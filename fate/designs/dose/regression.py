@@ -35,11 +35,14 @@ class Regression:
     def __init__(
         self, sample: Sample, dose: DoseModel, predictions: Floats | None, terms: Floats
     ) -> None:
+        reported, self.has_terms = terms.shape[1], bool(np.ptp(terms))
+        if (outside := ~terms.any(axis=1)).any():  # those in no group need a slope of their own
+            terms = np.column_stack([terms, outside])
         self.sample, self.predictions, self.size = sample, predictions, terms.shape[1]
         self.v = dose.columns - dose.predictions
         orthonormal, root = np.linalg.qr(terms)  # so that no term's units matter
         self._terms = orthonormal * np.sqrt(sample.n)
-        self.to_terms = np.linalg.inv(root) * np.sqrt(sample.n)
+        self.to_terms = np.linalg.inv(root)[:reported] * np.sqrt(sample.n)
         x: Floats = np.empty((sample.n, 0))
         self._origin = dose.predictions  # what is taken from d in the regressors
         if predictions is None:
@@ -102,11 +105,12 @@ class _System:
         if self._is_mean:
             self._l += sample.weights @ regression.at_zero / sample.n
         self._d = self._l @ self._inverse_bread
-        inestimable = np.abs(self._d @ bread - self._l)[:, p:].max(axis=1)
-        if (inestimable > 1e-4 * np.abs(self._l).max(axis=1)).any():
+        shortfall = np.abs(self._d @ bread - self._l)[:, p:].max(axis=1)
+        self.inestimable = shortfall > 1e-4 * np.abs(self._l).max(axis=1)  # for each term
+        if self.inestimable.any() and not regression.has_terms:
             raise FateError(
-                "In some group, or among those observed at some time, the covariates leave "
-                "the dose nothing to vary by. Merge groups, or leave that one out of the data."
+                "Among those observed at some time, the covariates leave the dose nothing to vary "
+                "by. Leave that time out with grid=, or use fewer covariates."
             )
         cluster = sample.units.dependence.for_leverage
         self._hat = HatMatrices(
@@ -122,7 +126,8 @@ class _System:
         beta = self._inverse_bread @ (regression.instruments.T @ (w * y)) / sample.n
         e = (y - matmul_by_time(regression.regressors, beta)) * seen
         noise, estimates = Noise(e, skewness(e, seen), [(self._hat, slice(None))]), []
-        for values, d, weights in zip(self._l @ beta, self._d, self._outcome_weights, strict=True):
+        by_term = np.where(self.inestimable[:, None], np.nan, self._l @ beta)
+        for values, d, weights in zip(by_term, self._d, self._outcome_weights, strict=True):
             estimate = AsymptoticallyLinear(values, weights * e, weights)
             if offset is None:
                 estimate += regression.dose_correction(d[regression.covariates :], w * e)

@@ -124,20 +124,29 @@ class Dose(Treatment):
             for dose, text in words.items()
         ]
 
-    def contrasts_within(self, groups: Floats, notes: Notes) -> list[DoseContrast]:
-        """A spline's contrasts, where both doses are in the bulk of every group's own."""
-        contrasts = self.contrasts()
-        if self.df == 1:
-            return contrasts
+    def _common_contrasts(self, groups: Floats) -> tuple[list[DoseContrast], float, float]:
+        """Those whose two doses are in the bulk of every group's own, and that range's ends."""
         bulks = np.array([np.quantile(self.values[members > 0], _BULK) for members in groups.T])
         low, high = bulks[:, 0].max(), bulks[:, 1].min()
-        common = [c for c in contrasts if low <= c.label <= high and low <= self.control <= high]
-        if not common:
-            raise FateError(
-                f"These groups have too different values of {self.name!r} to share a contrast "
-                f"against {self.control:g}. Merge groups, or fit each on its own."
-            )
-        if len(common) < len(contrasts):
+        contrasts = self.contrasts() if low <= self.control <= high else []
+        return [contrast for contrast in contrasts if low <= contrast.label <= high], low, high
+
+    def incomparable(self, groups: Floats) -> dict[int, str]:
+        """With a spline, groups are kept from the largest down, if a common contrast remains."""
+        if self.df == 1:
+            return {}
+        kept: list[int] = []
+        for j in np.argsort(-groups.sum(axis=0), kind="stable"):
+            if self._common_contrasts(groups[:, [*kept, j]])[0]:
+                kept.append(j)
+        reason = f"its values of {self.name!r} are too different to share a contrast against"
+        return {j: f"{reason} {self.control:g}" for j in range(groups.shape[1]) if j not in kept}
+
+    def contrasts_within(self, groups: Floats, notes: Notes) -> list[DoseContrast]:
+        if self.df == 1:
+            return self.contrasts()
+        common, low, high = self._common_contrasts(groups)
+        if len(common) < len(self.contrasts()):
             notes.add(f"Only doses from {low:g} to {high:g} are common in every group, and shown.")
         return common
 

@@ -26,7 +26,7 @@ class CensoredTimes(Outcome):
     exits: Floats  # n: each subject's time
     events: Mask  # n: whether it ended in the event
 
-    support_rule = "It needs a time after each arm's fifth event, with ten at risk. "
+    lack_of_support = "an arm has under five events so far, or too few at risk"
 
     @property
     def seen(self) -> Mask:

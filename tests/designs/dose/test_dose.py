@@ -140,9 +140,11 @@ def test_no_units_matter_however_large():
 
 def test_a_group_gets_no_effect_at_doses_that_it_lacks():
     data, curves = dosed()
+    fit = fate(DOSE, data.assign(d=data.d * (data.g == "u")), curves)
+    assert "g = v is left out: the covariates leave the treatment nothing" in words(fit.by("g"))
     with pytest.raises(FateError, match="nothing to vary by"):
-        fate(DOSE, data.assign(d=data.d * (data.g == "u")), curves).by("g")
+        fit.project("g")
     bent = fate("Y ~ dose(d, df=3) | x", data, curves)
     assert len(bent.by("x > 0").params) < 2 * len(bent.params)
-    with pytest.raises(FateError, match="too different"):
-        fate("Y ~ dose(d, df=3)", data.eval("high = d > 5.3"), curves).by("high")
+    groups = fate("Y ~ dose(d, df=3)", data.eval("high = d > 5.3"), curves).by("high")
+    assert "high = True is left out: its values of 'd' are too different" in words(groups)
