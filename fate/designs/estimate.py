@@ -66,13 +66,8 @@ def _support(
 ) -> Support:
     sample, outcome, group = fit.sample, fitted.outcome, groups_of(fit, subset, column)
     least_squares = isinstance(fit.learners.outcome, LeastSquares)
-    subgroup = None
-    if (
-        subset is not None
-        and np.ptp(subset.matrix)
-        and fitted.averages_scores
-        and fit.options.weighted
-    ):
+    subgroup, whole_sample = None, subset is None or not np.ptp(subset.matrix)
+    if not whole_sample and fitted.averages_scores and fit.options.weighted:
         has_slopes = least_squares and fit.options.estimator == "dr" and not fit.shares_slopes
         subgroup = v, sample.outcome_covariates.basis[:, : None if has_slopes else 1]
     unanimous, of_proportions = [], is_of_shares(outcome, contrast, subset)

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from fate._arrays import Floats
-from fate._errors import FateError, listing, suggestion
+from fate._errors import FateError, suggestion
 from fate.designs.fit import Fit
 from fate.formula.matrix import DesignMatrix
 from fate.inference.leverage import CR2
@@ -22,6 +22,8 @@ from fate.nuisance.split import Split
 
 
 def strength(cf_y: float, cf_d: float, rho: float) -> float:
+    if cf_d == 1:  # only a benchmark gives that
+        return np.inf if cf_y and rho else 0.0
     return float(abs(rho) * np.sqrt(cf_y * cf_d / (1 - cf_d)))
 
 
@@ -115,11 +117,4 @@ def benchmark_strength(
         riesz_moment(fit, coefficients) / riesz_moment(short, coefficients) - 1
         for coefficients in contrasts
     )
-    if cf_d >= 1:
-        raise FateError(
-            f"Adjusting for {listing(names)} multiplies the weights' mean square by "
-            f"{1 + cf_d:.3g}. From 2 on, the benchmark's cf_d is 1, so a confounder as strong "
-            "leaves the effect unbounded. Set cf_y= and cf_d= yourself, or see the "
-            "robustness_value of sensitivity() for the strength that the finding can bear."
-        )
-    return float(np.clip(cf_y, 0, 1)), max(cf_d, 0.0)
+    return float(np.clip(cf_y, 0, 1)), float(np.clip(cf_d, 0, 1))

@@ -75,8 +75,12 @@ class Sensitivity(Printable):
             curves = []
             for curve, scale in zip(effect.curves, scales, strict=True):
                 # A time at which the outcome is certain leaves a confounder nothing to explain.
-                bias = scale * (side * strength * curve.influence.any(axis=0))
-                curves.append(replace(curve, estimate=curve.estimate + bias))
+                uncertain = curve.influence.any(axis=0)
+                if np.isinf(strength):
+                    estimate = curve.estimate + np.where(uncertain, side * np.inf, 0)
+                else:
+                    estimate = curve.estimate + scale * (side * strength * uncertain)
+                curves.append(replace(curve, estimate=estimate))
             return Estimate(effect.derived(curves, f"{name} bound under hidden confounding"))
 
         self.lower, self.upper = bound("Lower", -1), bound("Upper", 1)
@@ -157,6 +161,11 @@ class Sensitivity(Printable):
             notes.append(
                 "The benchmark explains more of the outcome than is left unexplained, so cf_y "
                 "stops at 1."
+            )
+        if self.cf_d == 1 and self.cf_y and self.rho:
+            notes.append(
+                "The benchmark at least doubles the weights' mean square, so cf_d is 1 and a "
+                "confounder as strong leaves the effect unbounded. Set cf_y= and cf_d= yourself."
             )
         if "Drop-out model" in effect.context.method:
             notes.append("The bounds allow for confounding of treatment, not of who is observed.")

@@ -93,8 +93,14 @@ def split_by_x(treated):
 def test_a_benchmarks_cf_d_is_the_gain_in_the_weights_mean_square():
     # That mean square is 1 / (p (1 - p)), which is 4 without x.
     assert split_by_x(80).sensitivity(benchmark="x").cf_d == pytest.approx(1 / 0.16 / 4 - 1)
-    with pytest.raises(FateError, match="'x' multiplies .* by 2.78.*unbounded"):
-        split_by_x(90).sensitivity(benchmark="x")
+
+
+def test_a_benchmark_that_doubles_that_mean_square_bounds_nothing():
+    bounds = split_by_x(90).sensitivity(benchmark="x")
+    limits = bounds.tidy()[["lower", "band_low", "upper", "band_high"]].squeeze()
+    assert list(limits) == [-np.inf, -np.inf, np.inf, np.inf]
+    assert "leaves the effect unbounded" in words(bounds)
+    assert bounds.robustness_value == split_by_x(90).sensitivity().robustness_value
 
 
 def test_a_benchmark_that_predicts_nothing_says_so(data, curves):
