@@ -71,7 +71,7 @@ class CoxFit(CumulativeHazard):
         self._ridge = 1.0 if exits.ended.sum() < _EVENTS_PER_SLOPE * x.shape[1] else 1e-6
         maximum = maximise(self._partial_likelihood, np.zeros(x.shape[1]))
         self._inverse_information = np.linalg.inv(maximum.information)
-        self.risk = np.exp(x @ maximum.params)
+        self.slopes, self.risk = maximum.params, np.exp(x @ maximum.params)
         sums = exits.sums_at_risk(np.column_stack([np.ones(len(x)), self.risk]))
         self._at_risk, self._total_risk = sums[..., [0]], sums[..., [1]]
         self._share = np.minimum(safe_divide(self._events, self._at_risk), 1 - 1e-9)  # q

@@ -119,7 +119,12 @@ def _fit_hazard(learner: Any, task: Task, exits: RiskSets) -> CumulativeHazard:
         _hazard_by_periods(learner, task, exits, arm, steps[:, 0])
         for arm, steps in enumerate(CoxFit(exits, basis[:, :0]).steps)
     ]
-    return CumulativeHazard([risks for risks, _ in by_arm], [baselines for _, baselines in by_arm])
+    hazard = CumulativeHazard(*map(list, zip(*by_arm, strict=True)))
+    if not learner.calibrated:
+        return hazard
+    from fate.designs.survival.calibration import calibrated_hazard  # loads scikit-learn
+
+    return calibrated_hazard(hazard, exits, task)
 
 
 def _hazard_by_periods(
