@@ -100,6 +100,23 @@ def test_influence_is_the_derivative_in_each_weight(case):
     assert_derivative(estimate, N, 1e-4)
 
 
+@pytest.mark.parametrize(
+    ("formula", "gaps", "derive"),
+    [
+        ("Y ~ dose(d) | x + z", "leaving", lambda fit: fit),
+        ("Y ~ dose(d) | z | x", "cells", lambda fit: fit.arm(0.5)),
+        ("Y ~ dose(d) | x | z", "leaving", lambda fit: fit.by("g")),
+        ("Y ~ dose(d, df=2) | z | x", "cells", lambda fit: fit.project("x")),
+    ],
+)
+def test_a_doses_influence_allows_for_the_sequential_regression(formula, gaps, derive):
+    data, curves = study(N, 4)
+    data["d"] = data.x + data.A + np.random.default_rng(1).normal(size=N)
+    given = formula, data, with_gaps(curves, data, gaps)
+    options = {"folds": 1, "dropout": "history"}
+    assert_derivative(lambda w: derive(quiet(*given, weights=w, **options)), N, 1e-4)
+
+
 @pytest.mark.parametrize("estimator", ["dr", "ipw", "or"])
 @pytest.mark.usefixtures("working_covariance")
 def test_pooled_influence_is_the_derivative_to_first_order(estimator):

@@ -19,4 +19,14 @@ Influence function. With regressors x, instruments z and residuals e, a contrast
 
 where psi is the influence of the coefficients b of a linear m. That term is zero if f has all of
 m's covariates. `inference/variance.py` then applies HC2 or CR2 to e.
+
+Gaps (`sequential.py`). Under `dropout="history"`, each time j in turn is regressed by least squares
+on h_j: the dose's columns, the covariates and the earlier outcomes, as filled so far. That is among
+those observed (R_j = 1), and gives coefficients g_j and residuals r_j. The others get `h_j' g_j`,
+and the estimator above takes the filled curves. If nobody comes back and there is one list of
+covariates, this is the MMRM's maximum likelihood. The influence function gains
+
+    sum_(j <= t) a_ij(t) r_ij,    a_ij(t) = R_ij h_ij' mean(R_j h_j h_j')⁻¹ d l'beta(t) / d g_j,
+
+where the derivative is through all later steps. Each r_j gets its own regression's HC2 or CR2.
 """

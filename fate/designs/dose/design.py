@@ -45,8 +45,6 @@ class DoseDesign(Design[Panel]):
         ((expression, column),), options = assigned.items(), call.options
         values = columns.numbers(column, f"The dose {expression.label!r}")[kept]
         dose = Dose.of(expression.label, values, _expression_and_df(call)[1], options.control)
-        if options.dropout == "history":
-            raise FateError("dose() takes each time on its own, so it has no dropout='history'.")
         if options.estimator != "dr" or not is_word(options.dropout_model, "logit"):
             raise unused_option("estimator= or dropout_model=", "a dose's estimator has no weights")
         if options.estimand != "ate":

@@ -4,11 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from fate.data.curves.panel import Panel
+import numpy as np
+
+from fate._errors import FateError, count
+from fate._options import Dropout
+from fate.data.curves.panel import MOST_WAVES, Panel
 from fate.data.sample.treatment import Contrast
 from fate.designs.describe import model_names, sandwich_name
 from fate.designs.dose.models import DoseModel, predict_outcome
 from fate.designs.dose.regression import Regression
+from fate.designs.dose.sequential import lags
 from fate.designs.dose.treatment import dose_of
 from fate.designs.protocol import Description, Fitted, Nuisances
 from fate.inference.linear import AsymptoticallyLinear
@@ -22,13 +27,34 @@ class DoseFit(Fitted[Panel]):
     def __init__(self, split: Split, panel: Panel, dose_model: DoseModel) -> None:
         super().__init__(split, panel)
         self.dose_model, self._predictions = dose_model, predict_outcome(split, panel)
+        self._history = _uses_history(panel, split.options.dropout)
 
     def estimate(
         self, contrast: Contrast, projection: Projection
     ) -> Iterator[Sequence[AsymptoticallyLinear]]:
         sample, terms = self.split.sample, projection.terms
         regression = Regression(sample, self.dose_model, self._predictions, terms)
+        if self._history:
+            return iter([regression.estimate_with_history(self.outcome, contrast, self.variance)])
         return regression.estimate(self.outcome, contrast, self.variance)
+
+    def review(self) -> None:
+        if not self._history:
+            return
+        panel, sample = self.outcome, self.split.sample
+        regression = Regression(sample, self.dose_model, self._predictions, np.ones((sample.n, 1)))
+        used = lags(panel.observed, regression.baseline.shape[1])
+        short = (used < np.arange(len(used))) & ~panel.observed.all(axis=0)
+        self.split.notes.add(
+            f"{panel.name}: {count((~panel.observed).sum(), 'missing value')} had a prediction "
+            "from the dose, the covariates and earlier outcomes, which needs that linear model to "
+            "be right."
+        )
+        if short.any():
+            self.split.notes.add(
+                f"{panel.name}: at {count(short.sum(), 'time')} too few are observed to use every "
+                f"earlier outcome, so the latest were used, and as few as {used[short].min()}."
+            )
 
     def nuisances(self) -> Nuisances:
         learners = self.split.learners
@@ -51,10 +77,23 @@ class DoseFit(Fitted[Panel]):
                 "Left by covariates": f"{self.dose_model.unexplained:.0%} of its variance",
                 "Estimator": "partially linear",
             },
-            models=model_names(self),
+            models=model_names(self) | ({"drop-out": "sequential OLS"} if self._history else {}),
             standard_errors=sandwich_name(self),
             effect=effect,
             treatment_model="dose model",
-            missing_given=["the dose"],
+            missing_given=["the dose", "earlier outcomes"] if self._history else ["the dose"],
             notes=[note],
         )
+
+
+def _uses_history(panel: Panel, dropout: Dropout) -> bool:
+    times = panel.observed.shape[1]
+    on_schedule = panel.axis.dimensions == 1 and not panel.smoothing.method and times <= MOST_WAVES
+    if dropout == "history" and not on_schedule:
+        raise FateError(
+            f"With dose(), dropout='history' takes a schedule of at most {MOST_WAVES} visits, "
+            f"without smoothing, and {panel.name!r} has none. Use dropout='baseline'."
+        )
+    return (
+        on_schedule and times > 1 and (dropout == "history" or (dropout == "auto" and times <= 16))
+    )

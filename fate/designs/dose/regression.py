@@ -22,8 +22,10 @@ from fate.data.curves.panel import Panel
 from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Contrast
 from fate.designs.dose.models import DoseModel
+from fate.designs.dose.sequential import SequentialRegression
 from fate.formula.matrix import DesignMatrix, Term
 from fate.inference.distribution import SamplingDistribution, skewness
+from fate.inference.leverage import Hat
 from fate.inference.linear import AsymptoticallyLinear, mean, nuisance_correction
 from fate.inference.variance import Noise, Variance
 from fate.learners.hat_matrices import HatMatrices
@@ -70,6 +72,36 @@ class Regression:
             order = np.argsort(np.concatenate(positions))
             yield [_side_by_side(list(parts), order) for parts in zip(*by_pattern, strict=True)]
 
+    def estimate_with_history(
+        self, panel: Panel, contrast: Contrast, variance: Variance
+    ) -> list[AsymptoticallyLinear]:
+        """The contrast for each term, on curves whose gaps a sequential regression has filled."""
+        offset = 0 if self.predictions is None else self.predictions
+        sequential = SequentialRegression(
+            self.sample, self.baseline, panel.values - offset, panel.observed
+        )
+        system = _System(self, np.ones(self.sample.n, dtype=bool), contrast)
+        on_filled = system.solve(sequential.filled + offset, self.predictions, variance)
+        times, estimates = np.arange(len(panel.grid)), []
+        # Filling must not stand in for a dose that does not vary among those observed.
+        inestimable = np.zeros((len(on_filled), len(times)), dtype=bool)
+        for seen, at in _patterns(panel.observed, slice(None), len(times)):
+            inestimable[:, at] = _System(self, seen, contrast).inestimable[:, None]
+        for estimate, weights, unknown in zip(
+            on_filled, system.by_outcome, inestimable, strict=True
+        ):
+            corrections = [sequential.nuisance_correction(t, weights, variance) for t in times]
+            estimates.append(
+                estimate + _side_by_side(corrections, times) + np.where(unknown, np.nan, 0)
+            )
+        return estimates
+
+    @cached_property
+    def baseline(self) -> Floats:
+        """What the sequential regression has besides earlier outcomes."""
+        covariates = self.sample.outcome_covariates, self.sample.propensity_covariates
+        return _basis(*(x.matrix for x in covariates), self._terms, self.regressors)
+
     @cached_property
     def at_zero(self) -> Floats:
         """The regressors at d = 0."""
@@ -112,11 +144,22 @@ class _System:
                 "Among those observed at some time, the covariates leave the dose nothing to vary "
                 "by. Leave that time out with grid=, or use fewer covariates."
             )
-        cluster = sample.units.dependence.for_leverage
-        self._hat = HatMatrices(
-            regression.basis, sample.arm, seen[:, None], sample.weights, cluster, shared=False
-        ).of_everybody
         self._outcome_weights = [self._w * (regression.instruments @ d)[:, None] for d in self._d]
+
+    @cached_property
+    def _hat(self) -> Hat:
+        basis, sample = self.regression.basis, self.regression.sample
+        cluster = sample.units.dependence.for_leverage
+        return HatMatrices(
+            basis, sample.arm, self.seen[:, None], sample.weights, cluster, shared=False
+        ).of_everybody
+
+    @property
+    def by_outcome(self) -> list[Floats]:
+        """For each term, n times its derivative in each subject's outcome."""
+        adds_mean_residual = self._is_mean and self.regression.predictions is not None
+        of_mean = self._w / self._w.mean() if adds_mean_residual else 0
+        return [(weights + of_mean)[:, 0] for weights in self._outcome_weights]
 
     def solve(
         self, y: Floats, offset: Floats | None, variance: Variance

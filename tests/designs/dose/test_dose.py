@@ -28,7 +28,7 @@ def test_linear_models_give_the_least_squares_coefficient_with_hc2(variant):
     data, curves = dosed()
     curves = with_gaps(curves, data, "cells") if variant == "gaps" else curves
     data["w"] = 1 + data.index % 3 * (variant == "weights")
-    fit = fate(DOSE, data, curves, weights="w")
+    fit = fate(DOSE, data, curves, weights="w", dropout="baseline")
     for time in curves:
         table = data.assign(Y=curves[time]).dropna()
         expected = smf.wls("Y ~ d + x + z", table, weights=table.w).fit(cov_type="HC2")
@@ -87,7 +87,9 @@ def test_either_regression_suffices(covariates):
 def test_influence_is_the_derivative_in_each_weight(treatment, derive):
     data, curves = dosed()
     given = f"Y ~ {treatment} | z | x", data, with_gaps(curves, data, "cells")
-    assert_derivative(lambda w: derive(quiet(*given, weights=w, folds=1)), 300, 1e-4)
+    assert_derivative(
+        lambda w: derive(quiet(*given, weights=w, folds=1, dropout="baseline")), 300, 1e-4
+    )
 
 
 def test_a_spline_follows_a_bend_and_ignores_the_doses_units():
