@@ -66,8 +66,7 @@ class Options:
         check_integer("seed", self.seed, 0)
         if not self.fold_labels and not self.auto_folds:
             check_integer("folds", self.folds, 1)
-        if not isinstance(self.n_jobs, Integral) or self.n_jobs == 0:
-            raise FateError(f"n_jobs={self.n_jobs!r} should be a number of workers, or -1 for all.")
+        check_n_jobs(self.n_jobs)
         is_floor = not isinstance(self.clip, str) and is_number(self.clip) and 0 <= self.clip < 0.5
         if not is_floor and not is_word(self.clip, "auto"):
             raise FateError(f"clip={self.clip!r} should be 'auto', or from 0 to below 0.5.")
@@ -129,6 +128,11 @@ def is_number(value: Any) -> bool:
 def check_integer(option: str, value: Any, least: int) -> None:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise FateError(f"{option}={value!r} should be a whole number, {least} or more.")
+
+
+def check_n_jobs(n_jobs: Any) -> None:
+    if not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise FateError(f"n_jobs={n_jobs!r} should be a number of workers, or -1 for all.")
 
 
 def check_penalty(penalty: Any) -> None:

@@ -8,11 +8,13 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fate._arrays import Floats, Mask
-from fate._errors import Notes
+from fate._errors import FateError, Notes
 from fate._options import LEARNERS_FOLDS, Options
 from fate.data.sample.sample import Aligner, Sample
+from fate.data.sample.treatment import Treatment
 from fate.designs.protocol import Design, Fitted, Nuisances
 from fate.inference.variance import LeverageCorrection, SampleSizeCorrection, Variance
 from fate.learners.logit import LogitOrProbit
@@ -68,6 +70,29 @@ class Fit:
         folds = [split.folds for split in self.splits]
         return Fit(sample, self.designs, self.options, self.learners, self.variance, folds, Notes())
 
+    def with_treatment(self, treatment: Treatment) -> Fit:
+        """What `fate()` would fit, or refuse, had the subjects had this treatment.
+
+        Each outcome keeps its design. It runs on one worker, with no progress bar.
+        """
+        options, notes = replace(self.options, n_jobs=1, progress=False), Notes()
+        units = replace(self.sample.units, treatment=treatment)
+        if not (sizes := np.bincount(units.arm, minlength=len(units.levels))).all():
+            raise FateError(f"Nobody is in arm {units.levels[sizes.argmin()]!r}.")
+        outcomes = [y.for_arms(units.arm, units.cluster, notes) for y in self.sample.outcomes]
+        sample = replace(self.sample, units=units, outcomes=tuple(outcomes))
+        if options.fold_labels:
+            checks.check_sizes(sample, options, self.learners, 1, once=False)
+            folds = [given_folds(pd.Series(self.splits[0].folds.labels), sample)]
+        else:
+            size, once = self.splits[0].folds.count, self.variance.fitted_once
+            checks.check_sizes(sample, options, self.learners, size, once=once)
+            folds = _random_splits(sample, size, options)
+        variance = type(self.variance)(units.dependence, sample.arm, sample.weights)
+        fit = Fit(sample, self.designs, options, self.learners, variance, folds, notes)
+        _review(fit)
+        return fit
+
     @property
     def first(self) -> list[Fitted[Any]]:
         """Each outcome's models under the first split."""
@@ -117,8 +142,7 @@ def fit_models(
         size = LEARNERS_FOLDS if options.auto_folds else options.folds
         size = size if folded and not once else 1
         checks.check_sizes(sample, options, learners, size, once=once)
-        rng = np.random.default_rng([options.seed, 0])
-        folds = [random_folds(sample, size, rng) for _ in range(options.repeats)]
+        folds = _random_splits(sample, size, options)
     policy = LeverageCorrection if once else SampleSizeCorrection
     variance = policy(sample.units.dependence, sample.arm, sample.weights)
     # The result keeps the options, and has no use for the user's arrays among them.
@@ -134,6 +158,11 @@ def fit_models(
     fit = Fit(sample, designs, options, learners, variance, folds, notes)
     _review(fit)
     return fit
+
+
+def _random_splits(sample: Sample, size: int, options: Options) -> list[Folds]:
+    rng = np.random.default_rng([options.seed, 0])
+    return [random_folds(sample, size, rng) for _ in range(options.repeats)]
 
 
 def _review(fit: Fit) -> None:

@@ -16,7 +16,7 @@ from fate.data.curves.outcome import Outcome
 from fate.data.curves.splines import Smoothing
 from fate.data.sample.reader import Call, Reader
 from fate.data.sample.sample import Aligner, Sample
-from fate.data.sample.treatment import Contrast
+from fate.data.sample.treatment import Contrast, Treatment
 from fate.estimates.curve import Curve
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.variance import Variance
@@ -71,6 +71,15 @@ class Residuals:
     values: Floats  # n × the block, and zero where unobserved
     weights: Floats  # the same shape: one over the probability of being observed, or zero
     arm_means: Floats | None = None  # arms × the block, if the observed means are too noisy
+
+
+@dataclass(frozen=True)
+class NumericTreatment:
+    """A treatment that is a number: what the covariates predict, plus a residual."""
+
+    values: Floats  # n
+    expected: Floats  # n
+    with_values: Callable[[Floats], Treatment]  # the treatment, had it taken other values
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,6 +142,10 @@ class Fitted(ABC, Generic[OutcomeT]):
     def probability_observed(self) -> Floats:
         """Each subject's, given their covariates and averaged over the times."""
         return np.ones(self.split.sample.n)
+
+    def numeric_treatment(self) -> NumericTreatment | None:
+        """For `placebo()`, which then permutes the residuals. Arms answer None."""
+        return None
 
     def coefficient_curves(self, arm: int) -> Floats:
         """The built-in outcome regression's on the whole sample, for the covariates' basis."""

@@ -21,7 +21,8 @@ class Runner:
     progress: Switch = False
     _bar: Any = None
 
-    def run(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
+    def run(self, jobs: Sequence[Callable[[], T]], sizes: Sequence[int] = ()) -> list[T]:
+        """`sizes` says how many fits each job holds, if that is not one."""
         from joblib import Parallel, delayed
 
         try:
@@ -31,11 +32,12 @@ class Runner:
             # An error with any other cause is raised again by this call.
             parallel = Parallel(n_jobs=self.n_jobs)
         bar = self._open_bar()
-        bar.total += len(jobs)
-        results = []
+        sizes = sizes or [1] * len(jobs)
+        bar.total += sum(sizes)
+        results: list[T] = []
         for result in parallel(delayed(job)() for job in jobs):
+            bar.update(sizes[len(results)])
             results.append(result)
-            bar.update()
         return results
 
     def _open_bar(self) -> Any:

@@ -25,6 +25,7 @@ from fate.formula.translate import caller_scope
 from fate.formula.treatment import find_level
 from fate.report.options import PlotOptions
 from fate.results.estimate import Estimate
+from fate.results.placebo import Placebo
 from fate.results.reports import Balance, Diagnostics
 from fate.results.sensitivity import Sensitivity
 from fate.results.tipping import Tipping
@@ -215,6 +216,21 @@ class FateResult(Estimate):
         if self._joint.curves[0].axis.dimensions == 2:
             raise FateError("tipping() needs times in order, and a surface has two coordinates.")
         return Tipping(self._joint, self._fit, arm, shifts, at)
+
+    def placebo(self, shams: int = 200, n_jobs: int = 1) -> Placebo:
+        """Fit again under sham treatments: a check of the band, and a randomisation test.
+
+        The treatment is drawn again as the study drew it, and the outcomes stay as they are. That
+        says nothing of hidden confounding.
+
+        Parameters
+        ----------
+        shams : int
+            How many to draw. If there are no more assignments than this, each is fitted once.
+        n_jobs : int
+            joblib workers. The result does not depend on it, but on the fit's `seed`.
+        """
+        return Placebo(self, self._fit, shams, n_jobs)
 
     def _plots(self, options: PlotOptions) -> dict[str, Callable[[Any], Any]]:
         from fate.report import curves, maps, plots

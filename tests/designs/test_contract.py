@@ -8,10 +8,12 @@ from numpy.testing import assert_allclose
 
 from fate.designs.estimate import estimate
 from fate.designs.registry import DESIGNS
+from fate.diagnostics.placebo import Shams
 from fate.inference.leverage import CR2
 from fate.nuisance.projection import Projection
+from tests.release import calls_0_2
 from tests.release.calls_0_2 import fitted
-from tests.studies import assert_same, words
+from tests.studies import assert_same, quiet, words
 
 STUDY = {
     "PointwiseDesign": "gaps",
@@ -104,3 +106,17 @@ def test_any_residuals_cover_the_grid_and_are_zero_where_unobserved(result):
 def test_a_second_fit_and_a_pickle_give_the_same(call, result):
     assert_same(fitted(call), result, 0)
     assert_same(pickle.loads(pickle.dumps(result)).by("g"), result.by("g"), 1e-12)
+
+
+def test_a_sham_is_the_fit_of_the_same_table_with_that_treatment(call, result, monkeypatch):
+    treatment = Shams(result._fit, 1).treatment(0)
+    column = {treatment.name: getattr(treatment, "values", treatment.arm)}
+
+    def with_sham(formula, data, curves, **options):
+        return quiet(formula, data.assign(**column), curves, **options)
+
+    monkeypatch.setattr(calls_0_2, "quiet", with_sham)
+    sham, expected = type(result)(result._fit.with_treatment(treatment)), fitted(call)
+    assert sham.params.index.equals(expected.params.index)
+    assert sham.test().statistic != result.test().statistic
+    assert_same(sham, expected, 1e-12)

@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from fate._arrays import Floats, Ints, Mask
+from fate._errors import Notes
 from fate.data.curves.records import Table
 from fate.data.curves.splines import Smoothing
 from fate.data.times.axis import Axis
@@ -60,6 +61,10 @@ class Outcome(ABC):
     @abstractmethod
     def support(self, groups: Ints, size: int, cluster: Ints) -> Mask:
         """Groups × (reported times or 1): where each has enough subjects."""
+
+    @abstractmethod
+    def for_arms(self, arm: Ints, cluster: Ints, notes: Notes) -> Outcome:
+        """The same data as they would be read for other arms, which decide the reported times."""
 
     def reportable(self, supported: Mask) -> Mask:
         """The times to report, given those that have support."""

@@ -75,6 +75,12 @@ class Panel(Outcome):
             curves=table,
         )
 
+    def for_arms(self, arm: Ints, cluster: Ints, notes: Notes) -> Panel:
+        table = self.subject_curves()
+        return self.of(
+            self.name, self.record, table, self.smoothing, arm=arm, cluster=cluster, notes=notes
+        )
+
     @cached_property
     def complete(self) -> bool:
         return bool(self.observed.all())

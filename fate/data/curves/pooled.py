@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -36,6 +36,13 @@ class PooledPanel(Panel):
     @cached_property
     def seen(self) -> Mask:
         return _seen_nearby(self.observed, self.window)
+
+    def for_arms(self, arm: Ints, cluster: Ints, notes: Notes) -> PooledPanel:
+        kept, window = _supported_times(
+            self.name, self.record, self.observed, self.grid, self.offered, arm, cluster, notes
+        )
+        stretch = support.stretches(self.offered, kept)
+        return replace(self, kept=kept, stretch=stretch, window=window, identity=object())
 
     def reportable(self, supported: Mask) -> Mask:
         return support.unbroken(supported)
@@ -107,13 +114,9 @@ def pool(
     values.flat[at[first]] = np.add.reduceat(visits.values, first) / np.diff(first, append=len(at))
     observed = ~np.isnan(values)
 
-    window = np.abs(offered[:, None] - cell_times) <= (_WINDOW + 1e-9) * (stop - start)
-    enough = support.in_every_arm(_seen_nearby(observed, window), arm, cluster)
-    for a in range(arm.max() + 1):
-        arms_visits = visits.time[arm[visits.subject] == a]
-        enough &= support.flanked(arms_visits, offered, start, stop, _WINDOW)
-    enough = support.unbroken(enough)
-    kept = support.kept_times(name, enough, record.axis, offered, cluster, notes, pooled=True)
+    kept, window = _supported_times(
+        name, record, observed, cell_times, offered, arm, cluster, notes
+    )
     smoothing = Smoothing("pooled")
     if not isinstance(penalty, str):
         smoothing = Smoothing("pooled", float(penalty), chosen_by="user")
@@ -129,5 +132,28 @@ def pool(
         observed=observed,
         grid=cell_times,
         record=record,
-        window=window[kept],
+        window=window,
     )
+
+
+def _supported_times(
+    name: str,
+    record: Record,
+    observed: Mask,
+    cell_times: Floats,
+    offered: Floats,
+    arm: Ints,
+    cluster: Ints,
+    notes: Notes,
+) -> tuple[Ints, Mask]:
+    """The positions of the offered times that every arm supports, and the cells near each."""
+    visits = record.visits()
+    start, stop = visits.time.min(), visits.time.max()
+    window = np.abs(offered[:, None] - cell_times) <= (_WINDOW + 1e-9) * (stop - start)
+    enough = support.in_every_arm(_seen_nearby(observed, window), arm, cluster)
+    for a in range(arm.max() + 1):
+        arms_visits = visits.time[arm[visits.subject] == a]
+        enough &= support.flanked(arms_visits, offered, start, stop, _WINDOW)
+    enough = support.unbroken(enough)
+    kept = support.kept_times(name, enough, record.axis, offered, cluster, notes, pooled=True)
+    return kept, window[kept]

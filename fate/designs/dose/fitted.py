@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -14,8 +15,8 @@ from fate.designs.describe import model_names, sandwich_name
 from fate.designs.dose.models import DoseModel, predict_outcome
 from fate.designs.dose.regression import Regression
 from fate.designs.dose.sequential import lags
-from fate.designs.dose.treatment import dose_of
-from fate.designs.protocol import Description, Fitted, Nuisances
+from fate.designs.dose.treatment import Dose, dose_of
+from fate.designs.protocol import Description, Fitted, Nuisances, NumericTreatment
 from fate.inference.linear import AsymptoticallyLinear
 from fate.nuisance.projection import Projection
 from fate.nuisance.split import Split
@@ -59,6 +60,11 @@ class DoseFit(Fitted[Panel]):
     def nuisances(self) -> Nuisances:
         learners = self.split.learners
         return Nuisances({"outcome": learners.outcome, "dose": learners.propensity})
+
+    def numeric_treatment(self) -> NumericTreatment:
+        dose = dose_of(self.split.sample)
+        with_values = partial(Dose.of, dose.name, df=dose.df, control=self.split.options.control)
+        return NumericTreatment(dose.values, dose.values - self.dose_model.residuals, with_values)
 
     def describe(self) -> Description:
         dose = dose_of(self.split.sample)

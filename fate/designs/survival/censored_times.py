@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,7 @@ class CensoredTimes(Outcome):
     grid: Floats  # 0 and every time at which somebody leaves, up to the last that is reported
     exits: Floats  # n: each subject's time
     events: Mask  # n: whether it ended in the event
+    read_again: Callable[..., CensoredTimes]  # from the unrounded times, given the arms
 
     lack_of_support = "an arm has under five events so far, or too few at risk"
 
@@ -47,6 +50,9 @@ class CensoredTimes(Outcome):
     def support(self, groups: Ints, size: int, cluster: Ints) -> Mask:
         limits = _reportable_range(self.exits, self.events, groups, size, cluster)
         return np.asarray((self.times >= limits[:, [0]]) & (self.times <= limits[:, [1]]))
+
+    def for_arms(self, arm: Ints, cluster: Ints, notes: Notes) -> CensoredTimes:
+        return self.read_again(arm=arm, cluster=cluster, notes=notes)
 
     def unanimous(self, members: Mask) -> tuple[Mask, Ints]:
         no_events = not (self.events & members & (self.exits <= self.grid[-1])).any()
@@ -82,6 +88,7 @@ def read_censored_times(
             f"{exits[negative][0]:g}. Count time from when the treatment began, and leave out "
             "those whose event came before."
         )
+    read_again = partial(read_censored_times, name, labels, exits, status, grid=copy(grid))
     events, arms = _events(status, labels), int(arm.max()) + 1
     stop = _reportable_range(exits, events, arm, arms, cluster)[:, 1].min()
     if not stop > 0 or not (events & (exits <= stop)).any():
@@ -111,6 +118,7 @@ def read_censored_times(
         grid=times,
         exits=exits,
         events=events,
+        read_again=read_again,
     )
 
 

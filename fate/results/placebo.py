@@ -1,0 +1,273 @@
+"""The placebo check: the same analysis of the same outcomes, under sham treatments."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import betaincinv
+
+from fate._errors import FateError, count
+from fate._numbers import p_statement
+from fate._options import check_integer, check_n_jobs
+from fate._threads import SharedContext
+from fate.designs.fit import Fit
+from fate.diagnostics.placebo import ConditionalPermutation, CyclicShift, IndependentDraws, Shams
+from fate.inference.units import Series
+from fate.learners.parallel import Runner
+from fate.learners.supplied import Known, Supplied
+from fate.report.tables import Printable, Summary, statements
+from fate.results.estimate import Estimate
+
+_ALPHA = 0.05
+# Two rules of thumb. The verdict clears the band only if the share rejected is at most the first,
+# and its Monte Carlo interval ends by the second.
+_NEAR_ALPHA, _TELLING_LIMIT = 0.075, 0.15
+_TIE = 1e-6  # statistics this close, relative to their size, differ only by rounding
+_BATCHES_PER_WORKER = 4  # each batch carries a copy of the fit
+_WARNINGS_IGNORED = SharedContext(partial(warnings.catch_warnings, action="ignore"))
+
+
+class _ShamTest(NamedTuple):
+    statistic: float = np.nan
+    p_value: float = np.nan
+    reason: str = ""  # why it could not be fitted
+
+
+class Placebo(Printable):
+    """The global test, repeated with the treatment drawn again and the outcomes as they are.
+
+    Attributes
+    ----------
+    pvalue : float
+        The randomisation test of no effect on any subject, by `test().statistic`. If every
+        assignment was fitted, it is the share with a statistic at least as large as the observed
+        one. Otherwise it is `(1 + such shams) / (1 + fitted shams)`.
+    rejected : float
+        The share of the fitted shams whose 95% band left out zero somewhere.
+    """
+
+    def __init__(self, result: Estimate, fit: Fit, shams: int, n_jobs: int) -> None:
+        check_integer("shams", shams, 1)
+        check_n_jobs(n_jobs)
+        if not fit.sample.treated:
+            raise FateError("placebo() needs a treatment, and this formula has none.")
+        if isinstance(fit.learners.outcome, Supplied):
+            raise FateError(
+                "placebo() fits the outcome model again for each sham, and these predictions were "
+                "made elsewhere, from the real arms. Pass the model itself as outcome_model=."
+            )
+        try:
+            self._observed = result.test()
+        except FateError as error:
+            raise FateError(f"placebo() checks the band, and this fit has none. {error}") from None
+        with _WARNINGS_IGNORED:  # outcome regression fits its propensity only now
+            self._shams = Shams(fit, shams)
+        self._result, self._fit = result, fit
+        self._tests = pd.DataFrame(_test_shams(fit, self._shams, type(result), n_jobs))
+        self._fitted = self._tests[self._tests.reason == ""]
+        if self._fitted.empty:
+            raise FateError(f"No sham could be fitted. The first: {self._tests.reason[0]}")
+        as_large = int((self._fitted.statistic >= self._observed.statistic * (1 - _TIE)).sum())
+        if self._shams.enumerated:
+            self.pvalue = as_large / len(self._fitted)
+        else:
+            self.pvalue = (1 + as_large) / (1 + len(self._fitted))
+        self._rejections = int((self._fitted.p_value < _ALPHA).sum())
+        self.rejected = self._rejections / len(self._fitted)
+
+    def tidy(self) -> pd.DataFrame:
+        """A row a `sham`: its global test's `statistic` and `p_value`, and whether it `rejected`.
+
+        One that could not be fitted has those missing, and the `reason`.
+        """
+        table = self._tests.rename_axis("sham").reset_index()
+        rejected = (table.p_value < _ALPHA).astype("boolean").mask(table.reason != "")
+        table.insert(3, "rejected", rejected)
+        return table
+
+    def summary(self) -> Summary:
+        """The report as text, HTML or LaTeX."""
+        shams, fitted = self._shams, len(self._fitted)
+        low, high = _clopper_pearson(self._rejections, fitted)
+        if shams.enumerated:
+            number = f"all {shams.count:,} assignments, the real one among them"
+            precision, kind = "no Monte Carlo error", "all assignments"
+        else:
+            number = f"{shams.count:,}"
+            precision, kind = f"95% Monte Carlo interval {low:.1%} to {high:.1%}", "by simulation"
+        lines = {"Sham treatment": _mechanism_text(self._fit, shams), "Shams": number}
+        if unfitted := shams.count - fitted:
+            lines["Not fitted"] = f"{unfitted:,}, which both figures below leave out"
+        lines |= {
+            "Rejected at 5%": f"{self._rejections:,} of {fitted:,}, or {self.rejected:.1%} "
+            f"({precision})",
+            "Verdict": self._verdict(low, high),
+            "Real treatment": f"max |t| = {self._observed.statistic:.2f}; by the band, "
+            + p_statement(self._observed.pvalue, 1 / self._fit.options.draws),
+            "Randomisation test": f"p = {self.pvalue:.3g} ({kind})",
+        }
+        return Summary("Placebo check", [statements(lines)], self._notes())
+
+    def _verdict(self, low: float, high: float) -> str:
+        if high < _ALPHA:
+            return "Under 5%: the band errs on the wide side for these data."
+        if low <= _ALPHA and self.rejected <= _NEAR_ALPHA and high <= _TELLING_LIMIT:
+            return "Consistent with 5%: no sign that the band is too narrow."
+        if low <= _ALPHA and self._shams.enumerated:
+            return "Too few assignments to judge the band. Prefer the randomisation test."
+        if low <= _ALPHA:
+            return "Too few shams to tell whether the band is too narrow. Raise shams=."
+        if self._keeps_cluster_differences or isinstance(self._shams.mechanism, CyclicShift):
+            return (
+                "Over 5%: the band is too narrow for these data, or the shams keep part of the "
+                "real treatment's pattern (see below). Prefer the randomisation test."
+            )
+        return "Over 5%: the band is too narrow for these data. Prefer the randomisation test."
+
+    @property
+    def _keeps_cluster_differences(self) -> bool:
+        return self._shams.between_clusters >= 0.005  # it would not print as 0%
+
+    def _notes(self) -> list[str]:
+        shams, fit = self._shams, self._fit
+        notes = [
+            "A sham has no effect, so its 95% band should leave out zero in 5% of shams. A real "
+            "effect stays in the outcomes, where it adds to the noise that the shams see."
+        ]
+        if self._keeps_cluster_differences:
+            notes.append(
+                f"Of the treatment's variance, {shams.between_clusters:.0%} lies between "
+                f"{_clusters_text(fit)}. Every sham keeps that part, with any real effect of it, "
+                "which can move the share rejected either way. The randomisation test allows for "
+                "that: it compares only within them."
+            )
+        if isinstance(shams.mechanism, CyclicShift):
+            notes.append(
+                "A shift by a few steps, or by a whole cycle such as a week, resembles the real "
+                "treatment and keeps part of any real effect. Every shift also keeps any "
+                "imbalance over such a cycle, so put the outcome's cycles among the covariates. "
+                "The randomisation test takes the treatment to be stationary, and unrelated to "
+                "the covariates."
+            )
+        elif fit.sample.propensity_covariates.names and not _is_known(fit):
+            notes.append(
+                "The shams take the treatment's fitted model as true. So they do not check that "
+                "model, and the randomisation test is approximate."
+            )
+        else:
+            notes.append(
+                "The randomisation test is of no effect on anybody. It is exact if the real "
+                "treatment was drawn as the shams were."
+            )
+        if shams.enumerated and (smallest := self._smallest_pvalue) > _ALPHA:
+            notes.append(f"With so few assignments, its p-value cannot be under {smallest:.3g}.")
+        if len(reasons := self._tests.reason[self._tests.reason != ""]):
+            notes.append(
+                f"tidy() says why each unfitted sham was refused. The first: {reasons.iloc[0]}"
+            )
+        return [*notes, "This checks the band. It says nothing of hidden confounding."]
+
+    @property
+    def _smallest_pvalue(self) -> float:
+        statistics = self._fitted.statistic
+        return float((statistics >= statistics.max() * (1 - _TIE)).mean())
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Plot the shams' statistics beside the observed one, and return the matplotlib Axes.
+
+        The band's critical value is the real fit's, at the time of its largest |t|. Each sham has
+        its own, so those that were rejected have another colour.
+        """
+        from fate.report.placebo import histogram
+
+        table = self._result.tidy(_ALPHA)
+        table = table[table.std_error > 0]
+        peak = table.loc[(table.estimate / table.std_error).abs().idxmax()]
+        limit_towards_zero = peak.band_low if peak.estimate > 0 else peak.band_high
+        return histogram(
+            self._fitted.statistic.to_numpy(),
+            self._fitted.p_value.to_numpy() < _ALPHA,
+            observed=self._observed.statistic,
+            critical=abs(peak.estimate - limit_towards_zero) / peak.std_error,
+            ax=ax,
+        )
+
+
+def _test_shams(
+    fit: Fit, shams: Shams, result_of: Callable[..., Estimate], n_jobs: int
+) -> list[_ShamTest]:
+    from joblib import effective_n_jobs
+
+    workers = effective_n_jobs(n_jobs)
+    n_batches = shams.count if workers == 1 else min(shams.count, _BATCHES_PER_WORKER * workers)
+    batches = [batch.tolist() for batch in np.array_split(np.arange(shams.count), n_batches)]
+    jobs = [partial(_test_batch, fit, shams, result_of, batch) for batch in batches]
+    runner = Runner(n_jobs, fit.options.progress)
+    try:
+        by_batch = runner.run(jobs, sizes=[len(batch) for batch in batches])
+    finally:
+        runner.close()
+    return [test for tests in by_batch for test in tests]
+
+
+def _test_batch(
+    fit: Fit, shams: Shams, result_of: Callable[..., Estimate], numbers: Sequence[int]
+) -> list[_ShamTest]:
+    from joblib import parallel_config
+
+    tests = []
+    with _WARNINGS_IGNORED, parallel_config("sequential"):  # a sham's learners stay on its worker
+        for number in numbers:
+            try:
+                test = result_of(fit.with_treatment(shams.treatment(number))).test()
+            except FateError as refusal:
+                tests.append(_ShamTest(reason=str(refusal)))
+            else:
+                tests.append(_ShamTest(test.statistic, test.pvalue))
+    return tests
+
+
+def _clopper_pearson(successes: int, trials: int) -> tuple[float, float]:
+    """The exact 95% interval for a binomial probability."""
+    failures = trials - successes
+    low = betaincinv(successes, failures + 1, 0.025) if successes else 0
+    high = betaincinv(successes + 1, failures, 0.975) if failures else 1
+    return float(low), float(high)
+
+
+def _is_known(fit: Fit) -> bool:
+    return isinstance(fit.learners.propensity, Known)
+
+
+def _clusters_text(fit: Fit) -> str:
+    """Such as "the 12 clusters (site)"."""
+    units = fit.sample.units
+    is_series = isinstance(units.dependence, Series)
+    noun, column = ("time", fit.options.serial) if is_series else ("cluster", fit.options.cluster)
+    return f"the {count(units.clusters, noun)}" + (
+        f" ({column})" if isinstance(column, str) else ""
+    )
+
+
+def _mechanism_text(fit: Fit, shams: Shams) -> str:
+    sample, name = fit.sample, fit.sample.units.treatment.name
+    covariates = ", ".join(term.label for term in sample.propensity_covariates.columns_by_term())
+    propensity = "the known propensity" if _is_known(fit) else f"its propensity given {covariates}"
+    moved = f"{name}'s residuals on {covariates}," if shams.numeric and covariates else f"{name},"
+    units = f"the {count(sample.n, 'subject')}"
+    if sample.units.clusters < sample.n:
+        units = f"{_clusters_text(fit)}, kept whole"
+    if isinstance(shams.mechanism, CyclicShift):
+        return f"{moved} shifted cyclically along {_clusters_text(fit)}"
+    if isinstance(shams.mechanism, IndependentDraws):
+        return f"{moved} drawn from {propensity}, for each of {units}"
+    if isinstance(shams.mechanism, ConditionalPermutation):
+        return f"{moved} permuted within {_clusters_text(fit)}, with odds from {propensity}"
+    if shams.within_clusters:
+        return f"{moved} permuted within {_clusters_text(fit)}"
+    return f"{moved} permuted among {units}"
