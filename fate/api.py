@@ -127,8 +127,9 @@ def fate(
         valid in a randomised trial; elsewhere, confounding may remain.
     dropout : {"auto", "baseline", "history"}
         What missing outcomes may depend on: the covariates and arm, or earlier outcomes too.
-        `"auto"` is `"history"` for pooled visits, and for up to 60 shared times if most missing
-        values come after their subject's last one.
+        `"auto"` is `"history"` for pooled visits, and for any gaps in up to 16 shared times. For
+        up to 60 it is if most missing values come after their subject's last one, or if earlier
+        values clearly predict the gaps.
     cluster, weights : str or array, optional
         Clusters of dependent subjects, and sampling weights: a column, or one value per subject.
     strata : str or array, optional
@@ -198,7 +199,7 @@ def fate(
         call = Call.of(formula, data, curves, options, caller_scope())
         design = design_for(call)
         sample, align = build_sample(call, design)
-        designs = [design_for(call, outcome) for outcome in sample.outcomes]
+        designs = [design_for(call, sample, outcome) for outcome in sample.outcomes]
         learners = design.learners(options, sample, align)
         fit = fit_models(sample, designs, options, learners, align, call.notes)
         result: FateResult = design.result(fit)

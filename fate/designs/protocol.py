@@ -39,8 +39,8 @@ class Design(Reader, ABC, Generic[OutcomeT]):
     result: Callable[..., Any]  # `FateResult`, or a subclass with this design's own answers
 
     @abstractmethod
-    def claim(self, call: Call, outcome: Outcome | None = None) -> bool:
-        """Whether it serves this outcome; or before any is read, this call."""
+    def claim(self, call: Call, sample: Sample | None, outcome: Outcome | None) -> bool:
+        """Whether it serves this outcome of the sample; or before those are read, this call."""
 
     def learners(self, options: Options, sample: Sample, align: Aligner) -> resolve.Learners:
         propensity = resolve.propensity_learner(options.propensity_model, sample, align)

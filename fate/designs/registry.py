@@ -6,6 +6,7 @@ from typing import Any
 
 from fate.data.curves.outcome import Outcome
 from fate.data.sample.reader import Call
+from fate.data.sample.sample import Sample
 from fate.designs.dose.design import DoseDesign
 from fate.designs.longitudinal.design import LongitudinalDesign
 from fate.designs.pointwise.design import PointwiseDesign
@@ -20,5 +21,7 @@ DESIGNS: tuple[Design[Any], ...] = (
 )
 
 
-def design_for(call: Call, outcome: Outcome | None = None) -> Design[Any]:
-    return next(design for design in DESIGNS if design.claim(call, outcome))
+def design_for(
+    call: Call, sample: Sample | None = None, outcome: Outcome | None = None
+) -> Design[Any]:
+    return next(design for design in DESIGNS if design.claim(call, sample, outcome))

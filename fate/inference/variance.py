@@ -52,7 +52,7 @@ class Noise:
     hats: Hats = ()  # of the regression that they come from, if it has any
     multiplier: Floats | None = None  # of each in its influence curve, if not its outcome weight
     model_based: Floats | None = None  # the residuals, scaled by `model_based_scale`
-    zero_one: Floats | None = None  # the outcomes, if they are 0 or 1; zero where unobserved
+    zero_one: Floats | None = None  # the outcomes, if they are 0 or 1
 
     @cached_property
     def shortfall(self) -> Floats:

@@ -1,4 +1,4 @@
-"""The pattern of the gaps: which times can share a model, and what predicts leaving."""
+"""The pattern of the gaps: which times can share a model."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 from fate._arrays import Floats, Ints, Mask, columns_by_pattern
-from fate.data.sample.sample import Sample
 
 # Rules of thumb.
 _MOST_PATTERNS = 12  # up to this many patterns of gaps, each has its own model
@@ -15,7 +14,6 @@ _VISITS_PER_BLOCK = 500  # of at least this many visits
 _SPLIT_LEVEL = 0.001  # the level of the test that splits a block in two
 _MOST_BLOCKS = 24
 _LEAVERS_PER_STEP = 20  # where waves of drop-out are grouped
-_HISTORY_Z = 3  # a z statistic beyond this shows that earlier values predict leaving
 
 
 def departures(observed: Mask) -> list[tuple[int, int]] | None:
@@ -76,22 +74,3 @@ def _score_statistic(observed: Mask, halves: list[Ints], covariates: Floats) -> 
     scores = (early / early.sum() - late / late.sum())[:, None] * (covariates - centre)
     total = np.ones(len(scores)) @ scores
     return float(total @ np.linalg.pinv(scores.T @ scores, hermitian=True) @ total)
-
-
-def history_predicts_leaving(sample: Sample, values: Floats, observed: Mask) -> bool:
-    """Whether those about to leave differ in their last value, given the covariates and arm."""
-    covariates = np.column_stack(
-        [sample.propensity_covariates.basis, sample.arm[:, None] == np.arange(1, sample.arms)]
-    )
-    last_seen = observed.shape[1] - 1 - observed[:, ::-1].argmax(axis=1)
-    score = np.zeros(sample.n)
-    for wave in range(observed.shape[1] - 1):
-        rows = np.flatnonzero(observed[:, wave])
-        pair = np.column_stack([values[rows, wave], last_seen[rows] == wave])
-        if pair[:, 1].any() and np.ptp(pair[:, 0]) > 0:
-            sd = pair[:, 0].std()
-            pair -= covariates[rows] @ np.linalg.lstsq(covariates[rows], pair, rcond=None)[0]
-            if pair[:, 0].std() > 1e-8 * sd:
-                score[rows] += pair[:, 0] * pair[:, 1] / pair[:, 0].std()
-    standard_error = np.linalg.norm(np.bincount(sample.units.cluster, score))
-    return bool(abs(score.sum()) > _HISTORY_Z * standard_error)

@@ -33,7 +33,7 @@ class DoseDesign(Design[Panel]):
     result = DoseResult
     why_not_pooled = "dose() takes each time on its own"
 
-    def claim(self, call: Call, outcome: Outcome | None = None) -> bool:
+    def claim(self, call: Call, sample: Sample | None, outcome: Outcome | None) -> bool:
         return has_special("dose", call.formula.treatments, call.translator)
 
     def unwrap(self, call: Call) -> Specification:

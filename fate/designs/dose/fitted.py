@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from fate._errors import FateError, count
-from fate._options import Dropout
 from fate.data.curves.panel import MOST_WAVES, Panel
 from fate.data.sample.treatment import Contrast
 from fate.designs.describe import model_names, sandwich_name
@@ -18,6 +17,7 @@ from fate.designs.dose.sequential import lags
 from fate.designs.dose.treatment import Dose, dose_of
 from fate.designs.protocol import Description, Fitted, Nuisances, NumericTreatment
 from fate.inference.linear import AsymptoticallyLinear
+from fate.nuisance.history import is_schedule, uses_history
 from fate.nuisance.projection import Projection
 from fate.nuisance.split import Split
 
@@ -28,7 +28,9 @@ class DoseFit(Fitted[Panel]):
     def __init__(self, split: Split, panel: Panel, dose_model: DoseModel) -> None:
         super().__init__(split, panel)
         self.dose_model, self._predictions = dose_model, predict_outcome(split, panel)
-        self._history = _uses_history(panel, split.options.dropout)
+        if split.options.dropout == "history":
+            _check_history(panel)
+        self._history = uses_history(split.options, split.sample, panel)
 
     def estimate(
         self, contrast: Contrast, projection: Projection
@@ -92,14 +94,10 @@ class DoseFit(Fitted[Panel]):
         )
 
 
-def _uses_history(panel: Panel, dropout: Dropout) -> bool:
-    times = panel.observed.shape[1]
-    on_schedule = panel.axis.dimensions == 1 and not panel.smoothing.method and times <= MOST_WAVES
-    if dropout == "history" and not on_schedule:
+def _check_history(panel: Panel) -> None:
+    has_gaps_in_curves = panel.observed.shape[1] > 1
+    if panel.smoothing.method or (has_gaps_in_curves and not is_schedule(panel)):
         raise FateError(
             f"With dose(), dropout='history' takes a schedule of at most {MOST_WAVES} visits, "
             f"without smoothing, and {panel.name!r} has none. Use dropout='baseline'."
         )
-    return (
-        on_schedule and times > 1 and (dropout == "history" or (dropout == "auto" and times <= 16))
-    )

@@ -14,6 +14,7 @@ from fate.data.curves.panel import MOST_WAVES, Panel
 from fate.data.curves.smooth import edge_note
 from fate.data.curves.splines import Smoothing
 from fate.data.sample.reader import Call
+from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Contrast
 from fate.designs.describe import estimator_rows, model_names
 from fate.designs.longitudinal.censoring import VisitModel
@@ -24,6 +25,7 @@ from fate.designs.protocol import Description, Design, Fitted, Nuisances, Residu
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.variance import LeverageCorrection
 from fate.learners.ols import LeastSquares
+from fate.nuisance.history import uses_history
 from fate.nuisance.projection import Projection
 from fate.nuisance.split import Split
 from fate.results.result import FateResult
@@ -32,9 +34,8 @@ from fate.results.result import FateResult
 class LongitudinalDesign(Design[Panel]):
     result = FateResult
 
-    def claim(self, call: Call, outcome: Outcome | None = None) -> bool:
-        """On a schedule, `dropout="auto"` asks whether most missing values follow a last visit."""
-        if not isinstance(outcome, Panel) or outcome.axis.dimensions != 1:
+    def claim(self, call: Call, sample: Sample | None, outcome: Outcome | None) -> bool:
+        if sample is None or not isinstance(outcome, Panel) or outcome.axis.dimensions != 1:
             return False
         if not outcome.shared_times:
             return True
@@ -49,11 +50,7 @@ class LongitudinalDesign(Design[Panel]):
                 f"dropout='history' takes a schedule of at most {MOST_WAVES} visits, and "
                 f"{outcome.name!r} has {times:,} times. Use smooth='pooled', or dropout='baseline'."
             )
-        if dropout == "baseline" or outcome.smoothing.method or not 1 < times <= MOST_WAVES:
-            return False
-        seen = outcome.observed[outcome.observed.any(axis=1)]
-        after_last_visit = seen[:, ::-1].argmax(axis=1).sum()
-        return dropout == "history" or bool(2 * after_last_visit > (~seen).sum())
+        return uses_history(call.options, sample, outcome)
 
     def fit(self, split: Split, outcomes: Sequence[Panel]) -> list[LongitudinalFit]:
         return [LongitudinalFit(split, panel) for panel in outcomes]

@@ -25,12 +25,14 @@ def contrast_by_term(
     """`sum_a c_a theta_a` for each term. Estimates with one `smoother` share its bias."""
     models, n, weights = gee.models, split.sample.n, split.sample.weights[:, None]
     d = n * gee.inverse_bread @ np.vstack([c.get(a, 0) * gee.to_curves for a in range(gee.arms)])
+    d *= models.unit  # the models are for standardised outcomes
     parts = _influence_parts(gee, d.reshape(gee.arms, gee.width, -1) * gee.scale[:, None, None])
     predicted = sum(
         c_a * (models.origin + models.unit * gee.predictions(arm)) for arm, c_a in c.items()
     )
 
     estimates, times = [], len(models.panel.times)
+    zero_one = models.panel.values if models.panel.binary and models.panel.shared_times else None
     for j, v in enumerate(gee.projection.weights):
         of_term = slice(j * times, (j + 1) * times)
         residuals = parts.residuals[:, of_term]
@@ -40,7 +42,9 @@ def contrast_by_term(
         )
         error += split.inverse_propensity.nuisance_correction(residuals)
         error = variance.corrected(
-            error, Noise(noise / weights, parts.skewness, models.hats, multiplier=weights)
+            error,
+            Noise(noise / weights, parts.skewness, models.hats, weights, zero_one=zero_one),
+            c,
         )
         error = replace(
             error,
@@ -48,7 +52,7 @@ def contrast_by_term(
             influence=error.influence - weights * error.influence.mean(axis=0),
             bias={smoother: gee.penalty_root @ d[:, of_term]} if len(gee.penalty_root) else {},
         )
-        estimates.append((split.target_weight * v).mean(predicted) + error * models.unit)
+        estimates.append((split.target_weight * v).mean(predicted) + error)
     return estimates
 
 

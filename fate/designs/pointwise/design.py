@@ -9,8 +9,9 @@ import numpy as np
 
 from fate._arrays import Floats, time_blocks
 from fate.data.curves.outcome import Outcome
-from fate.data.curves.panel import MOST_WAVES, Panel
+from fate.data.curves.panel import Panel
 from fate.data.sample.reader import Call
+from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Contrast
 from fate.designs.describe import estimator_rows, model_names, sandwich_name
 from fate.designs.pointwise.block import Block
@@ -21,7 +22,7 @@ from fate.inference.leverage import adjusted_by_time
 from fate.inference.linear import AsymptoticallyLinear
 from fate.learners.ols import LeastSquares
 from fate.learners.protocols import Folds
-from fate.nuisance.patterns import history_predicts_leaving
+from fate.nuisance.history import history_predicts_gaps, is_schedule
 from fate.nuisance.projection import Projection
 from fate.nuisance.split import Split
 from fate.results.result import FateResult
@@ -32,7 +33,7 @@ _MOST_DENSE = 2**15  # subjects × times; larger matrices are faster as `Factore
 class PointwiseDesign(Design[Panel]):
     result = FateResult
 
-    def claim(self, call: Call, outcome: Outcome | None = None) -> bool:
+    def claim(self, call: Call, sample: Sample | None, outcome: Outcome | None) -> bool:
         return True
 
     def fit(self, split: Split, outcomes: Sequence[Panel]) -> list[PointwiseFit]:
@@ -97,14 +98,9 @@ class PointwiseFit(Fitted[Panel]):
 
     def review(self) -> None:
         panel = self.outcome
-        is_schedule = panel.axis.dimensions == 1 and 1 < panel.observed.shape[1] <= MOST_WAVES
-        if (
-            is_schedule
-            and not panel.smoothing.method
-            and history_predicts_leaving(self.split.sample, panel.values, panel.observed)
-        ):
+        if is_schedule(panel) and history_predicts_gaps(self.split.sample, panel):
             self.split.notes.add(
-                f"{panel.name}: earlier values clearly predict who leaves, which "
+                f"{panel.name}: earlier values clearly predict who misses a visit, which "
                 "dropout='baseline' does not allow for. Use dropout='history'."
             )
 

@@ -5,7 +5,7 @@ With L the learner's out-of-fold cumulative hazard in a period, the hazard in ar
     h_a(t | X) = h_a(t) exp(b' z(X) + c log L_a(period of t, X)),
 
 where z has the covariates and the terms that clearly predict a linear Cox model's martingale
-residuals. The slope c undoes the learner's shrinkage, and z supplies the steps that it smooths over.
+residuals. The slope c undoes the learner's shrinkage, and z adds the steps that it smooths over.
 """
 
 from __future__ import annotations

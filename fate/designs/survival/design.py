@@ -47,7 +47,7 @@ class SurvivalDesign(Design[CensoredTimes]):
     result = SurvivalResult
     long_table_advice = "keep one row for each {id!r}, such as those with one value of {time!r}"
 
-    def claim(self, call: Call, outcome: Outcome | None = None) -> bool:
+    def claim(self, call: Call, sample: Sample | None, outcome: Outcome | None) -> bool:
         return has_special("Surv", call.formula.outcomes, call.translator)
 
     def unwrap(self, call: Call) -> Specification:

@@ -1,0 +1,56 @@
+"""Whether the gaps in a schedule of visits may depend on the subject's earlier outcomes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fate._options import Options
+from fate.data.curves.panel import MOST_WAVES, Panel
+from fate.data.sample.sample import Sample
+
+# Rules of thumb.
+_SHORT_SCHEDULE = 16  # on up to this many visits, earlier outcomes are always used
+_HISTORY_Z = 3  # a z statistic beyond this shows that earlier values predict the gaps
+
+
+def is_schedule(panel: Panel) -> bool:
+    """Whether the values are unsmoothed and at a few shared times, and some curve has gaps."""
+    is_plain = panel.axis.dimensions == 1 and not panel.smoothing.method
+    return is_plain and 1 < panel.observed.shape[1] <= MOST_WAVES
+
+
+def uses_history(options: Options, sample: Sample, panel: Panel) -> bool:
+    """What `dropout=` means for this outcome.
+
+    A long schedule is slow to model as a whole, so there `"auto"` wants a reason: that most missing
+    values follow their subject's last visit, or that earlier values predict the gaps.
+    """
+    if not is_schedule(panel) or options.assumed_dropout != "auto":
+        return is_schedule(panel) and options.assumed_dropout == "history"
+    seen = panel.observed[panel.observed.any(axis=1)]
+    if 2 * seen[:, ::-1].argmax(axis=1).sum() > (~seen).sum():
+        return True
+    if options.unclipped_dropout_learner:  # it may give staying no probability at all
+        return False
+    return seen.shape[1] <= _SHORT_SCHEDULE or history_predicts_gaps(sample, panel)
+
+
+def history_predicts_gaps(sample: Sample, panel: Panel) -> bool:
+    """Whether those who miss the next visit differ at this one, given covariates and treatment.
+
+    It is a score test, with one term for each subject or cluster.
+    """
+    covariates = np.column_stack(
+        [sample.propensity_covariates.basis, sample.units.treatment.regressors]
+    )
+    score = np.zeros(sample.n)
+    for wave in range(panel.observed.shape[1] - 1):
+        rows = np.flatnonzero(panel.observed[:, wave])
+        pair = np.column_stack([panel.values[rows, wave], ~panel.observed[rows, wave + 1]])
+        if pair[:, 1].any() and np.ptp(pair[:, 0]) > 0:
+            sd = pair[:, 0].std()
+            pair -= covariates[rows] @ np.linalg.lstsq(covariates[rows], pair, rcond=1e-10)[0]
+            if pair[:, 0].std() > 1e-8 * sd:
+                score[rows] += pair[:, 0] * pair[:, 1] / pair[:, 0].std()
+    standard_error = np.linalg.norm(np.bincount(sample.units.cluster, score))
+    return bool(abs(score.sum()) > _HISTORY_Z * standard_error)
