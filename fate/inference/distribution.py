@@ -96,23 +96,25 @@ class SamplingDistribution:
         return replace(self, df=df, skew=safe_divide(linear(self.skew), total)).not_binomial()
 
     def of_sum_with(
-        self, other: SamplingDistribution, variance: Floats, other_variance: Floats
+        self, other: SamplingDistribution, variance: Floats, other_variance: Floats, of_sum: Floats
     ) -> SamplingDistribution:
-        """Of a sum of two estimates with these variances.
+        """Of a sum of two estimates, given their variances and the sum's.
 
         If different subjects carry the two, this is Welch and Satterthwaite's rule. If the same
-        ones do, the two variances are estimated from the same noise, and nothing is gained.
+        ones do, the two variances are estimated from the same noise, and nothing is gained. Nor
+        is it by a shared part that cancels, as the control does between two contrasts.
         """
         total = variance + other_variance
         a = np.where(total > 0, safe_divide(variance, total), 0.5)
         b = 1 - a
         norms = np.linalg.norm(self.variance_shares) * np.linalg.norm(other.variance_shares)
         overlap = self.variance_shares @ other.variance_shares / norms if norms else 1
+        cancelled = np.clip(1 - safe_divide(of_sum, total), 0, min(overlap, 1 - overlap))
         x, y = a / np.sqrt(self.df), b / np.sqrt(other.df)
         skew_if_independent = self.skew * a**1.5 + other.skew * b**1.5
         skew_if_same = (self.skew * a**0.5 + other.skew * b**0.5) / (a**0.5 + b**0.5)
         return SamplingDistribution(
-            df=1 / (x**2 + y**2 + 2 * overlap * x * y),
+            df=1 / (x**2 + y**2 + 2 * (overlap + cancelled) * x * y),
             skew=overlap * skew_if_same + (1 - overlap) * skew_if_independent,
             variance_shares=a.mean() * self.variance_shares + b.mean() * other.variance_shares,
             binomial=BinomialVariance.of_sum([self.binomial, other.binomial], [a, b]),

@@ -65,13 +65,16 @@ class AsymptoticallyLinear:
         if not isinstance(other, AsymptoticallyLinear):
             return replace(self, values=self.values + other)
         weights = [x.outcome_weights for x in (self, other) if x.outcome_weights is not None]
-        distribution = self.distribution or other.distribution
+        influence, distribution = (
+            self.influence + other.influence,
+            self.distribution or other.distribution,
+        )
         if self.distribution and other.distribution:
-            variances = (sum_of_squares(x.influence) for x in (self, other))
+            variances = map(sum_of_squares, (self.influence, other.influence, influence))
             distribution = self.distribution.of_sum_with(other.distribution, *variances)
         return AsymptoticallyLinear(
             self.values + other.values,
-            self.influence + other.influence,
+            influence,
             sum_of(weights) if weights else None,
             distribution,
             {**self.bias} | {key: b + self.bias.get(key, 0) for key, b in other.bias.items()},

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fate._options import Options
+from fate._options import Dropout
 from fate.data.curves.panel import MOST_WAVES, Panel
 from fate.data.sample.sample import Sample
 
@@ -19,20 +19,17 @@ def is_schedule(panel: Panel) -> bool:
     return is_plain and 1 < panel.observed.shape[1] <= MOST_WAVES
 
 
-def uses_history(options: Options, sample: Sample, panel: Panel) -> bool:
+def uses_history(dropout: Dropout, sample: Sample, panel: Panel) -> bool:
     """What `dropout=` means for this outcome.
 
     A long schedule is slow to model as a whole, so there `"auto"` wants a reason: that most missing
     values follow their subject's last visit, or that earlier values predict the gaps.
     """
-    if not is_schedule(panel) or options.assumed_dropout != "auto":
-        return is_schedule(panel) and options.assumed_dropout == "history"
+    if not is_schedule(panel) or dropout != "auto":
+        return is_schedule(panel) and dropout == "history"
     seen = panel.observed[panel.observed.any(axis=1)]
-    if 2 * seen[:, ::-1].argmax(axis=1).sum() > (~seen).sum():
-        return True
-    if options.unclipped_dropout_learner:  # it may give staying no probability at all
-        return False
-    return seen.shape[1] <= _SHORT_SCHEDULE or history_predicts_gaps(sample, panel)
+    mostly_left = bool(2 * seen[:, ::-1].argmax(axis=1).sum() > (~seen).sum())
+    return seen.shape[1] <= _SHORT_SCHEDULE or mostly_left or history_predicts_gaps(sample, panel)
 
 
 def history_predicts_gaps(sample: Sample, panel: Panel) -> bool:

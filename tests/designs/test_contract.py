@@ -16,10 +16,10 @@ from tests.release.calls_0_2 import fitted
 from tests.studies import assert_same, quiet, words
 
 STUDY = {
-    "PointwiseDesign": "gaps",
-    "LongitudinalDesign": "leaving",
-    "SurvivalDesign": "survival",
-    "DoseDesign": "dose with gaps",
+    "PointwiseDesign": {"study": "gaps", "dropout": "baseline"},
+    "LongitudinalDesign": {"study": "leaving"},
+    "SurvivalDesign": {"study": "survival"},
+    "DoseDesign": {"study": "dose with gaps"},
 }
 
 
@@ -30,7 +30,7 @@ def design(request):
 
 @pytest.fixture(params=[{}, {"folds": 3, "repeats": 2}], ids=["once", "folds"], scope="module")
 def call(design, request):
-    return {"study": STUDY[type(design).__name__], "cluster": "site", **request.param}
+    return {**STUDY[type(design).__name__], "cluster": "site", **request.param}
 
 
 @pytest.fixture(scope="module")

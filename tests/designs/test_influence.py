@@ -86,6 +86,8 @@ CASES = [
 @pytest.mark.usefixtures("working_covariance")
 def test_influence_is_the_derivative_in_each_weight(case):
     options = {"folds": 1, "clip": 0, **case}
+    if case.get("gaps") == "cells":
+        options["dropout"] = "baseline"
     data, curves = study(N, options.pop("times", 4), arms=options.pop("arms", 2))
     if "gaps" in options:
         curves = with_gaps(curves, data, options.pop("gaps"))

@@ -91,7 +91,13 @@ def test_integer_weights_are_repeated_rows(seed, estimator, arms):
 @given(seeds, estimators, st.sampled_from([None, "cells"]))
 def test_subgroup_effects_average_to_the_whole(seed, estimator, kind):
     data, curves = made(seed, kind)
-    fit = quiet(FORMULA + " + g" * (estimator == "or"), data, curves, estimator=estimator)
+    fit = quiet(
+        FORMULA + " + g" * (estimator == "or"),
+        data,
+        curves,
+        estimator=estimator,
+        dropout="baseline",
+    )
     groups, share = fit.by("g"), (data.g == "u").mean()
     assert_allclose(
         share * groups["u"].params + (1 - share) * groups["v"].params, fit.params, 0, 1e-9

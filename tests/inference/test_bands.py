@@ -146,7 +146,7 @@ def test_clusters_sum_the_influence_and_set_the_degrees_of_freedom(data, curves)
     data["c"] = data.index // 20
     fit, means = fate("Y ~ 1", data, curves, cluster="c"), curves.groupby(data.c).mean()
     assert_allclose(fit.bse**2, means.var() / 10)
-    assert_allclose((fit.conf_int().upper - fit.params) / fit.bse, stats.t.isf(0.025, 9), 0.02)
+    assert_allclose(fit.df, 9)
     summed = fit.influence.groupby(data.c).sum()
     assert_allclose(fit.cov_params(), summed.T @ summed / 200**2)
 

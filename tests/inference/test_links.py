@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+from fate.inference.distribution import SamplingDistribution
 from fate.inference.links import Link
 from tests.studies import quiet
 
@@ -14,14 +15,17 @@ Z = stats.norm.isf(0.025)
 
 @pytest.mark.parametrize("standard_errors_from_zero", [0, 0.75, 0.85])
 def test_wilsons_width_replaces_the_logit_within_0_8_errors_of_zero(standard_errors_from_zero):
-    se, df = np.array([0.01]), np.array([29.0])
+    se, of_thirty = (
+        np.array([0.01]),
+        SamplingDistribution.of(np.ones((30, 1)), np.zeros(1), np.arange(30), np.array([29.0])),
+    )
     share = standard_errors_from_zero * se
     if standard_errors_from_zero < 0.8:
         upper = share + stats.binomtest(0, 30).proportion_ci(method="wilson").high
     else:
         upper = special.expit(special.logit(share) + Z * se / (share * (1 - share)))
-    assert_allclose(Link("logit").limit(share, se, df, Z * se), upper)
-    assert_allclose(Link("logit").distance(share, se, df, upper), -Z * se)
+    assert_allclose(Link("logit").limit(share, se, of_thirty, Z * se), upper)
+    assert_allclose(Link("logit").distance(share, se, of_thirty, upper), -Z * se)
 
 
 def trial(control_events, treated_events):

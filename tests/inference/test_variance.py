@@ -29,6 +29,8 @@ def by_hand(data, y, *, shared=False, cluster=None, share=None, own=0, propensit
     inverse = share * (a / p - (1 - a) / (1 - p)) * propensity
     w = share @ effects + inverse @ rest
     gradient = (x * (-inverse * (a - p))[:, None]).T @ residuals
+    if cluster is not None and len(set(cluster)) < 30:  # under ten units a coefficient
+        gradient = 0 * gradient
     others = share[:, None] * (effects @ y - w @ y) + logit.model.score_obs(logit.params) @ (
         logit.cov_params() @ gradient
     )
@@ -53,12 +55,12 @@ def assert_matches(fit, expected):
     assert_allclose(fit.conf_int().upper, estimate + se * (c + np.maximum(extra, 0)), 1e-5)
 
 
-@pytest.mark.parametrize("clustered", [False, True])
+@pytest.mark.parametrize("clusters", [None, 16, 29, 30])
 @pytest.mark.parametrize("model", ["ols", "ancova"])
 @pytest.mark.parametrize("estimator", ["dr", "or"])
-def test_the_default_is_the_hat_matrix_written_out(model, clustered, estimator):
+def test_the_default_is_the_hat_matrix_written_out(model, clusters, estimator):
     data, curves = study(60)
-    cluster = np.sqrt(np.arange(60) * 4).astype(int) if clustered else None
+    cluster = (clusters * (np.arange(60) / 60) ** 1.3).astype(int) if clusters else None
     clip = {"clip": 0} if estimator == "dr" else {}
     fit = quiet(
         FORMULA, data, curves, outcome_model=model, cluster=cluster, estimator=estimator, **clip
@@ -82,7 +84,15 @@ def test_ancova_is_statsmodels_with_hc2(variant):
     data, curves = study(70, arms=3 if variant == "three arms" else 2)
     curves = with_gaps(curves, data, "cells") if variant == "gaps" else curves
     data["w"] = 1 + data.index % 3 * (variant == "weights")
-    fit = quiet(FORMULA, data, curves, outcome_model="ancova", estimator="or", weights="w")
+    fit = quiet(
+        FORMULA,
+        data,
+        curves,
+        outcome_model="ancova",
+        estimator="or",
+        weights="w",
+        dropout="baseline",
+    )
     for time, rows in fit.tidy().groupby("time"):
         table = data.assign(Y=curves[time]).dropna()
         expected = smf.wls("Y ~ C(A) + x + z", table, weights=table.w).fit(cov_type="HC2")

@@ -73,7 +73,7 @@ def test_a_subjects_predictions_do_not_move_with_their_own_data(data, curves, mo
 
     def predictions(table, y):
         models = {"outcome_model": model, "propensity_model": ["logit", "boosting"]}
-        fit = quiet(FORMULA, table, y, folds=fold, **models)
+        fit = quiet(FORMULA, table, y, folds=fold, dropout="baseline", **models)
         step, other = fit._fit.first[0].models, np.flatnonzero(fold == 1)
         return step.fits[1][0].predict(own), fit.propensity[own], step.fits[1][1].predict(other)
 

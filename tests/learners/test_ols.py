@@ -23,7 +23,7 @@ def test_the_coefficient_curves_are_statsmodels_fit_at_each_time(model, weights,
     data["w"] = 1 + data.index % 4 if weights else 1
     if times == "three with gaps":
         curves = with_gaps(curves, data, "cells")
-    fit = quiet(FORMULA, data, curves, outcome_model=model, weights=weights)
+    fit = quiet(FORMULA, data, curves, outcome_model=model, weights=weights, dropout="baseline")
     x, a, w = sm.add_constant(data[["x", "z"]].to_numpy()), data.A.to_numpy(), data.w.to_numpy()
     for arm, coefficients in fit.outcome_fit.items():
         for time in curves:

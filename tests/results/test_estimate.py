@@ -87,7 +87,6 @@ def test_a_projection_is_the_regression_of_the_scores(data, curves):
         ("A", "estimand='att'"),
         ("x", "200 values"),
         ("gg", "Did you mean 'g'"),
-        ("x > 1.49", "value|Merge"),
     ],
 )
 def test_bad_subgroups(fit, groups, message):

@@ -30,7 +30,7 @@ class DoseFit(Fitted[Panel]):
         self.dose_model, self._predictions = dose_model, predict_outcome(split, panel)
         if split.options.dropout == "history":
             _check_history(panel)
-        self._history = uses_history(split.options, split.sample, panel)
+        self._history = uses_history(split.options.dropout, split.sample, panel)
 
     def estimate(
         self, contrast: Contrast, projection: Projection

@@ -50,7 +50,7 @@ class LongitudinalDesign(Design[Panel]):
                 f"dropout='history' takes a schedule of at most {MOST_WAVES} visits, and "
                 f"{outcome.name!r} has {times:,} times. Use smooth='pooled', or dropout='baseline'."
             )
-        return uses_history(call.options, sample, outcome)
+        return uses_history(dropout, sample, outcome)
 
     def fit(self, split: Split, outcomes: Sequence[Panel]) -> list[LongitudinalFit]:
         return [LongitudinalFit(split, panel) for panel in outcomes]

@@ -111,8 +111,8 @@ def test_several_outcomes_keep_their_own_grids_under_one_band(fit, data, curves)
 def test_the_unit_of_time_changes_only_the_labels(smooth, convert):
     long = visits().assign(t=lambda d: (d.t * 1000).round())
     days = pd.Series([200.0, 400, 500, 800])
-    expected = fate("Y ~ A | x", long, **LONG, grid=days, smooth=smooth)
-    found = fate(
+    expected = quiet("Y ~ A | x", long, **LONG, grid=days, smooth=smooth)
+    found = quiet(
         "Y ~ A | x", long.assign(t=convert(long.t)), **LONG, grid=convert(days), smooth=smooth
     )
     assert_same(found, expected, 1e-6)

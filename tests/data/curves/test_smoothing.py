@@ -114,7 +114,9 @@ def test_the_automatic_rule(make, method):
 
 def test_pooling_keeps_the_peaks_that_subject_smoothing_flattens():
     long, grid = visits(4000, 5), np.linspace(0.2, 0.8, 13)
-    pooled, each = (fate(FORMULA, long, **LONG, grid=grid, smooth=s) for s in ("auto", "subject"))
+    pooled = fate(FORMULA, long, **LONG, grid=grid)
+    with pytest.warns(UserWarning, match="smoothing each subject biases"):
+        each = fate(FORMULA, long, **LONG, grid=grid, smooth="subject")
     assert pooled.test(null=np.sin(2 * np.pi * grid)).pvalue > 0.01
     assert each.test(null=np.sin(2 * np.pi * grid)).pvalue < 0.001
 

@@ -150,3 +150,24 @@ def test_a_group_gets_no_effect_at_doses_that_it_lacks():
     assert len(bent.by("x > 0").params) < 2 * len(bent.params)
     groups = fate("Y ~ dose(d, df=3)", data.eval("high = d > 5.3"), curves).by("high")
     assert "high = True is left out: its values of 'd' are too different" in words(groups)
+
+
+def test_under_drop_out_the_estimate_is_the_mixed_models_maximum_likelihood():
+    """The likelihood factors into each visit's regression on the earlier ones (Anderson 1957)."""
+    data, curves = dosed()
+    stays = (curves.shift(axis=1).fillna(np.inf) > curves.quantile(0.15)).cumprod(axis=1)
+    table = data.join(curves.where(stays == 1).set_axis(["y0", "y1", "y2", "y3"], axis=1))
+    slopes = {}
+    for visit in ("y0", "y1", "y2", "y3"):
+        fitted = smf.ols(" + ".join([f"{visit} ~ d + x + z", *slopes]), table).fit().params
+        slopes[visit] = fitted["d"] + sum(fitted[earlier] * b for earlier, b in slopes.items())
+    fit = fate(DOSE, data, curves.where(stays == 1))
+    assert_allclose(fit.params, list(slopes.values()), 1e-7)
+    assert "earlier outcomes" in words(fit)
+
+
+@pytest.mark.parametrize(("stayers", "lags"), [(15, 2), (16, 3)])
+def test_each_earlier_outcome_needs_four_residual_df(stayers, lags):
+    data, curves = dosed(40)
+    curves.iloc[stayers:, 3] = np.nan
+    assert ("and as few as 2" in words(quiet(DOSE, data, curves))) == (lags == 2)

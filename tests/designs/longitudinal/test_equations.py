@@ -41,7 +41,7 @@ SCHEDULE = {"n": 160, "times": 4, "effects": 2, "comes": 1, "stays": 1.5}
 # Each case has its study, the options of fate(), and the form that the models should then take.
 CASES = {
     "schedule": (SCHEDULE, {}, {}),
-    "clustered": (SCHEDULE, {"cluster": np.arange(160) % 12}, {}),
+    "clustered": (SCHEDULE, {"cluster": np.arange(160) % 20}, {}),
     "treated": (SCHEDULE, {"estimand": "att"}, {"att": True}),
     "separate": ({**SCHEDULE, "n": 380, "times": 3}, {}, {"separate": True}),
     "small": (

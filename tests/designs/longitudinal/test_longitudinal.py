@@ -55,7 +55,12 @@ def test_with_no_missed_visit_it_is_the_sequential_estimator():
 
 @pytest.mark.parametrize(
     ("kind", "times", "chosen"),
-    [("leaving", 6, "history"), ("cells", 6, "baseline"), ("leaving", 61, "baseline")],
+    [
+        ("leaving", 6, "history"),
+        ("cells", 16, "history"),
+        ("cells", 17, "baseline"),
+        ("leaving", 61, "baseline"),
+    ],
 )
 def test_the_default_follows_the_pattern_of_gaps(kind, times, chosen):
     data, curves = study(times=times)

@@ -162,10 +162,19 @@ def test_trends_in_coming_need_twenty_missed_visits_each(covariates, missed, tre
 
 
 @pytest.mark.parametrize(("after_last", "chosen"), [(20, "baseline"), (21, "history")])
-def test_history_is_the_default_if_most_gaps_follow_a_last_visit(after_last, chosen):
-    data, curves = study(100, 3)
-    curves.iloc[:20, 1] = curves.iloc[-after_last:, 2] = np.nan
+def test_on_a_long_schedule_history_is_the_default_if_most_gaps_follow_a_last_visit(
+    after_last, chosen
+):
+    data, curves = study(100, 17)
+    curves.iloc[:20, 1] = curves.iloc[-after_last:, -1] = np.nan
     assert f"logit, {chosen}" in words(quiet("Y ~ A | x", data, curves, draws=100))
+
+
+def test_and_if_earlier_values_predict_who_skips_a_visit():
+    data, curves = study(100, 17)
+    curves.iloc[:, 5] = curves.iloc[:, 5].where(curves.iloc[:, 4] > 0.5)
+    assert "logit, history" in words(quiet("Y ~ A | x", data, curves, draws=100))
+    assert "Use dropout='history'" in words(quiet("Y ~ A | x", data, curves, dropout="baseline"))
 
 
 def test_a_learner_is_trained_on_conditional_means_within_the_range(fitted_models):

@@ -78,7 +78,7 @@ def test_no_adjustment_with_gaps_compares_the_observed_means():
     data, curves = study(times=20)
     curves, treated = with_gaps(curves, data, "cells"), data["A"] == 1
     expected = curves[treated].mean() - curves[~treated].mean()
-    assert_allclose(fate("Y ~ A", data, curves).params, expected, 0, 1e-10)
+    assert_allclose(fate("Y ~ A", data, curves, dropout="baseline").params, expected, 0, 1e-10)
 
 
 def test_mean_curve_is_the_papers_missing_at_random_estimator(data, curves):

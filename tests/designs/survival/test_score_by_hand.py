@@ -60,7 +60,7 @@ def a_time_before(curves):
 
 
 def scores(data, last_time, clip):
-    """The predicted effect and the augmentation, each subjects × times."""
+    """The predicted effect, the augmentation and its expected square, each subjects × times."""
     x, arm, n = data[["x", "z"]].to_numpy(), data.A.to_numpy(), len(data)
     at_risk, events, losses = risk_sets(data, last_time)
     losses[:, -1] = False  # they come after everything that is reported
@@ -72,7 +72,9 @@ def scores(data, last_time, clip):
     s, g = survival[arm, range(n)], np.maximum(uncensored, clip)[arm, range(n)]
     hazard = 1 - s / a_time_before(s)
     martingale = ((events - at_risk * hazard) / (s * g)).cumsum(axis=1)
-    return survival[1] - survival[0], -inverse_propensity(data)[:, None] * s * martingale
+    variance = (a_time_before(s) * g * hazard * (1 - hazard) / (s * g) ** 2).cumsum(axis=1)
+    factor = -inverse_propensity(data)[:, None] * s
+    return survival[1] - survival[0], factor * martingale, factor**2 * variance
 
 
 def inverse_propensity(data):
@@ -87,20 +89,26 @@ def at_reported_times(fit, values):
 def test_the_estimate_is_the_mean_score_with_a_floor_on_staying_uncensored(clip):
     data = cohort()
     fit = quiet(FORMULA, data, propensity_model=PROPENSITY, clip=clip)
-    predicted, augmentation = scores(data, fit.grid[-1], clip)
+    predicted, augmentation, _ = scores(data, fit.grid[-1], clip)
     expected = at_reported_times(fit, (predicted + augmentation).mean(axis=0))
     assert_allclose(fit.params, expected, 1e-5)
 
 
-def test_all_but_the_predictions_get_an_ancovas_leverage_correction():
+def test_the_martingales_get_their_expected_variance_and_an_ancovas_leverage_correction():
     """`folds=1` has no correction, and other tests show that its influence is the derivative."""
     data = cohort()
     fit, uncorrected = (
         quiet(FORMULA, data, propensity_model=PROPENSITY, folds=folds) for folds in ("auto", 1)
     )
     design = sm.add_constant(data[["A", "x", "z"]].to_numpy())
-    predicted = at_reported_times(fit, scores(data, fit.grid[-1], "auto")[0]) - fit.params.values
-    expected = predicted + cr2_matrix(design) @ (uncorrected.influence.to_numpy() - predicted)
+    predicted, augmentation, expected_squares = scores(data, fit.grid[-1], "auto")
+    rescaled = augmentation.copy()
+    for members in (data.A == 0, data.A == 1):
+        observed, course = (augmentation[members] ** 2).sum(0), expected_squares[members].sum(0)
+        rescaled[members] *= np.sqrt(course / course.sum() * observed.sum() / observed)
+    predicted = at_reported_times(fit, predicted) - fit.params.values
+    noise = uncorrected.influence - predicted + at_reported_times(fit, rescaled - augmentation)
+    expected = predicted + cr2_matrix(design) @ noise.to_numpy()
     assert_allclose(fit.influence, expected, atol=1e-6)
     assert_allclose(fit.df, bell_mccaffrey_df(design, inverse_propensity(data)))
     assert_allclose(fit.arm(1).df, bell_mccaffrey_df(design, data.A))

@@ -1,0 +1,91 @@
+"""The band for few independent units, against t processes simulated from the definition."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from fate import fate
+from fate.inference.bands import sup_critical_value
+from fate.inference.process import GaussianProcess
+
+REPEATS = 20_000
+
+
+def smooth_noise(rng, n, times=60):
+    lags = np.subtract.outer(np.arange(times), np.arange(times))
+    return rng.normal(size=(n, times)) @ np.exp(-((lags / 3) ** 2))
+
+
+def t_process(curves, k):
+    """Repeats × times: Gaussian curves with the sample's covariance, over k others' mean square."""
+    rng, centred = np.random.default_rng(1), curves - curves.mean(axis=0)
+    squares = sum((rng.normal(size=(REPEATS, len(curves))) @ centred) ** 2 for _ in range(k))
+    return rng.normal(size=(REPEATS, len(curves))) @ centred / np.sqrt(squares / k)
+
+
+def shorter_side(fit, **options):
+    """The critical value, without the allowance for skewness."""
+    return fit.conf_band(**options).sub(fit.params, axis=0).abs().min(axis=1) / fit.bse
+
+
+def mean_of(curves):
+    return fate("Y ~ 1", pd.DataFrame(index=range(len(curves))), curves, draws=REPEATS)
+
+
+@pytest.mark.parametrize("method", ["sup-t", "multiplier"])
+@pytest.mark.parametrize("n", [5, 8, 12])
+def test_the_critical_value_has_the_tail_of_a_t_process_on_one_df_fewer(n, method):
+    curves = smooth_noise(np.random.default_rng(0), n)
+    largest = np.quantile(np.abs(t_process(curves, n - 2)).max(axis=1), 0.95)
+    expected = stats.t.isf(stats.t.sf(largest, n - 2), n - 1)
+    assert_allclose(shorter_side(mean_of(curves), method=method), expected, 0.025)
+
+
+def test_so_has_a_one_sided_one():
+    curves = smooth_noise(np.random.default_rng(0), 6)
+    centred = curves - curves.mean(axis=0)
+    process = GaussianProcess(
+        [centred], n=6, df=np.full(60, 5.0), skew=np.zeros(60), draws=REPEATS, seed=0
+    )
+    highest = np.quantile(t_process(curves, 4).max(axis=1), 0.95)
+    expected = stats.norm.isf(stats.t.sf(highest, 4))
+    assert sup_critical_value(process, 0.05, side="greater") == pytest.approx(expected, rel=0.015)
+
+
+def test_five_smooth_curves_are_covered():
+    """The Gaussian maximum, mapped to a t quantile, covers about 0.8 here."""
+    rng, covered = np.random.default_rng(0), []
+    for seed in range(600):
+        curves = smooth_noise(rng, 5)
+        centred = (curves - curves.mean(axis=0)) * np.sqrt(5 / 4)
+        process = GaussianProcess(
+            [centred], n=5, df=np.full(60, 4.0), skew=np.zeros(60), draws=500, seed=seed
+        )
+        critical = stats.t.isf(stats.norm.sf(sup_critical_value(process, 0.05)), 4)
+        covered.append(np.abs(stats.ttest_1samp(curves, 0).statistic).max() < critical)
+    assert 0.925 < np.mean(covered) < 0.98
+
+
+@pytest.mark.parametrize("block", [3, 7, 50, 200])
+def test_each_draw_is_divided_by_those_after_it_whatever_the_blocks(monkeypatch, block):
+    draws = np.random.default_rng(0).normal(size=(3, 200))
+    process = GaussianProcess(
+        [np.eye(3)], n=3, df=np.array([6.0, 19, 31]), skew=np.zeros(3), draws=200, seed=0
+    )
+    blocks = np.split(draws, range(block, 200, block), axis=1)
+    monkeypatch.setattr(process, "simulate", lambda multiplier: iter(blocks))
+    sizes = [np.abs(draws[2])]  # over 30 df, it is Gaussian
+    for row, k in zip(draws, (5, 15), strict=False):  # over ten, k is rounded down to a five
+        t = row / np.sqrt(np.mean([np.roll(row, -j) ** 2 for j in range(1, k + 1)], axis=0))
+        sizes.append(stats.norm.isf(stats.t.sf(np.abs(t), k)))
+    assert_allclose(process.maxima(), np.sort(np.max(sizes, axis=0)))
+
+
+def test_the_test_of_equal_curves_agrees_with_the_band_for_all_pairs():
+    curves = smooth_noise(np.random.default_rng(0), 16)
+    curves[4:8, 20:30] += 9
+    fit = fate("Y ~ A", {"A": np.repeat(np.arange(4), 4)}, curves, draws=REPEATS)
+    each = min((fit.arm(a) - fit.arm(b)).test().pvalue for a, b in [(1, 2), (1, 3), (2, 3)])
+    assert each < fit.test_equal().pvalue < 3.3 * each  # Bonferroni's factor is three
