@@ -25,6 +25,7 @@ from fate.inference.hypotheses import Method
 from fate.inference.linear import independent_units
 from fate.inference.links import Link
 from fate.inference.process import GaussianProcess, PairwiseDifferences
+from fate.inference.t_process import VarianceShares
 
 INTERVALS = 4  # by default, the fast and fair band shares its error rate among this many
 
@@ -72,7 +73,18 @@ class JointEstimates:
             skew=_end_to_end([curve.skew for curve in self.curves]),
             draws=context.draws,
             seed=context.seed,
+            shares=self._variance_shares,
         )
+
+    @property
+    def _variance_shares(self) -> VarianceShares:
+        """Those of clusters depend on unknown correlations. Equal ones are on the safe side."""
+        units = self.context.units
+        is_clustered = units.dependence.cluster.max() + 1 < len(units.labels)
+        return [
+            (at, np.ones(1) if is_clustered else curve.distribution.variance_shares)
+            for at, curve in zip(self.slices, self.curves, strict=True)
+        ]
 
     def _through_links(
         self,
@@ -197,7 +209,13 @@ class JointEstimates:
         first, second, se, df, skew = map(np.concatenate, zip(*by_pair, strict=True))
         differences = self.derived(curves)
         differences.process = PairwiseDifferences(
-            self.process, first, second, se=se, df=df, skew=skew
+            self.process,
+            first,
+            second,
+            se=se,
+            df=df,
+            skew=skew,
+            shares=differences._variance_shares,
         )
         return differences.test(method)
 

@@ -18,14 +18,13 @@ from fate._arrays import (
     safe_divide,
     sum_of_squares,
 )
-from fate.inference.distribution import to_gaussian
+from fate.inference import t_process
 
 # With more times than this, a simulation forms no T × T matrix and uses the multiplier bootstrap.
 _MAX_TIMES_FOR_CHOLESKY = 4000
 # With more times than this, it forms one only if that is small beside the influence curves.
 _FEW_TIMES_FOR_CHOLESKY = 2000
 _NUGGET = 1e-8  # added to the correlation matrix's diagonal; a rule of thumb
-_MANY_DF = 30  # a rule of thumb: with more, the t process's maximum is as the Gaussian one's
 _GRAM_CELLS = 2**19
 _DRAW_CELLS = 2**20
 
@@ -39,9 +38,18 @@ class GaussianProcess:
     """
 
     def __init__(
-        self, curves: Sequence[Floats], *, n: int, df: Floats, skew: Floats, draws: int, seed: int
+        self,
+        curves: Sequence[Floats],
+        *,
+        n: int,
+        df: Floats,
+        skew: Floats,
+        draws: int,
+        seed: int,
+        shares: t_process.VarianceShares = (),
     ) -> None:
         self._curves, self.n, self.df, self.skew = curves, n, df, skew
+        self._shares = shares or [(slice(0, len(df)), np.ones(1))]  # equal ones, by default
         self.draws, self.seed = draws, seed
         self._maxima: dict[tuple[bool, bool], Floats] = {}
 
@@ -130,59 +138,13 @@ class GaussianProcess:
     def maxima(self, multiplier: bool = False, *, signed: bool = False) -> Floats:
         """The largest standardised deviation of each draw, or the highest if `signed`; sorted.
 
-        With few degrees of freedom each time has its own noisy standard error, which gives the t
-        process more independent peaks than the Gaussian one. So those times' draws are divided by
-        the root mean square of the next k draws, which makes them t on k degrees of freedom. Their
-        maximum is then put back on the Gaussian scale, as the quantile with the same tail.
+        They are on the Gaussian scale. With few degrees of freedom, they are the t process's.
         """
         if (key := (multiplier, signed)) not in self._maxima:
-            k = _denominator_draws(self.df)
-            groups = {int(size): self.has_variance & (k == size) for size in np.unique(k)}
-            groups = {size: times for size, times in groups.items() if times.any()}
-            by_group: dict[int, list[Floats]] = {size: [] for size in groups}
-            for block, count in _with_following(self.simulate(multiplier), max(groups)):
-                for size, times in groups.items():
-                    t = _studentised(block if times.all() else block[times], count, size)
-                    by_group[size].append((t if signed else np.abs(t)).max(axis=0))
-            maxima = []
-            for size, parts in by_group.items():
-                t = np.concatenate(parts).astype(float)
-                maxima.append(np.sign(t) * to_gaussian(t, size) if size else t)
-            self._maxima[key] = np.sort(np.max(maxima, axis=0))
+            self._maxima[key] = t_process.maxima(
+                self.simulate(multiplier), self.has_variance, self.df, self._shares, signed=signed
+            )
         return self._maxima[key]
-
-
-def _denominator_draws(df: Floats) -> Ints:
-    """k is df - 1, since the correlation is estimated too; or 0, for the Gaussian process."""
-    k = np.maximum(np.round(df.clip(max=_MANY_DF + 1)).astype(int) - 1, 1)
-    k = np.where(k > 10, k - k % 5, k)  # so that few different ones are needed
-    return np.where(df > _MANY_DF, 0, k)
-
-
-def _with_following(draws: Iterator[Floats], k: int) -> Iterator[tuple[Floats, int]]:
-    """Blocks of draws, each with the next k appended, and how many are its own. The last wraps."""
-    waiting = first = next(draws)
-    for block in draws:
-        if not k:
-            yield waiting, waiting.shape[1]
-            waiting = block
-            continue
-        waiting = np.hstack([waiting, block])
-        first = first if first.shape[1] >= k else waiting
-        if (count := waiting.shape[1] - k) > 0 and first.shape[1] >= k:
-            yield waiting, count
-            waiting = waiting[:, count:]
-    yield np.hstack([waiting, first[:, :k]]), waiting.shape[1]
-
-
-def _studentised(draws: Floats, count: int, k: int) -> Floats:
-    """The first `count` draws, each over the root mean square of the k that follow it."""
-    if not k:
-        return draws[:, :count]
-    sums = np.cumsum(np.square(draws[:, : count + k]), axis=1, dtype=float)
-    return np.asarray(
-        draws[:, :count] / np.sqrt(np.maximum(sums[:, k:] - sums[:, :count], 1e-30) / k)
-    )
 
 
 class PairwiseDifferences(GaussianProcess):
@@ -201,8 +163,11 @@ class PairwiseDifferences(GaussianProcess):
         se: Floats,
         df: Floats,
         skew: Floats,
+        shares: t_process.VarianceShares,
     ) -> None:
-        super().__init__([], n=parent.n, df=df, skew=skew, draws=parent.draws, seed=parent.seed)
+        super().__init__(
+            [], n=parent.n, df=df, skew=skew, draws=parent.draws, seed=parent.seed, shares=shares
+        )
         self._parent, self._first, self._second, self.se = parent, first, second, se
 
     def unit_influence(self, rows: slice = slice(None)) -> Floats:

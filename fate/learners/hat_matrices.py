@@ -23,7 +23,7 @@ def _too_few(units: Ints, columns: int) -> bool:
     """`units` is arms × times. Any time must leave some residuals, and the typical one plenty."""
     return bool(
         units.min() - columns < FEWEST_RESIDUAL_DF
-        or np.median(units, axis=1).min() < SUBJECTS_PER_COLUMN * columns
+        or np.median(units, axis=1).min() <= SUBJECTS_PER_COLUMN * columns
     )
 
 

@@ -101,4 +101,4 @@ def test_a_control_that_cancels_lends_no_df():
     """Three arms of five with equal variances: any two give the two-sample t's eight."""
     y = np.tile([-2.0, -1, 0, 1, 2], 3)
     fit = quiet("y ~ A", {"y": y, "A": np.repeat(["control", "b", "c"], 5)}, control="control")
-    assert_allclose((fit["b vs control"] - fit["c vs control"]).df, 8)
+    assert_allclose((fit["b"] - fit["c"]).df, 8)

@@ -9,6 +9,7 @@ from scipy import stats
 from fate import fate
 from fate.inference.bands import sup_critical_value
 from fate.inference.process import GaussianProcess
+from fate.inference.t_process import maxima, merged_shares
 
 REPEATS = 20_000
 
@@ -80,7 +81,44 @@ def test_each_draw_is_divided_by_those_after_it_whatever_the_blocks(monkeypatch,
     for row, k in zip(draws, (5, 15), strict=False):  # over ten, k is rounded down to a five
         t = row / np.sqrt(np.mean([np.roll(row, -j) ** 2 for j in range(1, k + 1)], axis=0))
         sizes.append(stats.norm.isf(stats.t.sf(np.abs(t), k)))
-    assert_allclose(process.maxima(), np.sort(np.max(sizes, axis=0)))
+    gaussian = np.sort(np.abs(draws).max(axis=0))
+    assert_allclose(process.maxima(), np.maximum(np.sort(np.max(sizes, axis=0)), gaussian))
+
+
+def test_unequal_shares_weight_the_following_draws():
+    """These have five degrees of freedom, so they need no merging. All but thirty are constant."""
+    shares = np.r_[0.4, 0.195, np.full(100, 0.00405)]
+    draws = np.random.default_rng(0).normal(size=(1, 100))
+    variance = shares[30:].sum() + sum(
+        s * np.roll(draws, -j - 1) ** 2 for j, s in enumerate(shares[:30])
+    )
+    z = stats.norm.isf(stats.t.sf(np.abs(draws / np.sqrt(variance)), 5))
+    found = maxima(
+        iter([draws]),
+        np.array([True]),
+        np.array([6.0]),
+        [(slice(0, 1), shares[::-1])],
+        signed=False,
+    )
+    assert_allclose(found, np.maximum(np.sort(z[0]), np.sort(np.abs(draws[0]))))
+
+
+def test_merging_keeps_the_shares_proportions():
+    assert_allclose(merged_shares(np.repeat([1.0, 3], [6, 2]), 3), np.array([3, 1, 1, 1]) / 6)
+
+
+def test_a_few_heavy_weights_among_many_light_ones_need_no_wider_band():
+    """The Gaussian maximum, mapped to the weights' few df, already allows for enough."""
+    rng, weights = np.random.default_rng(0), np.r_[5, 4, np.ones(30)]
+    curves = smooth_noise(rng, 32)
+    fit = fate("Y ~ 1", pd.DataFrame({"w": weights}), curves, weights="w", draws=REPEATS)
+    draws = (
+        rng.normal(size=(REPEATS, 32))
+        @ (fit.influence / np.linalg.norm(fit.influence, axis=0)).to_numpy()
+    )
+    gaussian_rule = stats.t.isf(stats.norm.sf(np.quantile(np.abs(draws).max(axis=1), 0.95)), fit.df)
+    assert fit.df.max() < 8
+    assert_allclose(shorter_side(fit), gaussian_rule, 0.015)
 
 
 def test_the_test_of_equal_curves_agrees_with_the_band_for_all_pairs():

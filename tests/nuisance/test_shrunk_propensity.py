@@ -56,7 +56,7 @@ def test_covariates_that_predict_no_better_than_chance_give_a_trials_ancova():
 @pytest.mark.parametrize(
     ("formula", "treated", "n", "options"),
     [
-        (FORMULA, 15, 40, {}),
+        (FORMULA, 16, 40, {}),
         (FORMULA, 14, 50, {}),
         ("y ~ A | a | a + b + c + d", 14, 40, {}),
         (FORMULA, 14, 40, {"estimator": "ipw"}),

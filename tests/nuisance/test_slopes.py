@@ -8,8 +8,10 @@ from tests.studies import FORMULA, quiet, study, words
 
 
 @pytest.mark.parametrize("cluster_size", [1, 4])
-@pytest.mark.parametrize(("treated", "model"), [(8, "Y ~ A + x + z"), (9, "Y ~ A * (x + z)")])
-def test_an_arm_needs_three_units_a_coefficient_for_slopes_of_its_own(treated, model, cluster_size):
+@pytest.mark.parametrize(("treated", "model"), [(9, "Y ~ A + x + z"), (10, "Y ~ A * (x + z)")])
+def test_an_arm_needs_over_three_units_a_coefficient_for_slopes_of_its_own(
+    treated, model, cluster_size
+):
     """Covariates that are constant within clusters spend the clusters' degrees of freedom."""
     cluster = np.arange(30).repeat(cluster_size)
     data = study(30)[0].loc[cluster].reset_index(drop=True)
@@ -29,9 +31,10 @@ def test_slopes_are_shared_only_if_that_fits_fewer_subjects_exactly(rare, shared
     assert ("shared slopes" in words(fit)) == shared
 
 
-@pytest.mark.parametrize(("last_seen", "shared"), [(5, True), (6, False)])
+@pytest.mark.parametrize(("last_seen", "shared"), [(10, True), (11, False)])
 def test_and_three_residual_df_at_every_time(last_seen, shared):
-    data, curves = study(20, 3)
+    data, curves = study(60, 3)
     data["A"] = data.index % 2
     curves.iloc[1 + 2 * last_seen :: 2, -1] = np.nan
-    assert ("shared slopes" in words(quiet(FORMULA, data, curves, dropout="baseline"))) == shared
+    fit = quiet("Y ~ A | poly(x, 4) + poly(z, 3) | 1", data, curves, dropout="baseline")
+    assert ("shared slopes" in words(fit)) == shared
