@@ -109,7 +109,7 @@ class SamplingDistribution:
         b = 1 - a
         norms = np.linalg.norm(self.variance_shares) * np.linalg.norm(other.variance_shares)
         overlap = self.variance_shares @ other.variance_shares / norms if norms else 1
-        cancelled = np.clip(1 - safe_divide(of_sum, total), 0, min(overlap, 1 - overlap))
+        cancelled = np.clip(safe_divide(total - of_sum, total), 0, min(overlap, 1 - overlap))
         parts = a.mean() * self.variance_shares, b.mean() * other.variance_shares
         shared = 2 * np.minimum(*parts)
         gone = shared * min(cancelled.mean() * np.sum(parts) / (shared.sum() or 1), 1)

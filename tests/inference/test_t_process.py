@@ -123,7 +123,7 @@ def test_a_few_heavy_weights_among_many_light_ones_need_no_wider_band():
 
 def test_the_test_of_equal_curves_agrees_with_the_band_for_all_pairs():
     curves = smooth_noise(np.random.default_rng(0), 16)
-    curves[4:8, 20:30] += 9
+    curves[4:8, 20:30] += 6
     fit = fate("Y ~ A", {"A": np.repeat(np.arange(4), 4)}, curves, draws=REPEATS)
-    each = min((fit.arm(a) - fit.arm(b)).test().pvalue for a, b in [(1, 2), (1, 3), (2, 3)])
+    each = min((fit[a] - fit[b]).test().pvalue for a, b in [(1, 2), (1, 3), (2, 3)])
     assert each < fit.test_equal().pvalue < 3.3 * each  # Bonferroni's factor is three

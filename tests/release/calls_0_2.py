@@ -1,5 +1,6 @@
 """Calls whose numbers release 0.2 promised to keep: the defaults, and every kind of study."""
 
+from contextlib import suppress
 from itertools import product
 
 import numpy as np
@@ -118,17 +119,19 @@ DERIVED = {
 }
 
 
-def numbers(call):
-    """At three times each: the estimates, standard errors, degrees of freedom and band."""
-    fit, recorded = fitted(call), {}
+def estimates(call):
+    fit = fitted(call)
     for name, derive in DERIVED.items():
-        try:
-            estimate = derive(fit)
-        except FateError:  # the release refused it too, or the record has what is now missing
-            continue
-        table = pd.concat(
-            [estimate.params, estimate.bse, estimate.df, estimate.conf_band()], axis=1
-        )
-        rows = np.unique(np.linspace(0, len(table) - 1, 3).astype(int))
-        recorded[name] = [[float(f"{x:.9g}") for x in row] for row in table.to_numpy()[rows]]
-    return recorded
+        with suppress(FateError):  # the release refused it too, or its record will be missed
+            yield name, derive(fit)
+
+
+def at_three_times(estimate):
+    """The estimates, standard errors, degrees of freedom and band."""
+    table = pd.concat([estimate.params, estimate.bse, estimate.df, estimate.conf_band()], axis=1)
+    rows = np.unique(np.linspace(0, len(table) - 1, 3).astype(int))
+    return [[float(f"{x:.9g}") for x in row] for row in table.to_numpy()[rows]]
+
+
+def numbers(call):
+    return {name: at_three_times(estimate) for name, estimate in estimates(call)}

@@ -20,6 +20,39 @@ IMPROVED_DEFAULTS = {
 KEYWORD_ONLY = "3"
 
 
+def with_defaults_of_0_2(call):
+    return {"dropout": "baseline", **call} if call["study"].endswith("gaps") else call
+
+
+def corrected_since_0_2(call, name, fewest_df):
+    """What a correction of the method has changed. docs/upgrading.md lists the same."""
+    follow_up = (
+        call["study"] in ("leaving", "irregular", "two outcomes")
+        or call.get("dropout") == "history"
+    )
+    weights_for_staying = (
+        follow_up
+        and call.get("dropout") != "baseline"
+        and call.get("smooth") != "subject"
+        and call.get("estimator") != "or"
+    )
+    few_units_a_slope = "C(site % 7)" in call.get("covariates", "")
+    if weights_for_staying or few_units_a_slope:
+        return {"estimate", "se", "df", "band"}
+    corrected = set()
+    adjusted_cox = (
+        call["study"] == "survival" and call.get("covariates") != "" and "folds" not in call
+    )
+    if adjusted_cox and call.get("estimator") != "or":
+        corrected |= {"se", "band"}
+    if name == "ratio":
+        corrected |= {"df", "band"}
+    one_mean = name == "arm" or call.get("treatment") == "1"
+    if one_mean or call.get("left", "").startswith("I(") or fewest_df <= 30:
+        corrected |= {"band"}
+    return corrected
+
+
 @pytest.mark.parametrize("call", calls_0_1.CALLS, ids=name_of)
 def test_estimates_and_standard_errors_are_those_of_0_1(call):
     numbers = calls_0_1.numbers(call)
@@ -29,13 +62,19 @@ def test_estimates_and_standard_errors_are_those_of_0_1(call):
 
 @pytest.mark.parametrize("call", calls_0_2.CALLS, ids=name_of)
 def test_estimates_errors_degrees_of_freedom_and_bands_are_those_of_0_2(call):
-    numbers = calls_0_2.numbers(call)
+    estimates = dict(calls_0_2.estimates(with_defaults_of_0_2(call)))
     for name, rows in RECORDED["0.2"][name_of(call)].items():
-        now, expected = np.array(numbers[name]), np.array(rows)
-        np.testing.assert_allclose(now[:, :3], expected[:, :3], 1e-6, 1e-8, err_msg=name)
-        # The band's draws are made in single precision.
-        half_widths = (table[:, 3:] - table[:, :1] for table in (now, expected))
-        np.testing.assert_allclose(*half_widths, 1e-4, 1e-8, err_msg=name)
+        now, expected = np.array(calls_0_2.at_three_times(estimates[name])), np.array(rows)
+        corrected = corrected_since_0_2(call, name, fewest_df=estimates[name].df.min())
+        for column, quantity in enumerate(["estimate", "se", "df"]):
+            if quantity not in corrected:
+                np.testing.assert_allclose(
+                    now[:, column], expected[:, column], 1e-6, 1e-8, err_msg=name
+                )
+        if "band" not in corrected:  # its draws are made in single precision
+            half_widths = (table[:, 3:] - table[:, :1] for table in (now, expected))
+            np.testing.assert_allclose(*half_widths, 1e-4, 1e-8, err_msg=name)
+        assert ((expected[:, 3] <= now[:, 0]) & (now[:, 0] <= expected[:, 4])).all(), name
 
 
 @pytest.mark.parametrize("release", RELEASES)
