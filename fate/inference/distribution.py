@@ -109,17 +109,17 @@ class SamplingDistribution:
         b = 1 - a
         norms = np.linalg.norm(self.variance_shares) * np.linalg.norm(other.variance_shares)
         overlap = self.variance_shares @ other.variance_shares / norms if norms else 1
-        cancelled = np.clip(safe_divide(total - of_sum, total), 0, min(overlap, 1 - overlap))
+        cancelled = np.clip(safe_divide(total - of_sum, total).mean(), 0, min(overlap, 1 - overlap))
         parts = a.mean() * self.variance_shares, b.mean() * other.variance_shares
         shared = 2 * np.minimum(*parts)
-        gone = shared * min(cancelled.mean() * np.sum(parts) / (shared.sum() or 1), 1)
+        gone = shared * min(cancelled * np.sum(parts) / (shared.sum() or 1), 1)
         x, y = a / np.sqrt(self.df), b / np.sqrt(other.df)
         skew_if_independent = self.skew * a**1.5 + other.skew * b**1.5
         skew_if_same = (self.skew * a**0.5 + other.skew * b**0.5) / (a**0.5 + b**0.5)
         return SamplingDistribution(
             df=1 / (x**2 + y**2 + 2 * (overlap + cancelled) * x * y),
             skew=overlap * skew_if_same + (1 - overlap) * skew_if_independent,
-            variance_shares=(parts[0] + parts[1] - gone) / (1 - cancelled.mean()),
+            variance_shares=(parts[0] + parts[1] - gone) / (1 - cancelled),
             binomial=BinomialVariance.of_sum([self.binomial, other.binomial], [a, b]),
             of_one_mean=self.of_one_mean and other.of_one_mean and bool(overlap > 0.5),
         )

@@ -64,7 +64,7 @@ def merged_shares(shares: Floats, k: int) -> Floats:
     The others are small, so they enter the variance as their expectation.
     """
     shares = np.sort(shares / shares.sum())[::-1] if shares.any() else np.ones(1)
-    size = max(round(len(shares) * k * (shares @ shares)), 1)
+    size = max(round(len(shares) * k * float(shares @ shares)), 1)
     edges = np.linspace(0, len(shares), size + 1)[: _MANY_DF + 1]
     return np.diff(np.interp(edges, np.arange(len(shares) + 1), np.append(0, shares.cumsum())))
 

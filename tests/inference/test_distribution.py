@@ -102,3 +102,9 @@ def test_a_control_that_cancels_lends_no_df():
     y = np.tile([-2.0, -1, 0, 1, 2], 3)
     fit = quiet("y ~ A", {"y": y, "A": np.repeat(["control", "b", "c"], 5)}, control="control")
     assert_allclose((fit["b"] - fit["c"]).df, 8)
+
+
+def test_the_long_side_stops_at_twice_the_short_one():
+    fit = quiet("y ~ 1", {"y": [0, 0, 0, 0.1, 9]})
+    lower, upper = fit.conf_int(alpha=0.001).iloc[0] - fit.params.item()
+    assert upper == pytest.approx(-2 * lower)

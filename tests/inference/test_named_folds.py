@@ -57,3 +57,12 @@ def test_they_are_at_least_five_unless_an_arm_has_under_six_units(treated, df, s
     unit = np.arange(30).repeat(size)
     fit = weighted_by(np.where(unit == 0, 0.01, 0.5), 1 * (unit < treated), unit)
     assert fit.df.item() == df
+
+
+def test_clusters_have_the_factor_of_cr1():
+    cluster, arm = np.arange(90) // 9, np.arange(90) % 2
+    y = np.random.default_rng(0).normal(size=90)
+    scores = y * np.where(arm, 2, -2)
+    sums = (scores - scores.mean()) @ membership(cluster, 90)
+    expected = np.sqrt(10 / 9 * 89 / 90 * sums @ sums) / 90
+    assert_allclose(weighted_by(0.5, arm, cluster).bse, expected)

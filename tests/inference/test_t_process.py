@@ -121,9 +121,10 @@ def test_a_few_heavy_weights_among_many_light_ones_need_no_wider_band():
     assert_allclose(shorter_side(fit), gaussian_rule, 0.015)
 
 
-def test_the_test_of_equal_curves_agrees_with_the_band_for_all_pairs():
+def test_the_test_of_equal_curves_lies_between_its_pairs_bounds():
     curves = smooth_noise(np.random.default_rng(0), 16)
     curves[4:8, 20:30] += 6
     fit = fate("Y ~ A", {"A": np.repeat(np.arange(4), 4)}, curves, draws=REPEATS)
-    each = min((fit[a] - fit[b]).test().pvalue for a, b in [(1, 2), (1, 3), (2, 3)])
-    assert each < fit.test_equal().pvalue < 3.3 * each  # Bonferroni's factor is three
+    test, pairs = fit.test_equal(), [fit[a] - fit[b] for a, b in [(1, 2), (1, 3), (2, 3)]]
+    each = [pair.test(null=pair.params - test.statistic * pair.bse).pvalue for pair in pairs]
+    assert max(each) < test.pvalue < sum(each)  # Bonferroni's bound

@@ -47,3 +47,10 @@ def test_an_arm_in_one_stretch_has_the_df_of_its_quadratic_form():
     projections = cosines * np.linalg.pinv(design)[1] @ residual_maker(design)
     eigenvalues = np.linalg.eigvalsh(projections @ projections.T)
     assert fit.df.item() == pytest.approx(eigenvalues.sum() ** 2 / (eigenvalues**2).sum())
+
+
+def test_and_a_variance_that_is_unbiased_for_independent_noise():
+    """The variance is a quadratic form, so its expectation is its sum over the unit vectors."""
+    law = np.arange(64) >= 48
+    fit = quiet("Y ~ law", {"law": law}, 2 * np.eye(64), serial=np.arange(64))
+    assert (fit.bse**2).sum() / 4 == pytest.approx(1 / 47 + 1 / 15, rel=0.01)  # with HC2

@@ -90,7 +90,9 @@ class Regression:
         for estimate, weights, unknown in zip(
             on_filled, system.by_outcome, inestimable, strict=True
         ):
-            corrections = [sequential.nuisance_correction(t, weights, variance) for t in times]
+            corrections = [
+                sequential.nuisance_correction(t, weights, variance) for t in times.tolist()
+            ]
             estimates.append(
                 estimate + _side_by_side(corrections, times) + np.where(unknown, np.nan, 0)
             )

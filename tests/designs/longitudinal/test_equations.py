@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from fate.inference.leverage import adjusted_by_subject
 from tests.designs.longitudinal.dense import DenseFit, matrix_power, polynomials
-from tests.studies import quiet
+from tests.studies import quiet, words
 
 MMRM = {"outcome_model": "ancova", "estimator": "or"}
 
@@ -44,6 +44,11 @@ CASES = {
     "clustered": (SCHEDULE, {"cluster": np.arange(160) % 20}, {}),
     "treated": (SCHEDULE, {"estimand": "att"}, {"att": True}),
     "separate": ({**SCHEDULE, "n": 380, "times": 3}, {}, {"separate": True}),
+    "truncated": (
+        {**SCHEDULE, "n": 240, "times": 8, "comes": 3, "stays": 1.3},
+        {"clip": 0.18},
+        {"most_weight": 1 / 0.18},
+    ),
     "small": (
         {"n": 24, "times": 6, "effects": 2, "comes": 3, "stays": 3.5},
         MMRM,
@@ -62,7 +67,7 @@ def both(case):
     """The package's fit and the dense one."""
     study, options, form = CASES[case]
     data, curves = follow_up(**study)
-    fit = quiet("Y ~ A | x", data, curves, dropout="history", clip=0, **options)
+    fit = quiet("Y ~ A | x", data, curves, dropout="history", **{"clip": 0} | options)
     arrays = (table.to_numpy() for table in (curves, curves.columns, data.A, data.x))
     return fit, DenseFit(*arrays, **form)
 
@@ -89,6 +94,11 @@ def assert_agree(case):
 @pytest.mark.parametrize("case", ["schedule", "clustered", "separate", "small", "pooled"])
 def test_the_estimate_and_its_error(case):
     assert_agree(case)
+
+
+def test_truncated_weights_for_staying():
+    assert "weight for staying was truncated" in words(both("truncated")[0])
+    assert_agree("truncated")
 
 
 def test_the_effect_on_the_treated():
