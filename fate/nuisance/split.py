@@ -76,8 +76,8 @@ class Split:
         if self.shrinks_propensity:
             learner = ShrunkPropensity(learner.link, sample=sample)
             self.notes.add(
-                "The propensity's slopes were shrunk, because an arm has too few for "
-                f"{count(len(sample.propensity_covariates.names), 'slope')}."
+                "The propensity's slopes were shrunk, because an arm is too small to estimate "
+                f"{len(sample.propensity_covariates.names)} of them."
             )
         elif isinstance(learner, LogitOrProbit):
             learner = PropensityModel(learner.link, sample=sample)

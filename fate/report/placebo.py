@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,10 +30,12 @@ def histogram(
         panel.bar(
             edges[:-1], heights, edges[1], base, align="edge", color=colour, alpha=0.6, label=label
         )
-    reference_line(panel.axvline, critical, label=f"The band's critical value: {critical:.2f}")
+    # The lines stop at the highest bar, and so below the legend.
+    upright = partial(panel.vlines, ymin=0, ymax=np.histogram(shown, edges)[0].max())
+    reference_line(upright, critical, label=f"The band's critical value: {critical:.2f}")
     label = f"Real treatment: {observed:.2f}"
     if observed <= _FARTHEST * largest:
-        panel.axvline(observed, color=series_style(2).colour, linewidth=2, label=label)
+        upright(observed, color=series_style(2).colour, linewidth=2, label=label)
     else:
         label += ", off the scale"
         panel.plot(1.2 * largest, 0, ">", color=series_style(2).colour, clip_on=False, label=label)

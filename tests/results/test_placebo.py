@@ -92,7 +92,9 @@ def test_the_summary_and_the_plot(data, curves):
     ax = check.plot()
     assert sum(bar.get_height() for bar in ax.patches) == 40
     half_widths = (fit.params - fit.conf_band().lower) / fit.bse
-    assert ax.lines[0].get_xdata()[0] == pytest.approx(half_widths[fit.tvalues.idxmax()])
+    assert ax.collections[0].get_segments()[0][0, 0] == pytest.approx(
+        half_widths[fit.tvalues.idxmax()]
+    )
 
 
 @pytest.mark.parametrize(
