@@ -178,6 +178,12 @@ def binary_in_a_small_arm(rng, with_effect):
     return _binary(rng, with_effect, men[["educ", "exper", "black"]], member)
 
 
+def wheezing(rng, with_effect):
+    """Whether a child wheezed in each of four years."""
+    children, wheezed = _wide("geepack", "ohio", "id", "age", "resp")
+    return _binary(rng, with_effect, children[["smoke"]], wheezed)
+
+
 def skewed_counts(rng, with_effect):
     """Seizures in four fortnights, from 0 to 102. The effect adds Poisson counts."""
     patients, seizures = _wide("MASS", "epil", "subject", "period", "y")
@@ -348,10 +354,13 @@ def eight_pairs(rng, with_effect):
     return _with_added_effect(study, effect, _responsiveness(rng, 16))
 
 
-def wheezing(rng, with_effect):
-    """Whether a child wheezed in each of four years."""
-    children, wheezed = _wide("geepack", "ohio", "id", "age", "resp")
-    return _binary(rng, with_effect, children[["smoke"]], wheezed)
+def toenail_infection(rng, with_effect):
+    """Whether it was moderate or severe, which becomes rare, in those who came to every visit."""
+    table = _read("HSAUR", "toenail").assign(severe=lambda d: d.outcome != "none or mild")
+    severe = table.pivot(index="patientID", columns="visit", values="severe").dropna()
+    drug = table.groupby("patientID").treatment.first()[severe.index]
+    covariates = pd.DataFrame({"terbinafine": 1 * (drug == "terbinafine")})
+    return _binary(rng, with_effect, covariates, severe.to_numpy(float))
 
 
 def milk_protein(rng, with_effect):
@@ -412,6 +421,7 @@ STUDIES = [
         "545",
         binary_in_a_small_arm,
     ),
+    RealStudy("Wheezing, 0/1 in a small arm", "`geepack::ohio`", "537", wheezing),
     RealStudy("Seizures, skewed counts", "`MASS::epil`", "59", skewed_counts),
     RealStudy("Depression, a trial with drop-out", "`HSAUR::BtheB`", "97", trial_with_dropout),
     RealStudy("Albumin, irregular visits", "`survival::pbcseq`", "312", irregular_visits),
@@ -437,7 +447,13 @@ STUDIES = [
         t_test=spm1d.stats.ttest_paired,
         held_out=True,
     ),
-    RealStudy("Wheezing, 0/1 in a small arm", "`geepack::ohio`", "537", wheezing, held_out=True),
+    RealStudy(
+        "Toenail infection, rare 0/1 in a small arm",
+        "`HSAUR::toenail`",
+        "224",
+        toenail_infection,
+        held_out=True,
+    ),
     RealStudy("Milk protein, with drop-out", "`nlme::Milk`", "79", milk_protein, held_out=True),
     RealStudy(
         "Pigs' weights, litters treated whole",

@@ -1,17 +1,19 @@
 """Score intervals for a difference of proportions, which take the variance at the value tested.
 
 A Wald interval takes it at the estimate. But an arm that happens to have too few events then also
-has too small a variance, and the interval misses. With outcome weights w, the binomial variance is
+has too small a variance, and the interval misses. With outcome weights w, the variance is seen as
 
-    V = sum_a lambda_a p_a (1 - p_a),    lambda_a = the sum of w² in arm a.
+    V(0) = sum_i w_i² (Y_i - p_a)²,    where p_a is the weighted proportion in i's arm.
 
 To test a value that lies d beyond the estimate, each arm's proportion moves by its share of d, in
-proportion to lambda_a. At no effect, that gives the pooled variance of Pearson's test. So
+proportion to `lambda_a`, its sum of w². V(d) adds the change in `sum_a lambda_a p_a (1 - p_a)`. That
+counts the events that heavily weighted subjects would then have, even if none has had one. So
 
     V(d) / V(0) = 1 + slope × d - curvature × d².
 
 Only this ratio is used. It multiplies the usual squared standard error, which keeps what covariates
-gain and clusters lose. For one plain proportion the result is Wilson's interval.
+gain and clusters lose. For one plain proportion the result is Wilson's interval, and for two the
+test of no effect has the pooled variance of Pearson's.
 """
 
 from __future__ import annotations
@@ -44,10 +46,12 @@ class BinomialVariance:
         for a, c in coefficients.items():
             w = np.abs(outcome_weights) * (arm == a)[:, None]
             p = safe_divide(np.einsum("it,it->t", w, y), w.sum(axis=0))
-            bernoulli = np.where(np.minimum(p, 1 - p) > 1e-12, p * (1 - p), 0)
-            one_arm = cls(safe_divide(1 - 2 * p, bernoulli), safe_divide(1, bernoulli))
-            parts.append(one_arm.scaled(np.array(c)))
-            variances.append(np.square(w).sum(axis=0) * bernoulli)
+            lambda_a, on_ones = np.square(w).sum(axis=0), np.einsum("it,it->t", np.square(w), y)
+            observed = on_ones * (1 - p) ** 2 + (lambda_a - on_ones) * p**2
+            observed = np.where(np.minimum(p, 1 - p) > 1e-12, observed, 0)
+            curvature = safe_divide(lambda_a, observed)
+            parts.append(cls((1 - 2 * p) * curvature, curvature).scaled(np.array(c)))
+            variances.append(observed)
         return cls.of_sum(parts, variances)
 
     @classmethod

@@ -46,7 +46,24 @@ def test_a_difference_takes_its_variance_at_each_limit():
     assert_allclose((-100 * fit).conf_int().iloc[0], -100 * np.array(expected[::-1]))
 
 
-def test_so_does_a_difference_of_the_arms():
+def test_heavy_subjects_with_no_event_yet_count_in_the_variance_at_the_limit():
+    data = trial().assign(w=lambda d: 1 + 4 * (d.index >= 220))
+    fit, arms = quiet("y ~ A", data, weights="w"), [data[a == data.A] for a in (0, 1)]
+    shares = [(arm.w / arm.w.sum()).to_numpy() for arm in arms]
+    p = np.array([s @ arm.y for s, arm in zip(shares, arms, strict=True)])
+    observed = sum(s**2 @ (arm.y - p_a) ** 2 for s, arm, p_a in zip(shares, arms, p, strict=True))
+    squares, step = (
+        np.array([s @ s for s in shares]),
+        fit.conf_int().upper.item() - fit.params.item(),
+    )
+    moved = p + step * np.array([-1, 1]) * squares / squares.sum()
+    ratio = 1 + squares @ (moved * (1 - moved) - p * (1 - p)) / observed
+    assert step == pytest.approx(
+        stats.t.isf(0.025, fit.df.item()) * fit.bse.item() * np.sqrt(ratio)
+    )
+
+
+def test_a_difference_of_the_arms_has_a_score_interval_too():
     fit = quiet("y ~ A", trial())
     found = fit.arm(1) - fit.arm(0)
     expected = limits(fit.params.item(), fit.bse.item(), stats.t.isf(0.025, found.df.item()))
