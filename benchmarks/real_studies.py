@@ -354,13 +354,12 @@ def eight_pairs(rng, with_effect):
     return _with_added_effect(study, effect, _responsiveness(rng, 16))
 
 
-def toenail_infection(rng, with_effect):
-    """Whether it was moderate or severe, which becomes rare, in those who came to every visit."""
-    table = _read("HSAUR", "toenail").assign(severe=lambda d: d.outcome != "none or mild")
-    severe = table.pivot(index="patientID", columns="visit", values="severe").dropna()
-    drug = table.groupby("patientID").treatment.first()[severe.index]
-    covariates = pd.DataFrame({"terbinafine": 1 * (drug == "terbinafine")})
-    return _binary(rng, with_effect, covariates, severe.to_numpy(float))
+def poor_breathing(rng, with_effect):
+    """Whether a patient's breathing was poor, at each of five monthly visits."""
+    table = _read("HSAUR", "respiratory").assign(poor=lambda d: d.status == "poor")
+    poor = table.pivot(index="subject", columns="month", values="poor")
+    covariates = table.groupby("subject")[["age", "centre"]].first()
+    return _binary(rng, with_effect, covariates, poor.to_numpy(float))
 
 
 def milk_protein(rng, with_effect):
@@ -448,10 +447,10 @@ STUDIES = [
         held_out=True,
     ),
     RealStudy(
-        "Toenail infection, rare 0/1 in a small arm",
-        "`HSAUR::toenail`",
-        "224",
-        toenail_infection,
+        "Breathing, 0/1 in a very small arm",
+        "`HSAUR::respiratory`",
+        "111",
+        poor_breathing,
         held_out=True,
     ),
     RealStudy("Milk protein, with drop-out", "`nlme::Milk`", "79", milk_protein, held_out=True),

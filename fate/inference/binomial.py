@@ -6,8 +6,8 @@ has too small a variance, and the interval misses. With outcome weights w, the v
     V(0) = sum_i w_i² (Y_i - p_a)²,    where p_a is the weighted proportion in i's arm.
 
 To test a value that lies d beyond the estimate, each arm's proportion moves by its share of d, in
-proportion to `lambda_a`, its sum of w². V(d) adds the change in `sum_a lambda_a p_a (1 - p_a)`. That
-counts the events that heavily weighted subjects would then have, even if none has had one. So
+proportion to `lambda_a`, its sum of w². V(d) adds the change in `sum_a lambda_a p_a (1 - p_a)`.
+That counts the events that heavily weighted subjects would then have, even if none has had one. So
 
     V(d) / V(0) = 1 + slope × d - curvature × d².
 
