@@ -280,6 +280,19 @@ def _survival(rng, with_effect, cohort, covariates):
     return Study(formula, data, None, truth, {"grid": np.arange(1, 61)})
 
 
+@cache
+def _residents():
+    """3,000 of the cohort. The old, who die soonest, are the likeliest to have the sham."""
+    residents = _read("survival", "flchain").sample(3000, random_state=0).reset_index(drop=True)
+    age = (residents.age - residents.age.mean()) / residents.age.std()
+    month = np.maximum(np.ceil(residents.futime / 30.4375), 1)
+    return residents.assign(month=month, propensity=expit(-2.5 + 0.8 * age))
+
+
+def mortality(rng, with_effect):
+    return _survival(rng, with_effect, _residents(), "age + sex + log(kappa)")
+
+
 def dose(rng, with_effect):
     """Four years of fares. The sham is a route's expected market share plus another's residual."""
     routes, fares = _wide("wooldridge", "airfare", "id", "year", "fare")
@@ -385,17 +398,12 @@ def litters_treated_whole(rng, with_effect):
     return _with_added_effect(study, effect, _responsiveness(rng, len(litters))[litter])
 
 
-@cache
-def _residents():
-    """3,000 of the cohort. The old, who die soonest, are the likeliest to have the sham."""
-    residents = _read("survival", "flchain").sample(3000, random_state=0).reset_index(drop=True)
-    age = (residents.age - residents.age.mean()) / residents.age.std()
-    month = np.maximum(np.ceil(residents.futime / 30.4375), 1)
-    return residents.assign(month=month, propensity=expit(-2.5 + 0.8 * age))
-
-
-def mortality(rng, with_effect):
-    return _survival(rng, with_effect, _residents(), "age + sex + log(kappa)")
+def gammopathy(rng, with_effect):
+    """The anaemic are the likeliest to have the sham, and about 150 do."""
+    patients = _read("survival", "mgus2").dropna(subset="hgb").reset_index(drop=True)
+    haemoglobin = (patients.hgb - patients.hgb.mean()) / patients.hgb.std()
+    cohort = patients.assign(month=patients.futime, propensity=expit(-2.3 - 0.7 * haemoglobin))
+    return _survival(rng, with_effect, cohort, "age + sex + hgb")
 
 
 STUDIES = [
@@ -430,6 +438,12 @@ STUDIES = [
         "2,643",
         survival_under_heavy_weights,
     ),
+    RealStudy(
+        "Mortality, survival in a small arm",
+        "`survival::flchain`",
+        "3,000",
+        mortality,
+    ),
     RealStudy("Air fares, a dose", "`wooldridge::airfare`", "1,149", dose),
     RealStudy(
         "Test scores, schools treated whole",
@@ -462,10 +476,10 @@ STUDIES = [
         held_out=True,
     ),
     RealStudy(
-        "Mortality, survival in a small arm",
-        "`survival::flchain`",
-        "3,000",
-        mortality,
+        "Gammopathy, survival in a small arm",
+        "`survival::mgus2`",
+        "1,371",
+        gammopathy,
         held_out=True,
     ),
 ]

@@ -40,6 +40,7 @@ from fate.inference.leverage import CR2, Hats, adjusted_by_time
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.units import Clusters, cluster_sums, counts
 
+_VERY_SKEWED = 1  # the usual rule of thumb for a skewness
 _FEWEST_DF = 5  # a rule of thumb, for out-of-fold weights
 
 
@@ -53,6 +54,7 @@ class Noise:
     multiplier: Floats | None = None  # of each in its influence curve, if not its outcome weight
     model_based: Floats | None = None  # the residuals, scaled by `model_based_scale`
     zero_one: Floats | None = None  # the outcomes, if they are 0 or 1
+    weights_follow_outcomes: bool = False  # as those for staying do
 
     @cached_property
     def shortfall(self) -> Floats:
@@ -124,6 +126,9 @@ class Variance(ABC):
                 multiplier = w if noise.multiplier is None else noise.multiplier
                 influence = influence + multiplier * noise.shortfall
         distribution = SamplingDistribution.of(w, noise.skewness, self.dependence.cluster, df)
+        # Those df take the weights as fixed, and a heavy weight may then meet a long tail.
+        if noise.weights_follow_outcomes and np.abs(noise.skewness).max() > _VERY_SKEWED:
+            distribution = distribution.with_kurtosis_of(self.dependence.units(influence))
         if noise.zero_one is not None and c:
             binomial = BinomialVariance.of(w, noise.zero_one, self.arm, c)
             distribution = replace(distribution, binomial=binomial)

@@ -45,6 +45,8 @@ def corrected_since_0_2(call, name, fewest_df):
     )
     if adjusted_cox and call.get("estimator") != "or":
         corrected |= {"se", "band"}
+    if call["study"] == "survival":  # its skewness, and the arms' signs within a cluster
+        corrected |= {"band", "df"} if "cluster" in call else {"band"}
     if name == "ratio":
         corrected |= {"df", "band"}
     one_mean = name == "arm" or call.get("treatment") == "1"

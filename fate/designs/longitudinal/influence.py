@@ -32,7 +32,14 @@ def contrast_by_term(
     )
 
     estimates, times = [], len(models.panel.times)
-    zero_one = models.panel.values if models.panel.binary and models.panel.shared_times else None
+    as_noise = partial(
+        Noise,
+        skewness=parts.skewness,
+        hats=models.hats,
+        multiplier=weights,
+        zero_one=models.panel.values if models.panel.binary and models.panel.shared_times else None,
+        weights_follow_outcomes=bool(models.censoring.fits) and not models.panel.binary,
+    )
     for j, v in enumerate(gee.projection.weights):
         of_term = slice(j * times, (j + 1) * times)
         residuals = parts.residuals[:, of_term]
@@ -41,11 +48,7 @@ def contrast_by_term(
             noise + parts.covariance_and_staying[:, of_term], parts.outcome_weights[:, of_term]
         )
         error += split.inverse_propensity.nuisance_correction(residuals)
-        error = variance.corrected(
-            error,
-            Noise(noise / weights, parts.skewness, models.hats, weights, zero_one=zero_one),
-            c,
-        )
+        error = variance.corrected(error, as_noise(noise / weights), c)
         error = replace(
             error,
             # A penalty leaves the estimating functions a little short of summing to zero.

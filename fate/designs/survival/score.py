@@ -10,6 +10,7 @@ import numpy as np
 from fate._arrays import Floats, Ints, blocks
 from fate.designs.survival.cox import CoxFit, SurvivalModel
 from fate.designs.survival.models import Models
+from fate.inference.distribution import skewness
 from fate.inference.linear import AsymptoticallyLinear, nuisance_correction, total
 from fate.inference.variance import Noise, Variance, model_based_scale
 from fate.nuisance.weights import Weight
@@ -40,8 +41,8 @@ def mean_score(
     arm_of, sampling_weights = models.exits.arm, models.exits.weights[:, None]
     members = {arm: np.flatnonzero(arm_of == arm) for arm in c}
     by_event, by_censoring = _gradients(models, target_weight.values, weight.values, c)
-    outcome_weights = np.abs(weight.values) if weight.values.any() else sampling_weights
-    outcome_weights = np.where(np.isin(arm_of, list(c))[:, None], outcome_weights, 0)
+    own_c = np.array([c.get(arm, 0) for arm in range(arm_of.max() + 1)])[arm_of, None]
+    outcome_weights = own_c * (weight.values if weight.values.any() else sampling_weights)
     scales = {arm: _model_based_scale(models, arm, weight.values) for arm in c}
     last_m: dict[int, Floats | float] = dict.fromkeys(c, 0)
     for times in blocks_of_times:
@@ -61,7 +62,7 @@ def mean_score(
         )
         noise = Noise(
             (weight.values * residuals + of_cox_models) / sampling_weights,
-            np.zeros(residuals.shape[1]),
+            skewness(residuals * np.sign(own_c), own_c != 0),
             [(models.hat, slice(None))],
             multiplier=sampling_weights,
             model_based=(weight.values * residuals * scale + of_cox_models) / sampling_weights,

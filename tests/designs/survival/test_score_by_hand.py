@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from tests.dense import bell_mccaffrey_df, cr2_matrix
+from tests.dense import bell_mccaffrey_df, cr2_matrix, skewness_of_sum, skewness_shown
 from tests.studies import quiet
 
 FORMULA = "Surv(time, event) ~ A | x + z"
@@ -112,6 +112,13 @@ def test_the_martingales_get_their_expected_variance_and_an_ancovas_leverage_cor
     assert_allclose(fit.influence, expected, atol=1e-6)
     assert_allclose(fit.df, bell_mccaffrey_df(design, inverse_propensity(data)))
     assert_allclose(fit.arm(1).df, bell_mccaffrey_df(design, data.A))
+
+
+def test_the_skewness_is_that_of_the_weighted_martingales():
+    data = cohort()
+    fit, w = quiet(FORMULA, data, propensity_model=PROPENSITY), inverse_propensity(data)
+    residuals = at_reported_times(fit, scores(data, fit.grid[-1], "auto")[1] / w[:, None])
+    assert_allclose(skewness_shown(fit), skewness_of_sum(w, residuals), 1e-4)
 
 
 def few_events(events):
