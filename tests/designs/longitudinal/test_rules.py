@@ -246,8 +246,6 @@ def test_leaving_shows_after_a_longer_silence_than_most_intervals(fitted_models)
 @pytest.mark.parametrize(("spread", "lowered"), [(0.1, False), (1, True)])
 def test_very_skewed_outcomes_have_no_more_df_than_their_kurtosis_leaves(spread, lowered):
     data, curves = study(300, 3)
-    fit = quiet(
-        "Y ~ A | x", data, with_gaps(np.exp(spread * curves), data, "leaving"), estimator="dr"
-    )
-    unskewed = quiet("Y ~ A | x", data, with_gaps(curves, data, "leaving"))
+    fit = quiet("Y ~ A | x + I(z**2)", data, with_gaps(np.exp(spread * curves), data, "leaving"))
+    unskewed = quiet("Y ~ A | x + I(z**2)", data, with_gaps(curves, data, "leaving"))
     assert (fit.df.max() < unskewed.df.min() / 3) == lowered
