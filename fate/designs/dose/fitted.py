@@ -17,6 +17,7 @@ from fate.designs.dose.sequential import lags
 from fate.designs.dose.treatment import Dose, dose_of
 from fate.designs.protocol import Description, Fitted, Nuisances, NumericTreatment
 from fate.inference.linear import AsymptoticallyLinear
+from fate.learners.ols import LeastSquares
 from fate.nuisance.history import is_schedule, uses_history
 from fate.nuisance.projection import Projection
 from fate.nuisance.split import Split
@@ -61,7 +62,8 @@ class DoseFit(Fitted[Panel]):
 
     def nuisances(self) -> Nuisances:
         learners = self.split.learners
-        return Nuisances({"outcome": learners.outcome, "dose": learners.propensity})
+        used = {"outcome": learners.outcome, "dose": learners.propensity}
+        return Nuisances(used | ({"drop-out": LeastSquares()} if self._history else {}))
 
     def numeric_treatment(self) -> NumericTreatment:
         dose = dose_of(self.split.sample)

@@ -36,7 +36,7 @@ def test_the_default_keeps_a_peak_that_each_subjects_spline_flattens():
 
 @pytest.mark.parametrize("formula", ["Y ~ A | x", "Y ~ dose(A) | x"])
 def test_the_warning_states_the_true_bias(formula):
-    with pytest.warns(FateWarning, match="biases the estimate.* near time 0.5,") as caught:
+    with pytest.warns(FateWarning, match="biases the estimate.* near t 0.5,") as caught:
         fit = fate(formula, readings(peak, 400), **LONG, smooth="subject")
     stated = float(re.search(r"by about (\S+)", str(caught[0].message))[1])
     assert stated == pytest.approx(fit.params.iloc[4] - peak(0.5), abs=0.15)
