@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import designs as d
@@ -176,7 +177,8 @@ def methods_table(options):
 def beside_an_ancova(design, rng, number):
     study = design(rng)
     fit = study.fit(seed=number)
-    ancova = study.fit(seed=number, outcome_model="ancova", estimator="or")
+    shifted = replace(study, curves=study.curves + 0.5)  # so that 0/1 curves get no score interval
+    ancova = shifted.fit(seed=number, outcome_model="ancova", estimator="or")
     truth, band = study.true_values(fit), fit.conf_band()
     # The usual ANCOVA makes no allowance for skew, so both its sides are the shorter one.
     reach = ancova.conf_band().sub(ancova.params, axis=0).abs().min(axis=1)
