@@ -196,21 +196,26 @@ def skewed_counts(rng, with_effect):
     return _study(formula, data, seizures + added, _at_columns(effect))
 
 
-def trial_with_dropout(rng, with_effect):
-    """Depression scores at four visits. Nearly half the patients have left by the last.
+def _with_dropout(rng, with_effect, formula, data, curves):
+    """A study of curves that some subjects leave.
 
-    The responsiveness is among the covariates. If it were hidden, the treated patients' recorded
-    scores would no longer be the ones that made them leave, and so not missing at random.
+    The responsiveness is among the covariates. If it were hidden, the treated subjects' recorded
+    values would no longer be the ones that made them leave, and so not missing at random.
     """
+    if not with_effect:
+        return _study(formula, data, curves)
+    data = data.assign(responsiveness=_responsiveness(rng, len(data)))
+    study = _study(f"{formula} + responsiveness", data, curves)
+    return _with_added_effect(study, _effect_curve(curves), data["responsiveness"])
+
+
+def trial_with_dropout(rng, with_effect):
+    """Depression scores at four visits. Nearly half the patients have left by the last."""
     patients = _read("HSAUR", "BtheB").dropna(subset="bdi.2m").reset_index(drop=True)
     scores = patients[["bdi.2m", "bdi.4m", "bdi.6m", "bdi.8m"]].to_numpy()
     data = pd.DataFrame({"baseline": patients["bdi.pre"], "drug": patients.drug})
     data["A"] = _randomised(rng, len(data))
-    if not with_effect:
-        return _study("Y ~ A | baseline + drug", data, scores)
-    data["responsiveness"] = _responsiveness(rng, len(data))
-    study = _study("Y ~ A | baseline + drug + responsiveness", data, scores)
-    return _with_added_effect(study, _effect_curve(scores), data["responsiveness"])
+    return _with_dropout(rng, with_effect, "Y ~ A | baseline + drug", data, scores)
 
 
 def irregular_visits(rng, with_effect):
@@ -379,11 +384,7 @@ def milk_protein(rng, with_effect):
     """Nineteen weeks, before the last of which half of the cows have left."""
     cows, protein = _wide("nlme", "Milk", "Cow", "Time", "protein")
     data = cows[["Diet"]].assign(A=_randomised(rng, len(cows)))
-    if not with_effect:
-        return _study("Y ~ A | Diet", data, protein)
-    data["responsiveness"] = _responsiveness(rng, len(data))
-    study = _study("Y ~ A | Diet + responsiveness", data, protein)
-    return _with_added_effect(study, _effect_curve(protein), data["responsiveness"])
+    return _with_dropout(rng, with_effect, "Y ~ A | Diet", data, protein)
 
 
 def litters_treated_whole(rng, with_effect):
