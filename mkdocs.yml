@@ -45,6 +45,7 @@ nav:
       - data.md
       - followup.md
       - survival.md
+      - within.md
       - designs.md
       - inference.md
       - reporting.md

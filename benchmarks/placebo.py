@@ -6,12 +6,14 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
+import real_studies
+import within_studies
 from common import arguments, covers, print_header, print_row, rate, replicate, width
-from real_studies import STUDIES
 
 from fate import FateError
 
 DRAWS = 2000
+STUDIES = [*real_studies.STUDIES, *within_studies.STUDIES]
 
 
 def sham_and_effect(design, rng, number):
@@ -95,11 +97,20 @@ def spm1d_table(options):
             )
 
 
+def sign_flips_table(options):
+    print_header("Pairs", "fate's mean critical value", "The exact one", "Their ratio")
+    for name, pairs in within_studies.PAIRS.items():
+        if options.only in name:
+            runs = replicate(partial(within_studies.critical_values, pairs), name, options)
+            ours, exact = runs.ours.mean(), runs.exact.mean()
+            print_row(name, f"{ours:.2f}", f"{exact:.2f}", f"{ours / exact:.2f}")
+
+
 def rate_among_fitted(hits):
     return rate(hits.dropna()) if hits.notna().any() else "all refused"
 
 
-TABLES = {"shams": shams_table, "spm1d": spm1d_table}
+TABLES = {"shams": shams_table, "spm1d": spm1d_table, "signs": sign_flips_table}
 
 if __name__ == "__main__":
     chosen = arguments(__doc__, TABLES, replications=1000)

@@ -54,7 +54,7 @@ def _wide(package, name, subject, time, outcome):
     return subjects.reset_index(), curves.to_numpy(float)
 
 
-def _randomised(rng, n):
+def randomised(rng, n):
     return rng.permutation(np.arange(n) % 2)
 
 
@@ -64,7 +64,7 @@ def _confounded(rng, covariate, intercept, slope):
     return rng.binomial(1, expit(intercept + slope * standardised))
 
 
-def _responsiveness(rng, n):
+def responsiveness(rng, n):
     """Positive multipliers of the effect, with mean 1 and standard deviation 0.5."""
     return rng.gamma(4, 1 / 4, n)
 
@@ -74,12 +74,12 @@ def _arch(position):
     return 0.5 + 0.75 * np.sin(np.pi * position)
 
 
-def _effect_curve(curves):
+def effect_curve(curves):
     """The arch, in the standard deviation of these curves at each time."""
     return np.nanstd(curves, axis=0) * _arch(np.linspace(0, 1, curves.shape[1]))
 
 
-def _at_columns(effect):
+def at_columns(effect):
     """The truth for curves whose times are their column numbers."""
     return lambda index: effect[index["time"].to_numpy().round().astype(int)]
 
@@ -88,19 +88,19 @@ def _no_effect(index):
     return 0.0
 
 
-def _study(formula, data, curves, truth=_no_effect, **options):
+def array_study(formula, data, curves, truth=_no_effect, **options):
     """A study of an array of curves, whose times are its column numbers."""
     return Study(formula, data, curves, truth, {"grid": np.arange(curves.shape[1]), **options})
 
 
-def _with_added_effect(study, effect, responsiveness):
+def with_added_effect(study, effect, responsiveness):
     """Add `A × responsiveness × effect(t)` to each curve."""
     curves = study.curves + np.outer(study.data["A"] * responsiveness, effect)
-    return Study(study.formula, study.data, curves, _at_columns(effect), study.options)
+    return Study(study.formula, study.data, curves, at_columns(effect), study.options)
 
 
 @cache
-def _steps_at_normal_speed():
+def steps_at_normal_speed():
     """Ten walkers × 20 steps × 101 times of the vertical ground reaction force."""
     walkers = [spm1d.data.uv1d.anova1.SpeedGRFcategorical(subj=walker) for walker in range(10)]
     return np.array([walker.Y[walker.A == 2] for walker in walkers])
@@ -108,17 +108,17 @@ def _steps_at_normal_speed():
 
 def five_pairs(rng, with_effect):
     """Five walkers' steps are split at random, and each half is averaged."""
-    steps = _steps_at_normal_speed()
+    steps = steps_at_normal_speed()
     walkers = rng.choice(steps, 5, replace=False)
     halves = np.array([np.split(rng.permutation(walker), 2) for walker in walkers])
     data = pd.DataFrame({"walker": np.repeat(np.arange(5), 2), "A": np.tile([0, 1], 5)})
-    study = _study("Y ~ A", data, halves.mean(axis=2).reshape(10, -1), cluster="walker")
+    study = array_study("Y ~ A", data, halves.mean(axis=2).reshape(10, -1), cluster="walker")
     if not with_effect:
         return study
     # The scale is that of a pair's difference, which is far below the spread between walkers.
     deviations = np.vstack(steps - steps.mean(axis=1, keepdims=True))
-    effect = np.sqrt(2 / 10) * _effect_curve(deviations)
-    return _with_added_effect(study, effect, _responsiveness(rng, 10))
+    effect = np.sqrt(2 / 10) * effect_curve(deviations)
+    return with_added_effect(study, effect, responsiveness(rng, 10))
 
 
 @cache
@@ -129,11 +129,11 @@ def _knee_flexion():
 def five_against_five(rng, with_effect):
     """Ten of 41 people's knee angles, at 100 times."""
     angles = _knee_flexion()
-    data = pd.DataFrame({"A": _randomised(rng, 10)})
-    study = _study("Y ~ A", data, rng.choice(angles, 10, replace=False))
+    data = pd.DataFrame({"A": randomised(rng, 10)})
+    study = array_study("Y ~ A", data, rng.choice(angles, 10, replace=False))
     if not with_effect:
         return study
-    return _with_added_effect(study, _effect_curve(angles), _responsiveness(rng, 10))
+    return with_added_effect(study, effect_curve(angles), responsiveness(rng, 10))
 
 
 @cache
@@ -147,13 +147,13 @@ def _glucose():
 def crossover(rng, with_effect):
     """Three people have the sham on the first date, and four on the second."""
     recordings, glucose = _glucose()
-    treated_first = _randomised(rng, 7)
+    treated_first = randomised(rng, 7)
     data = recordings.assign(A=np.column_stack([treated_first, 1 - treated_first]).ravel())
-    study = _study("Y ~ A | C(Date) + C(Subject)", data, glucose)
+    study = array_study("Y ~ A | C(Date) + C(Subject)", data, glucose)
     if not with_effect:
         return study
-    effect = _effect_curve(glucose[1::2] - glucose[::2])
-    return _with_added_effect(study, effect, _responsiveness(rng, 14))
+    effect = effect_curve(glucose[1::2] - glucose[::2])
+    return with_added_effect(study, effect, responsiveness(rng, 14))
 
 
 def _binary(rng, with_effect, covariates, ones):
@@ -166,10 +166,10 @@ def _binary(rng, with_effect, covariates, ones):
     data = covariates.iloc[drawn].reset_index(drop=True)
     data["A"] = _confounded(rng, data.iloc[:, 0], -2.2, 0.8)
     if not with_effect:
-        return _study(formula, data, ones)
+        return array_study(formula, data, ones)
     turned = data["A"].to_numpy() * rng.binomial(1, 0.25, len(data))
     curves = np.maximum(ones[drawn], turned[:, None])
-    return _study(formula, data, curves, _at_columns(0.25 * (1 - ones.mean(axis=0))))
+    return array_study(formula, data, curves, at_columns(0.25 * (1 - ones.mean(axis=0))))
 
 
 def binary_in_a_small_arm(rng, with_effect):
@@ -190,10 +190,10 @@ def skewed_counts(rng, with_effect):
     data = patients[["lbase", "lage"]].assign(A=_confounded(rng, patients.lbase, -0.3, 0.5))
     formula = "Y ~ A | lbase + lage"
     if not with_effect:
-        return _study(formula, data, seizures)
-    effect = _effect_curve(seizures)
-    added = rng.poisson(np.outer(data["A"] * _responsiveness(rng, len(data)), effect))
-    return _study(formula, data, seizures + added, _at_columns(effect))
+        return array_study(formula, data, seizures)
+    effect = effect_curve(seizures)
+    added = rng.poisson(np.outer(data["A"] * responsiveness(rng, len(data)), effect))
+    return array_study(formula, data, seizures + added, at_columns(effect))
 
 
 def _with_dropout(rng, with_effect, formula, data, curves):
@@ -203,10 +203,10 @@ def _with_dropout(rng, with_effect, formula, data, curves):
     values would no longer be the ones that made them leave, and so not missing at random.
     """
     if not with_effect:
-        return _study(formula, data, curves)
-    data = data.assign(responsiveness=_responsiveness(rng, len(data)))
-    study = _study(f"{formula} + responsiveness", data, curves)
-    return _with_added_effect(study, _effect_curve(curves), data["responsiveness"])
+        return array_study(formula, data, curves)
+    data = data.assign(responsiveness=responsiveness(rng, len(data)))
+    study = array_study(f"{formula} + responsiveness", data, curves)
+    return with_added_effect(study, effect_curve(curves), data["responsiveness"])
 
 
 def trial_with_dropout(rng, with_effect):
@@ -214,7 +214,7 @@ def trial_with_dropout(rng, with_effect):
     patients = _read("HSAUR", "BtheB").dropna(subset="bdi.2m").reset_index(drop=True)
     scores = patients[["bdi.2m", "bdi.4m", "bdi.6m", "bdi.8m"]].to_numpy()
     data = pd.DataFrame({"baseline": patients["bdi.pre"], "drug": patients.drug})
-    data["A"] = _randomised(rng, len(data))
+    data["A"] = randomised(rng, len(data))
     return _with_dropout(rng, with_effect, "Y ~ A | baseline + drug", data, scores)
 
 
@@ -232,7 +232,7 @@ def irregular_visits(rng, with_effect):
     def effect(year):
         return table.albumin.std() * _arch(year / 8)
 
-    patients["responsiveness"] = _responsiveness(rng, len(patients))
+    patients["responsiveness"] = responsiveness(rng, len(patients))
     multiplier = visits.id.map(patients.set_index("id").eval("A * responsiveness"))
     visits = visits.assign(albumin=visits.albumin + multiplier * effect(visits.year))
     return Study(
@@ -304,10 +304,10 @@ def dose(rng, with_effect):
     share = routes.concen / routes.concen.std()
     expected = np.polyval(np.polyfit(routes.ldist, share, 1), routes.ldist)
     data = routes[["ldist"]].assign(A=expected - share.mean() + rng.permutation(share - expected))
-    study = _study("Y ~ dose(A) | ldist", data, fares)
+    study = array_study("Y ~ dose(A) | ldist", data, fares)
     if not with_effect:
         return study
-    return _with_added_effect(study, _effect_curve(fares), _responsiveness(rng, len(data)))
+    return with_added_effect(study, effect_curve(fares), responsiveness(rng, len(data)))
 
 
 @cache
@@ -326,11 +326,11 @@ def clusters_treated_whole(rng, with_effect):
     in_trial = pupils.schoolid.isin(schools).to_numpy()
     data = pupils[in_trial].reset_index(drop=True)
     school = schools.get_indexer(data.schoolid)
-    data["A"] = _randomised(rng, 16)[school]
-    study = _study("Y ~ A | female + lowinc", data, scores[in_trial], cluster="schoolid")
+    data["A"] = randomised(rng, 16)[school]
+    study = array_study("Y ~ A | female + lowinc", data, scores[in_trial], cluster="schoolid")
     if not with_effect:
         return study
-    return _with_added_effect(study, _effect_curve(scores), _responsiveness(rng, 16)[school])
+    return with_added_effect(study, effect_curve(scores), responsiveness(rng, 16)[school])
 
 
 @cache
@@ -344,32 +344,32 @@ def series(rng, with_effect):
     days, rentals = _bike()
     switches = rng.binomial(1, 0.25, len(days))
     data = days.assign(A=(rng.integers(2) + switches.cumsum()) % 2)
-    study = _study("Y ~ A | C(season) + temp + workingday", data, rentals, serial="date")
+    study = array_study("Y ~ A | C(season) + temp + workingday", data, rentals, serial="date")
     if not with_effect:
         return study
-    return _with_added_effect(study, _effect_curve(rentals), _responsiveness(rng, len(days)))
+    return with_added_effect(study, effect_curve(rentals), responsiveness(rng, len(days)))
 
 
 # The next five were chosen, and first fitted, only after the methods were fixed.
 
 
 @cache
-def _knee_in_two_movements():
+def knee_in_two_movements():
     movements = spm1d.data.mv1d.hotellings_paired.Neptune1999kneekin()
     return np.stack([movements.YA, movements.YB], axis=1)[..., 0]
 
 
 def eight_pairs(rng, with_effect):
     """A coin says which of each person's two movements has the sham."""
-    angles, coins = _knee_in_two_movements(), rng.integers(2, size=8)
+    angles, coins = knee_in_two_movements(), rng.integers(2, size=8)
     data = pd.DataFrame(
         {"person": np.repeat(np.arange(8), 2), "A": np.column_stack([coins, 1 - coins]).ravel()}
     )
-    study = _study("Y ~ A", data, angles.reshape(16, -1), cluster="person")
+    study = array_study("Y ~ A", data, angles.reshape(16, -1), cluster="person")
     if not with_effect:
         return study
-    effect = _effect_curve(angles[:, 1] - angles[:, 0])
-    return _with_added_effect(study, effect, _responsiveness(rng, 16))
+    effect = effect_curve(angles[:, 1] - angles[:, 0])
+    return with_added_effect(study, effect, responsiveness(rng, 16))
 
 
 def poor_breathing(rng, with_effect):
@@ -383,7 +383,7 @@ def poor_breathing(rng, with_effect):
 def milk_protein(rng, with_effect):
     """Nineteen weeks, before the last of which half of the cows have left."""
     cows, protein = _wide("nlme", "Milk", "Cow", "Time", "protein")
-    data = cows[["Diet"]].assign(A=_randomised(rng, len(cows)))
+    data = cows[["Diet"]].assign(A=randomised(rng, len(cows)))
     return _with_dropout(rng, with_effect, "Y ~ A | Diet", data, protein)
 
 
@@ -391,12 +391,12 @@ def litters_treated_whole(rng, with_effect):
     """Pigs' weights from the second week to the eleventh, adjusted for that of the first."""
     pigs, weights = _wide("geepack", "dietox", "Pig", "Time", "Weight")
     litter, litters = pd.factorize(pigs.Litter)
-    data = pigs[["Start", "Litter"]].assign(A=_randomised(rng, len(litters))[litter])
-    study = _study("Y ~ A | Start", data, weights[:, 1:11], cluster="Litter")
+    data = pigs[["Start", "Litter"]].assign(A=randomised(rng, len(litters))[litter])
+    study = array_study("Y ~ A | Start", data, weights[:, 1:11], cluster="Litter")
     if not with_effect:
         return study
-    effect = _effect_curve(study.curves)
-    return _with_added_effect(study, effect, _responsiveness(rng, len(litters))[litter])
+    effect = effect_curve(study.curves)
+    return with_added_effect(study, effect, responsiveness(rng, len(litters))[litter])
 
 
 def gammopathy(rng, with_effect):

@@ -245,6 +245,17 @@ def mixed():
     print_row(f"{own:.2f}", f"{theirs / own:.0f}")
 
 
+def within():
+    """100 people with 200 trials of 1,000 points, beside the same rows as independent subjects."""
+    data, y, t = study(20_000, 1000, 1)
+    data["person"] = np.arange(len(data)) // 200
+    fits = [partial(fate, "Y ~ A | x0", data, y, grid=t, within=unit) for unit in ("person", None)]
+    banded = [lambda fit=fit: fit().conf_band() for fit in fits]
+    paired, ordinary, paired_band, ordinary_band = seconds(*fits, *banded, repeats=3)
+    print_header("`within=` (s)", "Over an ordinary fit", "The same, with their bands")
+    print_row(f"{paired:.2f}", f"{paired / ordinary:.2f}", f"{paired_band / ordinary_band:.2f}")
+
+
 def images():
     data, y, _ = study(2000, 128 * 128, 5)
     call = partial(ours, data, y.reshape(-1, 128, 128), (np.arange(128),) * 2)
@@ -312,7 +323,7 @@ def startup():
         print_row(f"`{code}`", f"{taken:.2f}", f"{taken / needed:.2f}")
 
 
-MEASURES = baselines, stages, memory, growth, mixed, images, smoothing, workers, startup
+MEASURES = baselines, stages, memory, growth, mixed, within, images, smoothing, workers, startup
 TABLES = {measure.__name__: measure for measure in MEASURES}
 
 if __name__ == "__main__":

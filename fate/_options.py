@@ -17,6 +17,7 @@ Missing = Literal["drop", "raise", "indicator"]
 Dropout = Literal["auto", "baseline", "history"]
 Switch = Literal["auto", True, False]
 _MOST_DRAWS = 10_000_000
+_MOST_NAMES = 4  # a longer list holds a label for each subject
 LEARNERS_FOLDS = 5  # what folds="auto" means if there is a flexible learner
 
 
@@ -41,6 +42,7 @@ class Options:
     normalize: Switch
     missing: Missing
     dropout: Dropout
+    within: Any
     cluster: Any
     strata: Any
     serial: Any
@@ -81,9 +83,14 @@ class Options:
 
     @property
     def dependence(self) -> dict[str, Any]:
-        """Those of `cluster`, `strata` and `serial` that were given."""
-        options = {"cluster": self.cluster, "strata": self.strata, "serial": self.serial}
+        """Those of `within`, `cluster`, `strata` and `serial` that were given."""
+        options = {name: getattr(self, name) for name in ("within", "cluster", "strata", "serial")}
         return {option: value for option, value in options.items() if value is not None}
+
+    @property
+    def subject_noun(self) -> str:
+        """What messages call a row of the sample."""
+        return "subject" if self.within is None else "recording"
 
     @property
     def assumed_dropout(self) -> Dropout:
@@ -123,6 +130,15 @@ def is_word(value: Any, word: str) -> bool:
 
 def is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def column_names(argument: Any) -> list[str]:
+    """The columns that an option names: one, several, or none if it holds the values themselves."""
+    if isinstance(argument, str):
+        return [argument]
+    is_short = isinstance(argument, list | tuple) and len(argument) <= _MOST_NAMES
+    are_names = is_short and all(isinstance(name, str) for name in argument)
+    return list(argument) if are_names and len(set(argument)) == len(argument) else []
 
 
 def check_integer(option: str, value: Any, least: int) -> None:

@@ -51,6 +51,7 @@ def fate(
     normalize: Switch = "auto",
     missing: Missing = "drop",
     dropout: Dropout = "auto",
+    within: Any = None,
     cluster: Any = None,
     strata: Any = None,
     serial: Any = None,
@@ -71,8 +72,8 @@ def fate(
         ``"Y ~ A | x + z"``: the effect of `A` on `Y`, adjusted for `x` and `z`. A second bar gives
         the propensity its own covariates. ``"Y + W ~ A | x"`` has two outcomes, ``"Y ~ A"`` no
         adjustment, and ``"Y ~ 1 | x"`` is a mean curve. ``"Surv(time, event) ~ A | x"`` compares
-        survival curves, and ``"Y ~ dose(d) | x"`` has a continuous treatment. A formula is code:
-        never take one from an untrusted source.
+        survival curves, ``"Y ~ dose(d) | x"`` has a continuous treatment, and ``"Y ~ A * B"`` main
+        effects and interactions. A formula is code: never take one from an untrusted source.
     data : DataFrame
         One row a subject, or a long table. polars and pyarrow tables work too.
     curves : optional
@@ -96,7 +97,7 @@ def fate(
         choose: by GCV for each subject's spline, and by REML for the effect on pooled visits.
     control : optional
         The treatment's reference level, where its labels do not make that plain. For
-        ``Y ~ A:B``, a tuple with a level of each.
+        ``Y ~ A * B`` or ``A:B``, a tuple with a level of each.
     estimand : {"ate", "att", "atc", "overlap"}
         The effect on everybody, the treated, the controls, or those who could be in either arm.
     estimator : {"dr", "ipw", "or"}
@@ -130,8 +131,13 @@ def fate(
         `"auto"` is `"history"` for pooled visits, and for any gaps in up to 16 shared times. For
         up to 60 it is if most missing values come after their subject's last one, or if earlier
         values clearly predict the gaps.
+    within : str, list of str or array, optional
+        The units within which arms are compared: a person, a pair or a block. Each row, or each
+        key of a long table, is then one recording. If each arm has one recording,
+        ``id="person", within="person"`` is enough.
     cluster, weights : str or array, optional
         Clusters of dependent subjects, and sampling weights: a column, or one value per subject.
+        A list of columns makes the clusters together.
     strata : str or array, optional
         A survey's strata, in which the clusters are nested. Those of a trial's randomisation belong
         among the covariates instead.
@@ -186,6 +192,7 @@ def fate(
         normalize=normalize,
         missing=missing,
         dropout=dropout,
+        within=within,
         cluster=cluster,
         strata=strata,
         serial=serial,
@@ -200,7 +207,7 @@ def fate(
         design = design_for(call)
         sample, align = build_sample(call, design)
         designs = [design_for(call, sample, outcome) for outcome in sample.outcomes]
-        learners = design.learners(options, sample, align)
+        learners = designs[0].learners(options, sample, align)
         fit = fit_models(sample, designs, options, learners, align, call.notes)
         result: FateResult = design.result(fit)
     for text in call.notes.warnings:

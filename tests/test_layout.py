@@ -26,7 +26,7 @@ MODULES = {
 # Each design's name, and the words that belong to it alone.
 DESIGN_WORDS = re.compile(
     r"surviv|surv\b|censor|hazard_|cox|kaplan|rmst|dose|longitudinal|followed\b|mixed.?model"
-    r"|pointwise_?(design|fit)",
+    r"|(pointwise|within)_?(design|fit)",
     re.IGNORECASE,
 )
 

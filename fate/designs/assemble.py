@@ -22,35 +22,56 @@ from fate.learners.supplied import Supplied
 
 
 def curves(fit: Fit, contrasts: Sequence[Contrast]) -> list[Curve]:
-    """One for each outcome and contrast."""
+    """One for each outcome and contrast, at the times where the data determine it."""
     return [
-        curve
+        _determined(curve, by_split[0], fit.notes)
         for by_split in fit.fitted
         for contrast in contrasts
-        for curve in _curves(fit, by_split, contrast, labelled=len(contrasts) > 1)
+        for curve in _curves(fit, by_split, contrast, _key(contrast, contrasts))
     ]
+
+
+def _determined(curve: Curve, fitted: Fitted[Any], notes: Notes) -> Curve:
+    if not (lacking := np.isnan(curve.values)).any():
+        return curve
+    if lacking.all():
+        raise FateError(
+            f"{curve.outcome!r} has no estimate with a variance: {fitted.why_undetermined}. "
+            + fitted.advice_if_undetermined
+        )
+    times = count(lacking.sum(), "time")
+    notes.add(f"{curve.outcome}: left out {times} at which {fitted.why_undetermined}.")
+    return curve.at(~lacking)
+
+
+def _key(contrast: Contrast, contrasts: Sequence[Contrast]) -> dict[str, Any]:
+    """The labels that tell it from the others."""
+    key = {"term": contrast.term} if contrast.term else {}
+    if len({other.term for other in contrasts}) < len(contrasts):
+        key["contrast"] = contrast.label
+    return key
 
 
 def _curves(
     fit: Fit,
     by_split: Sequence[Fitted[Any]],
     contrast: Contrast,
+    key: dict[str, Any],
     subset: Subset | None = None,
-    *,
-    labelled: bool,
 ) -> list[Curve]:
-    """One for each of the subset's columns. They are `labelled` by contrast if there are others."""
+    """One for each of the subset's columns."""
     outcome: Outcome = by_split[0].outcome
-    key: dict[str, Any] = {"outcome": outcome.name} if len(fit.fitted) > 1 else {}
-    if labelled:
-        key["contrast"] = contrast.label
+    if len(fit.fitted) > 1:
+        key = {"outcome": outcome.name} | key
+    level = "" if subset is None else "covariate" if subset.level in key else subset.level
     is_share = is_of_shares(outcome, contrast, subset) and len(contrast.arms) == 1
     return [
         by_split[0].labelled(
             (Surface if outcome.axis.dimensions == 2 else Curve)(
-                key=key if subset is None else key | {subset.level: subset.labels[j]},
+                key=key if subset is None else key | {level: subset.labels[j]},
                 outcome=outcome.name,
                 contrast=contrast.words,
+                term=contrast.term,
                 subset="" if subset is None else subset.words[j],
                 axis=outcome.axis,
                 times=outcome.estimated_times,
@@ -99,13 +120,13 @@ def in_subset(fit: Fit, subset: Subset) -> tuple[list[Curve], list[str]]:
         support = _support(fit, outcome, subset)
         for contrast in contrasts:
             enough = np.asarray(support[:, contrast.arms].all(axis=1))
-            coefficients = _curves(fit, by_split, contrast, subset, labelled=len(contrasts) > 1)
+            coefficients = _curves(fit, by_split, contrast, _key(contrast, contrasts), subset)
             for j, curve in enumerate(coefficients):
                 observed = enough[j] if grouped else np.asarray(enough.all(axis=0))
                 kept = outcome.reportable(observed & ~np.isnan(curve.values))
                 reason = outcome.lack_of_support
                 if np.isnan(curve.values[observed]).any():
-                    reason = "the covariates leave the treatment nothing to vary by"
+                    reason = by_split[0].why_undetermined
                 if not kept.any():
                     if not grouped:
                         raise FateError(

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from fate._errors import listing
+from fate._options import column_names
 from fate.data.curves.splines import Smoothing
+from fate.data.sample.factorial import Factorial
 from fate.designs.fit import Fit
 from fate.designs.protocol import Description, Fitted
 from fate.estimates.context import Context
@@ -16,6 +18,7 @@ from fate.inference.units import Strata
 from fate.learners.resolve import is_flexible
 from fate.learners.supplied import Known, Supplied
 
+_ARMS_LISTED = 4  # for more combinations, the header gives the range of their sizes
 _ESTIMANDS = {
     "ate": "ATE",
     "att": "ATT (treated)",
@@ -121,8 +124,13 @@ def _joined(rows_by_outcome: Iterable[Mapping[str, str]]) -> dict[str, str]:
 
 def _data_rows(fit: Fit, parts: Sequence[Description]) -> dict[str, str]:
     sample, options, units = fit.sample, fit.options, fit.sample.units
-    rows = {"Subjects": f"{sample.n:,}"}
-    if sample.arms > 1:
+    rows = {f"{options.subject_noun.capitalize()}s": f"{sample.n:,}"}
+    if options.within is not None:
+        rows = {"Units": f"{len(units.block_labels):,}" + _source(options.within)} | rows
+    if sample.arms > _ARMS_LISTED and isinstance(units.treatment, Factorial):
+        ends = dict.fromkeys([sample.sizes.min(), sample.sizes.max()])
+        rows["Per arm"] = f"{' to '.join(f'{size:,}' for size in ends)}, in {sample.arms} arms"
+    elif sample.arms > 1:
         rows["Per arm"] = ", ".join(
             f"n({_short(units.levels[a])})={sample.sizes[a]:,}" for a in header_order(sample.arms)
         )
@@ -137,7 +145,8 @@ def _data_rows(fit: Fit, parts: Sequence[Description]) -> dict[str, str]:
     if options.weights is not None:
         rows["Weights"] = options.weights if isinstance(options.weights, str) else "given"
     folds = fit.splits[0].folds.count
-    rows["Folds"] = "none" if folds == 1 else f"{folds}"
+    if parts[0].has_folds:
+        rows["Folds"] = "none" if folds == 1 else f"{folds}"
     if options.repeats > 1:
         rows["Folds"] += f", {options.repeats} repeats"
     if options.strata is not None or options.serial is not None:
@@ -176,7 +185,7 @@ def _adjustment(fit: Fit, treatment_model: str) -> tuple[str, str]:
         sums.append(" + ".join(t.label for t in covariates.columns_by_term()) or "no covariates")
     formula = " | ".join(dict.fromkeys(sums))
     if not sample.adjusted:
-        return formula, ""
+        return formula or "no covariates", ""
     if len(set(sums)) <= 1:
         return formula, f"Adjusted for {formula}."
     return formula, (
@@ -211,8 +220,8 @@ def _short(level: object) -> str:
     return ",".join(map(str, level)) if isinstance(level, tuple) else str(level)
 
 
-def _source(column: object) -> str:
-    return f" ({column})" if isinstance(column, str) else ""
+def _source(option: object) -> str:
+    return f" ({', '.join(names)})" if (names := column_names(option)) else ""
 
 
 def _smoothing_note(name: str, smoothing: Smoothing) -> str:

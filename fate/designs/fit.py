@@ -117,6 +117,12 @@ class Fit:
         return np.asarray(np.mean([split.propensity.values for split in self.splits], axis=0))
 
     @property
+    def expected_amounts(self) -> Floats:
+        """Of a treatment that is a number, given the covariates: the mean over the splits."""
+        by_split = (fitted.expected_amounts() for fitted in self.fitted[0])
+        return np.asarray(np.mean([each for each in by_split if each is not None], axis=0))
+
+    @property
     def clipped(self) -> Mask:
         return np.asarray(np.any([split.tilt.clipped for split in self.splits], axis=0))
 
@@ -165,7 +171,7 @@ def _random_splits(sample: Sample, size: int, options: Options) -> list[Folds]:
     return [random_folds(sample, size, rng) for _ in range(options.repeats)]
 
 
-def _review(fit: Fit) -> None:
+def _review_propensity(fit: Fit) -> None:
     sample, options, notes, first = fit.sample, fit.options, fit.notes, fit.splits[0]
     estimated = sample.arms > 1 and not isinstance(fit.learners.propensity, Known)
     in_scores = estimated and options.uses_propensity
@@ -182,7 +188,13 @@ def _review(fit: Fit) -> None:
         overlap.note_overlap(sample, options, fit.propensity, fit.clipped, first.floors, notes)
         if not estimated:
             overlap.note_known_propensity(sample, fit.propensity, notes)
-    if first.folds.count == 1 and any(map(is_flexible, fit.learners_used.values())):
+
+
+def _review(fit: Fit) -> None:
+    sample, notes = fit.sample, fit.notes
+    if fit.learners.propensity is not None:
+        _review_propensity(fit)
+    if fit.splits[0].folds.count == 1 and any(map(is_flexible, fit.learners_used.values())):
         notes.warn(
             "With folds=1, a flexible learner predicts the subjects that it was trained on. "
             "Overfitting then biases the estimate and narrows the band. Use several folds."

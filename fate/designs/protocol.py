@@ -16,7 +16,7 @@ from fate.data.curves.outcome import Outcome
 from fate.data.curves.splines import Smoothing
 from fate.data.sample.reader import Call, Reader
 from fate.data.sample.sample import Aligner, Sample
-from fate.data.sample.treatment import Contrast, Treatment
+from fate.data.sample.treatment import Contrast
 from fate.estimates.curve import Curve
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.variance import Variance
@@ -32,8 +32,9 @@ OutcomeT = TypeVar("OutcomeT", bound=Outcome)
 class Design(Reader, ABC, Generic[OutcomeT]):
     """A kind of study. It keeps nothing of a call, so one instance serves all.
 
-    The first design in the registry to claim the call reads it (see `Reader`), chooses the learners
-    and makes the result. Each outcome is then fitted by the first design to claim that outcome.
+    The first design in the registry to claim the call reads it (see `Reader`) and makes the
+    result. Each outcome is then fitted by the first design to claim that outcome, with the learners
+    that the first outcome's design chooses.
     """
 
     result: Callable[..., Any]  # `FateResult`, or a subclass with this design's own answers
@@ -73,15 +74,6 @@ class Residuals:
     arm_means: Floats | None = None  # arms × the block, if the observed means are too noisy
 
 
-@dataclass(frozen=True)
-class NumericTreatment:
-    """A treatment that is a number: what the covariates predict, plus a residual."""
-
-    values: Floats  # n
-    expected: Floats  # n
-    with_values: Callable[[Floats], Treatment]  # the treatment, had it taken other values
-
-
 @dataclass(frozen=True, kw_only=True)
 class Description:
     """One outcome's part of the summary. `describe.py` has the usual rows, and joins these."""
@@ -96,6 +88,7 @@ class Description:
     missingness: str = "Unobserved values are taken as missing at random"
     missing_given: Sequence[str] = ()  # besides the covariates and the arm
     notes: Sequence[str] = ()
+    has_folds: bool = True  # whether the design could be cross-fitted
 
 
 class Fitted(ABC, Generic[OutcomeT]):
@@ -103,6 +96,9 @@ class Fitted(ABC, Generic[OutcomeT]):
 
     # Whether a subgroup's estimate is a mean of scores, and not a term of the design's regression.
     averages_scores: ClassVar[bool] = True
+    # Why `estimate` may give NaN at a time, and what to do if it does at all times.
+    why_undetermined: ClassVar[str] = "the covariates leave the treatment nothing to vary by"
+    advice_if_undetermined: ClassVar[str] = "Use fewer covariates."
 
     def __init__(self, split: Split, outcome: OutcomeT) -> None:
         self.split, self.outcome = split, outcome
@@ -143,8 +139,8 @@ class Fitted(ABC, Generic[OutcomeT]):
         """Each subject's, given their covariates and averaged over the times."""
         return np.ones(self.split.sample.n)
 
-    def numeric_treatment(self) -> NumericTreatment | None:
-        """For `placebo()`, which then permutes the residuals. Arms answer None."""
+    def expected_amounts(self) -> Floats | None:
+        """For a treatment that is a number, what the covariates predict. Arms answer None."""
         return None
 
     def coefficient_curves(self, arm: int) -> Floats:

@@ -12,10 +12,12 @@ from fate.designs.longitudinal.design import LongitudinalDesign
 from fate.designs.pointwise.design import PointwiseDesign
 from fate.designs.protocol import Design
 from fate.designs.survival.design import SurvivalDesign
+from fate.designs.within.design import WithinDesign
 
 DESIGNS: tuple[Design[Any], ...] = (
     DoseDesign(),
     SurvivalDesign(),
+    WithinDesign(),
     LongitudinalDesign(),
     PointwiseDesign(),
 )

@@ -15,6 +15,7 @@ from scipy import special
 from fate._arrays import Floats, safe_divide, sum_of_squares
 from fate.data.curves.panel import Panel
 from fate.data.curves.splines import SubjectSplines
+from fate.data.sample.reader import Reader
 from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Contrast
 from fate.designs.fit import Fit
@@ -49,14 +50,15 @@ def warn_of_smoother_bias(fit: Fit, curves: Sequence[Curve]) -> None:
                     f"{panel.name}: smoothing each subject biases the estimate by about "
                     f"{-effect[worst]:.2g} near {curve.with_unit(nearest)}, where its "
                     f"standard error is {se[worst]:.2g}. The band does not allow for that. "
-                    f"Use {_remedy(contrasts[0])}."
+                    f"Use {_remedy(fit.designs[j])}."
                 )
                 break
 
 
-def _remedy(contrast: Contrast) -> str:
-    """Only means can be pooled."""
-    return "smooth='pooled', or a smaller penalty=" if contrast.of_means else "a smaller penalty="
+def _remedy(reader: Reader) -> str:
+    return (
+        "a smaller penalty=" if reader.why_not_pooled else "smooth='pooled', or a smaller penalty="
+    )
 
 
 def _effects_on_residuals(

@@ -1,6 +1,7 @@
 """Draws the treatment again, as the study drew it. Each draw is a sham.
 
 The unit of assignment is the cluster if every cluster was treated whole, and otherwise the subject.
+The units of `within=` count as clusters do, and crossed treatments may each have their own unit.
 
     The study                        Equal propensities    Propensities that vary
     Subjects, or whole clusters      Permutation           IndependentDraws
@@ -14,130 +15,49 @@ and not how they were treated, so they stay with their subjects and play no part
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from itertools import combinations, product
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import gammaln
 
 from fate._arrays import Floats, Ints
+from fate.data.curves.ids import combined
+from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Treatment
 from fate.designs.fit import Fit
-from fate.designs.protocol import NumericTreatment
+from fate.diagnostics.assignment import (
+    ConditionalPermutation,
+    CyclicShift,
+    IndependentDraws,
+    Mechanism,
+    Permutation,
+    SplitPlot,
+)
 from fate.inference.units import Series, cluster_sums
 from fate.learners.supplied import Known
 
-_SWEEPS = 50  # of the pairwise sampler, as in Berrett et al. (2020)
 
+class Nesting:
+    """Everybody, the clusters, any units of `within=`, and the subjects: each inside the last.
 
-class Mechanism(ABC):
-    """An assignment mechanism. An assignment is a code for each unit, such as its arm."""
-
-    @abstractmethod
-    def draw(self, rng: np.random.Generator) -> Ints: ...
-
-    def all_assignments(self, at_most: int) -> list[Ints] | None:
-        """Every assignment, if they are equally likely and there are no more than this."""
-        return None
-
-
-@dataclass(frozen=True)
-class Permutation(Mechanism):
-    """Complete randomisation within each block."""
-
-    observed: Ints
-    block: Ints  # of each unit
-
-    def _shuffled_within_blocks(self, rng: np.random.Generator) -> Ints:
-        """The units, block by block, and in random order within each."""
-        return np.lexsort((rng.random(len(self.block)), self.block))
-
-    def draw(self, rng: np.random.Generator) -> Ints:
-        assignment = np.empty_like(self.observed)
-        by_block = np.argsort(self.block, kind="stable")
-        assignment[by_block] = self.observed[self._shuffled_within_blocks(rng)]
-        return assignment
-
-    def all_assignments(self, at_most: int) -> list[Ints] | None:
-        """Their number is the product of the blocks' multinomial coefficients."""
-        block_sizes = np.bincount(self.block)
-        cell_sizes = np.unique([self.block, self.observed], axis=1, return_counts=True)[1]
-        if gammaln(block_sizes + 1).sum() - gammaln(cell_sizes + 1).sum() > np.log(at_most + 0.5):
-            return None
-        by_block = np.argsort(self.block, kind="stable")
-        blocks = np.split(self.observed[by_block], np.cumsum(block_sizes)[:-1])
-        unit_order = np.argsort(by_block)
-        return [np.concatenate(parts)[unit_order] for parts in product(*map(_arrangements, blocks))]
-
-
-def _arrangements(codes: Ints) -> Iterator[Ints]:
-    """The distinct permutations: each placing of the lowest code, with each of the others'."""
-    higher = codes[codes > codes.min()]
-    if not len(higher):
-        yield codes
-        return
-    for positions in combinations(range(len(codes)), len(higher)):
-        for arranged in _arrangements(higher):
-            arrangement = np.full_like(codes, codes.min())
-            arrangement[list(positions)] = arranged
-            yield arrangement
-
-
-@dataclass(frozen=True)
-class ConditionalPermutation(Permutation):
-    """Draws from the propensities, given the number that each block has in each arm.
-
-    A permutation's probability is proportional to `Π_i propensity[i, arm_i]` (Rosenbaum 1984). It
-    is drawn by the pairwise Gibbs sampler of Berrett, Wang, Barber and Samworth (2020).
+    All are numbered in the order of their labels, so that the order of the rows does not matter.
     """
 
-    propensity: Floats  # units × arms
+    def __init__(self, sample: Sample) -> None:
+        units = sample.units
+        levels = np.zeros(sample.n, int), units.cluster, units.block, np.argsort(sample.order)
+        self.levels = [level for level in levels if level is not None]
 
-    def draw(self, rng: np.random.Generator) -> Ints:
-        arm = super().draw(rng)
-        for sweep in range(_SWEEPS):
-            units = self._shuffled_within_blocks(rng)[sweep % 2 :]  # a block may start at either
-            pairs = units[: len(units) // 2 * 2].reshape(-1, 2)
-            i, j = pairs[self.block[pairs[:, 0]] == self.block[pairs[:, 1]]].T
-            if_kept = self.propensity[i, arm[i]] * self.propensity[j, arm[j]]
-            if_swapped = self.propensity[i, arm[j]] * self.propensity[j, arm[i]]
-            swap = rng.random(len(i)) * (if_kept + if_swapped) < if_swapped
-            arm[i[swap]], arm[j[swap]] = arm[j[swap]], arm[i[swap]]
-        return arm
+    def depth_of(self, values: Floats | Ints) -> int:
+        """The coarsest level at which these values were assigned."""
+        return next(
+            depth
+            for depth, level in enumerate(self.levels)
+            if depth and (values == values[_first_rows(level)][level]).all()
+        )
 
-    def all_assignments(self, at_most: int) -> None:
-        return None
-
-
-@dataclass(frozen=True)
-class IndependentDraws(Mechanism):
-    propensity: Floats  # units × arms
-
-    def draw(self, rng: np.random.Generator) -> Ints:
-        thresholds = self.propensity.cumsum(axis=1)[:, :-1]
-        return np.asarray((rng.random((len(thresholds), 1)) >= thresholds).sum(axis=1))
-
-
-@dataclass(frozen=True)
-class CyclicShift(Mechanism):
-    """Moves the whole sequence along the series, which keeps its autocorrelation."""
-
-    observed: Ints
-    times: Floats  # of each unit
-
-    def _shifted(self, steps: int) -> Ints:
-        in_time_order = np.argsort(self.times)
-        return np.roll(self.observed[in_time_order], steps)[np.argsort(in_time_order)]
-
-    def draw(self, rng: np.random.Generator) -> Ints:
-        return self._shifted(int(rng.integers(len(self.times))))
-
-    def all_assignments(self, at_most: int) -> list[Ints] | None:
-        if len(self.times) > at_most:
-            return None
-        return [self._shifted(steps) for steps in range(len(self.times))]
+    def blocks(self, depth: int) -> Ints:
+        """For each unit at this depth, the one that it is inside."""
+        return self.levels[depth - 1][_first_rows(self.levels[depth])]
 
 
 class Shams:
@@ -150,49 +70,49 @@ class Shams:
         Whether the shams are all the assignments, the observed one among them.
     within_clusters : bool
         Whether the treatment varies within clusters, and so is permuted within them.
+    within_blocks : bool
+        The same for the units of `within=`.
     between_clusters : float
-        In that case, the share of its variance that lies between them, which every sham keeps.
+        The share of its variance that lies between clusters, which every sham keeps and the
+        estimator uses.
     """
 
     def __init__(self, fit: Fit, shams: int) -> None:
         sample, units = fit.sample, fit.sample.units
         self._treatment, self._seed = units.treatment, fit.options.seed
-        self.numeric = _numeric_treatment(fit)
-        observed = sample.arm if self.numeric is None else self.numeric.values
-        first_in_cluster = np.unique(units.cluster, return_index=True)[1]
-        self.within_clusters = bool((observed != observed[first_in_cluster][units.cluster]).any())
-        # Units are numbered in the order of their labels, so that that of the rows does not matter.
-        self._unit: Ints
-        if self.within_clusters:
-            self._unit, block = np.argsort(sample.order), units.cluster[sample.order]
-        else:
-            self._unit, block = units.cluster, np.zeros(units.clusters, dtype=int)
-        first_in_unit = np.unique(self._unit, return_index=True)[1]
+        amounts, nesting = units.treatment.amounts, Nesting(sample)
+        depth = nesting.depth_of(sample.arm if amounts is None else amounts)
+        self.within_clusters, self.within_blocks = depth > 1, depth > 2
+        self._unit, block = nesting.levels[depth], nesting.blocks(depth)
+        first_in_unit = _first_rows(self._unit)
 
         codes, propensity, columns = sample.arm[first_in_unit], None, sample.in_arm
-        if self.numeric is not None:
-            self._expected = _group_means(self.numeric.expected[:, None], self._unit)[:, 0]
-            residuals = observed[first_in_unit] - self._expected
+        if amounts is not None:
+            expected = fit.expected_amounts if sample.propensity_covariates.names else 0 * amounts
+            self._expected = _group_means(expected[:, None], self._unit)[:, 0]
+            residuals = amounts[first_in_unit] - self._expected
             self._residuals, codes = np.unique(residuals, return_inverse=True)
             columns = residuals[self._unit, None]
         elif _propensity_varies(fit):
             propensity = _group_means(fit.propensity, self._unit)
-        self.between_clusters = 0.0
-        if self.within_clusters:
-            cluster_means = _group_means(columns, units.cluster)[units.cluster]
-            self.between_clusters = cluster_means.var(axis=0).sum() / columns.var(axis=0).sum()
 
         # A shift would part the arms from known propensities, which are not fitted again.
         can_shift = propensity is None or not isinstance(fit.learners.propensity, Known)
         self.mechanism: Mechanism
         if isinstance(units.dependence, Series) and can_shift and not self.within_clusters:
             self.mechanism = CyclicShift(codes, units.dependence.times)
+        elif propensity is None and (split_plot := _split_plot(units.treatment, nesting)):
+            self.mechanism, self._unit = split_plot, np.arange(sample.n)
         elif propensity is None:
             self.mechanism = Permutation(codes, block)
         elif self.within_clusters:
             self.mechanism = ConditionalPermutation(codes, block, propensity)
         else:
             self.mechanism = IndependentDraws(propensity)
+        self.between_clusters = 0.0
+        if self.within_clusters and units.block is None and isinstance(self.mechanism, Permutation):
+            cluster_means = _group_means(columns, units.cluster)[units.cluster]
+            self.between_clusters = cluster_means.var(axis=0).sum() / columns.var(axis=0).sum()
         self._assignments = self.mechanism.all_assignments(shams)
         self.enumerated = self._assignments is not None
         self.count = shams if self._assignments is None else len(self._assignments)
@@ -202,25 +122,36 @@ class Shams:
             codes = self.mechanism.draw(np.random.default_rng([self._seed, 5, number]))
         else:
             codes = self._assignments[number]
-        if self.numeric is None:
+        if self._treatment.amounts is None:
             return replace(self._treatment, arm=codes[self._unit])
-        return self.numeric.with_values((self._expected + self._residuals[codes])[self._unit])
+        return self._treatment.with_amounts((self._expected + self._residuals[codes])[self._unit])
 
 
-def _numeric_treatment(fit: Fit) -> NumericTreatment | None:
-    """Its expected values are averaged over the splits. With no covariates, zero serves."""
-    by_split = [numeric for fitted in fit.fitted[0] if (numeric := fitted.numeric_treatment())]
-    if not by_split:
+def _split_plot(treatment: Treatment, nesting: Nesting) -> SplitPlot | None:
+    """None if all treatments were assigned to the same units, or some combination has no arm."""
+    by_depth: dict[int, list[Ints]] = {}
+    for values in treatment.factor_values().values():
+        by_depth.setdefault(nesting.depth_of(values), []).append(values.astype(int))
+    if len(by_depth) == 1:
         return None
-    if not fit.sample.propensity_covariates.names:
-        return replace(by_split[0], expected=np.zeros(fit.sample.n))
-    return replace(by_split[0], expected=np.mean([split.expected for split in by_split], axis=0))
+    codes = {depth: combined(*factors) for depth, factors in by_depth.items()}
+    arm = np.full([each.max() + 1 for each in codes.values()], -1)
+    arm[tuple(codes.values())] = treatment.arm
+    parts = []
+    for depth, each in codes.items():
+        unit = nesting.levels[depth]
+        parts.append((Permutation(each[_first_rows(unit)], nesting.blocks(depth)), unit))
+    return SplitPlot(parts, arm) if arm.min() >= 0 else None
 
 
 def _propensity_varies(fit: Fit) -> bool:
     if isinstance(fit.learners.propensity, Known):
         return bool(np.ptp(fit.learners.propensity.values, axis=0).max() > 1e-12)
-    return bool(fit.sample.propensity_covariates.names)
+    return fit.learners.propensity is not None and bool(fit.sample.propensity_covariates.names)
+
+
+def _first_rows(codes: Ints) -> Ints:
+    return np.unique(codes, return_index=True)[1]
 
 
 def _group_means(values: Floats, group: Ints) -> Floats:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from fate._arrays import Mask
 from fate._errors import FateError, count
+from fate.data.sample.treatment import Contrast
 from fate.estimates import labels
 from fate.estimates.context import same_subjects
 from fate.estimates.curve import Curve
@@ -135,35 +137,43 @@ def combine(left: JointEstimates, sign: str, right: JointEstimates) -> JointEsti
     return JointEstimates(curves, replace(context, zero_is_null=zero_is_null))
 
 
-def ratio(effect: JointEstimates, arms: list[JointEstimates], *, odds: bool) -> JointEstimates:
-    """Each arm's mean over the control's, with the labels of the effect's curves."""
+def ratio(
+    effect: JointEstimates, arms: list[JointEstimates], contrasts: Sequence[Contrast], *, odds: bool
+) -> JointEstimates:
+    """`exp(sum_a c_a log(mean_a))` for each contrast, with the labels of the effect's curves."""
     curves, notes, effect_curves = [], [], iter(effect.curves)
-    for control, *treated_arms in zip(*(arm.curves for arm in arms), strict=True):
-        if odds and control.link.kind != "logit":
-            raise FateError(f"Odds need a 0/1 outcome, and {control.outcome!r} is not one.")
-        for treated in treated_arms:
-            difference = next(effect_curves)
-            kept = _ratio_is_defined(arms[0], treated, control, odds=odds)
+    dependence = effect.context.units.dependence
+    for means in zip(*(arm.curves for arm in arms), strict=True):
+        if odds and means[0].link.kind != "logit":
+            raise FateError(f"Odds need a 0/1 outcome, and {means[0].outcome!r} is not one.")
+        for contrast in contrasts:
+            difference, c = next(effect_curves), contrast.coefficients
+            kept = _ratio_is_defined(arms[0], means, c, odds=odds)
             if not kept.all():
                 notes.append(
                     f"{difference.title or difference.outcome}: left out "
                     f"{count((~kept).sum(), 'time')} at which {_why_undefined(odds=odds)}."
                 )
-            a, b = (
-                _log(_mean_or_odds(curve.at(kept), odds=odds), effect.context.units.dependence)
-                for curve in (treated, control)
-            )
-            log_ratio = a.combined(b, slice(None), operator.sub, "-")
+            logs = {a: _log(_mean_or_odds(means[a].at(kept), odds=odds), dependence) for a in c}
+            numerator = _weighted_sum([(c[a], logs[a]) for a in c if c[a] > 0])
+            denominator = _weighted_sum([(-c[a], logs[a]) for a in c if c[a] < 0])
+            log_ratio = numerator.combined(denominator, slice(None), operator.sub, "-")
             curves.append(
                 replace(
                     log_ratio.transformed(AsymptoticallyLinear.exp),
                     key=difference.key,
                     contrast=difference.contrast,
+                    term=difference.term,
                     link=Link("log"),
                 )
             )
     quantity = "Odds ratio" if odds else curves[0].ratio_name
     return JointEstimates(curves, replace(effect.context, quantity=quantity).with_notes(*notes))
+
+
+def _weighted_sum(terms: Sequence[tuple[float, Curve]]) -> Curve:
+    parts = [c.transformed(partial(operator.mul, weight), linear=True) for weight, c in terms]
+    return reduce(lambda a, b: a.combined(b, slice(None), operator.add, "+"), parts)
 
 
 def _why_undefined(*, odds: bool) -> str:
@@ -172,17 +182,20 @@ def _why_undefined(*, odds: bool) -> str:
     return "an arm's mean is zero or less, or the control's is within two standard errors of zero"
 
 
-def _ratio_is_defined(joint: JointEstimates, treated: Curve, control: Curve, *, odds: bool) -> Mask:
-    se = 0 if joint.context.no_variance else joint.derived([control]).process.se
-    numerator, denominator = (
-        np.minimum(c.values, 1 - c.values) if odds else c.values for c in (treated, control)
-    )
-    if not (kept := (numerator > 0) & (denominator > _DENOMINATOR_MIN_Z * se)).any():
+def _ratio_is_defined(
+    joint: JointEstimates, means: Sequence[Curve], coefficients: Mapping[int, float], *, odds: bool
+) -> Mask:
+    kept = np.ones(len(means[0].times), dtype=bool)
+    for arm, coefficient in coefficients.items():
+        values, needs_margin = means[arm].values, coefficient < 0 and not joint.context.no_variance
+        margin = _DENOMINATOR_MIN_Z * joint.derived([means[arm]]).process.se if needs_margin else 0
+        kept &= (np.minimum(values, 1 - values) if odds else values) > margin
+    if not kept.any():
         raise FateError(
-            f"{control.outcome!r} has no ratio: at every time {_why_undefined(odds=odds)}. "
+            f"{means[0].outcome!r} has no ratio: at every time {_why_undefined(odds=odds)}. "
             "Use the difference."
         )
-    return np.asarray(kept)
+    return kept
 
 
 def _mean_or_odds(curve: Curve, *, odds: bool) -> Curve:

@@ -51,7 +51,8 @@ class Curve:
     is_scalar: bool = (
         False  # whether it is a scalar, such as an average, whose time is only a label
     )
-    subset: str = ""  # its subgroup or term, in words
+    subset: str = ""  # its subgroup, or its term of a projection, in words
+    term: str = ""  # its main effect or interaction, in a factorial study
     integration_limits: tuple[
         Any, ...
     ] = ()  # for an integral: the ends of the intervals integrated over
@@ -95,7 +96,14 @@ class Curve:
     def title(self) -> str:
         """The words that tell it from the other curves of its estimate."""
         words = {"outcome": self.outcome, "contrast": self.contrast}
-        return ", ".join(words.get(level, self.subset) for level in self.key)
+        if self.term:
+            words["term"] = self.contrast
+        return ", ".join(dict.fromkeys(words.get(level, self.subset) for level in self.key))
+
+    @property
+    def is_coefficient(self) -> bool:
+        """Whether it is one of a regression's, which are each on their own scale."""
+        return ("covariate" if self.term else "term") in self.key
 
     @property
     def labels(self) -> pd.Index:

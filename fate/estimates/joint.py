@@ -26,6 +26,7 @@ from fate.inference.linear import independent_units
 from fate.inference.links import Link
 from fate.inference.process import GaussianProcess, PairwiseDifferences
 from fate.inference.t_process import VarianceShares
+from fate.inference.units import is_clustered
 
 INTERVALS = 4  # by default, the fast and fair band shares its error rate among this many
 
@@ -79,10 +80,9 @@ class JointEstimates:
     @property
     def _variance_shares(self) -> VarianceShares:
         """Those of clusters depend on unknown correlations. Equal ones are on the safe side."""
-        units = self.context.units
-        is_clustered = units.dependence.cluster.max() + 1 < len(units.labels)
+        clustered = is_clustered(self.context.units.cluster)
         return [
-            (at, np.ones(1) if is_clustered else curve.distribution.variance_shares)
+            (at, np.ones(1) if clustered else curve.distribution.variance_shares)
             for at, curve in zip(self.slices, self.curves, strict=True)
         ]
 
@@ -149,6 +149,11 @@ class JointEstimates:
     @property
     def pvalues(self) -> Floats:
         return hypotheses.pointwise(self.process, self.distance_from_null())
+
+    @property
+    def strongest(self) -> int:
+        """The position of the time that decides the global test."""
+        return hypotheses.sup(self.process, self.distance_from_null(), "two-sided")[2]
 
     @cached_property
     def intervalwise_pvalues(self) -> Floats:

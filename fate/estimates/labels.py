@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, groupby
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,14 @@ def select(curves: Sequence[Curve], label: Any) -> tuple[Curve, ...]:
     )
 
 
+def by_term(curves: Sequence[Curve]) -> list[list[Curve]]:
+    """The curves of each outcome's each factorial term; or nothing, unless they are just those."""
+    key = curves[0].key
+    if not (curves[0].term and "term" in key and set(key) <= {"outcome", "term", "contrast"}):
+        return []
+    return [list(run) for _, run in groupby(curves, lambda curve: (curve.outcome, curve.term))]
+
+
 def matched_pairs(
     left: Sequence[Curve], right: Sequence[Curve]
 ) -> list[tuple[dict[str, Any], Curve, Curve]]:
@@ -107,7 +115,7 @@ def pairs_to_compare(curves: Sequence[Curve]) -> tuple[str, list[tuple[Curve, Cu
 def l2_weights(curves: Sequence[Curve], errors: Sequence[Floats]) -> Floats:
     """Trapezoid weights. Curves in different units count equally, each over its own variance."""
     weights = [curve.trapezoid_weights for curve in curves]
-    if len({curve.outcome for curve in curves}) > 1 or "term" in curves[0].key:
+    if len({curve.outcome for curve in curves}) > 1 or curves[0].is_coefficient:
         weights = [w / (w @ se**2 or 1) for w, se in zip(weights, errors, strict=True)]
     return np.concatenate(weights)
 

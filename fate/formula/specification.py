@@ -14,6 +14,7 @@ from fate._errors import FateError, listing
 from fate.formula.translate import Expression, Translator, split
 
 _EXAMPLE = "'Y ~ A | age + sex'"
+_MOST_FACTORS = 3
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Specification:
     treatments: tuple[str, ...]  # several in a factorial trial, and none for a mean
     outcome_covariates: str
     propensity_covariates: str
+    by_term: bool = False  # `A * B`: whether main effects and interactions are asked for
 
 
 @dataclass(frozen=True)
@@ -59,14 +61,20 @@ def parse(formula: str) -> Specification:
             f"The formula {formula!r} should read 'outcome ~ treatment | covariates', or "
             "'outcome ~ treatment | outcome covariates | propensity covariates'."
         )
-    first, *others = split(treatment, "+*")
-    crossed = split(treatment, ":")
+    first, *others = split(treatment, "+")
+    crossed, by_term = split(treatment, ":*"), len(split(treatment, "*")) > 1
     if others or "." in crossed:
         adjusted = " + ".join([*others, *covariates[:1]]) or "."
+        factors = dict.fromkeys(split(treatment, "+:*"))
         raise FateError(
             "One treatment stands between '~' and '|', and the covariates after the bar: "
             f"'{sides[0]} ~ {'A' if first == '.' else first} | {adjusted}'."
-            + (f" For a factorial trial, write {':'.join([first, *others])}." if others else "")
+            + (f" For a factorial study, write {' * '.join(factors)}." if others else "")
+        )
+    if by_term and (len(crossed) > _MOST_FACTORS or len(split(treatment, ":")) > 1):
+        raise FateError(
+            f"Cross two or {_MOST_FACTORS} treatments with '*' alone, as in 'Y ~ A * B', not "
+            f"{treatment!r}. Put any further one among the covariates."
         )
     cbind = re.fullmatch(r"cbind\((.*)\)", sides[0])
     covariates = covariates or ["1"]
@@ -76,6 +84,7 @@ def parse(formula: str) -> Specification:
         () if treatment == "1" else tuple(crossed),
         covariates[0],
         covariates[-1],
+        by_term,
     )
 
 

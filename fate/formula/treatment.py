@@ -16,6 +16,7 @@ from fate._errors import FateError, Notes, count, listing, plain
 from fate.formula import columns
 
 MOST_ARMS = 10
+_MOST_COMBINATIONS = 36  # in `A * B`, which reports terms and not each arm
 _YES_NO_LABELS = ({"no", "yes"}, {"false", "true"})
 
 
@@ -88,9 +89,12 @@ def controls(control: Any, names: Sequence[str]) -> Sequence[Any]:
 
 
 def crossed(
-    treatments: Sequence[tuple[Ints, tuple[Any, ...]]], name: str, notes: Notes
+    treatments: Sequence[tuple[Ints, tuple[Any, ...]]], name: str, notes: Notes, *, by_term: bool
 ) -> tuple[Ints, tuple[Any, ...]]:
-    """The `arms` of several treatments as one: a tuple for each combination that occurs."""
+    """The `arms` of several treatments as one: a tuple for each combination that occurs.
+
+    To be reported `by_term`, as main effects and interactions, all of them must occur.
+    """
     codes, levels_by_treatment = zip(*treatments, strict=True)
     if len(treatments) == 1:
         return treatments[0]
@@ -98,12 +102,17 @@ def crossed(
     levels = tuple(
         tuple(levels_by_treatment[k][j] for k, j in enumerate(row)) for row in combinations
     )
-    if len(levels) > MOST_ARMS:
+    if len(levels) > (most := _MOST_COMBINATIONS if by_term else MOST_ARMS):
         raise FateError(
             f"The treatments {name!r} have {len(levels):,} combinations, and a fit takes "
-            f"{MOST_ARMS} arms at most. Merge levels, or put one of them among the covariates."
+            f"{most} arms at most. Merge levels, or put one of them among the covariates."
         )
     empty = [level for level in itertools.product(*levels_by_treatment) if level not in levels]
+    if empty and by_term:
+        raise FateError(
+            f"A main effect averages over every combination of {name}, and there is none of "
+            f"{listing(empty)}. Write {name} to compare those that occur, or merge levels."
+        )
     if combinations[0].any():
         raise FateError(
             f"No subject has {name} = {empty[0]}, which would be the control. Name one of "

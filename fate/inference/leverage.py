@@ -62,6 +62,14 @@ class Hat:
         leverages = [self._leverage, *(values for *_, values in self._blocks)]
         return sum(int(np.count_nonzero(values > _ONE)) for values in leverages)
 
+    def saturated_share(self, outcome_weights: Floats) -> float:
+        """The share of the weights' sum of squares that lies in those directions."""
+        w = outcome_weights[self._rows]
+        unseen = np.square(w[self._leverage > _ONE]).sum()
+        for members, vectors, leverages in self._blocks:
+            unseen += np.square((vectors.transpose(0, 2, 1) @ w[members])[leverages > _ONE]).sum()
+        return float(unseen / (np.square(w).sum() or 1))
+
     def _inflated(self, values: Floats, power: float) -> Floats:
         """`(I - H_gg)^-power` times each cluster's rows; a pseudo-inverse if it is saturated."""
         if power not in self._inflations:

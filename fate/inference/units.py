@@ -14,6 +14,11 @@ _COSINES_FACTOR = 0.4  # a series of T times has B = 0.4 T^(2/3) cosines (Lazaru
 _MOST_COSINES = 200  # a rule of thumb
 
 
+def is_clustered(cluster: Ints) -> bool:
+    """Whether some cluster has several subjects."""
+    return bool(cluster.max() + 1 < len(cluster))
+
+
 def cluster_sums(values: Floats, cluster: Ints) -> Floats:
     """The subjects' rows summed within clusters, in the clusters' order.
 

@@ -14,7 +14,8 @@ take two steps, and nothing else changes them.
 
    and the estimate gets its degrees of freedom and its skewness, both from w. Where a model says
    what variance to expect, as a Cox model does, e is first rescaled by `model_based_scale`. For a
-   0/1 outcome, w also gives what a score interval needs (`binomial.py`).
+   0/1 outcome, w also gives what a score interval needs (`binomial.py`). `Variance.of_regression`
+   is the same step for a plain regression coefficient.
 2. `Variance.finished`, for the whole curve: a factor for a subgroup's own mean or, with folds, for
    the number of clusters; the limits that strata or a series put on the degrees of freedom; and an
    error for a 0/1 outcome in an arm where everybody is alike.
@@ -38,7 +39,7 @@ from fate.inference.binomial import BinomialVariance
 from fate.inference.distribution import SamplingDistribution
 from fate.inference.leverage import CR2, Hats, adjusted_by_time
 from fate.inference.linear import AsymptoticallyLinear
-from fate.inference.units import Clusters, cluster_sums, counts
+from fate.inference.units import Clusters, cluster_sums, counts, is_clustered
 
 _VERY_SKEWED = 1  # the usual rule of thumb for a skewness
 _FEWEST_DF = 5  # a rule of thumb, for out-of-fold weights
@@ -134,6 +135,22 @@ class Variance(ABC):
             distribution = replace(distribution, binomial=binomial)
         return AsymptoticallyLinear(estimate.values, influence, None, distribution, estimate.bias)
 
+    def of_regression(self, values: Floats, w: Floats, noise: Noise) -> AsymptoticallyLinear:
+        """Step 1 for a coefficient `mean(w y)`, where one w (n × 1) and hat matrix serve all times.
+
+        CR2's matrix is symmetric, so adjusting w in place of the residuals gives each cluster the
+        same sum, and costs nothing for each further time.
+        """
+        ((hat, _),) = noise.hats
+        cluster, df = self.dependence.cluster, hat.bell_mccaffrey_df(w)
+        by_cluster = cluster_sums(np.square(w[:, 0]) / np.square(w).sum(), cluster)
+        distribution = replace(
+            SamplingDistribution.of(w, noise.skewness, cluster, df),
+            variance_shares=(by_cluster / np.sqrt(np.bincount(cluster)))[cluster],  # as df assumes
+        )
+        influence = hat.adjusted(w, CR2) * noise.residuals
+        return AsymptoticallyLinear(values, influence, None, distribution)
+
     def finished(self, estimate: AsymptoticallyLinear, support: Support) -> AsymptoticallyLinear:
         """Step 2. The influence curves can be large, so they are scaled where they lie."""
         influence, distribution = estimate.influence, estimate.distribution
@@ -194,9 +211,6 @@ class SampleSizeCorrection(Variance):
 
     def _fewest_df(self, support: Support) -> Ints:
         """Out-of-fold weights are noisy, which makes their own degrees of freedom too few."""
-        cluster = self.dependence.cluster
-        clustered = cluster.max() + 1 < len(cluster)
-        units = counts(
-            support.observed, support.group, self.arm.max() + 2, cluster if clustered else None
-        )
+        cluster = self.dependence.cluster if is_clustered(self.dependence.cluster) else None
+        units = counts(support.observed, support.group, self.arm.max() + 2, cluster)
         return np.minimum(_FEWEST_DF, units[list(support.arms)].min(axis=0) - 1)

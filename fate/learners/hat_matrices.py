@@ -10,7 +10,7 @@ import numpy as np
 
 from fate._arrays import Floats, Ints, Mask, columns_by_pattern
 from fate.inference.leverage import Hat
-from fate.inference.units import cluster_sums, counts
+from fate.inference.units import cluster_sums, counts, is_clustered
 from fate.learners.ols import FEWEST_RESIDUAL_DF, SUBJECTS_PER_COLUMN, shrinkage
 
 # A rule of thumb: with so many subjects a column at a time, its gaps hardly change the leverages.
@@ -53,7 +53,7 @@ class HatMatrices:
         """Whether an arm has too few subjects or clusters for slopes of its own."""
         subjects, clusters = self._counts
         columns, between = self.basis.shape[1], 1
-        if self.cluster.max() + 1 < len(self.cluster):  # count the cluster-level columns
+        if is_clustered(self.cluster):  # count the cluster-level columns
             means = cluster_sums(self.basis, self.cluster) / np.bincount(self.cluster)[:, None]
             within = self.basis - means[self.cluster]
             between = int((np.linalg.eigvalsh(within.T @ within) < 1e-9 * len(within)).sum())

@@ -104,13 +104,17 @@ def _one_regression(task: CurveTask, fold: int, levels: int) -> LinearFit:
     varying = directions[:, variances > 1e-11 * weights.sum()]
     to_basis = np.hstack([np.eye(basis.shape[1], levels), centring[0] @ varying])
     y = task.response if len(rows) == len(basis) else task.response[rows]
-    if (weights == 1).all():
-        result = OLS(y, x @ to_basis, hasconst=True).fit()
+    coefficients, inverse = least_squares(y, x @ to_basis, weights)
+    return LinearFit(basis, basis, to_basis @ coefficients, (to_basis @ inverse @ to_basis.T)[None])
+
+
+def least_squares(y: Floats, x: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:
+    """statsmodels' coefficients (k × T) for a matrix y, and `(X'WX)⁻¹`."""
+    if weights is None or (weights == 1).all():
+        result = OLS(y, x, hasconst=True).fit()
     else:
-        result = WLS(y, x @ to_basis, weights, hasconst=True).fit()
-    coefficients = to_basis @ result.params.reshape(to_basis.shape[1], -1)
-    inverse = to_basis @ result.normalized_cov_params @ to_basis.T
-    return LinearFit(basis, basis, coefficients, inverse[None])
+        result = WLS(y, x, weights, hasconst=True).fit()
+    return result.params.reshape(x.shape[1], -1), result.normalized_cov_params
 
 
 def _regressions_by_time(task: CurveTask, folds: Sequence[int], levels: int) -> list[LinearFit]:

@@ -71,6 +71,8 @@ class Split:
         sample, learner = self.sample, self.learners.propensity
         if sample.arms == 1:
             return Probabilities(np.ones((sample.n, 1)))
+        if learner is None:  # the design has no use for one
+            return Probabilities(np.tile(sample.shares, (sample.n, 1)))
         if is_flexible(learner) and not sample.propensity_covariates.names:
             learner = LogitOrProbit("logit")
         if self.shrinks_propensity:

@@ -12,6 +12,7 @@ from matplotlib import ticker
 
 from fate._errors import FateError
 from fate._numbers import percent
+from fate.estimates import labels
 from fate.estimates.curve import Curve
 from fate.estimates.joint import JointEstimates
 from fate.inference.links import Link
@@ -179,7 +180,10 @@ def _draw(
 
 
 def effect(joint: JointEstimates, options: PlotOptions, ax: Any) -> Any:
-    tidy, curves = joint.tidy(options.alpha, options.band or "sup-t"), joint.curves
+    curves = joint.curves
+    if (terms := labels.by_term(curves)) and not all(curve.is_scalar for curve in curves):
+        return _terms(list(map(joint.derived, terms)), options, ax)
+    tidy = joint.tidy(options.alpha, options.band or "sup-t")
     may_share_panel = np.size(ax) == 1 and len(curves) > 1  # also true if ax is None
     if (
         may_share_panel
@@ -192,14 +196,39 @@ def effect(joint: JointEstimates, options: PlotOptions, ax: Any) -> Any:
     for panel, at, curve in zip(panels, joint.slices, curves, strict=True):
         label = " ".join(filter(None, [options.label, curve.title])) if overlaid else options.label
         _draw(panel, joint, curve, tidy.iloc[at], options, label)
+    if ax is None and not curves[0].is_coefficient:
+        _share_scales(panels, curves)
+    _note_missing_variance(panels[0], joint)
+    return finish(panels[:1] if overlaid else panels)
+
+
+def _share_scales(panels: Sequence[Any], curves: Sequence[Curve]) -> None:
     first_panels: dict[str, Any] = {}  # by outcome
     for panel, curve in zip(panels, curves, strict=True):
-        if ax is None and "term" not in curve.key:  # coefficients are each on their own scale
-            first_panel = first_panels.setdefault(curve.outcome, panel)
-            if first_panel is not panel:
-                panel.sharey(first_panel)
-                panel.autoscale(axis="y")
-    _note_missing_variance(panels[0], joint)
+        if (first_panel := first_panels.setdefault(curve.outcome, panel)) is not panel:
+            panel.sharey(first_panel)
+            panel.autoscale(axis="y")
+
+
+def _terms(terms: Sequence[JointEstimates], options: PlotOptions, ax: Any) -> Any:
+    """A panel for each factorial term, with that term's own band, as in the summary."""
+    overlaid = np.size(ax) == 1 and ax is not None
+    panels = panels_for(ax, 1) * len(terms) if overlaid else panels_for(ax, len(terms))
+    for panel, term in zip(panels, terms, strict=True):
+        tidy, several = term.tidy(options.alpha, options.band or "sup-t"), len(term.curves) > 1
+        shown = options
+        if several or overlaid:
+            title = options.title or ("" if overlaid else term.curves[0].term)
+            shown = replace(options, title=title, pointwise=not options.band)
+        for at, curve in zip(term.slices, term.curves, strict=True):
+            label = curve.title if several or overlaid else options.label
+            _draw(panel, term, curve, tidy.iloc[at], shown, label)
+    if ax is None:
+        _share_scales(panels, [term.curves[0] for term in terms])
+    _note_missing_variance(panels[0], terms[0])
+    for panel, term in zip(panels[1:], terms[1:], strict=True):
+        if len(term.curves) > 1 and not overlaid:
+            finish([panel])
     return finish(panels[:1] if overlaid else panels)
 
 

@@ -10,11 +10,13 @@ import pandas as pd
 
 from fate._arrays import Floats
 from fate._errors import FateError, listing
-from fate._numbers import df_text, formatter, p_statement, percent
+from fate._numbers import df_text, formatter, p_statement, p_text, percent
 from fate.diagnostics.overlap import variance_shares
+from fate.estimates import labels
 from fate.estimates.curve import Curve, Overall
 from fate.estimates.joint import JointEstimates
 from fate.inference.bands import Band
+from fate.inference.hypotheses import studentise
 from fate.inference.links import Link
 from fate.report.rows import TableRows, table_rows
 from fate.report.tables import Summary, Table, statements, two_columns
@@ -31,6 +33,8 @@ def band_name(band: Band, alpha: float) -> str:
 
 def summarise(joint: JointEstimates, alpha: float, band: Band, at: Any) -> Summary:
     context, curves = joint.context, joint.curves
+    if at is None and not context.no_variance and (terms := labels.by_term(curves)):
+        return _analysis_of_variance(joint, list(map(joint.derived, terms)), alpha, band)
     tidy = joint.tidy(alpha, band)
     overalls = [curve.overall() for curve in curves]
     averages = joint.derived([overall.curve for overall in overalls])
@@ -75,6 +79,40 @@ def summarise(joint: JointEstimates, alpha: float, band: Band, at: Any) -> Summa
     return Summary(context.quantity, parts, notes)
 
 
+def _analysis_of_variance(
+    joint: JointEstimates, terms: Sequence[JointEstimates], alpha: float, band: Band
+) -> Summary:
+    """A row for each term, with its own global test, and the estimate where that is strongest."""
+    rows, lines, resolution = [], {}, 1 / joint.context.draws
+    is_scalar = all(curve.is_scalar for curve in joint.curves)
+    for term in terms:
+        first, test, tidy = term.curves[0], term.test(), term.tidy(alpha, band)
+        name = f"{first.outcome}, {first.term}" if "outcome" in first.key else first.term
+        if len(term.curves) > 1:  # the row is of its strongest contrast
+            name += f" [{tidy['contrast'].iloc[term.strongest]}]"
+        t = studentise(term.process, term.distance_from_null())
+        peak, times = term.strongest, [text for curve in term.curves for text in curve.texts]
+        number = formatter(term.values, term.process.se)
+        rows.append([
+            name, "" if first.is_scalar else times[peak], number(term.values[peak]),
+            number(term.process.se[peak]), f"{abs(t[peak]):.2f}", df_text(term.process.df[peak]),
+            p_text(test.pvalue, resolution),
+        ])  # fmt: skip
+        for at, curve in zip(term.slices, term.curves, strict=True):
+            verdict = curve.verdict(tidy.band_low.iloc[at], tidy.band_high.iloc[at])
+            if curve.significant_runs(tidy.band_low.iloc[at], tidy.band_high.iloc[at]):
+                lines[curve.title] = verdict
+    lines["All terms at once (sup-t)"] = f"{joint.test():short}"
+    headers = ["term", "" if is_scalar else "peak at", "estimate", "std err", "|t|", "df", "p"]
+    parts = [two_columns(*header(joint)), Table(rows, "lrrrrrr", headers), statements(lines)]
+    guide = (
+        f"Each term has its own test and {percent(alpha)} band, for all times and its contrasts. "
+        f"Its row shows where it is strongest, and fit[{terms[0].curves[0].term!r}] has all of one."
+    )
+    notes = [*joint.context.notes, guide, *_inference_notes(joint, band)]
+    return Summary(joint.context.quantity, parts, notes)
+
+
 def header(joint: JointEstimates) -> tuple[dict[str, str], dict[str, str]]:
     """The header's left column, on the method, and its right one, on the data."""
     curves, context, df = joint.curves, joint.context, {}
@@ -88,9 +126,10 @@ def _method_column(curves: tuple[Curve, ...], method: dict[str, str]) -> dict[st
         "Outcome": ", ".join(dict.fromkeys(curve.outcome for curve in curves)),
         "Contrast": "; ".join(dict.fromkeys(curve.contrast for curve in curves)),
     }
-    if "contrast" in curves[0].key and "Contrast" in method:
+    has_several = "contrast" in curves[0].key or (curves[0].term and "term" in curves[0].key)
+    if has_several and "Contrast" in method and len({c.contrast for c in curves}) > 1:
         header["Contrast"] = method["Contrast"]
-    if not {"group", "term"} & set(curves[0].key):
+    if "group" not in curves[0].key and not curves[0].is_coefficient:
         header["For"] = curves[0].subset
         if curves[0].subset and len(curves) == 1 and not curves[0].members.all():
             header["For"] += f", n={curves[0].members.sum():,}"
@@ -130,9 +169,9 @@ def _estimates_table(
         )
     formats = [number] * len(rows.positions) + [overall_number]
     shown = rows.of(tidy).assign(n_observed=curve.n_observed_at(rows.times))
-    labels = [curve.outcome] if curve.is_scalar else rows.texts
+    names = [curve.outcome] if curve.is_scalar else rows.texts
     if curve.has_overall:
-        shown, labels = pd.concat([shown, overall_row.to_frame().T]), [*labels, overall.name]
+        shown, names = pd.concat([shown, overall_row.to_frame().T]), [*names, overall.name]
 
     def texts(name: str) -> list[str]:
         pairs = zip(formats, shown[name], strict=False)
@@ -140,7 +179,7 @@ def _estimates_table(
 
     # The trailing spaces keep these keys apart from a time axis with the same name.
     columns = {
-        curve.axis.heading if len(rows.times) and not curve.is_scalar else "": labels,
+        curve.axis.heading if len(rows.times) and not curve.is_scalar else "": names,
         "estimate ": texts("estimate"),
     }
     if tidy["std_error"].notna().all():

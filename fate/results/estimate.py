@@ -25,7 +25,7 @@ from fate.report.tables import Printable, Summary
 if TYPE_CHECKING:
     from skfda import FDataGrid
 
-_METHODS_OF_A_FIT = ("arm", "by", "project", "ratio")
+_METHODS_OF_A_FIT = ("arm", "by", "pairwise", "project", "ratio")
 
 
 class Estimate(Printable):

@@ -13,10 +13,16 @@ from scipy.special import betaincinv
 
 from fate._errors import FateError, count
 from fate._numbers import p_statement
-from fate._options import check_integer, check_n_jobs
+from fate._options import check_integer, check_n_jobs, column_names
 from fate._threads import SharedContext
 from fate.designs.fit import Fit
-from fate.diagnostics.placebo import ConditionalPermutation, CyclicShift, IndependentDraws, Shams
+from fate.diagnostics.assignment import (
+    ConditionalPermutation,
+    CyclicShift,
+    IndependentDraws,
+    SplitPlot,
+)
+from fate.diagnostics.placebo import Shams
 from fate.inference.units import Series
 from fate.learners.parallel import Runner
 from fate.learners.supplied import Known, Supplied
@@ -154,7 +160,7 @@ class Placebo(Printable):
                 "The randomisation test takes the treatment to be stationary, and unrelated to "
                 "the covariates."
             )
-        elif fit.sample.propensity_covariates.names and not _is_known(fit):
+        elif fit.sample.propensity_covariates.names and _has_fitted_model(fit):
             notes.append(
                 "The shams take the treatment's fitted model as true. So they do not check that "
                 "model, and the randomisation test is approximate."
@@ -244,21 +250,36 @@ def _is_known(fit: Fit) -> bool:
     return isinstance(fit.learners.propensity, Known)
 
 
+def _has_fitted_model(fit: Fit) -> bool:
+    has_propensity = fit.learners.propensity is not None and not _is_known(fit)
+    return has_propensity or fit.sample.units.treatment.amounts is not None
+
+
+def _counted(number: int, noun: str, option: Any) -> str:
+    names = column_names(option)
+    return f"the {count(number, noun)}" + (f" ({', '.join(names)})" if names else "")
+
+
+def _blocks_text(fit: Fit) -> str:
+    return _counted(len(fit.sample.units.block_labels), "unit", fit.options.within)
+
+
 def _clusters_text(fit: Fit) -> str:
     """Such as "the 12 clusters (site)"."""
     units = fit.sample.units
-    is_series = isinstance(units.dependence, Series)
-    noun, column = ("time", fit.options.serial) if is_series else ("cluster", fit.options.cluster)
-    return f"the {count(units.clusters, noun)}" + (
-        f" ({column})" if isinstance(column, str) else ""
-    )
+    if isinstance(units.dependence, Series):
+        return _counted(units.clusters, "time", fit.options.serial)
+    if fit.options.cluster is None and units.block is not None:
+        return _blocks_text(fit)
+    return _counted(units.clusters, "cluster", fit.options.cluster)
 
 
 def _mechanism_text(fit: Fit, shams: Shams) -> str:
     sample, name = fit.sample, fit.sample.units.treatment.name
     covariates = ", ".join(term.label for term in sample.propensity_covariates.columns_by_term())
     propensity = "the known propensity" if _is_known(fit) else f"its propensity given {covariates}"
-    moved = f"{name}'s residuals on {covariates}," if shams.numeric and covariates else f"{name},"
+    has_residuals = covariates and sample.units.treatment.amounts is not None
+    moved = f"{name}'s residuals on {covariates}," if has_residuals else f"{name},"
     units = f"the {count(sample.n, 'subject')}"
     if sample.units.clusters < sample.n:
         units = f"{_clusters_text(fit)}, kept whole"
@@ -268,6 +289,13 @@ def _mechanism_text(fit: Fit, shams: Shams) -> str:
         return f"{moved} drawn from {propensity}, for each of {units}"
     if isinstance(shams.mechanism, ConditionalPermutation):
         return f"{moved} permuted within {_clusters_text(fit)}, with odds from {propensity}"
+    if isinstance(shams.mechanism, SplitPlot):
+        where = _blocks_text(fit) if shams.within_blocks else _clusters_text(fit)
+        return (
+            f"each treatment of {name}, permuted within {where} if it varies there, else among them"
+        )
+    if shams.within_blocks:
+        return f"{moved} permuted within {_blocks_text(fit)}"
     if shams.within_clusters:
         return f"{moved} permuted within {_clusters_text(fit)}"
     return f"{moved} permuted among {units}"

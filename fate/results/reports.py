@@ -16,6 +16,27 @@ from fate.diagnostics.balance import IMBALANCE, balance
 from fate.report.tables import Printable, Summary, Table, statements
 
 
+class TableReport(Printable):
+    """One table, with `tidy()` and `summary()`."""
+
+    def __init__(self, title: str, table: pd.DataFrame, formats: list[str], note: str) -> None:
+        self._title, self._table, self._formats, self._note = title, table, formats, note
+
+    def tidy(self) -> pd.DataFrame:
+        """The table's numbers."""
+        return self._table.copy()
+
+    def summary(self) -> Summary:
+        """The table as text, HTML or LaTeX."""
+        rows = [
+            list(map(format, row, self._formats)) for row in self._table.itertuples(index=False)
+        ]
+        headers = [name.replace("_", " ") for name in self._table]
+        return Summary(
+            self._title, [Table(rows, "l" + "r" * (len(headers) - 1), headers)], [self._note]
+        )
+
+
 class Balance(Printable):
     """Covariate balance before and after weighting by the propensity."""
 

@@ -76,11 +76,22 @@ class FateResult(Estimate):
         """Each arm's mean over the control's, inferred on the log scale; or the odds ratio.
 
         Times at which the control's mean is not clearly above zero are left out, with a note.
+        After ``A * B``, a main effect is a geometric mean of ratios, and an interaction a ratio of
+        ratios.
         """
         self._need_treatment("ratio()")
         check_choice("kind", kind, Literal["mean", "odds"])
         arms = [self._arm(arm) for arm in range(self._fit.sample.arms)]
-        return Estimate(arithmetic.ratio(self._joint, arms, odds=kind == "odds"))
+        contrasts = self._fit.sample.units.treatment.contrasts()
+        return Estimate(arithmetic.ratio(self._joint, arms, contrasts, odds=kind == "odds"))
+
+    def pairwise(self) -> Estimate:
+        """Every pair of arms, under one band. A pair is labelled as in ``"high vs low"``."""
+        self._need_treatment("pairwise()")
+        treatment, context = self._fit.sample.units.treatment, self._joint.context
+        method = context.method | {"Contrast": f"{treatment.name}: all pairs"}
+        curves = assemble.curves(self._fit, treatment.pairs())
+        return Estimate(JointEstimates(curves, replace(context, method=method)))
 
     def by(self, groups: str) -> Estimate:
         """The effect in each subgroup, with one band for all. `test_equal()` compares them.

@@ -38,6 +38,11 @@ class Tipping(Printable):
         units, (panel, *others) = fit.sample.units, fit.sample.panels
         if others:
             raise FateError("tipping() shifts one outcome, in its own units. Fit each on its own.")
+        if effect.curves[0].term:
+            raise FateError(
+                f"tipping() sets one arm against the control. Fit again with "
+                f"{units.treatment.name} as the treatment."
+            )
         shifted_arm = 1 if arm is None else find_level(arm, units.levels, "tipping()")
         if len(units.levels) > 2 and (arm is None or shifted_arm == 0):
             raise FateError(

@@ -20,17 +20,28 @@ STUDY = {
     "LongitudinalDesign": {"study": "leaving"},
     "SurvivalDesign": {"study": "survival"},
     "DoseDesign": {"study": "dose with gaps"},
+    "WithinDesign": {"study": "gaps", "within": "site"},
 }
 
 
-@pytest.fixture(params=DESIGNS, ids=lambda design: type(design).__name__, scope="module")
-def design(request):
+FOLDS = {"once": {}, "folds": {"folds": 3, "repeats": 2}}
+CASES = [(type(design).__name__, folds) for design in DESIGNS for folds in FOLDS]
+CASES.remove(("WithinDesign", "folds"))  # it has no model to cross-fit
+
+
+@pytest.fixture(params=CASES, ids="-".join, scope="module")
+def case(request):
     return request.param
 
 
-@pytest.fixture(params=[{}, {"folds": 3, "repeats": 2}], ids=["once", "folds"], scope="module")
-def call(design, request):
-    return {**STUDY[type(design).__name__], "cluster": "site", **request.param}
+@pytest.fixture(scope="module")
+def design(case):
+    return next(design for design in DESIGNS if type(design).__name__ == case[0])
+
+
+@pytest.fixture(scope="module")
+def call(case):
+    return {**STUDY[case[0]], "cluster": "site", **FOLDS[case[1]]}
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +61,7 @@ def test_it_claims_its_study_and_keeps_nothing_of_the_call(design, result):
 
 def test_its_blocks_cover_the_times_and_have_been_through_the_variance(result):
     (one,), n = result._fit.first, result.nobs
-    terms = np.column_stack([np.ones(n), np.arange(n) % 2])
+    terms = np.column_stack([np.ones(n), np.arange(n) // 4 % 2])
     blocks = list(one.estimate(contrast_of(result), Projection(one.split, terms)))
     assert sum(len(block[0].values) for block in blocks) == len(one.outcome.estimated_times)
     for first, second in blocks:
@@ -72,8 +83,8 @@ def test_the_reported_error_is_that_of_the_influence_curves_and_nothing_changes_
 
 
 def test_subgroups_and_a_projection_on_their_indicator_agree(result):
-    groups, projected = result.by("g"), result.project("C(g)")
-    difference, slope = (groups["v"] - groups["u"]).params, projected["C(g)[T.v]"].params
+    groups, projected = result.by("site %% 2"), result.project("I(site %% 2)")
+    difference, slope = (groups[1] - groups[0]).params, projected["I(site %% 2)"].params
     shared = difference.index.intersection(slope.index)
     assert len(shared) >= 3
     assert_allclose(difference[shared], slope[shared], atol=1e-6)
@@ -105,7 +116,7 @@ def test_any_residuals_cover_the_grid_and_are_zero_where_unobserved(result):
 
 def test_a_second_fit_and_a_pickle_give_the_same(call, result):
     assert_same(fitted(call), result, 0)
-    assert_same(pickle.loads(pickle.dumps(result)).by("g"), result.by("g"), 1e-12)
+    assert_same(pickle.loads(pickle.dumps(result)).by("site %% 2"), result.by("site %% 2"), 1e-12)
 
 
 def test_a_sham_is_the_fit_of_the_same_table_with_that_treatment(call, result, monkeypatch):

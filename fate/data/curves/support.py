@@ -9,7 +9,7 @@ import numpy as np
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, Notes, count, listing
 from fate.data.times.axis import Axis
-from fate.inference.units import counts
+from fate.inference.units import counts, is_clustered
 
 # Rules of thumb.
 FEWEST_OBSERVED = 10
@@ -22,10 +22,6 @@ class NoSupportError(FateError):
     """No time has enough subjects in every arm."""
 
 
-def _clustered(cluster: Ints) -> bool:
-    return bool(cluster.max() + 1 < len(cluster))
-
-
 def needed(size: Any) -> Any:
     """How many of a group of this size must be seen."""
     return np.clip((size + 1) // 2, 2, FEWEST_OBSERVED)
@@ -34,7 +30,7 @@ def needed(size: Any) -> Any:
 def supported(seen: Mask, groups: Ints, size: int, cluster: Ints) -> Mask:
     """Where a group has ten subjects and clusters seen, or half of its own if that is fewer."""
     everybody, enough = np.ones((len(groups), 1), dtype=bool), []
-    for units in (None, cluster) if _clustered(cluster) else (None,):
+    for units in (None, cluster) if is_clustered(cluster) else (None,):
         least = needed(counts(everybody, groups, size, units))
         enough.append(counts(seen, groups, size, units) >= least)
     return np.asarray(np.all(enough, axis=0))
@@ -76,7 +72,7 @@ def kept_times(
     *,
     pooled: bool = False,
 ) -> Ints:
-    units = "subjects or clusters" if _clustered(cluster) else "subjects"
+    units = "subjects or clusters" if is_clustered(cluster) else "subjects"
     rule = f"fewer than {FEWEST_OBSERVED} {units} observed (or under half of a small arm)"
     if pooled:
         rule += " nearby, or too few visits on one side"

@@ -11,13 +11,15 @@ import pandas as pd
 
 from fate._arrays import Floats, Ints
 from fate._errors import FateError, Notes, count, listing
+from fate._options import column_names
 from fate.data.curves import ids, read, wide
 from fate.data.sample import align, hints, pretreatment
 from fate.data.sample.baseline import Baselines
-from fate.data.sample.dependence import dependence
+from fate.data.sample.dependence import blocks, dependence
 from fate.data.sample.keep import ZERO_WEIGHT, Exclusions
 from fate.data.sample.outcomes import CurveSource
 from fate.data.sample.reader import Call, Reader
+from fate.data.sample.recordings import recording_key
 from fate.data.sample.sample import Aligner, Sample, Units
 from fate.data.sample.subjects import Subjects
 from fate.data.sample.variables import covariate_values, treatment_values
@@ -36,7 +38,7 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     options, translator, notes = call.options, call.translator, call.notes
     outcomes = expressions(formula.outcomes, "an outcome", translator)
     treatments = expressions(formula.treatments, "a treatment", translator)
-    subjects, source = _subjects_and_curves(call, outcomes)
+    subjects, source = _subjects_and_curves(call, outcomes, treatments)
     models, responses = _covariates(call, treatments, source, subjects)
 
     baselines = Baselines(source, subjects.labels, translator, notes)
@@ -44,7 +46,7 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     names = dict.fromkeys(v for model in models for v in model.variables if v not in curve_names)
     not_baselines = [name for name in names if name not in baselines.values]
     values = covariate_values(not_baselines, subjects, translator, notes) | baselines.values
-    excluded, assigned = Exclusions(subjects.labels), {}
+    excluded, assigned = Exclusions(subjects.labels, options.subject_noun), {}
     for factor in treatments:
         assigned[factor] = treatment_values(factor, subjects, baselines.values, translator, notes)
         excluded.add(f"missing {factor.label}", assigned[factor].isna())
@@ -90,7 +92,8 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     table, varying = _baseline_table(subjects, source, responses, kept)
     for name, column in baselines.values.items():
         table[name] = column.iloc[kept].reset_index(drop=True)
-    units = Units(labels, dependence(groupings, kept, order, notes), table, treatment)
+    clusters = dependence(groupings, kept, order, notes)
+    units = Units(labels, clusters, table, treatment, *blocks(groupings.get("within"), kept, order))
     sample = Sample(
         units=units,
         outcomes=reader.read_outcomes(call, source, baselines, kept, units),
@@ -111,10 +114,11 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
 
 
 def _subjects_and_curves(
-    call: Call, outcomes: Sequence[Expression]
+    call: Call, outcomes: Sequence[Expression], treatments: Sequence[Expression]
 ) -> tuple[Subjects, CurveSource]:
     curves, options, translator = call.curves, call.options, call.translator
-    named, key = set(curves) if isinstance(curves, Mapping) else set(), ids.key_names(options.id)
+    named = set(curves) if isinstance(curves, Mapping) else set()
+    key = recording_key(call.data, options, treatments)
     data_holds_curves = curves is None or (
         bool(named) and any(named.isdisjoint(translator.sources(outcome)) for outcome in outcomes)
     )
@@ -188,7 +192,7 @@ def _note_layout(
     if options.dependence:
         return
     if len(subjects.id) > 1:
-        hints.note_if_nested(sample.units.labels, sample.arm, notes)
+        hints.note_if_key_has_units(sample, notes)
     elif not subjects.id and not any(
         source.is_curve(name) for outcome in source.outcomes for name in outcome.variables
     ):
@@ -197,11 +201,17 @@ def _note_layout(
 
 
 def _column(subjects: Subjects, argument: Any, option: str) -> pd.Series:
-    lists_names = isinstance(argument, list) and 0 < len(argument) < min(len(subjects), 5)
-    if lists_names or (values := align.per_subject(subjects, argument, f"{option}=")).ndim != 1:
-        combine = " Combine several with data.groupby([...]).ngroup()."
-        raise FateError(f"{option}= takes one column.{combine if option == 'cluster' else ''}")
-    return values.rename(argument if isinstance(argument, str) else option)
+    """An option's value for each subject. Several columns give a label for each combination."""
+    names = column_names(argument) if len(column_names(argument)) != len(subjects) else []
+    parts = [align.per_subject(subjects, part, f"{option}=") for part in names or [argument]]
+    if parts[0].ndim != 1 or (len(parts) > 1 and option in ("weights", "serial")):
+        raise FateError(f"{option}= takes one column.")
+    if len(parts) == 1:
+        return parts[0].rename(names[0] if names else option)
+    table = pd.concat(parts, axis=1, keys=names)
+    codes, combinations = ids.read_ids(table, names)
+    labels = pd.Series([", ".join(map(str, combination)) for combination in combinations])
+    return labels.reindex(codes).reset_index(drop=True).rename(", ".join(names))
 
 
 def _weights(column: pd.Series) -> Floats:
@@ -234,7 +244,8 @@ def _covariates(
         raise FateError(f"{listing(both)} cannot be both the outcome and the treatment.")
     arguments = (*subjects.id, options.time, *options.dependence.values(), options.weights,
              options.fold_labels and options.folds, options.propensity_model)  # fmt: skip
-    reserved = {getattr(v, "name", v) for v in arguments if isinstance(v, str | pd.Series)}
+    reserved = {v.name for v in arguments if isinstance(v, pd.Series)}
+    reserved |= {name for v in arguments for name in column_names(v)}
     reserved |= (
         in_treatment | in_outcome | {v for outcome in source.outcomes for v in outcome.variables}
     )

@@ -9,14 +9,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from fate._arrays import Floats, Ints
 from fate._errors import Notes, count
 from fate.data.curves.ids import as_argument, combined
+from fate.data.sample.sample import Sample
 
 _MOST_COLUMNS = 200  # that are searched for an id or a time
 _BEYOND_CHANCE = 10  # a rule of thumb: so many coincidences do not all happen by chance
+_LEVEL, _ALIKE = 0.001, 0.2  # rules of thumb: an intraclass correlation that is real, and large
 _ID = re.compile(r"(?i)(^|[\W_])(id|nr|seqn)($|[\W_])|subj|patient|person|partic|(?-i:I[Dd]$)")
+_PERSON = re.compile(_ID.pattern + "|animal|mouse|rat$|pair|twin|family")
+_OCCASION = re.compile(r"(?i)trial|session|period|cond|run|rep|epoch|stride|record|occasion")
 _TIME = re.compile(r"(?i)time|visit|wave|hour|day|week|month|year|date|^t$")
 
 
@@ -60,6 +65,13 @@ def wider_key(key: Sequence[Any], column: Any) -> str:
         "If different people or curves share an id, as across centres, name all the columns that "
         f"tell them apart, as in id={as_argument(['centre' if column is None else column, *key])}."
     )
+
+
+def within_advice(key: Sequence[Any]) -> str:
+    person = min(
+        key, key=lambda name: (bool(_OCCASION.search(str(name))), not _PERSON.search(str(name)))
+    )
+    return f"If each {person} was recorded under several conditions, add within={person!r}."
 
 
 def shared_ids(
@@ -137,18 +149,56 @@ def _is_time(name: Any, codes: Ints, subject_of_row: Ints) -> bool:
     return bool((steps >= 0).all() and (np.diff(codes) < 0).sum() >= _BEYOND_CHANCE)
 
 
-def note_if_nested(labels: pd.Index, arm: Ints, notes: Notes) -> None:
-    """Warn if the treatment was given to part of the key, whose curves count as independent."""
-    for name in labels.names:
-        codes = pd.factorize(labels.get_level_values(name))[0]
+def note_if_key_has_units(sample: Sample, notes: Notes) -> None:
+    """Warn if part of the key looks like a person, whose curves were taken as independent."""
+    labels, treatment = sample.units.labels, sample.units.treatment
+    values = combined(*(pd.factorize(v)[0] for v in treatment.factor_values().values()))
+    parts = {
+        name: pd.factorize(labels.get_level_values(name))[0]
+        for name in labels.names
+        if name not in sample.responses
+    }
+    start = f"The {sample.n:,} curves count as independent, but they come from"
+    for name, codes in parts.items():
         size = codes.max() + 1
-        if (
-            2 * (arm.max() + 1) <= size <= len(arm) - _BEYOND_CHANCE
-            and _n_distinct(codes, arm) == size
+        if 2 * sample.arms <= size <= sample.n - _BEYOND_CHANCE and (
+            _n_distinct(codes, values) == size
         ):
             notes.warn(
-                f"The {len(arm):,} curves count as independent, but they come from {size:,} values "
-                f"of {name!r}, each in one arm. If those share more than the arm, as a person's "
-                f"days do, the bands are too narrow: pass cluster={name!r}."
+                f"{start} {size:,} values of {name!r}, each in one arm. If those share more than "
+                f"the arm, as a person's days do, the bands are too narrow: pass cluster={name!r}."
             )
             return
+    for name in sorted(parts, key=lambda name: not _PERSON.search(str(name))):
+        size, others = parts[name].max() + 1, [other for other in parts if other != name]
+        has_several_arms = np.bincount(np.unique([parts[name], values], axis=1)[0]) > 1
+        named_so = not _OCCASION.search(str(name)) and all(map(_OCCASION.search, map(str, others)))
+        if (
+            size > 1
+            and 2 * has_several_arms.sum() >= size
+            and not any(name in term.variables for term in sample.outcome_covariates.terms)
+            and (named_so or _curves_are_alike_within(sample, parts[name]))
+        ):
+            notes.warn(
+                f"{start} {size:,} values of {name!r}, and {treatment.name} varies within those. "
+                f"To compare each {name} with itself, pass within={name!r}. As it stands, the "
+                "band may be far too wide or too narrow."
+            )
+            return
+
+
+def _curves_are_alike_within(sample: Sample, group: Ints) -> bool:
+    """An analysis of variance of the curves' means, about their arm's mean."""
+    if not sample.panels:
+        return False
+    panel = sample.panels[0]
+    means = pd.DataFrame(panel.values).mean(axis=1).dropna()
+    means -= means.groupby(sample.arm[means.index]).transform("mean")
+    by_group = means.groupby(group[means.index])
+    between_df, within_df = by_group.ngroups - 1, len(means) - by_group.ngroups
+    within = np.square(means - by_group.transform("mean")).sum()
+    if min(between_df, within_df, within) <= 0:
+        return False
+    f = (np.square(means).sum() - within) / between_df / (within / within_df)
+    correlation = (f - 1) / (f - 1 + len(means) / by_group.ngroups)
+    return bool(special.fdtrc(between_df, within_df, f) < _LEVEL and correlation > _ALIKE)

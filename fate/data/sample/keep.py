@@ -17,8 +17,8 @@ ZERO_WEIGHT = "zero weight"
 class Exclusions:
     """A mask of subjects for each reason to leave some out."""
 
-    def __init__(self, labels: pd.Index) -> None:
-        self._labels = labels
+    def __init__(self, labels: pd.Index, noun: str) -> None:
+        self._labels, self._noun = labels, noun
         self._masks: dict[str, Mask] = {}
 
     def add(self, reason: str, mask: Any, among: Ints | slice = slice(None)) -> None:
@@ -35,13 +35,13 @@ class Exclusions:
         if incomplete and missing == "raise":
             labels = self._labels[self._union(incomplete)]
             raise FateError(
-                f"{count(len(labels), 'subject')} ({listing(labels, 3)}) lack a value "
+                f"{count(len(labels), self._noun)} ({listing(labels, 3)}) lack a value "
                 f"({_tally(incomplete)}). Fill those in, or use missing='drop'."
             )
         kept = np.flatnonzero(~self._union(self._masks))
         if len(kept) < 2:
             raise FateError(
-                f"Fewer than two of the {count(len(self._labels), 'subject')} can be used"
+                f"Fewer than two of the {count(len(self._labels), self._noun)} can be used"
                 + (f" ({_tally(self._masks)})." if self._masks else ".")
             )
         return kept
@@ -49,7 +49,7 @@ class Exclusions:
     def sentence(self) -> str:
         n_dropped = self._union(self._masks).sum()
         return (
-            f"Dropped {count(n_dropped, 'subject')} ({_tally(self._masks)})." if n_dropped else ""
+            f"Dropped {count(n_dropped, self._noun)} ({_tally(self._masks)})." if n_dropped else ""
         )
 
     def table(self, unmatched: Mapping[str, list[Any]], notes: Notes) -> pd.DataFrame:

@@ -68,8 +68,8 @@ def panels_of(
         if not panel.complete and (absent := _without_values(panel)).any():
             when = "after baseline" if after_baseline else "at all"
             notes.add(
-                f"{outcome.label}: {count(absent.sum(), 'subject')} with no value {when} "
-                f"({listing(units.labels[absent], 3)}) stay in, as missing outcomes."
+                f"{outcome.label}: {count(absent.sum(), options.subject_noun)} with no value "
+                f"{when} ({listing(units.labels[absent], 3)}) stay in, as missing outcomes."
             )
         panels.append(panel)
     smoothed = any(panel.smoothing.method for panel in panels)

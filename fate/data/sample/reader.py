@@ -67,7 +67,8 @@ class Reader:
         self, call: Call, assigned: Mapping[Expression, pd.Series], kept: Ints, dropped: str
     ) -> Treatment:
         """`assigned` has everybody's values. `dropped` is a sentence on those left out."""
-        return Treatment(*arms(assigned, kept, call.options.control, dropped, call.notes))
+        control, by_term = call.options.control, call.formula.by_term
+        return arms(assigned, kept, control, dropped, call.notes, by_term=by_term)
 
     def read_outcomes(
         self, call: Call, source: CurveSource, baselines: Baselines, kept: Ints, units: Units

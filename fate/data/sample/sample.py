@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -29,6 +29,8 @@ class Units:
     dependence: Clusters
     table: pd.DataFrame  # the subjects' rows of `data`, at their first visit
     treatment: Treatment
+    block: Ints | None = None  # each one's unit of `within=`, numbered as clusters are
+    block_labels: Sequence[Any] = ()
 
     @property
     def arm(self) -> Ints:

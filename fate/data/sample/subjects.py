@@ -69,7 +69,7 @@ class Subjects:
             raise FateError(
                 f"data has several rows for {', '.join(map(str, key))} "
                 f"{listing(labels[np.bincount(subject) > 1], 3)}. If they are one subject's "
-                "visits, name data's column of times with time=. "
+                f"visits, name data's column of times with time=. {hints.within_advice(key)} "
                 + hints.wider_key(key, hints.separating(data, subject, np.arange(len(data)), key))
             )
         return cls(data, index, labels[subject], key)

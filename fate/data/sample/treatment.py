@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import combinations
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,6 +20,7 @@ class Contrast:
     coefficients: Mapping[int, float]
     label: Any  # among the curves of an estimate
     words: str
+    term: str = field(default="", kw_only=True)  # in a factorial study, such as "A:B"
 
     of_means: ClassVar[bool] = True  # False where a design gives the coefficients another meaning
 
@@ -30,7 +32,11 @@ class Contrast:
     @property
     def of_ones(self) -> float:
         """Its value if every outcome is 1."""
-        return sum(self.coefficients.values())
+        return round(sum(self.coefficients.values()), 12)
+
+    def vector(self, size: int) -> Floats:
+        """Its coefficient on each of the treatment's `size` regressors."""
+        return np.array([self.coefficients.get(j, 0.0) for j in range(size)])
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,27 @@ class Treatment:
     def regressors(self) -> Floats:
         """n × columns that span a constant. A contrast's coefficients refer to these columns."""
         return np.eye(len(self.levels))[self.arm]
+
+    @property
+    def amounts(self) -> Floats | None:
+        """For a treatment that is a number, each subject's. Arms have none."""
+        return None
+
+    def with_amounts(self, amounts: Floats) -> Treatment:
+        """The same treatment, had it taken these values."""
+        raise NotImplementedError
+
+    def factor_values(self) -> dict[str, Floats]:
+        """For each of the formula's treatments, a number that tells its values apart."""
+        return {str(self.name): self.arm * 1.0 if self.amounts is None else self.amounts}
+
+    def pairs(self) -> Sequence[Contrast]:
+        """Each arm against each earlier one."""
+        contrasts = []
+        for first, second in combinations(range(len(self.levels)), 2):
+            label = f"{self.levels[second]} vs {self.levels[first]}"
+            contrasts.append(Contrast({first: -1.0, second: 1.0}, label, f"{self.name}: {label}"))
+        return contrasts
 
     def contrasts(self) -> Sequence[Contrast]:
         """Each arm against the control, or the mean if there is no treatment."""

@@ -14,7 +14,9 @@ from fate._errors import FateError, Notes, count, listing, no_column
 from fate._options import unused_option
 from fate.data.curves import ids
 from fate.data.sample import align, hints
+from fate.data.sample.factorial import Crossed, Factorial
 from fate.data.sample.subjects import Subjects
+from fate.data.sample.treatment import Treatment
 from fate.formula import columns, tables, treatment
 from fate.formula.codes import note_codes
 from fate.formula.evaluate import evaluate, one_column
@@ -61,19 +63,28 @@ def _from_scope(name: str, subjects: Subjects, translator: Translator) -> Any:
 
 
 def arms(
-    assigned: Mapping[Expression, pd.Series], kept: Ints, control: Any, dropped: str, notes: Notes
-) -> tuple[str | None, Ints, tuple[Any, ...]]:
-    """The treatment's name, each kept subject's arm, and the arms' labels."""
+    assigned: Mapping[Expression, pd.Series],
+    kept: Ints,
+    control: Any,
+    dropped: str,
+    notes: Notes,
+    *,
+    by_term: bool,
+) -> Treatment:
+    """The kept subjects' arms. `by_term` asks for main effects and interactions."""
     if not assigned:
         if control is not None:
             raise unused_option("control=", "the formula has no treatment")
-        return None, np.zeros(len(kept), dtype=int), ("all",)
+        return Treatment(None, np.zeros(len(kept), dtype=int), ("all",))
     names, parts = [expression.label for expression in assigned], []
     for expression, reference in zip(assigned, treatment.controls(control, names), strict=True):
         column = assigned[expression].iloc[kept]
         reference = _control_of(expression, column, reference)
         parts.append(treatment.arms(column, expression.label, reference, dropped))
-    return ":".join(names), *treatment.crossed(parts, ":".join(names), notes)
+    arm, levels = treatment.crossed(parts, ":".join(names), notes, by_term=by_term)
+    if len(names) == 1:
+        return Treatment(names[0], arm, levels)
+    return (Factorial if by_term else Crossed)(":".join(names), arm, levels, tuple(names))
 
 
 def _control_of(expression: Expression, column: pd.Series, control: Any) -> Any:
@@ -140,8 +151,9 @@ def treatment_values(
     if len(varies):
         raise FateError(
             f"The treatment {expression.label!r} changes within {count(len(varies), 'subject')}, "
-            f"such as {listing(varies[:1])}. {_shared_ids(expression, subjects)} If a subject's "
-            "treatment did change, use its baseline value, as in "
+            f"such as {listing(varies[:1])}. {hints.within_advice(subjects.id)} "
+            f"{_shared_ids(expression, subjects)} If a subject's treatment changed during one "
+            "follow-up, use its baseline value, as in "
             f"baseline({columns.in_formula(expression.variables[0])}): fate estimates the effect "
             "of a treatment given once."
         )

@@ -34,7 +34,9 @@ class DoseDesign(Design[Panel]):
     why_not_pooled = "dose() takes each time on its own"
 
     def claim(self, call: Call, sample: Sample | None, outcome: Outcome | None) -> bool:
-        return has_special("dose", call.formula.treatments, call.translator)
+        """With `within=` it reads the dose and makes the result, but fits no outcome."""
+        has_dose = has_special("dose", call.formula.treatments, call.translator)
+        return has_dose and (outcome is None or call.options.within is None)
 
     def unwrap(self, call: Call) -> Specification:
         return replace(call.formula, treatments=(_expression_and_df(call)[0],))

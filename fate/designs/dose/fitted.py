@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 import numpy as np
 
+from fate._arrays import Floats
 from fate._errors import FateError, count
 from fate.data.curves.panel import MOST_WAVES, Panel
 from fate.data.sample.treatment import Contrast
@@ -14,8 +14,8 @@ from fate.designs.describe import model_names, sandwich_name
 from fate.designs.dose.models import DoseModel, predict_outcome
 from fate.designs.dose.regression import Regression
 from fate.designs.dose.sequential import lags
-from fate.designs.dose.treatment import Dose, dose_of
-from fate.designs.protocol import Description, Fitted, Nuisances, NumericTreatment
+from fate.designs.dose.treatment import dose_of
+from fate.designs.protocol import Description, Fitted, Nuisances
 from fate.inference.linear import AsymptoticallyLinear
 from fate.learners.ols import LeastSquares
 from fate.nuisance.history import is_schedule, uses_history
@@ -65,10 +65,8 @@ class DoseFit(Fitted[Panel]):
         used = {"outcome": learners.outcome, "dose": learners.propensity}
         return Nuisances(used | ({"drop-out": LeastSquares()} if self._history else {}))
 
-    def numeric_treatment(self) -> NumericTreatment:
-        dose = dose_of(self.split.sample)
-        with_values = partial(Dose.of, dose.name, df=dose.df, control=self.split.options.control)
-        return NumericTreatment(dose.values, dose.values - self.dose_model.residuals, with_values)
+    def expected_amounts(self) -> Floats:
+        return dose_of(self.split.sample).values - self.dose_model.residuals
 
     def describe(self) -> Description:
         dose = dose_of(self.split.sample)

@@ -11,35 +11,13 @@ import pandas as pd
 
 from fate._arrays import Floats
 from fate._errors import FateError
-from fate.designs.dose.fitted import DoseFit
 from fate.designs.dose.treatment import dose_of
 from fate.designs.fit import Fit
 from fate.diagnostics import balance, overlap
 from fate.report.options import PlotOptions
-from fate.report.tables import Printable, Summary, Table
 from fate.results.estimate import Estimate
+from fate.results.reports import TableReport
 from fate.results.result import FateResult
-
-
-class DoseReport(Printable):
-    """One table, with `tidy()` and `summary()`."""
-
-    def __init__(self, title: str, table: pd.DataFrame, formats: list[str], note: str) -> None:
-        self._title, self._table, self._formats, self._note = title, table, formats, note
-
-    def tidy(self) -> pd.DataFrame:
-        """The table's numbers."""
-        return self._table.copy()
-
-    def summary(self) -> Summary:
-        """The table as text, HTML or LaTeX."""
-        rows = [
-            list(map(format, row, self._formats)) for row in self._table.itertuples(index=False)
-        ]
-        headers = [name.replace("_", " ") for name in self._table]
-        return Summary(
-            self._title, [Table(rows, "l" + "r" * (len(headers) - 1), headers)], [self._note]
-        )
 
 
 class DoseResult(FateResult):
@@ -48,7 +26,6 @@ class DoseResult(FateResult):
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
         self._dose = dose_of(fit.sample)
-        self._dose_models = [f.dose_model for f in fit.fitted[0] if isinstance(f, DoseFit)]
 
     def _need_treatment(self, what: str) -> None:
         raise FateError(
@@ -64,9 +41,8 @@ class DoseResult(FateResult):
     @property
     def propensity(self) -> pd.Series:
         """The dose that the covariates predict."""
-        residual = np.mean([model.residuals for model in self._dose_models], axis=0)
         labels = self._fit.sample.units.labels.copy()
-        return pd.Series(self._dose.values - residual, labels, name="expected dose")
+        return pd.Series(self._fit.expected_amounts, labels, name="expected dose")
 
     @property
     def outcome_fit(self) -> Any:
@@ -86,7 +62,7 @@ class DoseResult(FateResult):
         note = (
             "After is with the dose's residual. A linear model makes that zero for its own terms."
         )
-        return DoseReport("Correlations with the dose", table, ["", "z.3f", "z.3f"], note)
+        return TableReport("Correlations with the dose", table, ["", "z.3f", "z.3f"], note)
 
     def diagnostics(self) -> Any:
         """The five subjects with the largest share of the variance."""
@@ -96,9 +72,11 @@ class DoseResult(FateResult):
         )
         table = table.assign(expected_dose=self.propensity.to_numpy(), variance_share=shares)
         table = table.nlargest(5, "variance_share").reset_index(drop=True)
-        unexplained = self._dose_models[0].unexplained
+        dose, weights = self._dose.values, self._fit.sample.weights
+        total = weights @ (dose - np.average(dose, weights=weights)) ** 2
+        unexplained = weights @ (dose - self.propensity.to_numpy()) ** 2 / total
         note = f"The covariates leave {unexplained:.0%} of the dose's variance."
-        return DoseReport("Most influential subjects", table, ["", ".4g", ".4g", ".1%"], note)
+        return TableReport("Most influential subjects", table, ["", ".4g", ".4g", ".1%"], note)
 
     def _plots(self, options: PlotOptions) -> dict[str, Callable[[Any], Any]]:
         from fate.designs.dose.plots import dose_response  # loads matplotlib

@@ -53,6 +53,9 @@ class DoseContrast(Contrast):
     def of_ones(self) -> float:
         return self.intercept
 
+    def vector(self, size: int) -> Floats:
+        return np.append(super().vector(size - 1), self.intercept)
+
 
 @dataclass(frozen=True)
 class Dose(Treatment):
@@ -62,6 +65,7 @@ class Dose(Treatment):
     values: Floats  # n
     df: int
     control: float
+    control_is_named: bool = False  # or else it is the median
 
     @classmethod
     def of(cls, name: str, values: Floats, df: int, control: Any) -> Dose:
@@ -70,7 +74,16 @@ class Dose(Treatment):
         if df == 1 and control is not None:
             raise unused_option("control=", "a straight line has the same slope from any dose")
         dose = cls(name, np.zeros(len(values), int), ("all",), values, df, float(np.median(values)))
-        return dose if control is None else replace(dose, control=dose.checked(control, "control="))
+        if control is None:
+            return dose
+        return replace(dose, control=dose.checked(control, "control="), control_is_named=True)
+
+    @property
+    def amounts(self) -> Floats:
+        return self.values
+
+    def with_amounts(self, amounts: Floats) -> Dose:
+        return self.of(self.name, amounts, self.df, self.control if self.control_is_named else None)
 
     @cached_property
     def bulk(self) -> Floats:

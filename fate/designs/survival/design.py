@@ -72,6 +72,12 @@ class SurvivalDesign(Design[CensoredTimes]):
         for option, default in (("smooth", "auto"), ("penalty", "gcv"), ("normalize", "auto")):
             if getattr(options, option) not in (default, None):
                 raise unused_option(f"{option}=", "a survival curve is a product limit")
+        if options.within is not None:
+            raise FateError(
+                "within= takes differences of a unit's own values, which censoring hides. For "
+                "paired survival times, pass the same column as cluster=: the variance then "
+                "allows for the pairs."
+            )
         if options.dropout == "history":
             reason = "all who are still at risk have the same history"
             raise unused_option("dropout='history'", reason)

@@ -1,0 +1,161 @@
+"""One outcome's comparison within units."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fate._arrays import Floats, Mask, blocks, zero_filled
+from fate._errors import FateError, count, listing
+from fate.data.curves.panel import Panel
+from fate.data.sample.sample import Sample
+from fate.data.sample.treatment import Contrast
+from fate.designs.protocol import Description, Fitted, Nuisances
+from fate.designs.within.strata import Strata, UnitMeans, split_by_stratum, unit_of
+from fate.inference.linear import AsymptoticallyLinear
+from fate.nuisance.projection import Projection
+
+_BLOCK_CELLS = 2**20
+
+
+class WithinFit(Fitted[Panel]):
+    averages_scores = False
+    why_undetermined = (
+        "too few units have each of the arms, or the covariates leave the treatment nothing to "
+        "vary by"
+    )
+    advice_if_undetermined = (
+        "A comparison needs two units that have both its arms at the same times, so count time "
+        "from the start of each recording. To compare different units, use cluster= for within=."
+    )
+
+    def estimate(
+        self, contrast: Contrast, projection: Projection
+    ) -> Iterator[Sequence[AsymptoticallyLinear]]:
+        sample, panel = self.split.sample, self.outcome
+        if projection.checksum is not None:
+            _check_traits(sample, projection.terms)
+        for observed, run in _runs_with_the_same_gaps(panel):
+            strata = Strata(sample, projection.terms, observed)
+            for times in blocks(run.shape[1], sample.n, _BLOCK_CELLS):
+                y = np.ascontiguousarray(run[:, times])
+                y = y if observed.all() else zero_filled(y)
+                yield strata.estimate(y, contrast, self.variance)
+
+    def nuisances(self) -> Nuisances:
+        adjusted = self.split.sample.adjusted
+        return Nuisances({"outcome": self.split.learners.outcome} if adjusted else {})
+
+    def expected_amounts(self) -> Floats | None:
+        """The unit's mean, and what the covariates predict about it."""
+        sample = self.split.sample
+        if (amounts := sample.units.treatment.amounts) is None:
+            return None
+        means = UnitMeans(sample, np.ones(sample.n, bool))
+        columns = np.column_stack([amounts, sample.outcome_covariates.basis])
+        demeaned = means.demeaned(columns)
+        if not _treatments_by_stratum(sample)[0]:
+            demeaned = columns
+        slopes = np.linalg.lstsq(demeaned[:, 1:], demeaned[:, 0], rcond=1e-9)[0]
+        return np.asarray(amounts - demeaned[:, 0] + demeaned[:, 1:] @ slopes)
+
+    def describe(self) -> Description:
+        sample, treatment = self.split.sample, self.split.sample.units.treatment
+        within, between = _treatments_by_stratum(sample)
+        estimator = {"Estimator": "least squares"}
+        for name, factors in (("Within units", within), ("Between units", between)):
+            if factors:
+                estimator[name] = ", ".join(factors)
+        is_slope = treatment.amounts is not None and len(treatment.contrasts()) == 1
+        return Description(
+            estimator=estimator,
+            models={"outcome": "OLS"} if sample.adjusted else {},
+            standard_errors="CR2",
+            effect="Variance-weighted slope" if is_slope else "Treatment effect",
+            missing_given=["the unit"],
+            notes=[*_notes_on_lacking_arms(sample), *_notes_on_covariates(sample)],
+            has_folds=False,
+        )
+
+
+def _runs_with_the_same_gaps(panel: Panel) -> Iterator[tuple[Mask, Floats]]:
+    """Who is observed, and the values, for each run of consecutive times."""
+    observed = panel.observed
+    changes = np.flatnonzero((observed[:, 1:] != observed[:, :-1]).any(axis=0)) + 1
+    return zip(observed[:, [0, *changes]].T, np.split(panel.values, changes, axis=1), strict=True)
+
+
+def _varies_within_units(sample: Sample, columns: Floats) -> bool:
+    first = np.unique(unit_of(sample), return_index=True)[1]
+    tolerance = 1e-9 * np.abs(columns).max(axis=0)
+    return bool((np.abs(columns - columns[first][unit_of(sample)]) > tolerance).any())
+
+
+def _check_traits(sample: Sample, terms: Floats) -> None:
+    if _varies_within_units(sample, terms):
+        raise FateError(
+            "With within=, by() and project() take a trait of the unit, and this varies between a "
+            "unit's recordings. Cross it with the treatment, as in 'Y ~ A * B', or use its mean "
+            "in each unit."
+        )
+
+
+def _treatments_by_stratum(sample: Sample) -> tuple[list[str], list[str]]:
+    """The names of those that vary within some unit, and of those that do not."""
+    within, between = list[str](), list[str]()
+    for name, values in sample.units.treatment.factor_values().items():
+        (within if _varies_within_units(sample, values[:, None]) else between).append(name)
+    return within, between
+
+
+def _notes_on_lacking_arms(sample: Sample) -> list[str]:
+    """Counts the units that lack an arm which others like them have."""
+    unit, treatment = unit_of(sample), sample.units.treatment
+    if treatment.amounts is not None:
+        has_one = np.bincount(np.unique([unit, treatment.amounts], axis=1)[0].astype(int)) == 1
+        is_mixed = 0 < has_one.sum() < len(has_one)
+        text = f"{treatment.name} does not vary in {count(has_one.sum(), 'unit')}"
+        return [f"{text}, which adds nothing to its effect."] if is_mixed else []
+    # Two arms are linked if a chain of units joins them. Their rows here are then the same.
+    constant = split_by_stratum(sample, treatment.regressors)[1]
+    linked = constant @ constant.T > 1e-6
+    has_arm = np.zeros((unit.max() + 1, sample.arms), dtype=bool)
+    has_arm[unit, sample.arm] = True
+    notes = []
+    if (lacking := (has_arm @ linked & ~has_arm).any(axis=1)).any():
+        notes.append(
+            f"Units with no recording in some arm: {lacking.sum():,} of {len(lacking):,}. "
+            "Such a unit compares the arms that it has, and with one arm adds only to the means."
+        )
+    within, between = _treatments_by_stratum(sample)
+    groups = np.unique(linked, axis=0)
+    if within and not between and len(groups) > 1:
+        levels = np.array(list(map(str, treatment.levels)))
+        sets = listing((f"({', '.join(levels[group])})" for group in groups[::-1]), quote=False)
+        notes.append(
+            f"No unit has arms from two of the sets {sets}, so those are compared between the "
+            "units' means."
+        )
+    return notes
+
+
+def _notes_on_covariates(sample: Sample) -> list[str]:
+    covariates, notes = sample.outcome_covariates, []
+    by_term = covariates.columns_by_term()
+    constant = [
+        term.label
+        for term, columns in by_term.items()
+        if not _varies_within_units(sample, covariates.matrix[:, columns])
+    ]
+    compares_units = split_by_stratum(sample, sample.units.treatment.regressors)[1].shape[1] > 1
+    if constant and not compares_units:
+        notes.append(
+            f"{listing(constant)}: constant within units, so the units' own levels already hold it."
+        )
+    if len(constant) < len(by_term) or (by_term and compares_units):
+        notes.append(
+            "Covariates are adjusted for linearly, with no propensity. Unless the treatment was "
+            "randomised, that model must be right."
+        )
+    return notes
