@@ -33,7 +33,8 @@ def level_text(level: Any, *, quote: bool = False) -> str:
 def formatter(values: Floats, errors: Floats | None = None) -> Callable[[float], str]:
     """Shows two or three digits of a typical standard error, or else three or four of a value."""
     sizes = np.abs(values[np.isfinite(values)])
-    typical = errors[errors > 0] if errors is not None else np.empty(0)
+    errors = np.empty(0) if errors is None else errors[errors > 0]
+    typical = errors[errors > 1e-6 * errors.max(initial=0)]
     if not len(typical):
         typical = sizes[sizes > 0] / 10
     if not len(typical):

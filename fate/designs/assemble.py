@@ -24,7 +24,7 @@ from fate.learners.supplied import Supplied
 def curves(fit: Fit, contrasts: Sequence[Contrast]) -> list[Curve]:
     """One for each outcome and contrast, at the times where the data determine it."""
     return [
-        _determined(curve, by_split[0], fit.notes)
+        _determined(curve.at(by_split[0].reported(contrast)), by_split[0], fit.notes)
         for by_split in fit.fitted
         for contrast in contrasts
         for curve in _curves(fit, by_split, contrast, _key(contrast, contrasts))
@@ -82,7 +82,8 @@ def _curves(
                 smooth=bool(outcome.smoothing.method),
                 is_scalar=outcome.axis.dimensions == 0,
                 link=Link("logit" if is_share else "identity"),
-            )
+            ),
+            contrast,
         )
         for j, coefficient in enumerate(estimate(fit, by_split, contrast, subset))
     ]
@@ -169,8 +170,9 @@ def _check_subset(fit: Fit, subset: Subset) -> None:
 def _support(fit: Fit, outcome: Outcome, subset: Subset) -> Mask:
     """Levels × arms × times: where each level of each of the subset's factors has support."""
     sample, by_factor = fit.sample, []
+    support = outcome.support if subset.level == "group" else outcome.support_for_slopes
     for codes in subset.factors or [np.zeros(sample.n, dtype=int)]:
         cell, cells = codes * sample.arms + sample.arm, (codes.max() + 1) * sample.arms
-        enough = outcome.support(cell, cells, sample.units.cluster)
+        enough = support(cell, cells, sample.units.cluster)
         by_factor.append(enough.reshape(-1, sample.arms, enough.shape[1]))
     return np.concatenate(by_factor) & np.ones(len(outcome.kept), dtype=bool)

@@ -38,7 +38,7 @@ def estimate(
     for j, curve in enumerate(collected(averaged, len(first.outcome.estimated_times))):
         v = projections[0].weights[j]
         curve = first.variance.finished(curve, _support(fit, first, contrast, subset, j, v))
-        of_ones = contrast.of_ones * round(v @ first.split.applied_tilt.target_weight / len(v))
+        of_ones = contrast.of_ones * projections[0].of_ones[j]
         scale = np.abs(v).mean() * max(map(abs, contrast.coefficients.values()))
         _snap_exact_times(curve, first.outcome, of_ones, float(scale))
         estimates.append(curve)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from fate._arrays import Floats
+from fate._arrays import Floats, Mask
 from fate._errors import FateError
 from fate._options import Options
 from fate.data.curves.outcome import Outcome
@@ -131,9 +131,13 @@ class Fitted(ABC, Generic[OutcomeT]):
     def smoothing(self) -> Smoothing:
         return self.outcome.smoothing
 
-    def labelled(self, curve: Curve) -> Curve:
+    def labelled(self, curve: Curve, contrast: Contrast) -> Curve:
         """An estimate's curve, as the kind of curve that this outcome has."""
         return curve
+
+    def reported(self, contrast: Contrast) -> Mask:
+        """Which of the outcome's times this contrast has, in the whole sample."""
+        return np.ones(len(self.outcome.times), dtype=bool)
 
     def probability_observed(self) -> Floats:
         """Each subject's, given their covariates and averaged over the times."""

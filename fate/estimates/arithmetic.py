@@ -29,6 +29,7 @@ _OPERATIONS: dict[str, tuple[Callable[[Any, Any], Any], str]] = {
 }
 # A denominator should be at least this many standard errors from zero. A rule of thumb.
 _DENOMINATOR_MIN_Z = 2
+_THIN_NUMERATOR_MIN_Z = 0.5  # the same for a numerator that rests on few events
 
 
 def affine(joint: JointEstimates, factor: float, offset: float, words: str) -> JointEstimates:
@@ -58,7 +59,11 @@ def exp(joint: JointEstimates) -> JointEstimates:
 
 
 def log(joint: JointEstimates) -> JointEstimates:
+    curves, notes = [], []
     for curve in joint.curves:
+        if curve.piecewise_constant and curve.values.min() == 0 < curve.values.max():
+            notes.append("Times at which the estimate is zero have no logarithm, and are left out.")
+            curve = curve.at(curve.values > 0)
         if (curve.values <= 0).any():
             first = np.argmax(curve.values <= 0)
             raise FateError(
@@ -66,8 +71,9 @@ def log(joint: JointEstimates) -> JointEstimates:
                 f"{curve.with_unit(curve.texts[first])}. Take a window() first, or for the "
                 "ratio of two arms use ratio()."
             )
-    curves = [_log(curve, joint.context.units.dependence) for curve in joint.curves]
-    return joint.derived(curves, f"log({joint.context.quantity})")
+        curves.append(_log(curve, joint.context.units.dependence))
+    context = replace(joint.context.with_notes(*notes), quantity=f"log({joint.context.quantity})")
+    return JointEstimates(curves, context)
 
 
 def _log(curve: Curve, dependence: Clusters) -> Curve:
@@ -143,11 +149,12 @@ def ratio(
     """`exp(sum_a c_a log(mean_a))` for each contrast, with the labels of the effect's curves."""
     curves, notes, effect_curves = [], [], iter(effect.curves)
     dependence = effect.context.units.dependence
-    for means in zip(*(arm.curves for arm in arms), strict=True):
-        if odds and means[0].link.kind != "logit":
-            raise FateError(f"Odds need a 0/1 outcome, and {means[0].outcome!r} is not one.")
+    for by_arm in zip(*(arm.curves for arm in arms), strict=True):
+        if odds and by_arm[0].link.kind != "logit":
+            raise FateError(f"Odds need a 0/1 outcome, and {by_arm[0].outcome!r} is not one.")
         for contrast in contrasts:
             difference, c = next(effect_curves), contrast.coefficients
+            means = {a: by_arm[a].at(np.isin(by_arm[a].times, difference.times)) for a in c}
             kept = _ratio_is_defined(arms[0], means, c, odds=odds)
             if not kept.all():
                 notes.append(
@@ -179,20 +186,27 @@ def _weighted_sum(terms: Sequence[tuple[float, Curve]]) -> Curve:
 def _why_undefined(*, odds: bool) -> str:
     if odds:
         return "an arm's share is 0 or 1, or the control's is within two standard errors of either"
-    return "an arm's mean is zero or less, or the control's is within two standard errors of zero"
+    return "an arm's mean is about zero or less, or the control's within two standard errors of it"
 
 
 def _ratio_is_defined(
-    joint: JointEstimates, means: Sequence[Curve], coefficients: Mapping[int, float], *, odds: bool
+    joint: JointEstimates,
+    means: Mapping[int, Curve],
+    coefficients: Mapping[int, float],
+    *,
+    odds: bool,
 ) -> Mask:
-    kept = np.ones(len(means[0].times), dtype=bool)
+    first = next(iter(means.values()))
+    kept = np.ones(len(first.times), dtype=bool)
     for arm, coefficient in coefficients.items():
-        values, needs_margin = means[arm].values, coefficient < 0 and not joint.context.no_variance
-        margin = _DENOMINATOR_MIN_Z * joint.derived([means[arm]]).process.se if needs_margin else 0
+        values, is_thin = means[arm].values, means[arm].distribution.few_events.applies
+        least_z = _DENOMINATOR_MIN_Z if coefficient < 0 else _THIN_NUMERATOR_MIN_Z * is_thin
+        needs_margin = np.any(least_z) and not joint.context.no_variance
+        margin = least_z * joint.derived([means[arm]]).process.se if needs_margin else 0
         kept &= (np.minimum(values, 1 - values) if odds else values) > margin
     if not kept.any():
         raise FateError(
-            f"{means[0].outcome!r} has no ratio: at every time {_why_undefined(odds=odds)}. "
+            f"{first.outcome!r} has no ratio: at every time {_why_undefined(odds=odds)}. "
             "Use the difference."
         )
     return kept

@@ -176,6 +176,10 @@ class Curve:
         """The times and values to draw."""
         return self.times, self.values
 
+    def marks(self) -> tuple[Floats, Floats]:
+        """The times and values of any ticks on an arm's line."""
+        return self.times[:0], self.values[:0]
+
     @property
     def defined_between_times(self) -> bool:
         return self.smooth or self.piecewise_constant
@@ -278,10 +282,6 @@ class Curve:
             f"The estimate has no times from {start} to {stop}. They run from {labels[0]} to "
             f"{labels[-1]}" + (", with holes." if self.has_holes else ".")
         )
-
-    def notes_on_stop(self, stop: Any) -> list[str]:
-        """Notes for a window or an average that the user asked to end at `stop`."""
-        return []
 
     def window(self, start: Any, stop: Any) -> Curve:
         low, high = self.time_range(start, stop)

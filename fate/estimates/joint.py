@@ -137,9 +137,15 @@ class JointEstimates:
     def distance_from_null(self, null: Any = None) -> Floats:
         """The numerator of each t value. The default null curve is that of no effect."""
         if null is None:
-            null_values = np.concatenate([np.full(len(c.times), c.link.null) for c in self.curves])
-        else:
-            null_values = labels.null_values(null, self.curves, self.index)
+            return self._distance_from_no_effect
+        return self._distance_from(labels.null_values(null, self.curves, self.index))
+
+    @cached_property
+    def _distance_from_no_effect(self) -> Floats:
+        nulls = [np.full(len(curve.times), curve.link.null) for curve in self.curves]
+        return self._distance_from(np.concatenate(nulls))
+
+    def _distance_from(self, null_values: Floats) -> Floats:
         distance = self._through_links(Link.distance, null_values)
         # Where there is no variance, a mere rounding error would make t infinite.
         negligible = np.abs(distance) <= 1e-12 * np.abs(self.values)
@@ -250,15 +256,10 @@ class JointEstimates:
             over += " less holes"
         instant = all(len(set(curve.integration_limits)) == 1 for curve in curves)
         words = f"at {over}" if instant else f"{mean} over {over}"
-        return self._with_notes_on_stop(stop).derived(curves, f"{self.context.quantity}, {words}")
+        return self.derived(curves, f"{self.context.quantity}, {words}")
 
     def window(self, start: Any, stop: Any) -> JointEstimates:
-        noted = self._with_notes_on_stop(stop)
-        return noted.derived([curve.window(start, stop) for curve in self.curves])
-
-    def _with_notes_on_stop(self, stop: Any) -> JointEstimates:
-        notes = [note for curve in self.curves for note in curve.notes_on_stop(stop)]
-        return JointEstimates(self.curves, self.context.with_notes(*notes))
+        return self.derived([curve.window(start, stop) for curve in self.curves])
 
     def cumulative(self) -> JointEstimates:
         if self.curves[0].link.kind == "log":

@@ -7,13 +7,14 @@ estimate. With g the skewness of the noise, the estimate's is `g sum w³ / (sum 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special
 
 from fate._arrays import Floats, Ints, Mask, safe_divide
 from fate.inference.binomial import BinomialVariance
+from fate.inference.few_events import FewEvents
 from fate.inference.units import cluster_sums
 
 # The part of its skewness that a contrast's intervals adjust for. Tuned on simulated skewed
@@ -29,6 +30,7 @@ class SamplingDistribution:
     variance_shares: Floats  # n: which subjects carry the variance. Only its direction matters.
     binomial: BinomialVariance  # how the variance changes with the value, for proportions
     of_one_mean: bool = False  # whether it is one arm's mean, and no contrast
+    few_events: FewEvents = field(default_factory=FewEvents.none)  # where limits must be wider
 
     @property
     def skew_to_adjust_for(self) -> Floats:
@@ -59,12 +61,22 @@ class SamplingDistribution:
 
     def at(self, times: Ints | slice) -> SamplingDistribution:
         return replace(
-            self, df=self.df[times], skew=self.skew[times], binomial=self.binomial.at(times)
+            self,
+            df=self.df[times],
+            skew=self.skew[times],
+            binomial=self.binomial.at(times),
+            few_events=self.few_events.at(times, len(self.df)),
         )
 
     def scaled(self, slope: Floats) -> SamplingDistribution:
         skew, binomial = self.skew * np.sign(slope), self.binomial.scaled(slope)
-        return replace(self, df=np.broadcast_to(self.df, skew.shape), skew=skew, binomial=binomial)
+        return replace(
+            self,
+            df=np.broadcast_to(self.df, skew.shape),
+            skew=skew,
+            binomial=binomial,
+            few_events=self.few_events.scaled(slope),
+        )
 
     def not_binomial(self) -> SamplingDistribution:
         return replace(self, binomial=BinomialVariance.none(len(self.df)))
@@ -72,7 +84,7 @@ class SamplingDistribution:
     def of_logarithm(self, standard_errors: Floats) -> SamplingDistribution:
         """A logarithm with these standard errors takes out some right skew, and at most all."""
         removed = self.skew.clip(0, _SKEW_PER_LOG_ERROR * standard_errors)
-        return replace(self, skew=self.skew - removed)
+        return replace(self, skew=self.skew - removed, few_events=self.few_events.of_logarithm())
 
     def with_kurtosis_of(self, influence: Floats) -> SamplingDistribution:
         """With no more df than these units' influence curves (m × T) show their variance to have.
@@ -93,7 +105,9 @@ class SamplingDistribution:
         """The weighted harmonic mean of the times' df, and the weighted mean of their skewness."""
         total = absolute(np.ones(len(self.df)))
         df = np.where(total > 0, safe_divide(total, absolute(1 / self.df)), self.df[0])
-        return replace(self, df=df, skew=safe_divide(linear(self.skew), total)).not_binomial()
+        skew = safe_divide(linear(self.skew), total)
+        few_events = self.few_events.of_sum_over_times(linear, len(self.df))
+        return replace(self, df=df, skew=skew, few_events=few_events).not_binomial()
 
     def of_sum_with(
         self, other: SamplingDistribution, variance: Floats, other_variance: Floats, of_sum: Floats
@@ -122,6 +136,7 @@ class SamplingDistribution:
             variance_shares=(parts[0] + parts[1] - gone) / (1 - cancelled),
             binomial=BinomialVariance.of_sum([self.binomial, other.binomial], [a, b]),
             of_one_mean=self.of_one_mean and other.of_one_mean and bool(overlap > 0.5),
+            few_events=self.few_events.of_sum_with(other.few_events, len(of_sum)),
         )
 
 

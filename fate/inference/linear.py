@@ -165,6 +165,10 @@ def total(parts: Iterable[AsymptoticallyLinear | float]) -> AsymptoticallyLinear
     return cast(AsymptoticallyLinear, sum_of(parts))
 
 
+def storage_type(numbers: int) -> Any:
+    return np.float32 if numbers > _MOST_IN_DOUBLE else np.float64
+
+
 def collected(
     blocks: Iterable[Sequence[AsymptoticallyLinear]], times: int
 ) -> list[AsymptoticallyLinear]:
@@ -175,7 +179,7 @@ def collected(
     for block in blocks:
         if not curves:
             shape = (len(block[0].influence), times)
-            dtype = np.float32 if len(block) * shape[0] * times > _MOST_IN_DOUBLE else np.float64
+            dtype = storage_type(len(block) * shape[0] * times)
             if len(block[0].values) == times:
                 return [replace(b, influence=dense(b.influence, dtype)) for b in block]
             curves = [AsymptoticallyLinear(np.empty(times), np.empty(shape, dtype)) for _ in block]

@@ -2,7 +2,8 @@
 
 An estimate always holds its values and standard errors on the natural scale. With a link g, its
 limits are `g⁻¹(g(p) ± g'(p) × half-width)`, and its tests invert those limits. On its own scale, a
-difference of proportions has the score interval of `binomial.py`.
+difference of proportions has the score interval of `binomial.py`. Where events are few, the
+half-width is first widened (`few_events.py`), and a probability then stays on its own scale.
 """
 
 from __future__ import annotations
@@ -47,7 +48,7 @@ class Link:
 
     def remaining_skew(self, distribution: SamplingDistribution) -> Floats:
         """What intervals must still adjust for. A logit or a score interval allows for it all."""
-        skew = distribution.skew_to_adjust_for
+        skew = np.where(distribution.few_events.applies, 0, distribution.skew_to_adjust_for)
         if self.kind == "identity":
             return np.where(distribution.binomial.applies, 0, skew)
         return np.zeros_like(skew) if self.kind == "logit" else skew
@@ -62,6 +63,7 @@ class Link:
         self, values: Floats, se: Floats, distribution: SamplingDistribution, half_width: Floats
     ) -> Floats:
         """The confidence limit for this half-width, which is negative for a lower limit."""
+        half_width = distribution.few_events.widened(half_width, se)
         if self.kind == "identity":
             return values + distribution.binomial.score_step(half_width)
         p, step = self._p(values), half_width / self.factor
@@ -76,12 +78,20 @@ class Link:
         z_squared = np.square(safe_divide(step.clip(-1e9, 1e9), se / abs(self.factor)))
         boundary_step = np.maximum(np.abs(step), z_squared / (distribution.df + 1 + z_squared))
         boundary_limit = (p.clip(0, 1) + np.copysign(boundary_step, step)).clip(0, 1)
-        return self.offset + self.factor * np.where(interior, logit_limit, boundary_limit)
+        limit = np.where(interior, logit_limit, boundary_limit)
+        limit = np.where(distribution.few_events.applies, (p + step).clip(0, 1), limit)
+        return self.offset + self.factor * limit
 
     def distance(
         self, values: Floats, se: Floats, distribution: SamplingDistribution, null: Floats
     ) -> Floats:
         """The half-width whose `limit` is the null, with the sign of `values - null`."""
+        distance = self._distance(values, se, distribution, null)
+        return -distribution.few_events.unwidened(-distance, se)
+
+    def _distance(
+        self, values: Floats, se: Floats, distribution: SamplingDistribution, null: Floats
+    ) -> Floats:
         if self.kind == "identity":
             return -distribution.binomial.wald_step(null - values)
         p, p0 = self._p(values), self._p(null)
@@ -102,4 +112,5 @@ class Link:
             np.minimum(size, wilson_z * se / abs(self.factor)), difference
         )
         natural_distance = np.where(interior | (se == 0), difference, boundary_distance)
-        return self.factor * np.where(has_logits, logit_distance, natural_distance)
+        distance = np.where(has_logits, logit_distance, natural_distance)
+        return self.factor * np.where(distribution.few_events.applies, p - p0, distance)

@@ -19,12 +19,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.ndimage import correlate1d
+from scipy.linalg import convolution_matrix
 
-from fate._arrays import Floats, Mask
+from fate._arrays import Floats, Mask, blocks
 from fate.inference.distribution import to_gaussian
 
 VarianceShares = Sequence[tuple[slice, Floats]]  # each curve's times, and its units' shares
+_STRIP = 128
 _MANY_DF = 30  # a rule of thumb: with more, the t process's maximum is as the Gaussian one's
 
 
@@ -83,7 +84,12 @@ def _with_following(draws: Iterator[Floats], m: int) -> Iterator[tuple[Floats, i
 
 def _studentised(draws: Floats, count: int, shares: Floats) -> Floats:
     """t for the first `count` draws."""
-    # That origin puts the first share on the value at hand, and the others on those after it.
-    following = correlate1d(np.square(draws[:, 1:]), shares, origin=-(len(shares) // 2))
-    variance = following[:, :count] + max(1 - shares.sum(), 1e-30)
-    return np.asarray(draws[:, :count] / np.sqrt(variance))
+    squares, variance = np.square(draws[:, 1:]), np.empty((len(draws), count), draws.dtype)
+    # The moving sum is a product with a banded matrix, which BLAS does best in narrow strips.
+    banded = convolution_matrix(shares, _STRIP).astype(draws.dtype)
+    for strip in blocks(count, 1, _STRIP):
+        width = strip.stop - strip.start
+        following = squares[:, strip.start : strip.stop + len(shares) - 1]
+        variance[:, strip] = following @ banded[: following.shape[1], :width]
+    variance += max(1 - shares.sum(), 1e-30)
+    return np.asarray(np.divide(draws[:, :count], np.sqrt(variance, out=variance), out=variance))

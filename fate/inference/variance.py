@@ -64,14 +64,14 @@ class Noise:
         return adjusted_by_time(self.hats, scaled, CR2) - self.residuals
 
 
-def model_based_scale(observed: Floats, expected: Floats) -> Floats:
+def model_based_scale(observed: Floats, expected: Floats, counted: Mask) -> Floats:
     """The factor at each time that takes residuals from their observed to their expected squares.
 
     Until a heavily weighted subject has had an event, the observed squares are too small, and the
     estimate too good at the same time. The model may be wrong, so it gives only the variance's
-    course over time. Its total stays the observed one.
+    course over time. Its total over the `counted` times stays the observed one.
     """
-    expected = expected.clip(0) * observed.sum() / (expected.clip(0).sum() or 1)
+    expected = expected.clip(0) * (counted @ observed) / (counted @ expected.clip(0) or 1)
     return np.sqrt(np.where((observed > 0) & (expected > 0), safe_divide(expected, observed), 1))
 
 

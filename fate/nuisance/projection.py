@@ -37,6 +37,16 @@ class Projection:
     def size(self) -> int:
         return int(self.terms.shape[1])
 
+    @property
+    def of_means(self) -> bool:
+        """Whether the coefficients are means, of everybody or of subgroups, and not slopes."""
+        return bool(np.isin(self.terms, (0, 1)).all() and self.terms.sum(axis=1).max() <= 1)
+
+    @property
+    def of_ones(self) -> Floats:
+        """Each coefficient of a constant 1: that for a mean or an intercept, and 0 for a slope."""
+        return np.round(self.weights @ self._split.applied_tilt.target_weight / len(self.terms))
+
     def coefficients(self, means: Sequence[AsymptoticallyLinear]) -> list[AsymptoticallyLinear]:
         """From each term's `mean(v × score)` with v held fixed, to the same with v's own error.
 

@@ -93,6 +93,12 @@ class CurvePlotter:
                     x[run], low[run], high[run], color=colour, label=label, **shade
                 )
 
+    def ticks(self) -> None:
+        times, values = self.curve.marks()
+        if len(times):
+            style = {"color": self.style.colour, "markersize": 5, "markeredgewidth": 0.7}
+            self.ax.plot(self._x(times), values, "|", zorder=3, **style)
+
     def frame(self, joint: JointEstimates, title: str | None) -> None:
         """Adds the line at the null, the vertical scale and its label, and the title."""
         ax, curve = self.ax, self.curve
@@ -162,7 +168,7 @@ def _draw(
     rows: pd.DataFrame,
     options: PlotOptions,
     label: str | None,
-) -> None:
+) -> CurvePlotter:
     """Draws one curve. Only the first on a panel names its intervals in the legend."""
     plotter = CurvePlotter(panel, curve, next_style(panel, options.color))
     default_text = f"Estimate {plotter.style.number + 1}" if plotter.style.number else "Estimate"
@@ -177,6 +183,7 @@ def _draw(
     plotter.frame(joint, options.title)
     if options.counts:
         plotter.counts_below(label)
+    return plotter
 
 
 def effect(joint: JointEstimates, options: PlotOptions, ax: Any) -> Any:
@@ -253,12 +260,17 @@ def arms(joints: Sequence[JointEstimates], options: PlotOptions, ax: Any) -> Any
     panels = panels_for(ax, len(joints[0].curves))
     counts = joints[0].curves[0].arms_show_counts if options.counts is None else options.counts
     options = replace(
-        options, counts=counts, title=options.title or "", pointwise=bool(options.pointwise)
+        options, counts=False, title=options.title or "", pointwise=bool(options.pointwise)
     )
+    plotters = []
     for joint in joints:
         tidy = joint.tidy(options.alpha, options.band or "sup-t")
         for panel, at, curve in zip(panels, joint.slices, joint.curves, strict=True):
-            _draw(panel, joint, curve, tidy.iloc[at], options, curve.contrast)
+            plotters.append(_draw(panel, joint, curve, tidy.iloc[at], options, curve.contrast))
+    for plotter in plotters:  # now that the longest arm has set the axis
+        plotter.ticks()
+        if counts:
+            plotter.counts_below(plotter.curve.contrast)
     _note_missing_variance(panels[0], joints[0])
     return finish(panels)
 

@@ -25,7 +25,7 @@ from fate.report.tables import Printable, Summary
 if TYPE_CHECKING:
     from skfda import FDataGrid
 
-_METHODS_OF_A_FIT = ("arm", "by", "pairwise", "project", "ratio")
+_METHODS_OF_A_FIT = ("arm", "by", "median", "pairwise", "project", "quantile", "ratio")
 
 
 class Estimate(Printable):

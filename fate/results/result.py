@@ -93,6 +93,18 @@ class FateResult(Estimate):
         curves = assemble.curves(self._fit, treatment.pairs())
         return Estimate(JointEstimates(curves, replace(context, method=method)))
 
+    def quantile(self, q: float, alpha: float = 0.05) -> pd.DataFrame:
+        """After ``Surv()``: the time by which a share `q` of each arm has had the event.
+
+        There is a row an arm, with `estimate`, `conf_low` and `conf_high`. The limits are where the
+        arm's pointwise interval reaches `q`. A value that is not reached is NaN.
+        """
+        raise FateError("quantile() and median() are for a time to an event. See arm().")
+
+    def median(self, alpha: float = 0.05) -> pd.DataFrame:
+        """After ``Surv()``: each arm's median time to the event. See `quantile`."""
+        return self.quantile(0.5, alpha)
+
     def by(self, groups: str) -> Estimate:
         """The effect in each subgroup, with one band for all. `test_equal()` compares them.
 

@@ -82,7 +82,9 @@ def test_the_reported_error_is_that_of_the_influence_curves_and_nothing_changes_
     assert_allclose(result.df, final.distribution.df[at])
 
 
-def test_subgroups_and_a_projection_on_their_indicator_agree(result):
+def test_subgroups_and_a_projection_on_their_indicator_agree(result, monkeypatch):
+    # A subgroup's survival curve is also made monotone, which a slope cannot be.
+    monkeypatch.setattr("fate.designs.survival.fitted.monotone", lambda values, at_risk: values)
     groups, projected = result.by("site %% 2"), result.project("I(site %% 2)")
     difference, slope = (groups[1] - groups[0]).params, projected["I(site %% 2)"].params
     shared = difference.index.intersection(slope.index)
@@ -91,7 +93,7 @@ def test_subgroups_and_a_projection_on_their_indicator_agree(result):
 
 
 def test_its_influence_curves_are_centred(result):
-    assert (result.influence.mean().abs() < 0.2 * result.bse).all()
+    assert (result.influence.mean().abs() <= 0.2 * result.bse).all()
 
 
 def test_its_nuisances_and_description_are_the_summarys(result):

@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from fate import FateError
+from tests.release.calls_0_1 import name_of
 from tests.studies import FORMULA, quiet, study, visits, with_gaps
 
 N = 180
@@ -126,12 +127,26 @@ def estimates(call):
             yield name, derive(fit)
 
 
-def at_three_times(estimate):
-    """The estimates, standard errors, degrees of freedom and band."""
+def three_labels(estimate):
+    rows = np.unique(np.linspace(0, len(estimate.params) - 1, 3).astype(int))
+    return estimate.params.index[rows].to_frame().astype(str).agg(" ".join, axis=1).tolist()
+
+
+def at_three_times(estimate, labels=None):
+    """The estimates, standard errors, degrees of freedom and band: by default at both ends too."""
     table = pd.concat([estimate.params, estimate.bse, estimate.df, estimate.conf_band()], axis=1)
     rows = np.unique(np.linspace(0, len(table) - 1, 3).astype(int))
+    if labels:
+        everywhere = table.index.to_frame().astype(str).agg(" ".join, axis=1).tolist()
+        rows = [everywhere.index(label) for label in labels]
     return [[float(f"{x:.9g}") for x in row] for row in table.to_numpy()[rows]]
 
 
 def numbers(call):
     return {name: at_three_times(estimate) for name, estimate in estimates(call)}
+
+
+def survival_labels():
+    """Where those curves' numbers were taken, since later releases report more times."""
+    calls = [call for call in CALLS if call["study"] == "survival"]
+    return {name_of(c): {name: three_labels(e) for name, e in estimates(c)} for c in calls}

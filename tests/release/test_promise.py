@@ -11,6 +11,7 @@ from tests.release.record import RELEASES, path_of, signatures
 from tests.studies import FORMULA, quiet, study, visits, with_gaps
 
 RECORDED = {release: json.loads(path_of(release).read_text("utf-8")) for release in RELEASES}
+SURVIVAL_LABELS = json.loads(path_of("0.2-survival-labels").read_text("utf-8"))
 IMPROVED_DEFAULTS = {
     ("0.1", "fate.fate", "dropout"),
     ("0.1", "fate.fate", "folds"),
@@ -40,11 +41,8 @@ def corrected_since_0_2(call, name, fewest_df):
     if weights_for_staying or few_units_a_slope:
         return {"estimate", "se", "df", "band"}
     corrected = set()
-    adjusted_cox = (
-        call["study"] == "survival" and call.get("covariates") != "" and "folds" not in call
-    )
-    if adjusted_cox and call.get("estimator") != "or":
-        corrected |= {"se", "band"}
+    if call["study"] == "survival" and (call.get("covariates") != "" or name == "by"):
+        corrected |= {"estimate", "se"}  # its models see all the follow-up, and it is monotone
     if call["study"] == "survival":  # its skewness, and the arms' signs within a cluster
         corrected |= {"band", "df"} if "cluster" in call else {"band"}
     if name == "ratio":
@@ -65,8 +63,12 @@ def test_estimates_and_standard_errors_are_those_of_0_1(call):
 @pytest.mark.parametrize("call", calls_0_2.CALLS, ids=name_of)
 def test_estimates_errors_degrees_of_freedom_and_bands_are_those_of_0_2(call):
     estimates = dict(calls_0_2.estimates(with_defaults_of_0_2(call)))
+    labels = SURVIVAL_LABELS.get(name_of(call), {})
+    if labels:  # an average was over the release's shorter follow-up
+        estimates["average"] = estimates["fit"].average(0, float(labels["fit"][-1].split()[-1]))
     for name, rows in RECORDED["0.2"][name_of(call)].items():
-        now, expected = np.array(calls_0_2.at_three_times(estimates[name])), np.array(rows)
+        at = None if name == "average" else labels.get(name)
+        now, expected = np.array(calls_0_2.at_three_times(estimates[name], at)), np.array(rows)
         corrected = corrected_since_0_2(call, name, fewest_df=estimates[name].df.min())
         for column, quantity in enumerate(["estimate", "se", "df"]):
             if quantity not in corrected:

@@ -62,6 +62,10 @@ class Outcome(ABC):
     def support(self, groups: Ints, size: int, cluster: Ints) -> Mask:
         """Groups × (reported times or 1): where each has enough subjects."""
 
+    def support_for_slopes(self, groups: Ints, size: int, cluster: Ints) -> Mask:
+        """The same for the levels of a projection's factor."""
+        return self.support(groups, size, cluster)
+
     @abstractmethod
     def for_arms(self, arm: Ints, cluster: Ints, notes: Notes) -> Outcome:
         """The same data as they would be read for other arms, which decide the reported times."""

@@ -11,25 +11,30 @@ from typing import Any
 import numpy as np
 
 from fate._arrays import Floats, Ints, Mask, require_memory
-from fate._errors import FateError, Notes, count, listing
-from fate.data.curves import support
+from fate._errors import FateError, Notes, count
 from fate.data.curves.outcome import Outcome
 from fate.data.curves.read import report_grid
 from fate.data.curves.records import Table
+from fate.data.curves.support import FEWEST_OBSERVED
 from fate.data.times.axis import Axis
+from fate.designs.survival.formula import Surv
+from fate.designs.survival.status import Status
+from fate.designs.survival.thin import FEWEST_EVENTS, at_risk, well_followed
 
-_MOST_TIMES = 1000  # a rule of thumb: more distinct times are rounded up to this many
-_FEWEST_EVENTS = 5  # a rule of thumb: a band starts at each arm's fifth event
+# Rules of thumb, for speed. With more distinct times than the first, neighbouring events are
+# grouped into about as many steps as the second.
+_MOST_TIMES, _STEPS = 1000, 200
 
 
 @dataclass(frozen=True, kw_only=True)
 class CensoredTimes(Outcome):
-    grid: Floats  # 0 and every time at which somebody leaves, up to the last that is reported
+    knots: Floats  # where the models' curves may jump, from 0 to the last follow-up
+    step_ends: Floats  # for each knot, the time by which all of its events have happened
     exits: Floats  # n: each subject's time
-    events: Mask  # n: whether it ended in the event
-    read_again: Callable[..., CensoredTimes]  # from the unrounded times, given the arms
+    status: Status
+    read_again: Callable[..., CensoredTimes]  # given the arms, or another grid
 
-    lack_of_support = "an arm has under five events so far, or too few at risk"
+    lack_of_support = "an arm has nobody left, or too few events or subjects for a slope"
 
     @property
     def seen(self) -> Mask:
@@ -37,132 +42,127 @@ class CensoredTimes(Outcome):
 
     @property
     def estimated_times(self) -> Floats:
-        return self.grid
+        """No influence curve is made for a knot after the last time that is reported."""
+        return self.knots[self.knots <= self.times[-1]]
+
+    @cached_property
+    def last_knot(self) -> Ints:
+        """The last knot at which each subject is at risk."""
+        ended = self.status.events | self.status.competing
+        of_censored = np.searchsorted(self.knots, self.exits, side="right") - 1
+        return np.where(ended, np.searchsorted(self.step_ends, self.exits), of_censored)
 
     @cached_property
     def complete(self) -> bool:
-        return bool((self.events | (self.exits >= self.grid[-1])).all())
+        ended = self.status.events | self.status.competing
+        return bool((ended | (self.exits >= self.knots[-1])).all())
 
     @property
     def binary(self) -> bool:
         return True
 
     def support(self, groups: Ints, size: int, cluster: Ints) -> Mask:
-        limits = _reportable_range(self.exits, self.events, groups, size, cluster)
+        last = np.full(size, -np.inf)
+        np.maximum.at(last, groups, self.exits)
+        return np.asarray(self.times <= last[:, None])
+
+    def support_for_slopes(self, groups: Ints, size: int, cluster: Ints) -> Mask:
+        """Only a mean has an allowance for thin stretches."""
+        members = (groups == group for group in range(size))
+        limits = np.array([self.well_followed(each, cluster) for each in members])
         return np.asarray((self.times >= limits[:, [0]]) & (self.times <= limits[:, [1]]))
 
+    def well_followed(self, members: Mask, cluster: Ints) -> tuple[float, float]:
+        return well_followed(self.exits[members], self.status.events[members], cluster[members])
+
     def for_arms(self, arm: Ints, cluster: Ints, notes: Notes) -> CensoredTimes:
-        return self.read_again(arm=arm, cluster=cluster, notes=notes)
+        return self.read_again(arm=arm, notes=notes)
 
     def unanimous(self, members: Mask) -> tuple[Mask, Ints]:
-        no_events = not (self.events & members & (self.exits <= self.grid[-1])).any()
-        return (self.grid > 0) & no_events, at_risk(self.exits[members], self.grid)
+        times, no_events = self.estimated_times, not self.status.events[members].any()
+        return (times > 0) & no_events, at_risk(self.exits[members], times)
+
+    @property
+    def constant_values(self) -> Floats:
+        at_start = (self.estimated_times == 0) & ~self.status.events[self.exits == 0].any()
+        return np.where(at_start, 0 if self.status.has_cause else 1, np.nan)
 
     def subject_curves(self) -> Table:
         require_memory(3.0 * len(self.exits) * len(self.times), "Ask for fewer times with grid=.")
-        ended = self.exits[:, None] <= self.times
-        unknown = (self.exits[:, None] < self.times) & ~self.events[:, None]
-        alive = np.where(unknown, np.nan, ~(ended & self.events[:, None]))
-        return Table(alive, self.times, self.axis)
-
-
-def at_risk(exits: Floats, times: Floats) -> Ints:
-    return len(exits) - np.searchsorted(np.sort(exits), times)
+        exits, events, competing = self.exits[:, None], self.status.events, self.status.competing
+        has_had_it = (exits <= self.times) & events[:, None]
+        unknown = (exits < self.times) & ~(events | competing)[:, None]
+        values = has_had_it if self.status.has_cause else ~has_had_it
+        return Table(np.where(unknown, np.nan, values), self.times, self.axis)
 
 
 def read_censored_times(
-    name: str,
-    labels: tuple[str, str],
-    exits: Floats,
-    status: Floats,
-    *,
-    arm: Ints,
-    cluster: Ints,
-    grid: Any,
-    notes: Notes,
+    name: str, surv: Surv, exits: Floats, status: Status, *, arm: Ints, grid: Any, notes: Notes
 ) -> CensoredTimes:
-    """`labels` are the formula's words for the time and the status."""
     if (negative := exits < 0).any():
         raise FateError(
-            f"{labels[0]!r} is negative for {count(negative.sum(), 'subject')}, such as "
+            f"{surv.time!r} is negative for {count(negative.sum(), 'subject')}, such as "
             f"{exits[negative][0]:g}. Count time from when the treatment began, and leave out "
             "those whose event came before."
         )
-    read_again = partial(read_censored_times, name, labels, exits, status, grid=copy(grid))
-    events, arms = _events(status, labels), int(arm.max()) + 1
-    stop = _reportable_range(exits, events, arm, arms, cluster)[:, 1].min()
-    if not stop > 0 or not (events & (exits <= stop)).any():
+    if not (exits.max() > 0 and status.events.any()):
         raise FateError(
-            f"No event of {name} falls within the time for which each arm has enough subjects at "
-            f"risk (up to {max(stop, 0):g}). Check that {labels[1]!r} marks the events."
+            f"No event of {name} happens in any follow-up. Check that {surv.status!r} marks the "
+            f"events, and that {surv.time!r} is the time to them."
         )
-    axis = Axis(labels[0])
-    requested = np.empty(0) if grid is None else report_grid(grid, axis, 0, stop)
-    times = np.unique(np.append(0, exits[exits <= stop]))
-    if len(times) > _MOST_TIMES + 1:
-        notes.add(f"{name}: {len(times) - 1:,} distinct times were rounded up to {_MOST_TIMES:,}.")
-        times = times[np.linspace(0, len(times) - 1, _MOST_TIMES + 1).round().astype(int)]
-    times = np.union1d(times, requested[(requested > 0) & (requested <= stop)])
-    exits = np.where(exits <= stop, times[np.searchsorted(times, exits.clip(0, stop))], exits)
-    start = _reportable_range(exits, events, arm, arms, cluster)[:, 0].max()
-    offered = requested if len(requested) else np.union1d(exits[events & (exits <= stop)], [stop])
-    start = min(start, offered[offered <= stop].max(initial=-np.inf))
-    kept = np.flatnonzero((offered >= start) & (offered <= stop))
-    _note_range(name, offered, kept, np.bincount(arm, events & (exits <= stop)), grid, notes)
+    axis, arms = Axis(surv.time), [arm == a for a in range(arm.max() + 1)]
+    shortest = min(exits[members].max() for members in arms)
+    requested = np.empty(0) if grid is None else report_grid(grid, axis, 0, shortest)
+    followed = requested[(requested >= 0) & (requested <= exits.max())]
+    if grid is not None and not (followed <= shortest).any():
+        raise FateError(f"grid= has no time within every arm's follow-up, from 0 to {shortest:g}.")
+    if left_out := np.count_nonzero((requested < 0) | (requested > shortest)):
+        notes.add(
+            f"{name}: grid= has {count(left_out, 'time')} outside some arm's follow-up. Each curve "
+            "leaves out those that it does not reach."
+        )
+
+    # Where an arm is thin, its intervals change with every event and exit.
+    first_events = [np.sort(exits[members & status.events])[:FEWEST_EVENTS] for members in arms]
+    last_exits = [np.sort(exits[members])[-FEWEST_OBSERVED:] for members in arms]
+    ended = status.events | status.competing
+    ends = np.concatenate(
+        [[0], *first_events, *last_exits, followed[followed < exits[ended].min()]]
+    )
+    event_times = np.unique(exits[ended])
+    if grouped := len(np.unique(exits)) > _MOST_TIMES and len(event_times) > _STEPS:
+        notes.add(
+            f"{name}: the {len(event_times):,} event times were grouped into about {_STEPS} steps. "
+            "For the exact value at a time, name it in grid=."
+        )
+        event_times = np.concatenate([_step_ends(event_times), followed])
+    step_ends = np.union1d(ends, event_times)
+    shown = step_ends if grouped else np.union1d(ends, exits[status.events])
+    offered = requested if grid is not None else shown
     return CensoredTimes(
         name=name,
         axis=replace(axis, recorded=offered),
         offered=offered,
-        kept=kept,
+        kept=(kept := np.flatnonzero((offered >= 0) & (offered <= exits.max()))),
         stretch=np.zeros(len(kept), dtype=int),
-        grid=times,
+        knots=_mean_times(exits[ended], step_ends) if grouped else step_ends,
+        step_ends=step_ends,
         exits=exits,
-        events=events,
-        read_again=read_again,
+        status=status,
+        read_again=partial(read_censored_times, name, surv, exits, status, grid=copy(grid)),
     )
 
 
-def _events(status: Floats, labels: tuple[str, str]) -> Mask:
-    codes = set(np.unique(status))
-    if codes <= {0, 1} or codes <= {1, 2}:  # R's own data sets have 1 for censored, 2 for dead
-        return np.asarray(status == max(codes | {1}))
-    raise FateError(
-        f"The status {labels[1]!r} has the codes {listing(f'{c:g}' for c in sorted(codes))}, and "
-        "should be 0/1, true/false or R's 1/2. Say which code is the event, as in "
-        f"Surv({labels[0]}, {labels[1]} == {max(codes):g}). If another code is a competing event, "
-        "such as death from another cause, that would give survival in a world without it: fate "
-        "does not estimate competing risks, so count both as the event instead."
-    )
+def _step_ends(event_times: Floats) -> Floats:
+    """Equally many event times apart; and round times, at which tables then read exact values."""
+    positions = np.linspace(0, len(event_times) - 1, _STEPS).round().astype(int)
+    unit = 10 ** np.floor(np.log10(event_times[-1] / 4))
+    return np.append(event_times[positions], np.arange(0, event_times[-1], unit).round(12))
 
 
-def _reportable_range(
-    exits: Floats, events: Mask, groups: Ints, size: int, cluster: Ints
-) -> Floats:
-    """For each group: its fifth event, and the last time with enough subjects and clusters left."""
-    limits = np.tile([np.inf, -np.inf], (size, 1))
-    for group in np.unique(groups):
-        members = groups == group
-        latest = np.full(cluster.max() + 1, -1.0)
-        np.maximum.at(latest, cluster[members], exits[members])
-        ends = [np.sort(times)[::-1] for times in (exits[members], latest[latest >= 0])]
-        stop = min(e[k - 1] if (k := support.needed(len(e))) <= len(e) else -np.inf for e in ends)
-        start = np.append(np.sort(exits[members & events])[_FEWEST_EVENTS - 1 :], np.inf)[0]
-        limits[group] = start, stop
-    return limits
-
-
-def _note_range(
-    name: str, offered: Floats, kept: Ints, events: Ints, grid: Any, notes: Notes
-) -> None:
-    rule = f"from each arm's fifth event until one has under {support.FEWEST_OBSERVED} at risk"
-    if not len(kept):
-        raise FateError(f"grid= has no time at which {name} can be reported, which is {rule}.")
-    if events.min() < _FEWEST_EVENTS:
-        notes.warn(
-            f"{name}: an arm has only {count(events.min(), 'event')}, too few for a band. Only the "
-            "last time is reported, and its interval is rough."
-        )
-    elif grid is None:
-        notes.add(f"The curve is shown {rule}.")
-    elif left_out := len(offered) - len(kept):
-        notes.add(f"{name}: left out {count(left_out, 'time')}, since the curve is shown {rule}.")
+def _mean_times(event_times: Floats, step_ends: Floats) -> Floats:
+    """A step is at its events' mean time, which keeps the area under the curve."""
+    step = np.searchsorted(step_ends, event_times)
+    sizes = np.bincount(step, minlength=len(step_ends))
+    before_end = np.bincount(step, step_ends[step] - event_times, len(step_ends))
+    return np.asarray(step_ends - before_end / np.maximum(sizes, 1))

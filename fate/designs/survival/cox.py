@@ -8,11 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
-from fate._arrays import Floats, Ints, Mask, safe_divide
+from fate._arrays import Floats, Ints, Mask, matmul_by_time, safe_divide
 from fate.learners.newton import Likelihood, maximise
 
 _EVENTS_PER_SLOPE = 5  # a rule of thumb: with fewer, each slope gets a standard normal prior
@@ -43,8 +45,8 @@ class RiskSets:
 
 
 class SurvivalModel(Protocol):
-    def survival(self, arm: int, rows: Ints | slice, times: slice) -> Floats:
-        """These subjects' survival in that arm at `times`, with the time before as column 0."""
+    def survival(self, arm: int, rows: Ints | slice) -> Floats:
+        """These subjects' survival in that arm at every time, after a column of ones."""
 
 
 @dataclass
@@ -54,9 +56,10 @@ class CumulativeHazard:
     risks: list[Floats]  # by arm: n × K
     baselines: list[Floats]  # by arm: K × times
 
-    def survival(self, arm: int, rows: Ints | slice, times: slice) -> Floats:
-        baselines = np.pad(self.baselines[arm], ((0, 0), (1, 0)))[:, times.start : times.stop + 1]
-        return np.exp(np.maximum(self.risks[arm][rows] @ -baselines, -30))
+    def survival(self, arm: int, rows: Ints | slice) -> Floats:
+        risks, baselines = self.risks[arm][rows], -np.insert(self.baselines[arm], 0, 0, axis=1)
+        exponent = risks * baselines if len(baselines) == 1 else risks @ baselines
+        return np.asarray(np.exp(np.maximum(exponent, -30, out=exponent), out=exponent))
 
 
 @dataclass(frozen=True)
@@ -106,15 +109,31 @@ class CoxFit(CumulativeHazard):
         Those are in each arm's steps (times × columns), and through `risk` in the slopes. A subject
         moves a step by their event, by being counted at risk, and by their relative risk.
         """
-        exits = self._exits
-        shape = len(self.steps), exits.size, by_slope.shape[1]
-        gradient = np.array([by_step.get(arm, np.zeros(shape[1:])) for arm in range(shape[0])])
+        gradient = np.zeros((len(self.steps), self._exits.size, by_slope.shape[1]))
+        for arm, of_early_steps in by_step.items():
+            gradient[arm, : len(of_early_steps)] = of_early_steps
         per_event = safe_divide(1 / (1 - self._share), self._total_risk)
         per_subject = per_event * self._share - safe_divide(self.steps, self._at_risk)
         per_risk = safe_divide(self.steps, self._total_risk)
-        through_steps = exits.ended[:, None] * exits.at_last(per_event * gradient)
-        through_steps -= exits.at_last((per_subject * gradient).cumsum(axis=1))
-        through_steps -= self.risk[:, None] * exits.at_last((per_risk * gradient).cumsum(axis=1))
+        by_last_time = [
+            per_event * gradient,
+            -(per_subject * gradient).cumsum(axis=1),
+            -(per_risk * gradient).cumsum(axis=1),
+        ]
+        through_steps = self._at_last_time @ np.reshape(by_last_time, (-1, gradient.shape[2]))
         by_slope = by_slope - np.einsum("atp,atc->pc", self.steps * self._means, gradient)
-        through_slopes = self._score_residuals @ (self._inverse_information @ by_slope)
-        return np.asarray(exits.weights[:, None] * through_steps + through_slopes)
+        through_slopes = matmul_by_time(self._score_residuals, self._inverse_information @ by_slope)
+        return np.asarray(np.add(through_slopes, through_steps, out=through_slopes))
+
+    @cached_property
+    def _at_last_time(self) -> sparse.csr_array:
+        """Reads three arms × times tables at each subject's last time, and adds them up.
+
+        They count by the subject's event, by one, and by their relative risk, times their weight.
+        """
+        exits, n, cells = self._exits, len(self.risk), self.steps.size
+        factors = np.column_stack([exits.ended, np.ones(n), self.risk])
+        factors *= (exits.weights * (exits.last >= 0))[:, None]
+        columns = (exits.arm * exits.size + exits.last.clip(0))[:, None] + cells * np.arange(3)
+        starts = np.arange(0, 3 * n + 1, 3)
+        return sparse.csr_array((factors.ravel(), columns.ravel(), starts), shape=(n, 3 * cells))

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fate._arrays import Floats, Ints, time_blocks
+from fate._arrays import Floats, Ints
 from fate._errors import FateError, listing
 from fate._options import Options, is_word, unused_option
 from fate.data.curves.outcome import Outcome
@@ -17,30 +16,17 @@ from fate.data.sample.baseline import Baselines
 from fate.data.sample.outcomes import CurveSource
 from fate.data.sample.reader import Call
 from fate.data.sample.sample import Aligner, Sample, Units
-from fate.data.sample.treatment import Contrast
-from fate.designs.describe import estimator_rows, header_order, model_names
-from fate.designs.protocol import Description, Design, Fitted, Nuisances
+from fate.data.sample.variables import subject_values
+from fate.designs.protocol import Design
 from fate.designs.survival.censored_times import CensoredTimes, read_censored_times
 from fate.designs.survival.cox import Cox
-from fate.designs.survival.models import fit_survival
-from fate.designs.survival.score import mean_score
-from fate.designs.survival.step_curve import StepCurve
-from fate.estimates.curve import Curve
+from fate.designs.survival.fitted import SurvivalFit
+from fate.designs.survival.formula import parse_surv, refuse_several_rows
+from fate.designs.survival.result import SurvivalResult
+from fate.designs.survival.status import by_cause, event_or_censored
 from fate.formula.specification import Specification, has_special
-from fate.formula.translate import split as split_text
-from fate.inference.linear import AsymptoticallyLinear
 from fate.learners import resolve
-from fate.nuisance.projection import Projection
 from fate.nuisance.split import Split
-from fate.nuisance.weights import Weight
-from fate.results.result import FateResult
-
-
-class SurvivalResult(FateResult):
-    """The difference between the arms' survival curves."""
-
-    def _need_values(self, what: str) -> None:
-        raise FateError(f"{what} works in an outcome's own units, so not for censored times.")
 
 
 class SurvivalDesign(Design[CensoredTimes]):
@@ -52,18 +38,23 @@ class SurvivalDesign(Design[CensoredTimes]):
 
     def unwrap(self, call: Call) -> Specification:
         """The time and the status are read as two outcomes of one value a subject."""
-        return replace(call.formula, outcomes=_time_and_status(call.formula.outcomes))
+        surv = parse_surv(call)
+        refuse_several_rows(call, surv)
+        # Codes of causes may be labels, so here they only show who has a status.
+        status = f"({surv.status}) == ({surv.status})" if surv.cause else surv.status
+        return replace(call.formula, outcomes=(surv.time, status))
 
     def required(self, call: Call, source: CurveSource) -> dict[str, Floats]:
         everybody, span = np.arange(len(source.subjects)), (-np.inf, np.inf)
-        records = {part.label: source.outcome(part, everybody, span) for part in source.outcomes}
-        if call.options.time is not None or any(r.axis.dimensions for r in records.values()):
+        records = [source.outcome(part, everybody, span) for part in source.outcomes]
+        if call.options.time is not None or any(r.axis.dimensions for r in records):
             raise FateError(
                 "Surv() needs one row a subject, with the time of their event or last contact, and "
                 "no time=. If the rows are kinds of event, keep those of one kind. If they are "
                 "visits, keep each subject's last row, with the covariates of their first."
             )
-        return {label: record.values[:, 0] for label, record in records.items()}
+        surv, (time, status) = parse_surv(call), (record.values[:, 0] for record in records)
+        return {surv.time: time, surv.status: status}
 
     def read_outcomes(
         self, call: Call, source: CurveSource, baselines: Baselines, kept: Ints, units: Units
@@ -81,14 +72,24 @@ class SurvivalDesign(Design[CensoredTimes]):
         if options.dropout == "history":
             reason = "all who are still at risk have the same history"
             raise unused_option("dropout='history'", reason)
-        (time_label, exits), (status_label, status) = self.required(call, source).items()
+        surv, (exits, codes) = parse_surv(call), self.required(call, source).values()
+        if surv.cause:
+            expression = call.translator.expression(surv.status)
+            labels = subject_values(expression, source.subjects, {}, call.translator, call.notes)[0]
+            status = by_cause(labels.iloc[kept], surv)
+        else:
+            status = event_or_censored(codes[kept], surv)
+        if status.competing.any() and isinstance(options.outcome_model, Mapping):
+            raise FateError(
+                "Competing risks need a model of each kind of event, so one table of predictions "
+                "cannot serve. Pass a classifier as outcome_model=, or leave it out."
+            )
         outcome = read_censored_times(
             call.formula.outcomes[0],
-            (time_label, status_label),
+            surv,
             exits[kept],
-            status[kept],
+            status,
             arm=units.arm,
-            cluster=units.cluster,
             grid=options.grid,
             notes=call.notes,
         )
@@ -107,25 +108,6 @@ class SurvivalDesign(Design[CensoredTimes]):
         return [SurvivalFit(split, outcome) for outcome in outcomes]
 
 
-def _time_and_status(outcomes: Sequence[str]) -> tuple[str, str]:
-    if len(outcomes) > 1 or not (call := re.fullmatch(r"Surv\((.*)\)", outcomes[0])):
-        raise FateError("Surv(time, event) stands alone before the '~'. Fit other outcomes apart.")
-    matches = (re.fullmatch(r"(?:(\w+)\s*=(?!=))?\s*(.*)", t) for t in split_text(call[1], ","))
-    arguments = [(m[1], m[2]) for m in matches if m and m[2].strip("'\"") != "right"]
-    if len(arguments) > 2 or any(name not in (None, "time", "event") for name, _ in arguments):
-        raise FateError(
-            "Surv() takes a time and a status. fate has no delayed entry or interval censoring: "
-            "those who enter late are survivors, whom no propensity makes comparable. Count time "
-            "from the start of treatment, for subjects who were followed from then."
-        )
-    if len(arguments) < 2:
-        raise FateError(
-            "Surv() needs a status too: Surv(time, event). With no censoring, it is all ones."
-        )
-    (first_name, first), (second_name, second) = arguments
-    return (second, first) if first_name == "event" or second_name == "time" else (first, second)
-
-
 def _hazard_learner(model: Any, option: str, *, default: str) -> Any:
     if is_word(model, default) or is_word(model, "cox"):
         return Cox()
@@ -137,44 +119,3 @@ def _hazard_learner(model: Any, option: str, *, default: str) -> Any:
     from fate.learners.flexible import FlexibleProbability  # loads scikit-learn
 
     return FlexibleProbability(members, option)
-
-
-class SurvivalFit(Fitted[CensoredTimes]):
-    def __init__(self, split: Split, outcome: CensoredTimes) -> None:
-        super().__init__(split, outcome)
-        self.models = fit_survival(split, outcome)
-
-    def estimate(
-        self, contrast: Contrast, projection: Projection
-    ) -> Iterator[Sequence[AsymptoticallyLinear]]:
-        split, n, c = self.split, self.split.sample.n, contrast.coefficients
-        blocks = list(time_blocks(n, len(self.outcome.grid), projection.size))
-        weight = split.inverse_propensity if split.options.weighted else Weight.zero(n)
-        by_term = (
-            mean_score(self.models, c, split.target_weight * v, weight * v, self.variance, blocks)
-            for v in projection.weights
-        )
-        return map(projection.coefficients, zip(*by_term, strict=True))
-
-    def nuisances(self) -> Nuisances:
-        return Nuisances(self.split.learners_used(self.outcome, missingness="censoring"))
-
-    def describe(self) -> Description:
-        sample = self.split.sample
-        events = np.bincount(sample.arm, self.outcome.events).astype(int)
-        return Description(
-            estimator=estimator_rows(self, unadjusted="Kaplan-Meier"),
-            models=model_names(self),
-            counts={"Events": ", ".join(f"{events[arm]:,}" for arm in header_order(sample.arms))},
-            mean="survival",
-            effect="Survival difference",
-            missingness="Censoring is taken as independent of survival",
-        )
-
-    def labelled(self, curve: Curve) -> Curve:
-        return StepCurve.of(curve, reported_times=self.outcome.times, exits=self.outcome.exits)
-
-    def probability_observed(self) -> Floats:
-        risks, baselines = self.models.censoring.risks[0], self.models.censoring.baselines[0]
-        some_times = np.linspace(0, baselines.shape[1] - 1, 50).astype(int)
-        return np.asarray(np.exp(-risks @ baselines[:, some_times]).mean(axis=1))

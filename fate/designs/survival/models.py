@@ -1,4 +1,4 @@
-"""Fits a survival outcome's two models: of the event, and of censoring."""
+"""Fits a survival outcome's models: of the event, of competing events, and of censoring."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fate._arrays import Floats, Ints, safe_divide
+from fate._arrays import Floats, Ints, Mask, safe_divide
 from fate._errors import count
 from fate.designs.survival.censored_times import CensoredTimes
 from fate.designs.survival.cox import Cox, CoxFit, CumulativeHazard, RiskSets, SurvivalModel
@@ -25,44 +25,50 @@ _MOST_PERIODS = 8
 @dataclass(frozen=True)
 class Models:
     exits: RiskSets  # of the event
+    has_competing_event: Mask  # n
     event: SurvivalModel
+    competing: SurvivalModel | None  # of all the other kinds together
     censoring: CumulativeHazard
     floors: Floats  # arms × times: the least probability of being uncensored before each time
+    well_followed: Mask  # arms × times: whether enough are still at risk
     hat: Hat  # of least squares on the Cox model's covariates
     adjusted: bool  # whether any model has covariates
 
-    def uncensored(self, arm: int, rows: Ints, times: slice) -> Floats:
-        """G just before each of these times, and no lower than its floor."""
-        return np.maximum(
-            self.censoring.survival(arm, rows, times)[:, :-1], self.floors[arm, times]
-        )
+    def uncensored(self, arm: int, rows: Ints) -> Floats:
+        """G just before each time, and no lower than its floor."""
+        return np.maximum(self.censoring.survival(arm, rows)[:, :-1], self.floors[arm])
 
 
 def fit_survival(split: Split, outcome: CensoredTimes) -> Models:
-    """A model that the estimator does not use is fitted without covariates."""
+    """A model that the estimator does not use is fitted without covariates.
+
+    At a tied time the event comes first, then competing events, and then censoring. So the product
+    of the first two models' curves is event-free survival.
+    """
     sample, learner, clip = split.sample, split.outcome_learner, split.options.clip
-    cell, size = np.searchsorted(outcome.grid, outcome.exits), len(outcome.grid)
-    within, last = cell < size, np.minimum(cell, size - 1)
-    exits = RiskSets(last, outcome.events & within, sample.arm, sample.weights, size)
-    # Somebody who dies at a time is not at risk of being censored then.
-    censored = ~outcome.events & within & (last < size - 1)
-    losses = replace(exits, last=last - exits.ended, ended=censored)
+    last, size, status = outcome.last_knot, len(outcome.knots), outcome.status
+    exits = RiskSets(last, status.events, sample.arm, sample.weights, size)
+    other_exits = replace(exits, last=last - status.events, ended=status.competing)
+    ended = status.events | status.competing
+    losses = replace(exits, last=last - ended, ended=~ended & (last < size - 1))
     covariates, no_covariates = sample.outcome_covariates, np.empty((sample.n, 0))
 
-    event: SurvivalModel
-    if isinstance(learner, Supplied):
-        event = _SuppliedSurvival(outcome, learner, sample.arms)
-    elif learner is None:
-        event = CoxFit(exits, no_covariates)
-    else:
-        event = _fit_hazard(learner, replace(split.task, covariates=covariates), exits)
+    def fit_events(of_kind: RiskSets) -> SurvivalModel:
+        if isinstance(learner, Supplied):
+            return _SuppliedSurvival(outcome, learner, sample.arms)
+        if learner is None:
+            return CoxFit(of_kind, no_covariates)
+        return _fit_hazard(learner, replace(split.task, covariates=covariates), of_kind)
+
+    event, competing = (
+        fit_events(exits),
+        fit_events(other_exits) if status.competing.any() else None,
+    )
     censoring: CumulativeHazard = (kaplan_meier := CoxFit(losses, no_covariates))
     if split.weights_for_gaps(outcome):
         censoring = _fit_hazard(split.learners.dropout, split.task, losses)
 
-    usual = np.array(
-        [kaplan_meier.survival(a, slice(1), slice(0, size))[0, :-1] for a in range(sample.arms)]
-    )
+    usual = np.array([kaplan_meier.survival(a, slice(1))[0, :-1] for a in range(sample.arms)])
     if isinstance(clip, str):
         floors = usual / np.sqrt(sample.sizes[:, None])
     else:
@@ -81,7 +87,19 @@ def fit_survival(split: Split, outcome: CensoredTimes) -> Models:
         sample.units.dependence.for_leverage,
         shared=True,
     )
-    return Models(exits, event, censoring, floors, regression.of_everybody, sample.adjusted)
+    cluster = sample.units.cluster
+    stops = [outcome.well_followed(sample.arm == a, cluster)[1] for a in range(sample.arms)]
+    return Models(
+        exits=exits,
+        has_competing_event=status.competing,
+        event=event,
+        competing=competing,
+        censoring=censoring,
+        floors=floors,
+        well_followed=outcome.knots <= np.array(stops)[:, None],
+        hat=regression.of_everybody,
+        adjusted=sample.adjusted,
+    )
 
 
 def _count_clipped(censoring: CumulativeHazard, exits: RiskSets, floors: Floats) -> int:
@@ -101,10 +119,11 @@ class _SuppliedSurvival:
     def __init__(self, outcome: CensoredTimes, supplied: Supplied, arms: int) -> None:
         by_arm = (supplied.values[outcome.name, arm] for arm in range(arms))
         self._values = [np.pad(values, ((0, 0), (1, 0)), constant_values=1) for values in by_arm]
-        self._columns = np.append(0, np.searchsorted(outcome.times, outcome.grid, side="right"))
+        next_knots = np.append(outcome.knots[1:], np.inf)  # a step has its last reported value
+        self._columns = np.append(0, np.searchsorted(outcome.times, next_knots))
 
-    def survival(self, arm: int, rows: Ints | slice, times: slice) -> Floats:
-        values = self._values[arm][rows][:, self._columns[times.start : times.stop + 1]]
+    def survival(self, arm: int, rows: Ints | slice) -> Floats:
+        values = self._values[arm][rows][:, self._columns]
         return np.where(np.abs(values) < 1e-9, 1e-9, values)  # the score divides by it
 
 

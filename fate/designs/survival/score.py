@@ -1,146 +1,119 @@
-"""The doubly robust score of a survival curve, as this folder's `__init__.py` states it."""
+"""The doubly robust score of a contrast, as this folder's `__init__.py` states it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
-from fate._arrays import Floats, Ints, blocks
-from fate.designs.survival.cox import CoxFit, SurvivalModel
+from fate._arrays import Floats, blocks
+from fate.designs.survival.gradients import Gradients
+from fate.designs.survival.martingales import Martingales, Predictions
 from fate.designs.survival.models import Models
 from fate.inference.distribution import skewness
-from fate.inference.linear import AsymptoticallyLinear, nuisance_correction, total
+from fate.inference.linear import AsymptoticallyLinear, nuisance_correction, storage_type, total
 from fate.inference.variance import Noise, Variance, model_based_scale
 from fate.nuisance.weights import Weight
 
-
-def _martingale(
-    models: Models, arm: int, rows: Ints, times: slice, before: Floats | float = 0
-) -> tuple[Floats, Floats, Floats]:
-    """S and M at a block of times, and `1{at risk} / (S(u-) G(u-))`. M starts from `before`."""
-    with_previous = models.event.survival(arm, rows, times)
-    previous, survival = with_previous[:, :-1], with_previous[:, 1:]
-    cells, last = np.arange(times.start, times.stop), models.exits.last[rows, None]
-    exposure = (cells <= last) / (previous * models.uncensored(arm, rows, times))
-    survived = ~(models.exits.ended[rows, None] & (cells == last))
-    steps = exposure * (1 - survived * previous / survival)
-    return survival, before + steps.cumsum(axis=1), exposure
+_NEXT_TO_NONE = 1e-8  # the product limit stops just short of zero
 
 
-def mean_score(
-    models: Models,
-    c: Mapping[int, float],
-    target_weight: Weight,
-    weight: Weight,
-    variance: Variance,
-    blocks_of_times: Iterable[slice],
-) -> Iterator[AsymptoticallyLinear]:
-    """`mean(sum_a c_a gamma_a)`, a block of times after another. Both weights include v."""
-    arm_of, sampling_weights = models.exits.arm, models.exits.weights[:, None]
-    members = {arm: np.flatnonzero(arm_of == arm) for arm in c}
-    by_event, by_censoring = _gradients(models, target_weight.values, weight.values, c)
-    own_c = np.array([c.get(arm, 0) for arm in range(arm_of.max() + 1)])[arm_of, None]
-    outcome_weights = own_c * (weight.values if weight.values.any() else sampling_weights)
-    scales = {arm: _model_based_scale(models, arm, weight.values) for arm in c}
-    last_m: dict[int, Floats | float] = dict.fromkeys(c, 0)
-    for times in blocks_of_times:
-        predicted, residuals, scale = np.zeros((3, len(arm_of), times.stop - times.start))
-        for arm, c_a in c.items():
-            predicted += c_a * models.event.survival(arm, slice(None), times)[:, 1:]
-            survival, m, _ = _martingale(models, arm, members[arm], times, last_m[arm])
-            residuals[members[arm]], last_m[arm] = -c_a * survival * m, m[:, -1:]
-            scale[members[arm]] = scales[arm][times]
-        of_cox_models = by_event.influence(times) + by_censoring.influence(times)
+@dataclass(frozen=True)
+class Weights:
+    """Of one term of a projection. Both include its v."""
+
+    target: Weight  # g
+    inverse_propensity: Weight  # W
+
+
+class Scores:
+    """`sum_a c_a gamma_a` for U, from one pass over the subjects.
+
+    The parts are kept for the first `times` knots. Sums over subjects are for all of them.
+    """
+
+    def __init__(
+        self, models: Models, c: Mapping[int, float], terms: Sequence[Weights], times: int
+    ) -> None:
+        self._models, self._c, self._terms = models, c, terms
+        n, knots = len(models.exits.arm), models.exits.size
+        shape, dtype = (n, times), storage_type(n * times)
+        self._predicted, self._residuals = (np.empty(shape, dtype, order="F") for _ in range(2))
+        self._gradients = [Gradients(models, c, times) for _ in terms]
+        # By arm, and terms × knots: the mean score, and the squares of the weighted residuals.
+        self.means, self._observed, self._expected = (
+            {arm: np.zeros((len(terms), knots)) for arm in c} for _ in range(3)
+        )
+        self._g = np.hstack([term.target.values for term in terms])
+        self._w = np.hstack([term.inverse_propensity.values for term in terms])
+        for rows in blocks(n, knots, 2**16):
+            predicted, residuals = np.zeros((2, rows.stop - rows.start, knots))
+            for arm in c:
+                self._add_arm(arm, rows, predicted, residuals)
+            self._predicted[rows], self._residuals[rows] = (
+                predicted[:, :times],
+                residuals[:, :times],
+            )
+
+    def _add_arm(self, arm: int, part: slice, predicted: Floats, residuals: Floats) -> None:
+        models, c_a, n = self._models, self._c[arm], len(self._g)
+        rows, predictions = np.arange(part.start, part.stop), Predictions.of(models, arm, part)
+        predicted += c_a * predictions.cause_free[:, 1:]
+        self.means[arm] += self._g[part].T @ predictions.cause_free[:, 1:] / n
+        for gradients, g in zip(self._gradients, self._g[part].T, strict=True):
+            gradients.add_predictions(arm, rows, c_a * g[:, None], predictions)
+
+        members = np.flatnonzero(models.exits.arm[part] == arm)
+        rows, w = rows[members], self._w[part][members]
+        martingales = Martingales(models, arm, rows, predictions.take(members))
+        residuals[members] = -c_a * martingales.residuals
+        self.means[arm] -= w.T @ martingales.residuals / n
+        for gradients, of_term in zip(self._gradients, w.T, strict=True):
+            if of_term.any():
+                gradients.add_residuals(arm, rows, c_a * of_term[:, None], martingales)
+        if models.adjusted:  # with no covariates, both are Greenwood's
+            self._observed[arm] += np.square(w.T) @ np.square(martingales.residuals)
+            self._expected[arm] += np.square(w.T) @ martingales.expected_squares()
+
+    def _scale(self, term: int) -> Floats:
+        """Arms × knots: what gives the weighted residuals the variance that the models expect."""
+        scale = np.ones(self._models.well_followed.shape)
+        for arm in self._c:
+            squares = self._observed[arm][term], self._expected[arm][term]
+            scale[arm] = model_based_scale(*squares, self._models.well_followed[arm])
+        return scale
+
+    def mean(self, term: int, times: slice, variance: Variance) -> AsymptoticallyLinear:
+        models, weights = self._models, self._terms[term]
+        arm, sampling_weights = models.exits.arm, models.exits.weights[:, None]
+        predicted, residuals = (
+            x[:, times].astype(float) for x in (self._predicted, self._residuals)
+        )
+        of_cox_models = np.broadcast_to(self._gradients[term].influence(times), residuals.shape)
         estimate = total(
             [
-                target_weight.mean(predicted),
-                weight.mean(residuals),
-                nuisance_correction(np.broadcast_to(of_cox_models, residuals.shape)),
+                weights.target.mean(predicted),
+                weights.inverse_propensity.mean(residuals),
+                nuisance_correction(of_cox_models),
             ]
         )
+        w = weights.inverse_propensity.values
+        own_c = np.array([self._c.get(a, 0) for a in range(arm.max() + 1)])[arm, None]
+        weighted, corrections = w / sampling_weights * residuals, of_cox_models / sampling_weights
         noise = Noise(
-            (weight.values * residuals + of_cox_models) / sampling_weights,
+            weighted + corrections,
             skewness(residuals * np.sign(own_c), own_c != 0),
             [(models.hat, slice(None))],
             multiplier=sampling_weights,
-            model_based=(weight.values * residuals * scale + of_cox_models) / sampling_weights,
+            model_based=weighted * self._scale(term)[:, times].T[:, arm].T + corrections,
         )
-        yield variance.corrected(replace(estimate, outcome_weights=outcome_weights), noise)
+        outcome_weights = own_c * (w if w.any() else sampling_weights)
+        return variance.corrected(replace(estimate, outcome_weights=outcome_weights), noise)
 
 
-def _model_based_scale(models: Models, arm: int, w: Floats) -> Floats:
-    """What gives an arm's weighted residuals, at each time, the variance that the models expect.
-
-    That of M(t) is `sum_(u <= t) h(u) / (S(u) G(u-))`. With no covariates, both are Greenwood's.
-    """
-    size, members = models.exits.size, np.flatnonzero((models.exits.arm == arm) & (w[:, 0] != 0))
-    if not models.adjusted:
-        return np.ones(size)
-    (observed, expected), times = np.zeros((2, size)), slice(0, size)
-    for part in blocks(len(members), size, 2**20):
-        rows = members[part]
-        survival, m, _ = _martingale(models, arm, rows, times)
-        steps = np.diff(1 / survival, axis=1, prepend=1) / models.uncensored(arm, rows, times)
-        squares = np.square(w[rows] * survival)
-        observed += (squares * m**2).sum(axis=0)
-        expected += (squares * steps.cumsum(axis=1)).sum(axis=0)
-    return model_based_scale(observed, expected)
-
-
-@dataclass
-class _Gradient:
-    """Of the scores' sum at each time, in a Cox model. Any other has no nuisance correction."""
-
-    model: CoxFit | None
-    by_step: dict[int, Floats]  # by arm: the step's time × the score's time
-    by_slope: Floats
-
-    @classmethod
-    def zero(cls, model: SurvivalModel, arms: Iterable[int], size: int) -> _Gradient:
-        if not isinstance(model, CoxFit):
-            return cls(None, {}, np.empty(0))
-        steps: dict[int, Floats] = {arm: np.zeros((size, size)) for arm in arms}
-        return cls(model, steps, np.zeros((model.x.shape[1], size)))
-
-    def add(self, arm: int, rows: Ints, early: Floats, late: Floats) -> None:
-        """For scores whose derivative in the hazard at any s <= t is `early(s) late(t)`.
-
-        `early` may be one column.
-        """
-        if (model := self.model) is not None:
-            early = early * model.risk[rows, None]
-            self.by_step[arm] += early.T @ late
-            by_index = (early * model.steps[arm].T).cumsum(axis=1) * late
-            self.by_slope += model.x[rows].T @ by_index
-
-    def influence(self, times: slice) -> Floats | float:
-        if self.model is None:
-            return 0
-        by_step = {a: np.triu(steps[:, times], -times.start) for a, steps in self.by_step.items()}
-        return self.model.nuisance_correction(by_step, self.by_slope[:, times])
-
-
-def _gradients(
-    models: Models, g: Floats, w: Floats, c: Mapping[int, float]
-) -> tuple[_Gradient, _Gradient]:
-    """In the event's hazard at s: `-S(t) (g - W (M(s-) + 1{at risk} / (S(s-) G(s-))))`.
-
-    In that of censoring: `-W S(t) (M(t) - M(s))`.
-    """
-    size, arm_of = models.exits.size, models.exits.arm
-    event, censoring = (_Gradient.zero(m, c, size) for m in (models.event, models.censoring))
-    for part in blocks(len(arm_of), size, 2**20):
-        for arm, c_a in c.items():
-            rows = np.arange(part.start, part.stop)
-            survival = models.event.survival(arm, rows, slice(0, size))[:, 1:]
-            event.add(arm, rows, -c_a * g[rows], survival)
-            rows = rows[(arm_of[rows] == arm) & (w[rows, 0] != 0)]
-            survival, m, exposure = _martingale(models, arm, rows, slice(0, size))
-            exposure[:, 1:] += m[:, :-1]
-            signed = c_a * w[rows]
-            event.add(arm, rows, signed * exposure, survival)
-            censoring.add(arm, rows, signed * m, survival)
-            censoring.add(arm, rows, -signed, survival * m)
-    return event, censoring
+def monotone(values: Floats, at_risk: Floats) -> Floats:
+    """The nearest curve that falls within [0, 1]. A time counts by its number at risk."""
+    falling = isotonic_regression(values.clip(0, 1), weights=at_risk + 1e-9, increasing=False).x
+    return np.where(falling < _NEXT_TO_NONE, 0, falling.round(14))

@@ -14,21 +14,24 @@ import numpy as np
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError
 from fate._numbers import decimals_for
-from fate.designs.survival.censored_times import at_risk
+from fate.designs.survival.thin import at_risk
 from fate.estimates.curve import Curve, Overall
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.links import Link
 
+_MOST_MARKS = 1000  # more would only thicken the line
+
 
 @dataclass(frozen=True, kw_only=True)
 class StepCurve(Curve):
-    """`times` are the reported ones, where the band is valid. Integrals use all the knots."""
+    """`times` are the reported ones. Integrals use all the knots."""
 
     knots: Floats  # every time at which the curve may jump
     at_knots: AsymptoticallyLinear  # the estimate from each knot until the next
     origin: float  # where its integrals begin
     exits: Floats  # n: when each subject stops being at risk
-    area_is_rmst: bool = True  # whether its area is a restricted mean survival time
+    is_censored: Mask  # n
+    area_is_rmst: bool = True  # whether its area is a restricted mean time
 
     piecewise_constant: ClassVar[bool] = True
     ratio_name: ClassVar[str] = "Survival ratio"
@@ -36,9 +39,12 @@ class StepCurve(Curve):
     count_caption: ClassVar[str] = "Number at risk"
     arms_show_counts: ClassVar[bool] = True
     overall_may_be_area: ClassVar[bool] = True
+    area_words: ClassVar[tuple[str, str]] = "RMST", "restricted mean, the area under this curve"
 
     @classmethod
-    def of(cls, curve: Curve, *, reported_times: Floats, exits: Floats) -> StepCurve:
+    def of(
+        cls, curve: Curve, reported_times: Floats, *, exits: Floats, is_censored: Mask
+    ) -> StepCurve:
         """From a curve whose times are all the knots, from time 0 on."""
         steps = cls(
             **_curve_fields(curve),
@@ -46,6 +52,7 @@ class StepCurve(Curve):
             at_knots=curve.estimate,
             origin=0,
             exits=exits,
+            is_censored=is_censored,
         )
         return steps._reported_at(reported_times)
 
@@ -101,14 +108,23 @@ class StepCurve(Curve):
         curve = super().at(keep)
         return replace(curve, stretch=np.zeros_like(curve.stretch))
 
-    def notes_on_stop(self, stop: Any) -> list[str]:
-        """A restricted mean is defined up to a set time, so say if the curve ends before it."""
-        if stop is not None and self.axis.times(stop, "stop") > self.times[-1]:
-            return [
-                f"{self.title or 'The curve'} is reported only to {self.times[-1]:g}, so this ends "
-                f"there, and not at {stop}."
-            ]
-        return []
+    def marks(self) -> tuple[Floats, Floats]:
+        """Where somebody was censored."""
+        times = np.unique(self.exits[self.members & self.is_censored])
+        times = times[(times >= self.origin) & (times <= self.times[-1])]
+        times = times[:: len(times) // _MOST_MARKS + 1]
+        return times, self.at_knots.values[self._last_knot(times)]
+
+    def time_range(self, start: Any, stop: Any) -> tuple[float, float]:
+        """A restricted mean is defined by its horizon, so that is never shortened."""
+        last = float(self.times[-1])
+        if stop is not None and last * (1 + 1e-9) < self.axis.times(stop, "stop")[0] < np.inf:
+            raise FateError(
+                f"{self.title or 'The curve'} ends at {last:g}, with an arm's last follow-up or "
+                f"with grid=, so it cannot reach {stop}. Name a time up to {last:g}"
+                + (", or pick a curve that goes further with [name]." if self.key else ".")
+            )
+        return super().time_range(start, stop)
 
     def window(self, start: Any, stop: Any) -> Curve:
         low, high = self.time_range(start, stop)
@@ -124,13 +140,15 @@ class StepCurve(Curve):
 
     def average(self, start: Any, stop: Any) -> Curve:
         low, high = self.time_range(start, stop)
-        weights = self._step_lengths(low, high)
         if low == high:  # the mean over an instant is the value there
-            weights[self._last_knot(np.array([low]))] = 1
+            estimate = self.at_knots.at(self._last_knot(np.array([low])))
+        else:
+            weights = self._step_lengths(low, high) / (high - low)
+            estimate = self._as_curve(estimate=self.at_knots).weighted_mean(weights)
         return self._as_curve(
             times=np.array([(low + high) / 2]),
             stretch=np.zeros(1, dtype=int),
-            estimate=self._as_curve(estimate=self.at_knots).weighted_mean(weights / weights.sum()),
+            estimate=estimate,
             is_scalar=True,
             integration_limits=(low, high),
         )
@@ -147,7 +165,7 @@ class StepCurve(Curve):
         length = self.times[-1] - self.origin
         area = average.curve.transformed(lambda x: x * length)
         area = replace(area, link=self.link.affine(length, 0))
-        return Overall("RMST", area, "restricted mean, the area under this curve")
+        return Overall(self.area_words[0], area, self.area_words[1])
 
     def cumulative(self) -> Curve:
         at = self._last_knot(self.times)
@@ -179,14 +197,15 @@ class StepCurve(Curve):
         )
 
     def reordered(self, rows: Ints | slice) -> Self:
-        return replace(super().reordered(rows), exits=self.exits[rows])
+        curve = super().reordered(rows)
+        return replace(curve, exits=self.exits[rows], is_censored=self.is_censored[rows])
 
     def _check_overlap(self, other: Curve, n_shared: int) -> None:
         """Two groups' reported times can differ widely, so one in common is enough."""
         if not isinstance(other, StepCurve):
             super()._check_overlap(other, n_shared)
         elif not n_shared:
-            raise FateError("One curve ends before the other's band begins. Merge small groups.")
+            raise FateError("One curve ends before the other begins. Merge small groups.")
 
     def combined(
         self, other: Curve, rows: Ints | slice, operation: Callable[[Any, Any], Any], sign: str
@@ -210,6 +229,13 @@ class StepCurve(Curve):
         return replace(
             curve, knots=self.knots, at_knots=at_knots, origin=origin, area_is_rmst=area_is_rmst
         )
+
+
+class IncidenceCurve(StepCurve):
+    """A cause's cumulative incidence, or a contrast of two."""
+
+    ratio_name: ClassVar[str] = "Risk ratio"
+    area_words: ClassVar[tuple[str, str]] = "time lost", "to this cause, the area under this curve"
 
 
 def _curve_fields(curve: Curve) -> dict[str, Any]:

@@ -29,7 +29,7 @@ def test_it_undoes_the_learners_shrinkage(cohort, monkeypatch):
     fit = quiet("Surv(time, event) ~ A | x", cohort, outcome_model="boosting", grid=TIMES)
     fitted = fit._fit.first[0]
     assert isinstance(fitted.models.event, CumulativeHazard)
-    grid = fitted.outcome.grid
-    survival = fitted.models.event.survival(1, slice(None), slice(0, len(grid)))[:, 1:]
+    grid = fitted.outcome.knots
+    survival = fitted.models.event.survival(1, slice(None))[:, 1:]
     error = survival - np.exp(-np.outer(cohort.hazard, grid))
     assert np.sqrt(np.mean(error**2)) < 0.03  # the truth's own spread is about 0.2

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import optimize
+from sklearn.isotonic import IsotonicRegression
 
 from tests.dense import bell_mccaffrey_df, cr2_matrix, skewness_of_sum, skewness_shown
 from tests.studies import quiet
@@ -21,6 +22,7 @@ def cohort(n=150):
     death = np.ceil(rng.exponential(6, n) * np.exp(a / 2 - z / 2))
     loss = np.ceil(rng.exponential(9, n) * np.exp(-2 * x))
     loss[x.argmax()], death[x.argmax()] = 9, 5  # one who stays against the odds
+    loss = loss.clip(max=7)  # the study ends while both arms have ten at risk
     columns = {"time": np.minimum(death, loss), "event": death <= loss}
     return pd.DataFrame({"x": x, "z": z, "A": a, **columns})
 
@@ -81,12 +83,13 @@ def inverse_propensity(data):
     return np.where(data.A, 1 / PROPENSITY, -1 / (1 - PROPENSITY))
 
 
-def at_reported_times(fit, values):
-    return values[..., fit.grid.astype(int) - 1]
+def at_reported_times(fit, values, start=0.0):
+    at_zero = np.full((*values.shape[:-1], 1), start)
+    return np.concatenate([at_zero, values], axis=-1)[..., fit.grid.astype(int)]
 
 
 @pytest.mark.parametrize("clip", ["auto", 0.2, 0])
-def test_the_estimate_is_the_mean_score_with_a_floor_on_staying_uncensored(clip):
+def test_the_estimate_is_the_mean_score_with_a_floor_on_staying_uncensored(clip, unshaped):
     data = cohort()
     fit = quiet(FORMULA, data, propensity_model=PROPENSITY, clip=clip)
     predicted, augmentation, _ = scores(data, fit.grid[-1], clip)
@@ -94,7 +97,7 @@ def test_the_estimate_is_the_mean_score_with_a_floor_on_staying_uncensored(clip)
     assert_allclose(fit.params, expected, 1e-5)
 
 
-def test_the_martingales_get_their_expected_variance_and_an_ancovas_leverage_correction():
+def test_the_martingales_get_their_expected_variance_and_an_ancovas_leverage_correction(unshaped):
     """`folds=1` has no correction, and other tests show that its influence is the derivative."""
     data = cohort()
     fit, uncorrected = (
@@ -116,7 +119,8 @@ def test_the_martingales_get_their_expected_variance_and_an_ancovas_leverage_cor
 
 def test_the_skewness_is_that_of_the_weighted_martingales():
     data = cohort()
-    fit, w = quiet(FORMULA, data, propensity_model=PROPENSITY), inverse_propensity(data)
+    fit = quiet(FORMULA, data, propensity_model=PROPENSITY).window(2, 7)
+    w = inverse_propensity(data)
     residuals = at_reported_times(fit, scores(data, fit.grid[-1], "auto")[1] / w[:, None])
     assert_allclose(skewness_shown(fit), skewness_of_sum(w, residuals), 1e-4)
 
@@ -127,6 +131,20 @@ def few_events(events):
     return data.assign(time=np.where(data.event, 1 + data.index % 3, 4))
 
 
+def test_a_reported_arm_is_the_isotonic_regression_of_its_mean_score(monkeypatch):
+    data = cohort(40)
+    shaped = quiet(FORMULA, data, propensity_model=0.1).arm(1).tidy()
+    monkeypatch.setattr("fate.designs.survival.fitted.monotone", lambda values, at_risk: values)
+    raw = quiet(FORMULA, data, propensity_model=0.1).arm(1).tidy()
+    assert (raw.estimate.diff() > 0.005).any()
+    isotonic = IsotonicRegression(increasing=False)
+    expected = isotonic.fit_transform(
+        raw.time, raw.estimate.clip(0, 1), sample_weight=raw.n_observed
+    )
+    assert_allclose(shaped.estimate, expected, atol=1e-8)
+    assert_allclose(shaped.std_error, raw.std_error)
+
+
 @pytest.mark.parametrize(("events", "ridge"), [(9, 1), (10, 0)])
 def test_under_five_events_a_slope_the_slopes_have_a_standard_normal_prior(events, ridge):
     data = few_events(events)
@@ -134,7 +152,7 @@ def test_under_five_events_a_slope_the_slopes_have_a_standard_normal_prior(event
     standardised = np.linalg.qr(centred)[0] * np.sqrt(60)
     survival = cox_curves(standardised, data.A.to_numpy(), *risk_sets(data, 4)[:2], ridge)
     fit = quiet(FORMULA, data, estimator="or")
-    assert_allclose(fit.arm(1).params, at_reported_times(fit, survival[1].mean(axis=0)), 1e-6)
+    assert_allclose(fit.arm(1).params, at_reported_times(fit, survival[1].mean(axis=0), 1), 1e-6)
 
 
 def test_with_that_prior_the_influence_is_still_the_derivative():

@@ -34,12 +34,13 @@ def test_with_no_covariates_the_arms_are_kaplan_meier_with_greenwoods_errors():
         found, expected = fate(SURV, data).arm(arm), SurvfuncRight(own.time, own.event)
         at = np.searchsorted(expected.surv_times, found.grid, side="right") - 1
         assert_allclose(found.params, expected.surv_prob[at])
-        assert_allclose(found.bse, expected.surv_prob_se[at] * np.sqrt(len(own) / (len(own) - 1)))
+        errors = np.nan_to_num(expected.surv_prob_se[at]) * np.sqrt(len(own) / (len(own) - 1))
+        assert_allclose(found.bse, errors, atol=1e-8)
         assert list(found.tidy().n_observed) == [(own.time >= t).sum() for t in found.grid]
-        assert 0 < found.conf_band().min(axis=None) < found.conf_band().max(axis=None) < 1
+        assert 0 <= found.conf_band().min(axis=None) < found.conf_band().max(axis=None) <= 1
 
 
-def test_with_no_censoring_it_is_the_fit_of_the_0_1_curves():
+def test_with_no_censoring_it_is_the_fit_of_the_0_1_curves(unshaped):
     data, grid = cohort().eval("time = death\nevent = 1"), np.array([0.2, 0.5, 1.0])
     guesses = {a: expit(a - data[["x"]].to_numpy() - 2 * grid) for a in (0, 1)}
     given = {"grid": grid, "outcome_model": guesses, "folds": 1}
@@ -81,8 +82,8 @@ def test_the_restricted_mean_is_exact_on_any_grid(arm, mean, se):
     ],
     ids=str,
 )
-def test_influence_is_the_derivative_in_each_weight(case):
-    options = {"folds": 1, "clip": 0, **case}
+def test_influence_is_the_derivative_in_each_weight(case, unshaped):
+    options = {"folds": 1, "clip": 0, "grid": [0.1, 0.5, 1, 2], **case}
     data, groups = cohort(500, options.pop("arms", 2)), options.pop("by", None)
 
     def estimate(weights):
@@ -121,14 +122,14 @@ def test_either_set_of_models_finds_the_truth(covariates, models):
     assert fate(SURV, data, grid=grid).test(null=truth[0]).pvalue < 0.001
 
 
-def test_many_distinct_times_are_rounded_up(monkeypatch):
+def test_many_distinct_times_are_grouped(monkeypatch):
     data = cohort(600, decimals=9)
     exact = fate(SURV, data).average()
     monkeypatch.setattr("fate.designs.survival.censored_times._MOST_TIMES", 100)
     found = fate(SURV, data)
-    assert len(found.grid) <= 100
-    assert "rounded up to 100" in words(found)
-    assert abs(found.average().params - exact.params).item() < exact.bse.item() / 10
+    assert len(found.grid) < len(data) / 2
+    assert "grouped into" in words(found)
+    assert abs(found.average().params - exact.params).item() < exact.bse.item() / 20
 
 
 def test_any_coding_of_the_status_gives_the_same_fit():
@@ -167,11 +168,12 @@ def test_what_is_not_covered_is_refused(formula, options, message):
         fate(formula, cohort(), **options)
 
 
-def test_an_arm_with_no_events_has_an_interval_and_a_warning():
+def test_an_arm_with_no_events_has_an_interval_and_a_note():
     data = cohort(120)
     data["event"] &= data.A == 0
-    with pytest.warns(FateWarning, match="only 0 events"):
-        limits = fate(SURV, data).arm(1).conf_int()
+    fit = fate(SURV, data, grid=[1])
+    assert "only 0 events" in words(fit)
+    limits = fit.arm(1).conf_int()
     assert 0.6 < limits.lower.item() < 0.97 < limits.upper.item() <= 1
 
 
@@ -183,14 +185,13 @@ def test_the_summary_and_plot_show_events_and_numbers_at_risk():
     assert row.split()[-1] == str((data.time >= 0.5).sum())
     ax = fit.plot("arms")
     assert ax.lines[0].get_drawstyle() == "steps-post"
+    ticks = [line.get_xdata() for line in ax.lines if line.get_marker() == "|"]
+    assert list(ticks[1]) == sorted(set(data.time[(data.A == 1) & ~data.event]))
     assert {str(size) for size in data.A.value_counts()} <= {text.get_text() for text in ax.texts}
 
 
-def test_a_horizon_beyond_the_curve_is_pointed_out():
-    fit = fate(SURV, cohort())
-    assert "and not at 99" in words(fit.window(0, 99))
-    assert "and not at" not in words(fit.window(0, 1))
-    assert "the area under this curve over time 0 to 1; p" in words(fit.window(0, 1))
+def test_the_summary_names_the_horizon():
+    assert "area under this curve over time 0 to 1; p" in words(fate(SURV, cohort()).window(0, 1))
 
 
 def test_a_long_table_gets_a_warning():

@@ -1,0 +1,161 @@
+"""One survival outcome's fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fate._arrays import Floats, Ints, Mask, time_blocks
+from fate._errors import count
+from fate.data.curves.support import FEWEST_OBSERVED
+from fate.data.sample.treatment import Contrast
+from fate.designs.describe import estimator_rows, header_order, model_names
+from fate.designs.protocol import Description, Fitted, Nuisances
+from fate.designs.survival.censored_times import CensoredTimes
+from fate.designs.survival.models import fit_survival
+from fate.designs.survival.score import Scores, Weights, monotone
+from fate.designs.survival.step_curve import IncidenceCurve, StepCurve
+from fate.designs.survival.thin import FEWEST_EVENTS, allowance_for_risk, at_risk
+from fate.estimates.curve import Curve
+from fate.inference.linear import AsymptoticallyLinear
+from fate.nuisance.projection import Projection
+from fate.nuisance.split import Split
+from fate.nuisance.weights import Weight
+
+# The least standard error in a thin stretch. With none, a time would count as known exactly.
+_LEAST_ERROR = 1e-9
+
+
+class SurvivalFit(Fitted[CensoredTimes]):
+    def __init__(self, split: Split, outcome: CensoredTimes) -> None:
+        super().__init__(split, outcome)
+        self.models = fit_survival(split, outcome)
+        self.risks: dict[int, Floats] = {}  # at all knots, of each arm that has been estimated
+
+    def estimate(
+        self, contrast: Contrast, projection: Projection
+    ) -> Iterator[Sequence[AsymptoticallyLinear]]:
+        split, n, c = self.split, self.split.sample.n, contrast.coefficients
+        weight = split.inverse_propensity if split.options.weighted else Weight.zero(n)
+        terms = [Weights(split.target_weight * v, weight * v) for v in projection.weights]
+        size = len(self.outcome.estimated_times)
+        scores = Scores(self.models, c, terms, size)
+        by_arm = {arm: self._shaped(means, arm, projection) for arm, means in scores.means.items()}
+        if projection.checksum is None:
+            self.risks |= {arm: 1 - curves[0] for arm, curves in by_arm.items()}
+        values = np.sum([c[arm] * by_arm[arm] for arm in c], axis=0)
+        for times in time_blocks(n, size, projection.size):
+            means = [scores.mean(j, times, self.variance) for j in range(projection.size)]
+            pairs = zip(projection.coefficients(means), values[:, times], strict=True)
+            cause_free = [replace(estimate, values=shaped) for estimate, shaped in pairs]
+            if self.outcome.status.has_cause:
+                ones = contrast.of_ones * projection.of_ones
+                yield [-estimate + one for estimate, one in zip(cause_free, ones, strict=True)]
+            else:
+                yield cause_free
+
+    def _shaped(self, means: Floats, arm: int, projection: Projection) -> Floats:
+        """An arm's curves (terms × knots), made monotone unless they are slopes."""
+        if not projection.of_means:
+            return means
+        in_arm, outcome = self.split.sample.arm == arm, self.outcome
+        at_risk_by_group = (
+            at_risk(outcome.exits[in_arm & (members > 0)], outcome.knots) * 1.0
+            for members in projection.terms.T
+        )
+        return np.array(list(map(monotone, means, at_risk_by_group)))
+
+    def labelled(self, curve: Curve, contrast: Contrast) -> Curve:
+        outcome = self.outcome
+        if not curve.is_coefficient:
+            curve = replace(curve, estimate=self._with_allowance(curve, contrast))
+        kind = IncidenceCurve if outcome.status.has_cause else StepCurve
+        is_censored = ~(outcome.status.events | outcome.status.competing)
+        return kind.of(curve, outcome.times, exits=outcome.exits, is_censored=is_censored)
+
+    def _with_allowance(self, curve: Curve, contrast: Contrast) -> AsymptoticallyLinear:
+        """For each arm's thin stretches. A step is judged at the last time reported within it."""
+        outcome, sample, split = self.outcome, self.split.sample, self.split
+        times = outcome.step_ends[: len(curve.times)].copy()
+        times[np.searchsorted(curve.times, outcome.times, side="right") - 1] = outcome.times
+        weights = sample.weights * np.abs(split.inverse_propensity.values[:, 0])
+        few_events, bias = curve.distribution.few_events, dict(curve.estimate.bias)
+        for arm, c_a in contrast.coefficients.items():
+            members = curve.members & (sample.arm == arm)
+            of_arm = allowance_for_risk(
+                outcome.exits, outcome.status, members, weights, sample.units.cluster, times
+            )
+            slope = c_a if outcome.status.has_cause else -c_a
+            few_events = few_events.of_sum_with(of_arm.scaled(np.array(slope)), len(times))
+            source = outcome.identity, "thin", arm, curve.subset
+            bias[source] = (c_a * sample.n * _LEAST_ERROR * of_arm.applies)[None]
+        distribution = replace(curve.distribution, few_events=few_events)
+        return replace(curve.estimate, distribution=distribution, bias=bias)
+
+    def reported(self, contrast: Contrast) -> Mask:
+        sample = self.split.sample
+        followed = self.outcome.support(sample.arm, sample.arms, sample.units.cluster)
+        return np.asarray(followed[contrast.arms].all(axis=0))
+
+    def nuisances(self) -> Nuisances:
+        return Nuisances(self.split.learners_used(self.outcome, missingness="censoring"))
+
+    def by_arm(self, texts: Sequence[str]) -> str:
+        """A header's row, in the order of the arms' sizes."""
+        return ", ".join(texts[arm] for arm in header_order(self.split.sample.arms))
+
+    def describe(self) -> Description:
+        sample, status = self.split.sample, self.outcome.status
+        counts = {
+            kind: self.by_arm(
+                [f"{n:,}" for n in np.bincount(sample.arm[had], minlength=sample.arms)]
+            )
+            for kind, had in status.kinds.items()
+        }
+        if not status.has_cause:
+            return Description(
+                estimator=estimator_rows(self, unadjusted="Kaplan-Meier"),
+                models=model_names(self),
+                counts=counts,
+                mean="survival",
+                effect="Survival difference",
+                missingness="Censoring is taken as independent of survival",
+            )
+        return Description(
+            estimator=estimator_rows(self, unadjusted="Aalen-Johansen"),
+            models=model_names(self),
+            counts=counts,
+            mean="cumulative incidence",
+            effect="Cumulative incidence difference",
+            missingness="Censoring is taken as independent of the events",
+        )
+
+    def review(self) -> None:
+        """Name the thin stretches, unless they are only the first few events of many."""
+        outcome, sample = self.outcome, self.split.sample
+        members = [sample.arm == arm for arm in range(sample.arms)]
+        starts, stops = np.transpose(
+            [outcome.well_followed(m, sample.units.cluster) for m in members]
+        )
+        events: Ints = np.array([outcome.status.events[m].sum() for m in members])
+        last, stretches = min(outcome.exits[m].max() for m in members), []
+        who, last = "an arm has" if sample.arms > 1 else "there are", min(last, outcome.times[-1])
+        if events.min() < FEWEST_EVENTS:
+            stretches.append(f"throughout, since {who} only {count(events.min(), 'event')}")
+        elif starts.max() > last / 4:
+            stretches.append(f"before {starts.max():.4g}, when {who} under {FEWEST_EVENTS} events")
+        if stops.min() < last:
+            few = f"under {FEWEST_OBSERVED} at risk (or under half of a small arm)"
+            stretches.append(f"after {max(stops.min(), 0):.4g}, when {who} {few}")
+        if stretches:
+            self.split.notes.add(
+                f"The data are thin {'; and '.join(stretches)}. There the intervals allow for "
+                "events that were not seen, and are wider than the standard errors suggest."
+            )
+
+    def probability_observed(self) -> Floats:
+        risks, baselines = self.models.censoring.risks[0], self.models.censoring.baselines[0]
+        some_times = np.linspace(0, baselines.shape[1] - 1, 50).astype(int)
+        return np.asarray(np.exp(-risks @ baselines[:, some_times]).mean(axis=1))
