@@ -204,7 +204,7 @@ def fate(
     )
     with _FILTERS_KEPT:
         call = Call.of(formula, data, curves, options, caller_scope())
-        design = design_for(call)
+        design, options = design_for(call), call.options
         sample, align = build_sample(call, design)
         designs = [design_for(call, sample, outcome) for outcome in sample.outcomes]
         learners = designs[0].learners(options, sample, align)

@@ -1,12 +1,13 @@
 """Small simulated studies, and comparisons between fits."""
 
+import re
 import warnings
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from fate import FateWarning, fate
+from fate import FateError, FateWarning, fate
 
 FORMULA = "Y ~ A | x + z"
 
@@ -69,3 +70,22 @@ def words(report):
     """A summary's text, without its line breaks."""
     summary = report if hasattr(report, "as_text") else report.summary()
     return " ".join(summary.as_text().split())
+
+
+def advice(pattern, call):
+    """What `pattern`'s group finds in the call's refusal, warnings or notes."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            said = words(call())
+        except FateError as error:
+            said = str(error)
+    said = " ".join([*(str(warning.message) for warning in caught), said])
+    match = re.search(pattern, said)
+    assert match, said
+    return match[1]
+
+
+def as_options(text):
+    """Such as "id='a', time='b'", from a message."""
+    return eval(f"dict({text})")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from fate.data.sample.factorial import Factorial
 from fate.designs.fit import Fit
 from fate.designs.protocol import Description, Fitted
 from fate.estimates.context import Context
+from fate.formula import guesses
 from fate.inference.units import Strata
 from fate.learners.resolve import is_flexible
 from fate.learners.supplied import Known, Supplied
@@ -79,10 +80,10 @@ def header_order(arms: int) -> Sequence[int]:
 
 def describe(fit: Fit) -> Context:
     sample, parts = fit.sample, [fitted.describe() for fitted in fit.first]
-    method = _joined(part.estimator for part in parts)
+    method = _joined(fit, [part.estimator for part in parts])
     if comparison := sample.units.treatment.comparison:
         method["Contrast"] = comparison
-    for role, name in _joined(part.models for part in parts).items():
+    for role, name in _joined(fit, [part.models for part in parts]).items():
         method[f"{role.capitalize()} model"] = name
 
     notes = [*fit.notes.texts, *_stacking_notes(fit), *_learner_notes(fit)]
@@ -113,18 +114,29 @@ def describe(fit: Fit) -> Context:
     )
 
 
-def _joined(rows_by_outcome: Iterable[Mapping[str, str]]) -> dict[str, str]:
-    """Where the outcomes differ, a row has each one's text."""
-    texts: dict[str, list[str]] = {}
-    for rows in rows_by_outcome:
+def _joined(fit: Fit, rows_by_outcome: Sequence[Mapping[str, str]]) -> dict[str, str]:
+    """Where the outcomes differ, a row has each text with the outcomes that it is true of."""
+    outcomes_by_text: dict[str, dict[str, list[str]]] = {}
+    for outcome, rows in zip(fit.sample.outcomes, rows_by_outcome, strict=True):
         for name, text in rows.items():
-            texts.setdefault(name, []).append(text)
-    return {name: " / ".join(dict.fromkeys(each)) for name, each in texts.items()}
+            outcomes_by_text.setdefault(name, {}).setdefault(text, []).append(outcome.name)
+    return {
+        name: "; ".join(
+            text if len(outcomes) == len(rows_by_outcome) else f"{text} ({', '.join(outcomes)})"
+            for text, outcomes in texts.items()
+        )
+        for name, texts in outcomes_by_text.items()
+    }
 
 
 def _data_rows(fit: Fit, parts: Sequence[Description]) -> dict[str, str]:
     sample, options, units = fit.sample, fit.options, fit.sample.units
     rows = {f"{options.subject_noun.capitalize()}s": f"{sample.n:,}"}
+    is_person = any(map(guesses.names_a_person, column_names(options.cluster)))
+    clusters_are_people = is_person and options.within is None and units.clusters < sample.n
+    if clusters_are_people:
+        people = f"{units.clusters:,}" + _source(options.cluster)
+        rows = {"Subjects": people, "Recordings": f"{sample.n:,}"}
     if options.within is not None:
         rows = {"Units": f"{len(units.block_labels):,}" + _source(options.within)} | rows
     if sample.arms > _ARMS_LISTED and isinstance(units.treatment, Factorial):
@@ -134,9 +146,9 @@ def _data_rows(fit: Fit, parts: Sequence[Description]) -> dict[str, str]:
         rows["Per arm"] = ", ".join(
             f"n({_short(units.levels[a])})={sample.sizes[a]:,}" for a in header_order(sample.arms)
         )
-    rows |= _joined(part.counts for part in parts)
+    rows |= _joined(fit, [part.counts for part in parts])
     rows["Dropped"] = f"{len(sample.dropped):,}"
-    if options.cluster is not None:
+    if options.cluster is not None and not clusters_are_people:
         rows["Clusters"] = f"{units.clusters:,}" + _source(options.cluster)
     if isinstance(units.dependence, Strata):
         rows["Strata"] = f"{len(units.dependence.sizes):,}" + _source(options.strata)
@@ -152,7 +164,9 @@ def _data_rows(fit: Fit, parts: Sequence[Description]) -> dict[str, str]:
     if options.strata is not None or options.serial is not None:
         rows["Std errors"] = "by stratum" if options.serial is None else "for a series"
     elif fit.variance.fitted_once:
-        rows |= _joined({"Std errors": p.standard_errors} for p in parts if p.standard_errors)
+        rows |= _joined(
+            fit, [{"Std errors": p.standard_errors} if p.standard_errors else {} for p in parts]
+        )
     random_folds = folds > 1 and options.serial is None and options.folds != "labels"
     if random_folds or any(map(is_flexible, fit.learners_used.values())):
         rows["Seed"] = f"{options.seed}"
@@ -266,6 +280,9 @@ def _stacking_notes(fit: Fit) -> list[str]:
             m.fit.stacking_weights for each in nuisances for m in each.missingness_fits if m.fit
         ],
     }
+    for each in nuisances:
+        for role, stacks_of_role in each.stacking_weights.items():
+            weights[role] = [*weights.get(role, ()), *stacks_of_role]
     notes = []
     for role, learner in fit.learners_used.items():
         if stacks := [stack for stack in weights.get(role, ()) if stack is not None]:

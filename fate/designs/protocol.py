@@ -62,6 +62,8 @@ class Nuisances:
     outcome_fits: Sequence[Sequence[CurveFit]] = ()  # by arm and fold
     missingness_fits: Sequence[ProbabilityFit] = ()
     shared_slopes: bool = False
+    # By role, those of any fits that are in neither list above. A single learner has None.
+    stacking_weights: Mapping[str, Sequence[Floats | None]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

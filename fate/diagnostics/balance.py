@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats
+from fate._errors import listing
 from fate._numbers import level_text
 from fate.designs.fit import Fit
 
 IMBALANCE = 0.1  # the customary limit on a standardised difference
+_FAR_APART = 0.2  # a rule of thumb, for a note
 
 
 def analysis_weights(fit: Fit) -> Floats:
@@ -37,6 +39,28 @@ def covariate_columns(fit: Fit) -> dict[str, Floats]:
             else:
                 by_name |= {covariates.names[j]: covariates.matrix[:, j] for j in columns}
     return by_name
+
+
+def note_worse_balance(fit: Fit) -> None:
+    """Name the covariates that the weights leave far apart, and further than they were."""
+    sample = fit.sample
+    if sample.arms == 1 or not (sample.adjusted and "propensity" in fit.learners_used):
+        return
+    columns = sample.propensity_covariates.matrix
+    after = sample.in_arm.T * analysis_weights(fit)
+    means = after @ columns / after.sum(axis=1, keepdims=True)
+    # A quick look, which is enough unless some difference is large.
+    rough_sd = columns[:: sample.n // 1000 + 1].std(axis=0)
+    if not (np.ptp(means, axis=0) > IMBALANCE * rough_sd).any():
+        return
+    table = balance(fit)
+    worse = table[table.smd_after.abs() > np.maximum(table.smd_before.abs() + 0.01, _FAR_APART)]
+    texts = [f"{r.covariate} ({r.smd_before:.2f} to {r.smd_after:.2f})" for r in worse.itertuples()]
+    if texts:
+        fit.notes.add(
+            f"Weighting left these worse balanced: {listing(texts, 4, quote=False)}. The estimate "
+            "leans on the outcome model for them. See fit.balance()."
+        )
 
 
 def balance(fit: Fit) -> pd.DataFrame:

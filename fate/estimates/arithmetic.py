@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
@@ -11,12 +12,13 @@ from typing import Any
 import numpy as np
 
 from fate._arrays import Mask
-from fate._errors import FateError, count
+from fate._errors import FateError, FateWarning, count
 from fate.data.sample.treatment import Contrast
 from fate.estimates import labels
-from fate.estimates.context import same_subjects
+from fate.estimates.context import Context, same_subjects
 from fate.estimates.curve import Curve
 from fate.estimates.joint import JointEstimates
+from fate.formula import guesses
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.links import Link
 from fate.inference.units import Clusters
@@ -55,7 +57,23 @@ def exp(joint: JointEstimates) -> JointEstimates:
     curves = [
         replace(c.transformed(AsymptoticallyLinear.exp), link=Link("log")) for c in joint.curves
     ]
-    return joint.derived(curves, f"exp({joint.context.quantity})")
+    context = replace(joint.context, quantity=f"exp({joint.context.quantity})")
+    for outcome in dict.fromkeys(curve.outcome for curve in joint.curves):
+        is_rescaled = (
+            bool(set(joint.context.quantity) & set("×/")) or "log(" in joint.context.quantity
+        )
+        if (base := guesses.logarithm_base(outcome)) not in (None, "e") and not is_rescaled:
+            context = _warned(
+                context,
+                f"{outcome} is a logarithm to base {base}, which exp() does not undo. For the "
+                f"original scale, write (np.log({base}) * fit).exp().",
+            )
+    return JointEstimates(curves, context)
+
+
+def _warned(context: Context, text: str) -> Context:
+    warnings.warn(text, FateWarning, stacklevel=4)
+    return context.with_notes(text)
 
 
 def log(joint: JointEstimates) -> JointEstimates:
@@ -175,7 +193,16 @@ def ratio(
                 )
             )
     quantity = "Odds ratio" if odds else curves[0].ratio_name
-    return JointEstimates(curves, replace(effect.context, quantity=quantity).with_notes(*notes))
+    context = replace(effect.context, quantity=quantity).with_notes(*notes)
+    for outcome in dict.fromkeys(curve.outcome for curve in curves):
+        if base := guesses.logarithm_base(outcome):
+            call = "fit.exp()" if base == "e" else f"(np.log({base}) * fit).exp()"
+            context = _warned(
+                context,
+                f"{outcome} is a logarithm, so the ratio of its means depends on the unit. For the "
+                f"ratio of geometric means, write {call}.",
+            )
+    return JointEstimates(curves, context)
 
 
 def _weighted_sum(terms: Sequence[tuple[float, Curve]]) -> Curve:

@@ -176,6 +176,10 @@ class Curve:
         """The times and values to draw."""
         return self.times, self.values
 
+    def caveats(self) -> list[str]:
+        """Notes on its own times, for a summary."""
+        return []
+
     def marks(self) -> tuple[Floats, Floats]:
         """The times and values of any ticks on an arm's line."""
         return self.times[:0], self.values[:0]

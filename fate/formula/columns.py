@@ -12,6 +12,7 @@ from pandas.api import types
 
 from fate._arrays import Floats
 from fate._errors import FateError, Notes, listing
+from fate.formula.sas import decoded
 
 _NUMBER_LIKE = re.compile(r"[-+−$€£]?\s*[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*[%$€£]?")
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
@@ -26,7 +27,7 @@ def is_categorical(column: pd.Series) -> bool:
 
 
 def fold_case(label: Any) -> str:
-    return " ".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
+    return " ".join(unicodedata.normalize("NFKC", str(decoded(label))).split()).casefold()
 
 
 def in_formula(name: Any) -> str:
@@ -46,6 +47,8 @@ def clean(column: pd.Series) -> pd.Series:
             column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)
         )
     if is_categorical(column):
+        if column.cat.categories.inferred_type == "bytes":
+            column = column.cat.rename_categories(decoded)
         blank = [c for c in column.cat.categories if isinstance(c, str) and not c.strip()]
         return column.cat.remove_categories(blank) if blank else column
     if isinstance(dtype, pd.SparseDtype):
@@ -75,7 +78,7 @@ def clean(column: pd.Series) -> pd.Series:
         raise FateError(
             f"{column.name!r} holds lists or arrays where single values are needed."
         ) from None
-    return _relabel(column, codes, [str(label).strip() or None for label in labels])
+    return _relabel(column, codes, [str(decoded(label)).strip() or None for label in labels])
 
 
 def unfactored(column: pd.Series) -> pd.Series:

@@ -6,6 +6,7 @@ Numbers are 64-bit floats whatever the column's type, and missing values follow 
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,9 +15,10 @@ import pandas as pd
 
 from fate._arrays import Ints, Mask
 from fate._errors import FateError, Notes, count
-from fate.formula import columns, logic, syntax
+from fate.formula import columns, guesses, logic, syntax
 from fate.formula.codes import note_codes
 from fate.formula.factor_values import is_marked_categorical, is_wrapped, unwrapped, wrapped_like
+from fate.formula.functions import first_score
 from fate.formula.translate import Expression, Translator
 
 
@@ -93,7 +95,12 @@ def _check_columns(
     )
     for name, column in series.items():
         alias = translator.alias(name)
-        if columns.is_text(column) and alias not in may_be_text and not syntax.holds_text(tree):
+        if columns.is_text(column) and expression.is_variable and guesses.are_labels(column):
+            notes.add(
+                f"{name!r} holds numbers as text, which were taken as {column.nunique()} "
+                f"categories. For a number, write as.numeric({columns.in_formula(name)})."
+            )
+        elif columns.is_text(column) and alias not in may_be_text and not syntax.holds_text(tree):
             way_out = f" If they are categories, write C({columns.in_formula(name)})."
             columns.refuse_numbers_as_text(column, way_out if expression.is_variable else "")
         becomes_factor = alias in syntax.passed_to(tree, syntax.FACTOR_FUNCTIONS)
@@ -117,6 +124,8 @@ def _run(expression: Expression, values: Mapping[str, Any], translator: Translat
         for name in ("among", "both", "compare", "either", "ifelse", "negate", "number")
     }
     operators |= {"_levels": _levels, "_unconverted": by_alias.get}
+    if re.search(r".\bfpc\(", expression.code) and not re.search(r"\)\[", expression.code):
+        operators["fpc"] = first_score  # inside another term, it must be one column
     floats = {alias: _as_float(value) for alias, value in by_alias.items()}
     errors = []
     for variables in _date_interpretations(expression, floats):

@@ -58,6 +58,12 @@ def fpc(curves: CurveCovariate, components: int = 3) -> dict[str, Floats]:
     return scores
 
 
+def first_score(curves: CurveCovariate, components: int = 3) -> pd.Series:
+    if components != 1:
+        raise ValueError("inside another term, write fpc(curves, 1), which is one column")
+    return pd.Series(fpc(curves, 1)["1"])
+
+
 def relevel(x: Any, ref: Any) -> pd.Series:
     """R's `relevel`. The result is ordered, so that `ref` becomes a treatment's control."""
     x = pd.Series(unwrapped(x)).astype("category")

@@ -109,11 +109,6 @@ def parse_covariates(text: str, translator: Translator, others: Collection[str])
     """Read a sum of terms, in which `.` stands for the columns `others`."""
     if len(split(text, "~|")) > 1:
         raise FateError(f"{text!r} should be a sum of covariates, such as 'age + sex'.")
-    if re.search(r"\(\s*1\s*\|", text):
-        raise FateError(
-            "The models have no random effects. For (1 | site), pass cluster='site', and to adjust "
-            "for the sites as well, add C(site)."
-        )
     tokens = translator.terms(text).split()
     if "." in tokens:
         columns = [translator.placeholder(translator.variable(name)) for name in others]

@@ -140,7 +140,7 @@ class Translator:
             if token.start() < resume:
                 continue
             word, after = token[0], text[token.end() :].lstrip()
-            if word == "baseline" and after.startswith("(") and not self._is_user_function(word):
+            if word == "baseline" and after.startswith("(") and not self.is_user_function(word):
                 ends = (t.end() for t, d in _tokens(text) if d == depth and t.end() > token.end())
                 resume = next(ends)
                 pieces.append(self.alias(self._baseline(text[token.end() : resume].strip()[1:-1])))
@@ -166,11 +166,11 @@ class Translator:
         return Expression(self._names.get(code, text), code, self.variables(names), required)
 
     def calls_baseline(self, formula: str) -> bool:
-        return bool(re.search(r"(?<![\w.])baseline\s*\(", formula)) and not self._is_user_function(
+        return bool(re.search(r"(?<![\w.])baseline\s*\(", formula)) and not self.is_user_function(
             "baseline"
         )
 
-    def _is_user_function(self, function: str) -> bool:
+    def is_user_function(self, function: str) -> bool:
         value = self.scope.get(function)
         return callable(value) and not hasattr(value, "dim_domain")  # curves can be called too
 

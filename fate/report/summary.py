@@ -240,7 +240,7 @@ def _df_range_text(df: Floats) -> str:
 
 def _inference_notes(joint: JointEstimates, band: Band) -> list[str]:
     """Notes on the inference itself, which hold for whatever was derived from the fit."""
-    process, notes = joint.process, []
+    process, notes = joint.process, [note for curve in joint.curves for note in curve.caveats()]
     if band == "gp-quantile":
         notes.append(
             "The GP band is the paper's, and is pointwise: it holds each time's true value with "

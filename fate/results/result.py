@@ -19,6 +19,7 @@ from fate.designs.describe import describe
 from fate.designs.fit import Fit
 from fate.designs.smoother_bias import warn_of_smoother_bias
 from fate.diagnostics import models
+from fate.diagnostics.balance import note_worse_balance
 from fate.estimates import arithmetic
 from fate.estimates.joint import JointEstimates
 from fate.formula.translate import caller_scope
@@ -38,6 +39,7 @@ class FateResult(Estimate):
         self._fit, self._arms = fit, dict[int, JointEstimates]()
         curves = assemble.curves(fit, fit.sample.units.treatment.contrasts())
         warn_of_smoother_bias(fit, curves)
+        note_worse_balance(fit)
         super().__init__(
             JointEstimates(
                 curves, describe(fit).with_notes(*assemble.between_splits(fit, curves[0]))

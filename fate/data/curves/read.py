@@ -54,6 +54,9 @@ def column(values: pd.Series, name: str, layout: Layout, notes: Notes) -> Record
         return replace(_fdata(values.array, name, layout), labels=None)
     present = values.dropna() if values.dtype.kind == "O" else values.iloc[:0]
     if not len(present) or np.ndim(present.iloc[0]) == 0:
+        if (values := columns.clean(values)).dtype.kind == "m":
+            notes.add(f"{name} is a duration, and was read in days.")
+            values = columns.elapsed_days(values)
         numbers = columns.numbers(values, f"The outcome {name!r}")
         return Table(numbers[:, None], np.zeros(1), Axis(kind="scalar"))
     if all(isinstance(cell, pd.Series) for cell in present):

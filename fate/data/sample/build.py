@@ -13,9 +13,10 @@ from fate._arrays import Floats, Ints
 from fate._errors import FateError, Notes, count, listing
 from fate._options import column_names
 from fate.data.curves import ids, read, wide
-from fate.data.sample import align, hints, pretreatment
+from fate.data.sample import align, pretreatment
 from fate.data.sample.baseline import Baselines
 from fate.data.sample.dependence import blocks, dependence
+from fate.data.sample.grain import check_grain
 from fate.data.sample.keep import ZERO_WEIGHT, Exclusions
 from fate.data.sample.outcomes import CurveSource
 from fate.data.sample.reader import Call, Reader
@@ -105,11 +106,12 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
         varying=varying,
         responses=responses,
         fills=fills,
+        formula=call.formula,
     )
     for outcome, panel in zip(source.outcomes, sample.panels, strict=False):
         if sample.arms > 1 and panel.axis.dimensions == 1 and baselines.end(outcome) == -np.inf:
             pretreatment.note_unused(outcome, panel.record, _numbers(values, kept, matrices), notes)
-    _note_layout(call, sample, subjects, kept, source, reader.long_table_advice)
+    check_grain(sample, source, kept, options, reader.advice_for_visits, notes)
     return sample, partial(align.for_kept, subjects, kept)
 
 
@@ -171,33 +173,6 @@ def _numbers(
             yield columns.numbers(value, "")[kept]
     for covariates in matrices:
         yield from covariates.matrix.T
-
-
-def _note_layout(
-    call: Call, sample: Sample, subjects: Subjects, kept: Ints, source: CurveSource, advice: str
-) -> None:
-    """Warn where the rows may not be the independent subjects that they were taken for."""
-    options, notes = call.options, call.notes
-    used = [*sample.responses, *(label for labels in source.columns.values() for label in labels)]
-    if subjects.subject_of_row is not None and subjects.times is not None:
-        skip = [*used, options.time]
-        column = hints.shared_ids(
-            subjects.data, subjects.id, subjects.subject_of_row, subjects.times, skip
-        )
-        if column is not None:
-            notes.warn(
-                f"Rows with one id and time differ in {column!r}, and were averaged. "
-                + hints.wider_key(subjects.id, column)
-            )
-    if options.dependence:
-        return
-    if len(subjects.id) > 1:
-        hints.note_if_key_has_units(sample, notes)
-    elif not subjects.id and not any(
-        source.is_curve(name) for outcome in source.outcomes for name in outcome.variables
-    ):
-        arm = sample.arm if sample.arms > 1 else None
-        hints.note_if_long(subjects.data.iloc[kept], arm, used, notes, advice)
 
 
 def _column(subjects: Subjects, argument: Any, option: str) -> pd.Series:

@@ -180,6 +180,16 @@ class CurveSource:
                 return frame, rows
         return None
 
+    def long_tables(self) -> list[tuple[str, pd.DataFrame]]:
+        """Those that hold an outcome's visits, each once, with the argument that it came in."""
+        tables = {}
+        for name, (record, _) in self._records.items():
+            table = self._curves_by_name.get(name, self.subjects.data)
+            is_long = isinstance(table, pd.DataFrame) and ids.present_in(table, [self._layout.time])
+            if isinstance(record, Visits) and is_long:
+                tables[id(table)] = "data" if table is self.subjects.data else "curves", table
+        return list(tables.values())
+
     def _read(self, name: str) -> tuple[Record, Ints]:
         data, layout = self.subjects.data, replace(self._layout, grid=self.grid(name))
         if name in self._curves_by_name:

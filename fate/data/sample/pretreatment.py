@@ -16,12 +16,9 @@ from fate.data.curves.records import Record, Table
 from fate.data.times import spelling
 from fate.data.times.axis import Axis
 from fate.formula import columns
+from fate.formula.guesses import PRETREATMENT_LABEL
 from fate.formula.translate import Expression
 
-_PRETREATMENT_LABEL = re.compile(
-    r"(base(line)?|bl|bsl|screen(ing)?|run.?in|before|pre(.?(treatment|test|op|dose))?)"
-    r"([ _.-](visit|treatment))?([ _.-]?\d)?|(day|week|month|year|visit)[ _]?(0|-\d+)"
-)
 _STUDY_UNITS = {"day", "week", "month", "year", "visit"}
 # Rules of thumb, which decide the note alone. A covariate is taken to be the baseline value if
 # their rank correlation, among at most this many subjects, exceeds this.
@@ -69,7 +66,7 @@ def _last_pretreatment_time(record: Record) -> float | None:
     if axis.style == "ranked":
         names = zip(times, axis.texts(times) or [], strict=True)
         named = takewhile(
-            lambda pair: _PRETREATMENT_LABEL.fullmatch(columns.fold_case(pair[1])), names
+            lambda pair: PRETREATMENT_LABEL.fullmatch(columns.fold_case(pair[1])), names
         )
         early = np.array([time for time, _ in named])
     else:
@@ -77,7 +74,7 @@ def _last_pretreatment_time(record: Record) -> float | None:
     if not 0 < len(early) < len(times):
         return None
     if axis.style == "ranked" or any(
-        _PRETREATMENT_LABEL.fullmatch(columns.fold_case(n)) for n in axis.names
+        PRETREATMENT_LABEL.fullmatch(columns.fold_case(n)) for n in axis.names
     ):
         return float(early[-1])
     # Any curve may start at time zero, and a dense one below it, so two of three clues are needed.

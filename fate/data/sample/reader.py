@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -20,8 +20,10 @@ from fate.data.sample.sample import Units
 from fate.data.sample.treatment import Treatment
 from fate.data.sample.variables import arms
 from fate.formula import tables
+from fate.formula.r_terms import refuse_r_terms
+from fate.formula.sas import with_true_zeros
 from fate.formula.specification import Specification, parse
-from fate.formula.translate import Expression, Translator
+from fate.formula.translate import Expression, Translator, mentioned
 
 
 @dataclass(frozen=True)
@@ -42,18 +44,35 @@ class Call:
                 "The first argument is the formula, as text such as 'Y ~ A | age + sex'."
             )
         data, key = tables.as_frame(data), ids.key_names(options.id)
+        notes, named = Notes(), mentioned(formula, ()) - set(data.columns)
+        data, curves = (
+            with_true_zeros(data, "data", notes),
+            with_true_zeros(curves, "curves", notes),
+        )
+        options = replace(options, weights=with_true_zeros(options.weights, "weights=", notes))
+        variables = {
+            v: with_true_zeros(scope[v], repr(v), notes) for v in sorted(named) if v in scope
+        }
+        scope = {**scope, **variables} if variables else scope
         translator = Translator([*data.columns, *(k for k in key if k not in data.columns)], scope)
-        return cls(parse(formula), data, curves, options, translator, Notes())
+        refuse_r_terms(formula, translator, key, options.time)
+        return cls(parse(formula), data, curves, options, translator, notes)
 
 
 class Reader:
     """By default, the treatment is arms and each outcome is a `Panel` of curves."""
 
-    # What to do if rows that were taken for subjects look like visits.
-    long_table_advice = (
-        "pass id={id!r}, time={time!r}; for one effect over all visits, pass cluster={id!r}"
-    )
     why_not_pooled: str | None = None  # a clause, if the design cannot serve pooled visits
+
+    def advice_for_visits(self, id: Any, time: Any, time_is_outcome: bool) -> str:
+        """What to do if rows that were taken for subjects look like a person's visits."""
+        one_effect = f"for one effect over all of them, pass cluster={id!r}"
+        if time_is_outcome:
+            return one_effect
+        return (
+            f"pass id={id!r}, time={time!r}; {one_effect}. If {time!r} names different "
+            "measurements, keep the rows of one"
+        )
 
     def unwrap(self, call: Call) -> Specification:
         """The formula, with plain expressions in place of the design's special terms."""

@@ -15,6 +15,7 @@ from fate.data.curves.outcome import Outcome
 from fate.data.curves.panel import Panel
 from fate.data.sample.treatment import Treatment
 from fate.formula.matrix import DesignMatrix
+from fate.formula.specification import Specification
 from fate.inference.units import Clusters
 
 # Puts values that are given one per subject in the sample's order. It takes their name too.
@@ -68,6 +69,7 @@ class Sample:
     varying: frozenset[Any]  # columns of `units.table` that change between visits
     responses: frozenset[Any]  # the columns that hold the treatment and the outcomes
     fills: bool  # whether missing covariates are filled in and marked
+    formula: Specification
 
     @property
     def n(self) -> int:

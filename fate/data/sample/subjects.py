@@ -12,7 +12,7 @@ import pandas as pd
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, count, listing
 from fate.data.curves import ids, read
-from fate.data.sample import hints
+from fate.data.sample import rows as table_rows
 from fate.formula import tables
 
 # A rule of thumb. A column that varies within at most this fraction of the subjects who have
@@ -66,11 +66,12 @@ class Subjects:
                 "it in, or drop those rows."
             )
         if repeated:
+            column = table_rows.separating(data, subject, np.arange(len(data)), key)
             raise FateError(
                 f"data has several rows for {', '.join(map(str, key))} "
                 f"{listing(labels[np.bincount(subject) > 1], 3)}. If they are one subject's "
-                f"visits, name data's column of times with time=. {hints.within_advice(key)} "
-                + hints.wider_key(key, hints.separating(data, subject, np.arange(len(data)), key))
+                f"visits, name data's column of times with time=. {table_rows.within_advice(key)}"
+                + table_rows.separating_advice(data, key, column)
             )
         return cls(data, index, labels[subject], key)
 

@@ -13,7 +13,8 @@ from fate._arrays import Ints
 from fate._errors import FateError, Notes, count, listing, no_column
 from fate._options import unused_option
 from fate.data.curves import ids
-from fate.data.sample import align, hints
+from fate.data.sample import align
+from fate.data.sample import rows as table_rows
 from fate.data.sample.factorial import Crossed, Factorial
 from fate.data.sample.subjects import Subjects
 from fate.data.sample.treatment import Treatment
@@ -151,7 +152,7 @@ def treatment_values(
     if len(varies):
         raise FateError(
             f"The treatment {expression.label!r} changes within {count(len(varies), 'subject')}, "
-            f"such as {listing(varies[:1])}. {hints.within_advice(subjects.id)} "
+            f"such as {listing(varies[:1])}. {table_rows.within_advice(subjects.id)}"
             f"{_shared_ids(expression, subjects)} If a subject's treatment changed during one "
             "follow-up, use its baseline value, as in "
             f"baseline({columns.in_formula(expression.variables[0])}): fate estimates the effect "
@@ -165,9 +166,8 @@ def _shared_ids(expression: Expression, subjects: Subjects) -> str:
     data = subjects.data
     names = [name for name in expression.variables if name in data.columns]
     values = ids.combined(*(pd.factorize(data[name])[0] for name in names))
-    column = hints.shared_ids(data, subjects.id, subjects.subject_of_row, subjects.times, names)
+    skip = [*subjects.id, *names]
+    column = table_rows.tells_visits_apart(data, subjects.subject_of_row, subjects.times, skip)
     if column is None:
-        column = hints.separating(
-            data, subjects.subject_of_row, values, [*subjects.id, *names], rows=2
-        )
-    return hints.wider_key(subjects.id, column)
+        column = table_rows.separating(data, subjects.subject_of_row, values, skip, rows=2)
+    return table_rows.separating_advice(data, subjects.id, column)

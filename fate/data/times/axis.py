@@ -98,7 +98,7 @@ class Axis:
 
     def text(self, time: float) -> str:
         """One time, for a message."""
-        return (self.texts([time]) or [str(self.labels([time])[0])])[0]
+        return (self.texts([time]) or [str(self.labels([time])[0]).removesuffix(".0")])[0]
 
     def times(self, labels: Any, what: str) -> Floats:
         """Times or visits' names that the user gives in an argument, in this axis's units.

@@ -28,7 +28,8 @@ class DoseFit(Fitted[Panel]):
 
     def __init__(self, split: Split, panel: Panel, dose_model: DoseModel) -> None:
         super().__init__(split, panel)
-        self.dose_model, self._predictions = dose_model, predict_outcome(split, panel)
+        self.dose_model = dose_model
+        self._predictions, self._stacks = predict_outcome(split, panel)
         if split.options.dropout == "history":
             _check_history(panel)
         self._history = uses_history(split.options.dropout, split.sample, panel)
@@ -63,7 +64,9 @@ class DoseFit(Fitted[Panel]):
     def nuisances(self) -> Nuisances:
         learners = self.split.learners
         used = {"outcome": learners.outcome, "dose": learners.propensity}
-        return Nuisances(used | ({"drop-out": LeastSquares()} if self._history else {}))
+        used |= {"drop-out": LeastSquares()} if self._history else {}
+        stacks = {"outcome": self._stacks, "dose": self.dose_model.stacking_weights}
+        return Nuisances(used, stacking_weights=stacks)
 
     def expected_amounts(self) -> Floats:
         return dose_of(self.split.sample).values - self.dose_model.residuals

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from fate.learners.ols import LeastSquares
 from fate.learners.protocols import CurveTask, OutcomeLearner
 from fate.nuisance.split import Split
 
+Stacks = Sequence[Floats | None]  # each fold's stacking weights
 _LEAST_UNEXPLAINED = 0.05  # of the dose's variance, below which a warning is due
 
 
@@ -25,10 +27,12 @@ class DoseModel:
     predictions: Floats
     residuals: Floats  # n: of the dose itself
     unexplained: float  # the share of the dose's variance that the covariates leave
+    stacking_weights: Stacks
 
 
-def _predictions(learner: OutcomeLearner, task: CurveTask) -> Floats:
-    return task.folds.predictions(learner.fit(task, range(task.folds.count)))
+def _predictions(learner: OutcomeLearner, task: CurveTask) -> tuple[Floats, Stacks]:
+    fits = learner.fit(task, range(task.folds.count))
+    return task.folds.predictions(fits), [fit.stacking_weights for fit in fits]
 
 
 def fit_dose(split: Split, dose: Dose) -> DoseModel:
@@ -40,7 +44,7 @@ def fit_dose(split: Split, dose: Dose) -> DoseModel:
         grid=np.arange(dose.df, dtype=float),
         outcome=dose.name,
     )
-    predictions = _predictions(split.learners.propensity, task)
+    predictions, stacks = _predictions(split.learners.propensity, task)
     if dose.df == 1:
         predictions = dose.columns(predictions[:, 0])
     to_dose = np.linalg.lstsq(np.column_stack([np.ones(n), columns]), dose.values)[0][1:]
@@ -56,10 +60,10 @@ def fit_dose(split: Split, dose: Dose) -> DoseModel:
             f"The covariates leave only {unexplained:.1%} of the dose's variance, so the estimate "
             "rests on small differences and on both models' form."
         )
-    return DoseModel(columns, predictions, residuals, unexplained)
+    return DoseModel(columns, predictions, residuals, unexplained, stacks)
 
 
-def predict_outcome(split: Split, panel: Panel) -> Floats | None:
+def predict_outcome(split: Split, panel: Panel) -> tuple[Floats | None, Stacks]:
     """E[Y | X]; or None, where least squares takes the covariates into the dose's regression."""
     sample, learners = split.sample, split.learners
     if not panel.shared_times:
@@ -69,7 +73,7 @@ def predict_outcome(split: Split, panel: Panel) -> Floats | None:
         )
     if type(learners.outcome) is LeastSquares and type(learners.propensity) is LeastSquares:
         if split.folds.count == 1:
-            return None
+            return None, []
         if sample.outcome_covariates.names != sample.propensity_covariates.names:
             raise FateError(
                 "With folds, a dose's two regressions must both be right, so they take the same "

@@ -6,7 +6,7 @@ over those at risk, a share q of whom have the event. With no covariates that is
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -55,6 +55,7 @@ class CumulativeHazard:
 
     risks: list[Floats]  # by arm: n × K
     baselines: list[Floats]  # by arm: K × times
+    stacking_weights: Sequence[Floats | None] = ()  # of each fit behind it
 
     def survival(self, arm: int, rows: Ints | slice) -> Floats:
         risks, baselines = self.risks[arm][rows], -np.insert(self.baselines[arm], 0, 0, axis=1)

@@ -23,7 +23,8 @@ from fate.designs.survival.cox import Cox
 from fate.designs.survival.fitted import SurvivalFit
 from fate.designs.survival.formula import parse_surv, refuse_several_rows
 from fate.designs.survival.result import SurvivalResult
-from fate.designs.survival.status import by_cause, event_or_censored
+from fate.designs.survival.status import by_cause, event_or_censored, review
+from fate.formula import guesses
 from fate.formula.specification import Specification, has_special
 from fate.learners import resolve
 from fate.nuisance.split import Split
@@ -31,7 +32,14 @@ from fate.nuisance.split import Split
 
 class SurvivalDesign(Design[CensoredTimes]):
     result = SurvivalResult
-    long_table_advice = "keep one row for each {id!r}, such as those with one value of {time!r}"
+
+    def advice_for_visits(self, id: Any, time: Any, time_is_outcome: bool) -> str:
+        if not (time_is_outcome or guesses.names_a_time(time)):
+            return f"keep one row for each {id!r}, such as those with one value of {time!r}"
+        return (
+            f"keep one row for each {id!r}: that of the event or the last contact, as in "
+            f"data.sort_values({time!r}).groupby({id!r}).tail(1), with the covariates of the first"
+        )
 
     def claim(self, call: Call, sample: Sample | None, outcome: Outcome | None) -> bool:
         return has_special("Surv", call.formula.outcomes, call.translator)
@@ -79,6 +87,9 @@ class SurvivalDesign(Design[CensoredTimes]):
             status = by_cause(labels.iloc[kept], surv)
         else:
             status = event_or_censored(codes[kept], surv)
+            names = call.translator.expression(surv.status).variables
+            if len(names) == 1 and names[0] in source.subjects.data:
+                review(status, source.subjects.data[names[0]].iloc[kept], surv, call.notes)
         if status.competing.any() and isinstance(options.outcome_model, Mapping):
             raise FateError(
                 "Competing risks need a model of each kind of event, so one table of predictions "
@@ -114,7 +125,9 @@ def _hazard_learner(model: Any, option: str, *, default: str) -> Any:
     if not (members := resolve.stack_members(model, resolve.CLASSIFIERS)):
         raise FateError(
             f"For a survival outcome, {option}= is a Cox model by default. Or it is a classifier "
-            f"for the hazard: {listing(resolve.CLASSIFIERS)}, scikit-learn's, or a list to stack."
+            f"for the hazard: {listing(c for c in resolve.CLASSIFIERS if c != default)}, "
+            "scikit-learn's, or a list to stack. dropout_model='logit' is the default, and so "
+            "means Cox; for a logit of the hazard, write ['logit']."
         )
     from fate.learners.flexible import FlexibleProbability  # loads scikit-learn
 

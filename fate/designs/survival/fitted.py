@@ -7,9 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fate._arrays import Floats, Ints, Mask, time_blocks
-from fate._errors import count
-from fate.data.curves.support import FEWEST_OBSERVED
+from fate._arrays import Floats, Mask, time_blocks
 from fate.data.sample.treatment import Contrast
 from fate.designs.describe import estimator_rows, header_order, model_names
 from fate.designs.protocol import Description, Fitted, Nuisances
@@ -17,7 +15,7 @@ from fate.designs.survival.censored_times import CensoredTimes
 from fate.designs.survival.models import fit_survival
 from fate.designs.survival.score import Scores, Weights, monotone
 from fate.designs.survival.step_curve import IncidenceCurve, StepCurve
-from fate.designs.survival.thin import FEWEST_EVENTS, allowance_for_risk, at_risk
+from fate.designs.survival.thin import allowance_for_risk, at_risk
 from fate.estimates.curve import Curve
 from fate.inference.linear import AsymptoticallyLinear
 from fate.nuisance.projection import Projection
@@ -100,7 +98,10 @@ class SurvivalFit(Fitted[CensoredTimes]):
         return np.asarray(followed[contrast.arms].all(axis=0))
 
     def nuisances(self) -> Nuisances:
-        return Nuisances(self.split.learners_used(self.outcome, missingness="censoring"))
+        learners = self.split.learners_used(self.outcome, missingness="censoring")
+        by_role = {"outcome": self.models.event, "censoring": self.models.censoring}
+        stacks = {role: getattr(model, "stacking_weights", ()) for role, model in by_role.items()}
+        return Nuisances(learners, stacking_weights=stacks)
 
     def by_arm(self, texts: Sequence[str]) -> str:
         """A header's row, in the order of the arms' sizes."""
@@ -131,29 +132,6 @@ class SurvivalFit(Fitted[CensoredTimes]):
             effect="Cumulative incidence difference",
             missingness="Censoring is taken as independent of the events",
         )
-
-    def review(self) -> None:
-        """Name the thin stretches, unless they are only the first few events of many."""
-        outcome, sample = self.outcome, self.split.sample
-        members = [sample.arm == arm for arm in range(sample.arms)]
-        starts, stops = np.transpose(
-            [outcome.well_followed(m, sample.units.cluster) for m in members]
-        )
-        events: Ints = np.array([outcome.status.events[m].sum() for m in members])
-        last, stretches = min(outcome.exits[m].max() for m in members), []
-        who, last = "an arm has" if sample.arms > 1 else "there are", min(last, outcome.times[-1])
-        if events.min() < FEWEST_EVENTS:
-            stretches.append(f"throughout, since {who} only {count(events.min(), 'event')}")
-        elif starts.max() > last / 4:
-            stretches.append(f"before {starts.max():.4g}, when {who} under {FEWEST_EVENTS} events")
-        if stops.min() < last:
-            few = f"under {FEWEST_OBSERVED} at risk (or under half of a small arm)"
-            stretches.append(f"after {max(stops.min(), 0):.4g}, when {who} {few}")
-        if stretches:
-            self.split.notes.add(
-                f"The data are thin {'; and '.join(stretches)}. There the intervals allow for "
-                "events that were not seen, and are wider than the standard errors suggest."
-            )
 
     def probability_observed(self) -> Floats:
         risks, baselines = self.models.censoring.risks[0], self.models.censoring.baselines[0]

@@ -138,17 +138,18 @@ def _fit_hazard(learner: Any, task: Task, exits: RiskSets) -> CumulativeHazard:
         _hazard_by_periods(learner, task, exits, arm, steps[:, 0])
         for arm, steps in enumerate(CoxFit(exits, basis[:, :0]).steps)
     ]
-    hazard = CumulativeHazard(*map(list, zip(*by_arm, strict=True)))
+    risks, baselines, stacks = zip(*by_arm, strict=True)
+    hazard = CumulativeHazard(list(risks), list(baselines), stacks)
     if not learner.calibrated:
         return hazard
     from fate.designs.survival.calibration import calibrated_hazard  # loads scikit-learn
 
-    return calibrated_hazard(hazard, exits, task)
+    return replace(calibrated_hazard(hazard, exits, task), stacking_weights=stacks)
 
 
 def _hazard_by_periods(
     learner: Any, task: Task, exits: RiskSets, arm: int, steps: Floats
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats, Floats | None]:
     """A classifier gives the probability of an exit in each period, in a table of subject-periods.
 
     Within a period, the hazard has the shape of the arm's own `steps`. Somebody who leaves
@@ -168,5 +169,6 @@ def _hazard_by_periods(
     rows = rows[(counted.ravel() & (exits.arm[subject] == arm))[rows]]
     task = task.repeated(subject, {"period": period}, rows)
     task = replace(task, response=np.eye(2)[ended.ravel().astype(int)])
-    probabilities = learner.fit(task).values[:, 1].reshape(n, -1)
-    return -np.log1p(-np.minimum(probabilities, 0.999)), baselines
+    fit = learner.fit(task)
+    probabilities = fit.values[:, 1].reshape(n, -1)
+    return -np.log1p(-np.minimum(probabilities, 0.999)), baselines, fit.stacking_weights

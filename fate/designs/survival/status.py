@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats, Mask
-from fate._errors import FateError, listing
+from fate._errors import FateError, Notes, listing
 from fate.designs.survival.formula import Surv
-from fate.formula.treatment import find_level, is_level, plain_level
+from fate.formula import columns, guesses
+from fate.formula.treatment import MOST_ARMS, find_level, is_level, plain_level
 
 
 @dataclass(frozen=True)
@@ -29,12 +30,37 @@ def event_or_censored(status: Floats, surv: Surv) -> Status:
     if codes <= {0, 1} or codes <= {1, 2}:  # R's own data sets have 1 for censored, 2 for dead
         events = np.asarray(status == max(codes | {1}))
         return Status(events, np.zeros(len(events), bool), {"Events": events})
+    if guesses.flags_no_event(surv.status):
+        raise FateError(
+            f"{surv.status!r} looks like a censoring flag, whose codes other than 0 are reasons "
+            f"for censoring. If so, write Surv({surv.time}, {surv.status} == 0)."
+        )
     raise FateError(
         f"The status {surv.status!r} has the codes {listing(f'{c:g}' for c in sorted(codes))}, "
         "and should be 0/1, true/false or R's 1/2. If it has competing events, name the one of "
         f"interest, as in Surv({surv.time}, {surv.status}, cause={max(codes):g}). To count them "
         f"all as one, write {surv.status} != {min(codes):g}."
     )
+
+
+def review(status: Status, column: pd.Series, surv: Surv, notes: Notes) -> None:
+    """`column` is the one variable that the status was made from."""
+    name, column = columns.in_formula(column.name), columns.unfactored(column)
+    if guesses.flags_no_event(name):
+        if column.dtype.kind in "biuf" and np.array_equal(status.events, column != 0):
+            notes.warn(
+                f"{surv.status} marks the events here, but {name} looks like a censoring flag, "
+                f"which would reverse them. If it is, write Surv({surv.time}, {name} == 0)."
+            )
+        return
+    events, others = (np.unique(column[rows].dropna()) for rows in (status.events, ~status.events))
+    if len(others) > 1 and len(events) + len(others) == column.nunique() <= MOST_ARMS:
+        cause = ", ".join(repr(plain_level(code)) for code in events)
+        notes.add(
+            f"The codes {listing(map(plain_level, others))} of {name} all count as censored. If "
+            "one is a competing event, that overstates the risk: write "
+            f"Surv({surv.time}, {name}, cause={cause if len(events) == 1 else f'c({cause})'})."
+        )
 
 
 def by_cause(status: pd.Series, surv: Surv) -> Status:

@@ -14,7 +14,7 @@ import numpy as np
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError
 from fate._numbers import decimals_for
-from fate.designs.survival.thin import at_risk
+from fate.designs.survival.thin import FEWEST_EVENTS, at_risk
 from fate.estimates.curve import Curve, Overall
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.links import Link
@@ -107,6 +107,25 @@ class StepCurve(Curve):
         """A step function keeps its value over the times that are left out, so it has no holes."""
         curve = super().at(keep)
         return replace(curve, stretch=np.zeros_like(curve.stretch))
+
+    def caveats(self) -> list[str]:
+        """Names the thin stretches, unless they are only the first few events of many."""
+        thin = np.broadcast_to(self.distribution.few_events.applies, len(self.times))
+        if not thin.any():
+            return []
+        texts, where = self.texts, []
+        if not len(sound := np.flatnonzero(~thin & (self.times > 0))):
+            where.append("throughout")
+        else:
+            if thin[: sound[0]].any() and self.times[sound[0]] > self.times[-1] / 4:
+                where.append(f"before {texts[sound[0]]}")
+            if thin[-1]:
+                where.append(f"after {texts[sound[-1]]}")
+        text = (
+            f"{self.title or 'The curve'} is thin {' and '.join(where)}: an arm has under "
+            f"{FEWEST_EVENTS} events, or too few at risk. Intervals there allow for unseen events."
+        )
+        return [text] if where else []
 
     def marks(self) -> tuple[Floats, Floats]:
         """Where somebody was censored."""

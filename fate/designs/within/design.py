@@ -46,7 +46,8 @@ class WithinDesign(Design[Panel]):
             "clip=": options.clip not in ("auto", 0),
             "normalize=": options.normalize is True,
             "estimand=": options.estimand != "ate",
-            "A second bar": sample.propensity_covariates is not sample.outcome_covariates,
+            "A second bar": sample.formula.propensity_covariates
+            != sample.formula.outcome_covariates,
         }
         for option in (option for option, is_set in on_weights.items() if is_set):
             raise unused_option(option, "within= compares each unit with itself, with no weights")

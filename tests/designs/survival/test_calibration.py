@@ -23,7 +23,7 @@ def cohort():
 def test_it_undoes_the_learners_shrinkage(cohort, monkeypatch):
     def shrunk(learner, task, exits, arm, steps):
         """The true log hazard, at a third of its size."""
-        return cohort[["hazard"]].to_numpy() ** (1 / 3), steps.cumsum()[None]
+        return cohort[["hazard"]].to_numpy() ** (1 / 3), steps.cumsum()[None], None
 
     monkeypatch.setattr("fate.designs.survival.models._hazard_by_periods", shrunk)
     fit = quiet("Surv(time, event) ~ A | x", cohort, outcome_model="boosting", grid=TIMES)

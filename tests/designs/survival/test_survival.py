@@ -172,7 +172,7 @@ def test_an_arm_with_no_events_has_an_interval_and_a_note():
     data = cohort(120)
     data["event"] &= data.A == 0
     fit = fate(SURV, data, grid=[1])
-    assert "only 0 events" in words(fit)
+    assert "thin throughout" in words(fit)
     limits = fit.arm(1).conf_int()
     assert 0.6 < limits.lower.item() < 0.97 < limits.upper.item() <= 1
 

@@ -49,7 +49,8 @@ def thin_times(estimate):
 def test_an_arm_is_thin_before_its_fifth_event_and_with_under_ten_at_risk():
     fit = quiet(SURV, two_arms(np.arange(1.0, 41), True))
     assert thin_times(fit.arm(0)) == [1, 2, 3, 4, *range(32, 41)]
-    assert "thin after 31, when an arm has under 10 at risk" in words(fit)
+    assert "thin after 31" in words(fit)
+    assert "thin" not in words(fit.window(0, 30))
 
 
 def test_it_needs_ten_clusters_at_risk_too():

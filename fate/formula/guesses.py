@@ -1,0 +1,72 @@
+"""Every guess about what the user meant, from a name or from a pattern in the data.
+
+A guess decides a warning or a note. Only `are_labels` and `SAS_ZERO` can change a number, and both
+then say so. The thresholds are rules of thumb. Codes for missing values are in `codes.py`.
+"""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import pandas as pd
+
+# Names of columns.
+_PEOPLE = "u?subj(ect)?|patient|pat|pt|person|participant|individual|animal|mouse|rat|child"
+_PERSON = re.compile(rf"(?i)({_PEOPLE})[\W_]?(id|no|nr|num(ber)?|code)?|id|nr|seqn")
+_GROUP = re.compile(r"(?i)(^|[\W_])(id|nr)($|[\W_])|(?-i:I[Dd]$)|pair|twin|family|litter|match")
+_OCCASION = re.compile(r"(?i)trial|session|period|cond|run|rep|epoch|stride|record|occasion")
+_TIME = re.compile(r"(?i)time|visit|wave|hour|day|week|month|year|date|^t$")
+# One that is 1 for no event. R's data sets use the shorter "cens" and "censor" for the opposite.
+_NO_EVENT_FLAG = re.compile(r"(?i)(.*[\W_])?(cnsr|censored)([\W_].*)?")
+_LOGARITHM = re.compile(r"(?:I\()?(?:np\.)?(?:log|ln)(1p|2|10)?(?:\((.*)\)|[_.].*)")
+
+# Labels of visits.
+PRETREATMENT_LABEL = re.compile(
+    r"(base(line)?|bl|bsl|screen(ing)?|run.?in|before|pre(.?(treatment|test|op|dose))?)"
+    r"([ _.-](visit|treatment))?([ _.-]?\d)?|(day|week|month|year|visit)[ _]?(0|-\d+)"
+)
+
+# Patterns in the data.
+BEYOND_CHANCE = 10  # so many coincidences do not all happen by chance
+ALIKE, ALIKE_LEVEL = 0.2, 0.001  # an intraclass correlation that is large, and real
+NEARLY_ALL = 0.95  # of a visit's values are copies, if it was derived from the others
+MOST_CHANNELS, TIMES_PER_CHANNEL = 6, 4  # such a narrow surface may be several curves
+SAS_ZERO = 16.0**-65  # 5.4e-79, which `pandas.read_sas` gives for each 0 of a transport file
+_MOST_LABELS, _ROWS_PER_LABEL = 30, 3
+
+
+def names_a_person(name: Any) -> bool:
+    return bool(_PERSON.fullmatch(str(name)))
+
+
+def names_an_id(name: Any) -> bool:
+    """Of a person, or of a group such as a pair."""
+    return names_a_person(name) or bool(_GROUP.search(str(name)))
+
+
+def names_an_occasion(name: Any) -> bool:
+    return bool(_OCCASION.search(str(name)))
+
+
+def names_a_time(name: Any) -> bool:
+    return bool(_TIME.search(str(name)))
+
+
+def flags_no_event(name: Any) -> bool:
+    return bool(_NO_EVENT_FLAG.fullmatch(str(name)))
+
+
+def logarithm_base(label: str) -> str | None:
+    """If an outcome looks like a logarithm: "e", or its base as text."""
+    if not (match := _LOGARITHM.fullmatch(label)):
+        return None
+    named = re.search(r",\s*(?:base\s*=\s*)?(\d+)\s*\)?$", match[2] or "")
+    return named[1] if named else match[1] if match[1] in ("2", "10") else "e"
+
+
+def are_labels(column: pd.Series) -> bool:
+    """Whether text such as "701" and "006" is a few sites' names, and no misread number."""
+    distinct = column.dropna().unique()
+    are_few = len(distinct) <= min(_MOST_LABELS, column.count() / _ROWS_PER_LABEL)
+    return are_few and all(label.isdecimal() for label in distinct)
