@@ -47,6 +47,7 @@ nav:
       - survival.md
       - within.md
       - designs.md
+      - predictors.md
       - inference.md
       - reporting.md
       - learners.md

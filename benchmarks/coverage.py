@@ -9,6 +9,7 @@ import designs as d
 import event_studies
 import hard_studies
 import numpy as np
+import predictor_studies
 import small_studies
 import wider_studies
 from common import arguments, covers, print_header, print_row, rate, replicate, width
@@ -269,6 +270,7 @@ TABLES = {
     "studies": partial(coverage_table, STUDIES),
     "events": partial(plain_table, event_studies.DESIGNS),
     "wider": partial(plain_table, wider_studies.DESIGNS),
+    "predictors": partial(plain_table, predictor_studies.DESIGNS),
     "hard": hard_table,
 }
 

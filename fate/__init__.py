@@ -12,9 +12,19 @@ if TYPE_CHECKING:
     from fate.data.curves.smooth import smooth_curves
     from fate.results.compare import compare
     from fate.results.estimate import Estimate
+    from fate.results.pool import pool
     from fate.results.result import FateResult
 
-__all__ = ["Estimate", "FateError", "FateResult", "FateWarning", "compare", "fate", "smooth_curves"]
+__all__ = [
+    "Estimate",
+    "FateError",
+    "FateResult",
+    "FateWarning",
+    "compare",
+    "fate",
+    "pool",
+    "smooth_curves",
+]
 
 _HOMES = {
     "Estimate": "results.estimate",
@@ -23,6 +33,7 @@ _HOMES = {
     "FateWarning": "_errors",
     "compare": "results.compare",
     "fate": "api",
+    "pool": "results.pool",
     "smooth_curves": "data.curves.smooth",
 }
 

@@ -73,7 +73,8 @@ def fate(
         the propensity its own covariates. ``"Y + W ~ A | x"`` has two outcomes, ``"Y ~ A"`` no
         adjustment, and ``"Y ~ 1 | x"`` is a mean curve. ``"Surv(time, event) ~ A | x"`` compares
         survival curves, ``"Y ~ dose(d) | x"`` has a continuous treatment, and ``"Y ~ A * B"`` main
-        effects and interactions. A formula is code: never take one from an untrusted source.
+        effects and interactions. A covariate that names curves adjusts time by time, and a dose may
+        be a curve too. A formula is code: never take one from an untrusted source.
     data : DataFrame
         One row a subject, or a long table. polars and pyarrow tables work too.
     curves : optional

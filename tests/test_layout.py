@@ -106,6 +106,7 @@ def test_only_its_own_folder_and_the_registry_name_a_design():
     }
     assert named == {
         ("fate.formula.treatment", "dose"),  # advice, for a treatment with too many arms
+        ("fate.data.sample.reader", "dose"),  # advice, for a treatment that is a curve
         ("fate.formula.guesses", "dose"),  # a visit that is labelled "pre-dose"
         ("fate.formula.guesses", "censor"),  # a column's name
     }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from fate.designs.fit import Fit
 from fate.designs.protocol import Fitted
 from fate.estimates.curve import Curve
 from fate.estimates.surface import Surface
+from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.links import Link
 from fate.learners.supplied import Supplied
 
@@ -65,28 +67,38 @@ def _curves(
         key = {"outcome": outcome.name} | key
     level = "" if subset is None else "covariate" if subset.level in key else subset.level
     is_share = is_of_shares(outcome, contrast, subset) and len(contrast.arms) == 1
-    return [
-        by_split[0].labelled(
-            (Surface if outcome.axis.dimensions == 2 else Curve)(
-                key=key if subset is None else key | {level: subset.labels[j]},
-                outcome=outcome.name,
-                contrast=contrast.words,
-                term=contrast.term,
-                subset="" if subset is None else subset.words[j],
-                axis=outcome.axis,
-                times=outcome.estimated_times,
-                stretch=outcome.stretch,
-                estimate=coefficient,
-                members=np.isin(groups_of(fit, subset, j), contrast.arms),
-                seen=outcome.seen,
-                smooth=bool(outcome.smoothing.method),
-                is_scalar=outcome.axis.dimensions == 0,
-                link=Link("logit" if is_share else "identity"),
-            ),
-            contrast,
+    curves = []
+    for j, coefficient in enumerate(estimate(fit, by_split, contrast, subset)):
+        members = np.isin(groups_of(fit, subset, j), contrast.arms)
+        labels = key if subset is None else key | {level: subset.labels[j]}
+        curve = replace(
+            curve_of(outcome, coefficient, members, labels),
+            contrast=contrast.words,
+            term=contrast.term,
+            subset="" if subset is None else subset.words[j],
+            link=Link("logit" if is_share else "identity"),
         )
-        for j, coefficient in enumerate(estimate(fit, by_split, contrast, subset))
-    ]
+        curves.append(by_split[0].labelled(curve, contrast))
+    return curves
+
+
+def curve_of(
+    outcome: Outcome, estimate: AsymptoticallyLinear, members: Mask, key: dict[str, Any]
+) -> Curve:
+    """An estimate on the outcome's domain."""
+    return (Surface if outcome.axis.dimensions == 2 else Curve)(
+        key=key,
+        outcome=outcome.name,
+        contrast="",
+        axis=outcome.axis,
+        times=outcome.estimated_times,
+        stretch=outcome.stretch,
+        estimate=estimate,
+        members=members,
+        seen=outcome.seen,
+        smooth=bool(outcome.smoothing.method),
+        is_scalar=outcome.axis.dimensions == 0,
+    )
 
 
 def between_splits(fit: Fit, curve: Curve) -> list[str]:
@@ -104,17 +116,20 @@ def between_splits(fit: Fit, curve: Curve) -> list[str]:
     ]
 
 
-def in_subset(fit: Fit, subset: Subset) -> tuple[list[Curve], list[str]]:
+def in_subset(
+    fit: Fit, subset: Subset, means: Sequence[Contrast] = ()
+) -> tuple[list[Curve], list[str]]:
     """The effect's coefficients on the subset's columns where they have support, and notes.
 
-    A group with support at no time is left out. A projection needs all its terms.
+    A group with support at no time is left out. A projection needs all its terms. Any `means` are
+    reported in place of the effect.
     """
     treatment, grouped, notes = fit.sample.units.treatment, subset.level == "group", Notes()
     _check_subset(fit, subset)
-    contrasts = treatment.contrasts()
+    contrasts = means or treatment.contrasts()
     times = sum(len(outcome.estimated_times) for outcome in fit.sample.outcomes) * len(contrasts)
     require_memory(2.0 * subset.matrix.size * times, "Use fewer groups or terms, or fewer times.")
-    if grouped:
+    if grouped and not means:
         contrasts = treatment.contrasts_within(subset.matrix, notes)
     reported, left_out = [], []
     for outcome, by_split in zip(fit.sample.outcomes, fit.fitted, strict=True):

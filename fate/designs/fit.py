@@ -16,6 +16,7 @@ from fate._options import LEARNERS_FOLDS, Options
 from fate.data.sample.sample import Aligner, Sample
 from fate.data.sample.treatment import Treatment
 from fate.designs.protocol import Design, Fitted, Nuisances
+from fate.designs.time_by_time import TimeByTime
 from fate.inference.variance import LeverageCorrection, SampleSizeCorrection, Variance
 from fate.learners.logit import LogitOrProbit
 from fate.learners.parallel import Runner
@@ -61,6 +62,8 @@ class Fit:
     def _fit_outcomes(self, split: Split) -> list[Fitted[Any]]:
         fitted: list[Fitted[Any]] = []
         pairs = zip(self.designs, self.sample.outcomes, strict=True)
+        if self.sample.curve_covariates:
+            return [TimeByTime(design, split, outcome) for design, outcome in pairs]
         for design, run in groupby(pairs, key=lambda pair: pair[0]):
             fitted += design.fit(split, [outcome for _, outcome in run])
         return fitted

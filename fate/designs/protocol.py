@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -97,10 +97,10 @@ class Fitted(ABC, Generic[OutcomeT]):
     """One outcome's models under one split. Any contrast, in any subgroup, follows from them."""
 
     # Whether a subgroup's estimate is a mean of scores, and not a term of the design's regression.
-    averages_scores: ClassVar[bool] = True
+    averages_scores = True
     # Why `estimate` may give NaN at a time, and what to do if it does at all times.
-    why_undetermined: ClassVar[str] = "the covariates leave the treatment nothing to vary by"
-    advice_if_undetermined: ClassVar[str] = "Use fewer covariates."
+    why_undetermined = "the covariates leave the treatment nothing to vary by"
+    advice_if_undetermined = "Use fewer covariates."
 
     def __init__(self, split: Split, outcome: OutcomeT) -> None:
         self.split, self.outcome = split, outcome
@@ -148,6 +148,10 @@ class Fitted(ABC, Generic[OutcomeT]):
     def expected_amounts(self) -> Floats | None:
         """For a treatment that is a number, what the covariates predict. Arms answer None."""
         return None
+
+    def regression_rows(self, observed: Mask) -> tuple[Floats, Callable[[Floats], Floats]]:
+        """For least squares: the rows' weights, and what takes any fixed effects out of columns."""
+        return self.split.sample.weights * observed, np.asarray
 
     def coefficient_curves(self, arm: int) -> Floats:
         """The built-in outcome regression's on the whole sample, for the covariates' basis."""

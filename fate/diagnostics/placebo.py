@@ -89,10 +89,10 @@ class Shams:
         codes, propensity, columns = sample.arm[first_in_unit], None, sample.in_arm
         if amounts is not None:
             expected = fit.expected_amounts if sample.propensity_covariates.names else 0 * amounts
-            self._expected = _group_means(expected[:, None], self._unit)[:, 0]
-            residuals = amounts[first_in_unit] - self._expected
-            self._residuals, codes = np.unique(residuals, return_inverse=True)
-            columns = residuals[self._unit, None]
+            self._expected = _group_means(expected.reshape(sample.n, -1), self._unit)
+            residuals = amounts.reshape(sample.n, -1)[first_in_unit] - self._expected
+            self._residuals, codes = np.unique(residuals, axis=0, return_inverse=True)
+            codes, columns = codes.ravel(), residuals[self._unit]
         elif _propensity_varies(fit):
             propensity = _group_means(fit.propensity, self._unit)
 
@@ -124,7 +124,8 @@ class Shams:
             codes = self._assignments[number]
         if self._treatment.amounts is None:
             return replace(self._treatment, arm=codes[self._unit])
-        return self._treatment.with_amounts((self._expected + self._residuals[codes])[self._unit])
+        amounts = (self._expected + self._residuals[codes])[self._unit]
+        return self._treatment.with_amounts(amounts.reshape(self._treatment.amounts.shape))
 
 
 def _split_plot(treatment: Treatment, nesting: Nesting) -> SplitPlot | None:

@@ -162,36 +162,41 @@ def combine(left: JointEstimates, sign: str, right: JointEstimates) -> JointEsti
 
 
 def ratio(
-    effect: JointEstimates, arms: list[JointEstimates], contrasts: Sequence[Contrast], *, odds: bool
+    effect: JointEstimates,
+    arms: Sequence[JointEstimates],
+    contrasts: Sequence[Contrast],
+    *,
+    odds: bool,
 ) -> JointEstimates:
     """`exp(sum_a c_a log(mean_a))` for each contrast, with the labels of the effect's curves."""
-    curves, notes, effect_curves = [], [], iter(effect.curves)
-    dependence = effect.context.units.dependence
-    for by_arm in zip(*(arm.curves for arm in arms), strict=True):
-        if odds and by_arm[0].link.kind != "logit":
-            raise FateError(f"Odds need a 0/1 outcome, and {by_arm[0].outcome!r} is not one.")
-        for contrast in contrasts:
-            difference, c = next(effect_curves), contrast.coefficients
-            means = {a: by_arm[a].at(np.isin(by_arm[a].times, difference.times)) for a in c}
-            kept = _ratio_is_defined(arms[0], means, c, odds=odds)
-            if not kept.all():
-                notes.append(
-                    f"{difference.title or difference.outcome}: left out "
-                    f"{count((~kept).sum(), 'time')} at which {_why_undefined(odds=odds)}."
-                )
-            logs = {a: _log(_mean_or_odds(means[a].at(kept), odds=odds), dependence) for a in c}
-            numerator = _weighted_sum([(c[a], logs[a]) for a in c if c[a] > 0])
-            denominator = _weighted_sum([(-c[a], logs[a]) for a in c if c[a] < 0])
-            log_ratio = numerator.combined(denominator, slice(None), operator.sub, "-")
-            curves.append(
-                replace(
-                    log_ratio.transformed(AsymptoticallyLinear.exp),
-                    key=difference.key,
-                    contrast=difference.contrast,
-                    term=difference.term,
-                    link=Link("log"),
-                )
+    curves, notes, dependence = [], [], effect.context.units.dependence
+    coefficients = {contrast.words: contrast.coefficients for contrast in contrasts}
+    by_arm = [{(curve.outcome, curve.subset): curve for curve in arm.curves} for arm in arms]
+    for difference in effect.curves:
+        c = coefficients[difference.contrast]
+        means = {a: by_arm[a][difference.outcome, difference.subset] for a in c}
+        means = {a: mean.at(np.isin(mean.times, difference.times)) for a, mean in means.items()}
+        if odds and any(mean.link.kind != "logit" for mean in means.values()):
+            raise FateError(f"Odds need a 0/1 outcome, and {difference.outcome!r} is not one.")
+        kept = _ratio_is_defined(arms[0], means, c, odds=odds)
+        if not kept.all():
+            notes.append(
+                f"{difference.title or difference.outcome}: left out "
+                f"{count((~kept).sum(), 'time')} at which {_why_undefined(odds=odds)}."
             )
+        logs = {a: _log(_mean_or_odds(means[a].at(kept), odds=odds), dependence) for a in c}
+        numerator = _weighted_sum([(c[a], logs[a]) for a in c if c[a] > 0])
+        denominator = _weighted_sum([(-c[a], logs[a]) for a in c if c[a] < 0])
+        log_ratio = numerator.combined(denominator, slice(None), operator.sub, "-")
+        curves.append(
+            replace(
+                log_ratio.transformed(AsymptoticallyLinear.exp),
+                key=difference.key,
+                contrast=difference.contrast,
+                term=difference.term,
+                link=Link("log"),
+            )
+        )
     quantity = "Odds ratio" if odds else curves[0].ratio_name
     context = replace(effect.context, quantity=quantity).with_notes(*notes)
     for outcome in dict.fromkeys(curve.outcome for curve in curves):

@@ -11,6 +11,8 @@ from fate._arrays import Ints
 from fate._errors import FateError, listing
 from fate.data.sample.sample import Units
 
+_REFUSAL = "Estimates can be combined only if they are on the same subjects, but {}."
+
 
 @dataclass(frozen=True)
 class Context:
@@ -51,22 +53,7 @@ def same_subjects(first: Units, second: Units) -> Ints | slice:
     """The row in `second` of each subject of `first`. Raises unless both have the same subjects."""
     if first is second:
         return slice(None)
-    refusal = "Estimates can be combined only if they are on the same subjects, but {}."
-    rows = np.arange(len(first.labels))
-    if not first.labels.equals(second.labels):
-        comparable = len(first.labels) == len(second.labels) and second.labels.is_unique
-        if (
-            not comparable
-            or not first.labels.is_unique
-            or not first.labels.isin(second.labels).all()
-        ):
-            raise FateError(
-                refusal.format(
-                    f"these have {len(first.labels):,} and {len(second.labels):,} with other labels"
-                )
-                + " Fit both on the same rows; for subgroups, use by()."
-            )
-        rows = second.labels.get_indexer(first.labels)
+    rows = same_labels(first, second)
     # Equal labels may be mere row numbers, so the data must agree too, in most shared columns.
     shared = first.table.columns.intersection(second.table.columns)
     differing = [
@@ -77,14 +64,30 @@ def same_subjects(first: Units, second: Units) -> Ints | slice:
     if type(a) is type(b) and a.name == b.name and not _same_groups(a.arm, b.arm[rows]):
         differing = list(shared) or [a.name]
     if 2 * len(differing) > len(shared):
-        raise FateError(refusal.format(f"their data differ in {listing(differing, 3)}"))
+        raise FateError(_REFUSAL.format(f"their data differ in {listing(differing, 3)}"))
+    same_clusters(first, second, rows)
+    return rows
+
+
+def same_labels(first: Units, second: Units) -> Ints:
+    if first.labels.equals(second.labels):
+        return np.arange(len(first.labels))
+    comparable = len(first.labels) == len(second.labels) and second.labels.is_unique
+    if not (comparable and first.labels.is_unique and first.labels.isin(second.labels).all()):
+        sizes = f"these have {len(first.labels):,} and {len(second.labels):,} with other labels"
+        raise FateError(
+            _REFUSAL.format(sizes) + " Fit both on the same rows; for subgroups, use by()."
+        )
+    return second.labels.get_indexer(first.labels)
+
+
+def same_clusters(first: Units, second: Units, rows: Ints) -> None:
     same_dependence = type(first.dependence) is type(second.dependence)
     if not same_dependence or not _same_groups(first.cluster, second.cluster[rows]):
         raise FateError(
-            refusal.format("these are clustered differently")
+            _REFUSAL.format("these are clustered differently")
             + " Give both the same cluster=, strata= and serial=."
         )
-    return rows
 
 
 def _same_groups(a: Ints, b: Ints) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self, cast
 
@@ -24,6 +24,8 @@ from fate.inference.units import counts
 # A table may interpolate a smooth curve linearly if it has more times than this. A rule of thumb.
 _FINE_GRID = 30
 _RUNS_NAMED = 4  # a verdict names this many runs on each side of the null, and counts the others
+
+Merge = Callable[[Sequence[AsymptoticallyLinear]], AsymptoticallyLinear]
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ class Curve:
     piecewise_constant: ClassVar[bool] = False  # whether it keeps each value until the next time
     # How reports word and lay out this kind of curve.
     ratio_name: ClassVar[str] = "Ratio of means"
+    mean_heading: ClassVar[str] = "mean"  # over a table's column of the arms' values
     count_heading: ClassVar[str] = "n"  # over a table's column of `n_observed`
     count_caption: ClassVar[str] = "Number observed"  # over the same numbers under a plot
     arms_show_counts: ClassVar[bool] = False  # whether the plot of the arms has them by default
@@ -221,6 +224,10 @@ class Curve:
         cuts = np.flatnonzero((np.diff(signs) != 0) | (np.diff(self.stretch) != 0)) + 1
         runs = zip([0, *cuts], [*cuts, len(signs)], strict=True)
         return [(start, stop - 1, int(signs[start])) for start, stop in runs if signs[start]]
+
+    def peak(self, first: int, last: int) -> int:
+        """The position in a run at which the estimate is furthest from the null."""
+        return first + int(np.abs(self.values[first : last + 1] - self.link.null).argmax())
 
     def verdict(self, low: Any, high: Any) -> str:
         """Where a band excludes the null, in words."""
@@ -427,6 +434,10 @@ class Curve:
             seen=(a.seen & a.members[:, None]) | (b.seen & b.members[:, None])[rows],
             link=Link(),
         )
+
+    def merged_with(self, others: Sequence[Curve], merge: Merge) -> Curve:
+        """One curve from several at the same times."""
+        return replace(self, estimate=merge([curve.estimate for curve in (self, *others)]))
 
     def reordered(self, rows: Ints | slice) -> Self:
         return self.transformed(lambda estimate: estimate.reordered(rows), linear=True)

@@ -157,6 +157,30 @@ class JointEstimates:
         return hypotheses.pointwise(self.process, self.distance_from_null())
 
     @property
+    def z_values(self) -> Floats:
+        return hypotheses.z_values(self.process, self.distance_from_null())
+
+    def adjusted_pvalues(self, z_values: Floats) -> Floats:
+        """For all times of all curves: the alpha at which the sup-t band just holds the null."""
+        return np.array(
+            [
+                z if np.isnan(z) else bands.sup_pvalue(self.process, abs(z), "two-sided")
+                for z in z_values
+            ]
+        )
+
+    def strongest_peaks(self, alpha: float, band: Band) -> list[int | None]:
+        """For each curve, the peak of its significant run with the strongest evidence, if any."""
+        if self.context.no_variance or not self.context.zero_is_null:
+            return [None] * len(self.curves)
+        limits, z, peaks = self.band(alpha, band), np.abs(self.z_values), list[int | None]()
+        for curve, at in zip(self.curves, self.slices, strict=True):
+            runs = curve.significant_runs(*limits[at].T) if curve.axis.dimensions == 1 else []
+            strengths = [z[at][first : last + 1].max() for first, last, _ in runs]
+            peaks.append(curve.peak(*runs[np.argmax(strengths)][:2]) if runs else None)
+        return peaks
+
+    @property
     def strongest(self) -> int:
         """The position of the time that decides the global test."""
         return hypotheses.sup(self.process, self.distance_from_null(), "two-sided")[2]

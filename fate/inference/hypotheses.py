@@ -23,6 +23,7 @@ _STEPS_PER_LENGTH = 32
 # at this many more. A rule of thumb.
 _HUYNH_FELDT_EXTRA_DF = 2
 _GRAM_CELLS = 2**22
+_LARGEST_Z = 37  # beyond it, a tail is no longer a floating-point number
 
 
 def studentise(process: GaussianProcess, difference: Floats) -> Floats:
@@ -38,6 +39,12 @@ def _skew_adjusted_t(process: GaussianProcess, difference: Floats) -> Floats:
 
 def pointwise(process: GaussianProcess, difference: Floats) -> Floats:
     return np.asarray(2 * special.stdtr(process.df, -_skew_adjusted_t(process, difference)))
+
+
+def z_values(process: GaussianProcess, difference: Floats) -> Floats:
+    """The Gaussian quantiles with the signs of t, and the tails of the pointwise p-values."""
+    z = to_gaussian(_skew_adjusted_t(process, difference), process.df)
+    return np.asarray(np.sign(difference) * np.minimum(z, _LARGEST_Z))
 
 
 def sup(process: GaussianProcess, difference: Floats, side: Side) -> tuple[float, float, int]:

@@ -165,6 +165,17 @@ def total(parts: Iterable[AsymptoticallyLinear | float]) -> AsymptoticallyLinear
     return cast(AsymptoticallyLinear, sum_of(parts))
 
 
+def side_by_side(parts: Sequence[AsymptoticallyLinear]) -> AsymptoticallyLinear:
+    """One after another in time."""
+    if len(parts) == 1:
+        return parts[0]
+    return AsymptoticallyLinear(
+        np.concatenate([part.values for part in parts]),
+        np.hstack([part.influence for part in parts]),
+        distribution=SamplingDistribution.joined([p.distribution for p in parts if p.distribution]),
+    )
+
+
 def storage_type(numbers: int) -> Any:
     return np.float32 if numbers > _MOST_IN_DOUBLE else np.float64
 

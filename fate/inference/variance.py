@@ -92,13 +92,13 @@ class Support:
     group: Ints  # n: each subject's arm, or the number of arms if they are outside the subgroup
     arms: Sequence[int]  # those in the contrast
     observed: Mask  # n × (T or 1)
-    plain_means: bool  # whether it is a difference of the arms' own means
+    plain_means: bool = False  # whether it is a difference of the arms' own means
     # If it is a subgroup's mean of scores: the subjects' weights in it, and the columns that the
     # outcome model has in each arm.
-    subgroup: tuple[Floats, Floats] | None
-    of_one_mean: bool  # whether it is one arm's mean, and no contrast or slope
-    of_proportions: bool  # whether it is a proportion of ones, or a difference of such
-    unanimous: Sequence[Unanimous]
+    subgroup: tuple[Floats, Floats] | None = None
+    of_one_mean: bool = False  # whether it is one arm's mean, and no contrast or slope
+    of_proportions: bool = False  # whether it is a proportion of ones, or a difference of such
+    unanimous: Sequence[Unanimous] = ()
 
 
 @dataclass(frozen=True)

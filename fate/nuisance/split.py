@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from fate._options import Options
 from fate.data.curves.outcome import Outcome
 from fate.data.curves.panel import Panel
 from fate.data.sample.sample import Sample
+from fate.formula.matrix import DesignMatrix
 from fate.inference.variance import Variance
 from fate.learners.hat_matrices import HatMatrices
 from fate.learners.logit import LogitOrProbit
@@ -165,6 +167,13 @@ class Split:
     def weights_for_gaps(self, outcome: Outcome) -> bool:
         """Whether the estimator needs the probability that this outcome is observed."""
         return self.options.weighted and not outcome.complete
+
+    def with_outcome_covariates(self, covariates: DesignMatrix) -> Split:
+        """The same folds and propensity."""
+        split = copy(self)
+        split.sample = replace(self.sample, outcome_covariates=covariates)
+        split.target_weight, split.inverse_propensity = self.target_weight, self.inverse_propensity
+        return split
 
     def outcome_task(self, panel: Panel) -> CurveTask:
         task = replace(self.task, response=panel.values, covariates=self.sample.outcome_covariates)

@@ -93,6 +93,13 @@ class CurvePlotter:
                     x[run], low[run], high[run], color=colour, label=label, **shade
                 )
 
+    def mark_significant(self, low: Any, high: Any, label: str | None) -> None:
+        """A bar along the bottom, under each stretch where the band leaves out the null."""
+        x, bottom = self._x(self.curve.times), 0.012 + 0.022 * self.style.number
+        style = {"color": self.style.colour, "linewidth": 3, "label": label}
+        for first, last, _ in self.curve.significant_runs(low, high):
+            self.ax.axvspan(x[first], x[last], bottom, bottom + 0.004, **style)
+
     def ticks(self) -> None:
         times, values = self.curve.marks()
         if len(times):
@@ -180,6 +187,9 @@ def _draw(
     if options.band and not single_value:
         name = band_name(options.band, options.alpha) if in_legend else None
         plotter.interval(rows.band_low, rows.band_high, name, outer=True)
+        if joint.context.zero_is_null and not curve.is_scalar:
+            name = f"Band leaves out {curve.null_text}" if in_legend else None
+            plotter.mark_significant(rows.band_low, rows.band_high, name)
     plotter.frame(joint, options.title)
     if options.counts:
         plotter.counts_below(label)

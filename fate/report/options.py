@@ -7,6 +7,8 @@ from typing import Any
 
 from fate.inference.bands import Band
 
+SUBJECTS_SHOWN = 12
+
 
 @dataclass(frozen=True, kw_only=True)
 class PlotOptions:
@@ -17,3 +19,4 @@ class PlotOptions:
     label: str | None = None
     title: str | None = None
     counts: bool | None = None
+    subjects: int | None = SUBJECTS_SHOWN

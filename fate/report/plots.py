@@ -23,10 +23,8 @@ from fate.report.canvas import (
     time_axis,
 )
 
-_SUBJECTS_SHOWN = 12
 
-
-def curves(sample: Sample, tables: Sequence[Table], seed: int, ax: Any) -> Any:
+def curves(sample: Sample, tables: Sequence[Table], n: int | None, seed: int, ax: Any) -> Any:
     if any(outcome.axis.kind == "scalar" for outcome in sample.panels):
         raise FateError("kind='curves' shows curves, and an outcome here is a single value.")
     panels = panels_for(
@@ -37,21 +35,23 @@ def curves(sample: Sample, tables: Sequence[Table], seed: int, ax: Any) -> Any:
         for arm, level in enumerate(sample.units.levels):
             panel, members = panels[j * sample.arms + arm], sample.members(arm)
             with_values = members[outcome.observed[members].any(axis=1)]
-            shown = rng.permutation(with_values)[:_SUBJECTS_SHOWN]
+            shown = rng.permutation(with_values)[:n]
             visits = outcome.record.take(shown).visits()
+            opacity = float(np.clip(20 / max(len(shown), 1), 0.15, 0.85))
             x = time_axis(panel, table.axis, table.grid)
             visit_x = time_axis(panel, table.axis, visits.time)
             for k, row in enumerate(shown):
                 colour, of_subject = (
-                    plt.get_cmap("tab20")(2 * k % 20 + k // 10),
+                    plt.get_cmap("tab20")((2 * k + k // 10 % 2) % 20),
                     visits.subject == k,
                 )
-                panel.plot(x, table.values[row], color=colour, linewidth=1, alpha=0.85)
+                panel.plot(x, table.values[row], color=colour, linewidth=1, alpha=opacity)
                 panel.plot(
                     visit_x[of_subject],
                     visits.values[of_subject],
                     "o",
                     color=colour,
+                    alpha=opacity,
                     markersize=3 if of_subject.sum() < 50 else 0.8,
                 )
             who = f"{sample.units.treatment.name} = {level}: " if sample.arms > 1 else ""

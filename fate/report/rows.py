@@ -13,6 +13,8 @@ from fate._errors import FateError, listing
 from fate._numbers import decimals_for, time_texts
 from fate.estimates.curve import Curve
 
+_EVERY_VISIT = 16  # a table shows up to this many
+
 
 @dataclass(frozen=True)
 class TableRows:
@@ -25,9 +27,23 @@ class TableRows:
         numbers, indices = tidy.select_dtypes("number"), np.arange(len(tidy))
         return pd.DataFrame({c: np.interp(self.positions, indices, numbers[c]) for c in numbers})
 
+    def with_peak(self, curve: Curve, peak: int) -> TableRows:
+        time = curve.times[peak]
+        rows = [
+            row
+            for row in zip(self.times, self.positions, self.texts, strict=True)
+            if not np.isclose(row[0], time, 1e-12, 0)
+        ]
+        rows.append((time, np.float64(peak), f"{curve.texts[peak]} (peak)"))
+        times, positions, texts = zip(*sorted(rows), strict=True)
+        return TableRows(np.array(positions), np.array(times), list(texts))
 
-def table_rows(curve: Curve, at: Any, n_curves: int) -> TableRows:
-    """The rows for one of a summary's `n_curves` curves. `at` is the user's choice of times."""
+
+def table_rows(curve: Curve, at: Any, n_curves: int, peak: int | None = None) -> TableRows:
+    """The rows for one of a summary's `n_curves` curves. `at` is the user's choice of times.
+
+    Round times may all miss the effect, so they are joined by the position `peak`.
+    """
     max_rows = {1: 12, 2: 8}.get(n_curves, 6)
     if curve.axis.dimensions == 2:
         if at is not None:
@@ -40,14 +56,15 @@ def table_rows(curve: Curve, at: Any, n_curves: int) -> TableRows:
                 f"The estimate has no time near {listing(np.atleast_1d(at)[far])}: it runs from "
                 f"{curve.texts[0]} to {curve.texts[-1]}, less any holes."
             )
-    elif len(curve.times) <= max_rows:
+    elif len(curve.times) <= (max_rows if curve.defined_between_times else _EVERY_VISIT):
         return TableRows(np.arange(len(curve.times), dtype=float), curve.times, curve.texts)
     else:
         wanted = _round_times(curve, max_rows - 1)
     positions, times = curve.table_positions(wanted)
     order = np.argsort(times)
     texts = curve.axis.texts(times[order]) or time_texts(curve.axis.labels(times[order]))
-    return TableRows(positions, times, [texts[j] for j in np.argsort(order)])
+    rows = TableRows(positions, times, [texts[j] for j in np.argsort(order)])
+    return rows if at is not None or peak is None else rows.with_peak(curve, peak)
 
 
 def _round_times(curve: Curve, max_steps: int) -> Floats:

@@ -42,12 +42,12 @@ def summarise(joint: JointEstimates, alpha: float, band: Band, at: Any) -> Summa
     if not context.no_variance:
         overall_rows[["conf_low", "conf_high"]] = averages.intervals(alpha)
         overall_rows["std_error"] = averages.process.se
-    parts = [two_columns(*header(joint))]
+    parts, peaks = [two_columns(*header(joint))], joint.strongest_peaks(alpha, band)
     tables = [
         _estimates_table(
             curve,
             tidy.iloc[joint.slices[j]],
-            table_rows(curve, at, len(curves)),
+            table_rows(curve, at, len(curves), peaks[j]),
             overalls[j],
             overall_rows.iloc[j],
             alpha=alpha,
@@ -103,7 +103,7 @@ def _analysis_of_variance(
             if curve.significant_runs(tidy.band_low.iloc[at], tidy.band_high.iloc[at]):
                 lines[curve.title] = verdict
     lines["All terms at once (sup-t)"] = f"{joint.test():short}"
-    headers = ["term", "" if is_scalar else "peak at", "estimate", "std err", "|t|", "df", "p"]
+    headers = ["term", "" if is_scalar else "max at", "estimate", "std err", "|t|", "df", "p"]
     parts = [two_columns(*header(joint)), Table(rows, "lrrrrrr", headers), statements(lines)]
     guide = (
         f"Each term has its own test and {percent(alpha)} band, for all times and its contrasts. "
@@ -163,7 +163,8 @@ def _estimates_table(
     show_band: bool,
 ) -> Table:
     number = overall_number = formatter(curve.values, tidy["std_error"].to_numpy())
-    if overall.area_text:  # an area is on another scale, so it needs other digits
+    # An area is on another scale, and so is an average whose errors cancel. They need other digits.
+    if overall.area_text or 30 * overall_row.get("std_error", np.nan) < tidy["std_error"].median():
         overall_number = formatter(
             overall.curve.values, np.array([overall_row.get("std_error", np.nan)])
         )

@@ -18,14 +18,17 @@ from fate.estimates.hypothesis import GlobalTest
 from fate.estimates.joint import INTERVALS, JointEstimates
 from fate.inference.bands import Band, Side
 from fate.inference.hypotheses import Method, studentise
-from fate.report.options import PlotOptions
+from fate.report.options import SUBJECTS_SHOWN, PlotOptions
 from fate.report.summary import summarise
 from fate.report.tables import Printable, Summary
 
 if TYPE_CHECKING:
     from skfda import FDataGrid
 
-_METHODS_OF_A_FIT = ("arm", "by", "median", "pairwise", "project", "quantile", "ratio")
+_METHODS_OF_A_FIT = (
+    "arm", "by", "coefficients", "median", "pairwise", "project", "quantile", "ratio",
+    "standardized", "table",
+)  # fmt: skip
 
 
 class Estimate(Printable):
@@ -175,14 +178,22 @@ class Estimate(Printable):
         return self._joint.test_equal(method)
 
     def significant(self, alpha: float = 0.05, band: Band = "sup-t") -> pd.DataFrame:
-        """The stretches where the band leaves out zero: `start`, `stop` and `sign` (1 or -1)."""
-        limits = self.conf_band(alpha, band)
-        rows = [
-            {**curve.key, "start": curve.labels[first], "stop": curve.labels[last], "sign": sign}
-            for at, curve in zip(self._joint.slices, self._joint.curves, strict=True)
-            for first, last, sign in curve.significant_runs(*limits.to_numpy()[at].T)
-        ]
-        return pd.DataFrame(rows, columns=[*self._joint.curves[0].key, "start", "stop", "sign"])
+        """The stretches where the band leaves out zero: `start`, `stop` and `sign` (1 or -1).
+
+        `peak` is a stretch's largest effect, at `peak_time`. Its `p_value` allows for all times.
+        """
+        joint, limits, rows = self._joint, self.conf_band(alpha, band).to_numpy(), []
+        z_values = joint.z_values
+        for at, curve in zip(joint.slices, joint.curves, strict=True):
+            for first, last, sign in curve.significant_runs(*limits[at].T):
+                peak = curve.peak(first, last)
+                start, stop, peak_time = curve.labels[[first, last, peak]]
+                (p,) = joint.adjusted_pvalues(z_values[at][[peak]])
+                rows.append(
+                    [*curve.key.values(), start, stop, sign, peak_time, curve.values[peak], p]
+                )
+        columns = ["start", "stop", "sign", "peak_time", "peak", "p_value"]
+        return pd.DataFrame(rows, columns=[*joint.curves[0].key, *columns])
 
     def intervalwise_pvalues(self) -> pd.Series:
         """The adjusted p-values of Pini and Vantini (2017), within each curve.
@@ -293,6 +304,7 @@ class Estimate(Printable):
         label: str | None = None,
         title: str | None = None,
         counts: bool | None = None,
+        n: int | None = SUBJECTS_SHOWN,
     ) -> Any:
         """Plot the estimate, and return matplotlib Axes (an array of them for several panels).
 
@@ -314,7 +326,13 @@ class Estimate(Printable):
             As in matplotlib.
         counts : bool, optional
             Whether to put the numbers observed under the axis. Survival arms have them by default.
+        n : int or None
+            For `"curves"`: how many subjects of each arm to draw. None is all.
         """
+        if n is not None:
+            check_integer("n", n, 1)
+        if n != SUBJECTS_SHOWN and kind != "curves":
+            raise unused_option("n=", "only the 'curves' plot draws subjects")
         overlaid = kind == "arms" or label is not None
         options = PlotOptions(
             alpha=checked_alpha(alpha),
@@ -324,6 +342,7 @@ class Estimate(Printable):
             label=label,
             title=title,
             counts=counts,
+            subjects=n,
         )
         plots_by_kind = self._plots(options)
         if not isinstance(kind, str) or kind not in plots_by_kind:

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from fate._errors import FateError, check_choice
+from fate._options import checked_alpha
 from fate.data.curves.read import to_fdata
 from fate.data.curves.records import Table
 from fate.data.sample import subsets
@@ -20,15 +21,21 @@ from fate.designs.fit import Fit
 from fate.designs.smoother_bias import warn_of_smoother_bias
 from fate.diagnostics import models
 from fate.diagnostics.balance import note_worse_balance
+from fate.diagnostics.coefficients import coefficients
 from fate.estimates import arithmetic
+from fate.estimates.curve import Curve
 from fate.estimates.joint import JointEstimates
+from fate.estimates.standardized import standardized
 from fate.formula.translate import caller_scope
 from fate.formula.treatment import find_level
 from fate.report.options import PlotOptions
+from fate.report.paper_table import paper_table
+from fate.report.tables import Summary
 from fate.results.estimate import Estimate
 from fate.results.placebo import Placebo
 from fate.results.reports import Balance, Diagnostics
 from fate.results.sensitivity import Sensitivity
+from fate.results.subgroups import Subgroups
 from fate.results.tipping import Tipping
 
 
@@ -36,15 +43,20 @@ class FateResult(Estimate):
     """The effect curve, as an `Estimate`, with the fit behind it."""
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, self._arms = fit, dict[int, JointEstimates]()
+        self._fit, self._arms = fit, dict[Any, JointEstimates]()
         curves = assemble.curves(fit, fit.sample.units.treatment.contrasts())
         warn_of_smoother_bias(fit, curves)
         note_worse_balance(fit)
         super().__init__(
             JointEstimates(
-                curves, describe(fit).with_notes(*assemble.between_splits(fit, curves[0]))
+                self._reported(curves),
+                describe(fit).with_notes(*assemble.between_splits(fit, curves[0])),
             )
         )
+
+    def _reported(self, curves: Sequence[Curve]) -> Sequence[Curve]:
+        """The curves to show, from those of the treatment's contrasts."""
+        return curves
 
     def _by_outcome(self, values: Sequence[Any]) -> Any:
         names = [outcome.name for outcome in self._fit.sample.outcomes]
@@ -59,20 +71,63 @@ class FateResult(Estimate):
 
     def arm(self, level: Any) -> Estimate:
         """One arm's adjusted mean curve: the estimand's population, had all been in that arm."""
-        self._need_treatment("arm()")
-        return Estimate(self._arm(find_level(level, self._fit.sample.units.levels, "arm()")))
+        return Estimate(self._means(level))
 
-    def _arm(self, arm: int) -> JointEstimates:
-        if arm not in self._arms:
-            sample, mean = self._fit.sample, self._fit.first[0].describe().mean
-            words = f"{sample.units.treatment.name} = {sample.units.levels[arm]}"
-            quantity = f"Adjusted {mean}" if sample.adjusted else mean.capitalize()
-            self._arms[arm] = self._mean_curves(Contrast({arm: 1.0}, None, words), quantity)
-        return self._arms[arm]
+    def _mean_of(self, level: Any, method: str) -> tuple[Contrast, str]:
+        """The contrast that is this arm's mean, and that quantity's name. `method` is who asks."""
+        self._need_treatment(method)
+        sample, mean = self._fit.sample, self._fit.first[0].describe().mean
+        arm = find_level(level, sample.units.levels, method)
+        words = f"{sample.units.treatment.name} = {sample.units.levels[arm]}"
+        quantity = f"Adjusted {mean}" if sample.adjusted else mean.capitalize()
+        return Contrast({arm: 1.0}, None, words), quantity
 
-    def _mean_curves(self, contrast: Contrast, quantity: str) -> JointEstimates:
-        context = replace(self._joint.context, quantity=quantity, zero_is_null=False)
-        return JointEstimates(assemble.curves(self._fit, [contrast]), context)
+    def _means(self, level: Any) -> JointEstimates:
+        contrast, quantity = self._mean_of(level, "arm()")
+        if (key := (*contrast.coefficients.items(),)) not in self._arms:
+            context = replace(self._joint.context, quantity=quantity, zero_is_null=False)
+            self._arms[key] = JointEstimates(assemble.curves(self._fit, [contrast]), context)
+        return self._arms[key]
+
+    def _all_arms(self) -> list[JointEstimates]:
+        levels = self._fit.sample.units.levels
+        return list(map(self._means, levels)) if len(levels) > 1 else []
+
+    def table(self, at: Any = None, alpha: float = 0.05) -> Summary:
+        """A table for a paper: at each time, every arm's n and adjusted mean, and each contrast.
+
+        A contrast has its interval, its p-value, and that p-value adjusted for all times. `at`
+        picks the times, as in `summary`. The table prints and exports as a summary does.
+        """
+        return paper_table(self._joint, self._all_arms(), at, checked_alpha(alpha))
+
+    def coefficients(self, arm: Any = None) -> Estimate:
+        """The coefficient curves of least squares at each time, by `term`, with HC2 or CR2 errors.
+
+        By default it is one regression on the treatment and the covariates, as in an ANCOVA. With
+        an `arm`, it is the fit's outcome model for that arm. A covariate's coefficient is an
+        association, and no effect.
+        """
+        self._need_values("coefficients()")
+        if arm is not None:
+            self._need_treatment("coefficients(arm)")
+            arm = find_level(arm, self._fit.sample.units.levels, "coefficients()")
+        return Estimate(coefficients(self._fit, arm, self._joint.context))
+
+    def standardized(self) -> Estimate:
+        """The effect over the outcome's pooled standard deviation at each time: Cohen's d.
+
+        That is the standard deviation within the arms, unadjusted. The errors allow for its own.
+        """
+        self._need_values("standardized()")
+        if not self._fit.sample.treated:
+            raise FateError("standardized() needs a treatment, and this formula has none.")
+        return Estimate(standardized(self._joint, self._fit.sample))
+
+    @property
+    def formula(self) -> str:
+        """The formula, as given."""
+        return self._fit.sample.formula.text
 
     def ratio(self, kind: Literal["mean", "odds"] = "mean") -> Estimate:
         """Each arm's mean over the control's, inferred on the log scale; or the odds ratio.
@@ -83,8 +138,7 @@ class FateResult(Estimate):
         """
         self._need_treatment("ratio()")
         check_choice("kind", kind, Literal["mean", "odds"])
-        arms = [self._arm(arm) for arm in range(self._fit.sample.arms)]
-        contrasts = self._fit.sample.units.treatment.contrasts()
+        arms, contrasts = self._all_arms(), self._fit.sample.units.treatment.contrasts()
         return Estimate(arithmetic.ratio(self._joint, arms, contrasts, odds=kind == "odds"))
 
     def pairwise(self) -> Estimate:
@@ -107,15 +161,15 @@ class FateResult(Estimate):
         """After ``Surv()``: each arm's median time to the event. See `quantile`."""
         return self.quantile(0.5, alpha)
 
-    def by(self, groups: str) -> Estimate:
+    def by(self, groups: str) -> Subgroups:
         """The effect in each subgroup, with one band for all. `test_equal()` compares them.
 
         `groups` is a column of `data`, ``"sex:site"`` for two crossed, or an expression such as
-        ``"age > 65"``. A group that is too small is left out, and the summary says why.
+        ``"age > 65"``. A group that is too small is left out, and the summary says why. The
+        result has `arm()` and `ratio()` too.
         """
-        return self._in_subset(
-            subsets.groups(self._fit.sample, groups, caller_scope()), "by subgroup"
-        )
+        subset = subsets.groups(self._fit.sample, groups, caller_scope())
+        return Subgroups(self._in_subset(subset, "by subgroup"), self._fit, subset, self._mean_of)
 
     def project(self, terms: str) -> Estimate:
         """The coefficient curves of the effect's best linear projection on `terms`.
@@ -124,12 +178,12 @@ class FateResult(Estimate):
         effect where all terms are zero, so write ``center(age)`` to read it at the mean age.
         """
         subset = subsets.terms(self._fit.sample, terms, caller_scope())
-        return self._in_subset(subset, "projected on covariates")
+        return Estimate(self._in_subset(subset, "projected on covariates"))
 
-    def _in_subset(self, subset: subsets.Subset, words: str) -> Estimate:
+    def _in_subset(self, subset: subsets.Subset, words: str) -> JointEstimates:
         curves, notes = assemble.in_subset(self._fit, subset)
         context = replace(self._joint.context, quantity=f"{self._joint.context.quantity}, {words}")
-        return Estimate(JointEstimates(curves, context.with_notes(*subset.notes, *notes)))
+        return JointEstimates(self._reported(curves), context.with_notes(*subset.notes, *notes))
 
     @property
     def curves(self) -> Any:
@@ -267,13 +321,13 @@ class FateResult(Estimate):
         if sample.panels and not is_surface:
             plots_by_kind |= {
                 "curves": lambda ax: plots.curves(
-                    sample, self._subject_curves, fit.options.seed, ax
+                    sample, self._subject_curves, options.subjects, fit.options.seed, ax
                 ),
                 "attendance": lambda ax: plots.attendance(sample, ax),
             }
         if sample.arms > 1:
             plots_by_kind |= {
-                "arms": lambda ax: draw_arms([*map(self._arm, range(sample.arms))], options, ax),
+                "arms": lambda ax: draw_arms(self._all_arms(), options, ax),
                 "overlap": lambda ax: plots.overlap(sample, fit.propensity, ax),
                 "balance": lambda ax: plots.balance(self.balance().tidy(), sample.units, ax),
             }

@@ -55,7 +55,7 @@ def contrast_of(result):
 
 def test_it_claims_its_study_and_keeps_nothing_of_the_call(design, result):
     assert result._fit.designs == [design]
-    assert type(result) is design.result
+    assert type(result) is type(design.result(result._fit))
     assert vars(design) == {}
 
 

@@ -56,7 +56,10 @@ def test_nothing_bridges_a_hole(data):
     v = found.params
     area = (v[0] + 2 * v[1] + v[2] + v[4] + 2 * v[5] + v[6]) / 2
     assert_allclose([found.cumulative().params[6], found.average().params.item()], [area, area / 4])
-    assert found.significant().to_numpy().tolist() == [[0, 2, 1], [4, 6, 1]]
+    assert found.significant()[["start", "stop", "sign"]].to_numpy().tolist() == [
+        [0, 2, 1],
+        [4, 6, 1],
+    ]
     drawn = [
         list(line.get_xdata()) for line in found.plot().lines if line.get_label() == "Estimate"
     ]

@@ -159,7 +159,7 @@ def test_greek_and_subscripts_become_what_pdftex_reads(data):
 def test_a_smooth_curves_rows_are_at_round_times():
     long = visits().eval("t = 41.3 + 1000 * t")
     fit = fate(FORMULA, long, id="id", time="t")
-    assert re.findall(r"^(\d\S*) ", str(fit), re.MULTILINE) == [
+    assert re.findall(r"^(\d\S*)  ", str(fit), re.MULTILINE) == [
         str(t) for t in range(100, 1001, 100)
     ]
     exact = fate(FORMULA, long, id="id", time="t", grid=[300, 400]).tidy().iloc[0]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -93,6 +94,24 @@ class Panel(Outcome):
     @property
     def seen(self) -> Mask:
         return self.observed
+
+    def runs_with_the_same_gaps(self, *, singly: bool = False) -> Iterator[slice]:
+        """Consecutive times at which the same subjects are observed; or each time `singly`."""
+        changes = (self.observed[:, 1:] != self.observed[:, :-1]).any(axis=0)
+        starts = range(len(self.grid)) if singly else [0, *np.flatnonzero(changes) + 1]
+        return map(slice, starts, [*starts[1:], len(self.grid)])
+
+    def at_time(self, position: int) -> Panel:
+        """One of its times, as a panel."""
+        time = slice(position, position + 1)
+        return replace(
+            self,
+            kept=self.kept[time],
+            stretch=self.stretch[time],
+            values=self.values[:, time],
+            observed=np.broadcast_to(self.observed, self.values.shape)[:, time].copy(),
+            grid=self.grid[time],
+        )
 
     def support(self, groups: Ints, size: int, cluster: Ints) -> Mask:
         return support.supported(self.seen, groups, size, cluster)

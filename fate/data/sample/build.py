@@ -13,7 +13,7 @@ from fate._arrays import Floats, Ints
 from fate._errors import FateError, Notes, count, listing
 from fate._options import column_names
 from fate.data.curves import ids, read, wide
-from fate.data.sample import align, pretreatment
+from fate.data.sample import align, naming, predictors, pretreatment
 from fate.data.sample.baseline import Baselines
 from fate.data.sample.dependence import blocks, dependence
 from fate.data.sample.grain import check_grain
@@ -30,7 +30,7 @@ from fate.formula.indicator import fill
 from fate.formula.materialise import evaluate_factors, materialise, missing_rows
 from fate.formula.matrix import DesignMatrix
 from fate.formula.specification import Covariates, expressions, parse_covariates
-from fate.formula.translate import Expression, mentioned
+from fate.formula.translate import Expression, mentioned, split
 
 
 def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
@@ -40,7 +40,10 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     outcomes = expressions(formula.outcomes, "an outcome", translator)
     treatments = expressions(formula.treatments, "a treatment", translator)
     subjects, source = _subjects_and_curves(call, outcomes, treatments)
-    models, responses = _covariates(call, treatments, source, subjects)
+    all_terms, responses = _covariates(call, treatments, source, subjects)
+    parts = [predictors.split_off_curves(model, source) for model in all_terms]
+    models, curve_terms = [model for model, _ in parts], [curves for _, curves in parts]
+    curve_treatments = [factor for factor in treatments if predictors.is_curve(factor, source)]
 
     baselines = Baselines(source, subjects.labels, translator, notes)
     curve_names = list(dict.fromkeys(name for model in models for name in model.curves))
@@ -49,6 +52,9 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     values = covariate_values(not_baselines, subjects, translator, notes) | baselines.values
     excluded, assigned = Exclusions(subjects.labels, options.subject_noun), {}
     for factor in treatments:
+        if factor in curve_treatments:
+            excluded.add(f"missing {factor.label}", predictors.lacks_curve(factor, source))
+            continue
         assigned[factor] = treatment_values(factor, subjects, baselines.values, translator, notes)
         excluded.add(f"missing {factor.label}", assigned[factor].isna())
     fills, lacking = options.missing == "indicator", {}
@@ -57,6 +63,9 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
             lacking[name] = ~source.has_curve(name)
         elif isinstance(values[name], pd.Series):
             lacking[name] = pd.isna(values[name].array)
+    for name in (name for terms in curve_terms for term in terms for name in term.variables):
+        if source.names_curve(name):
+            lacking[name] = ~source.has_curve(name)
     for name, mask in lacking.items():
         # Whoever lacks a variable of the outcome has no outcome, so an indicator cannot keep them.
         if not fills or any(name in outcome.required for outcome in outcomes):
@@ -88,8 +97,18 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
 
     labels = subjects.labels[kept]
     order = ids.canonical_order(labels)
-    treatment = reader.read_treatment(call, assigned, kept, excluded.sentence())
+    curves = {
+        term.label: predictors.complete_curves(term, source, kept, notes)
+        for term in dict.fromkeys([*curve_treatments, *curve_terms[0], *curve_terms[-1]])
+    }
+    if curve_treatments:
+        treatment = reader.read_curve_treatment(call, curve_treatments[0].label, curves)
+    else:
+        treatment = reader.read_treatment(call, assigned, kept, excluded.sentence())
     matrices = [materialise(model, evaluated, len(kept), notes) for model in models]
+    if any(curve_terms):
+        smallest_arm, filled = int(np.bincount(treatment.arm).min()), lacking if fills else {}
+        matrices = predictors.with_curves(matrices, curve_terms, curves, filled, smallest_arm)
     table, varying = _baseline_table(subjects, source, responses, kept)
     for name, column in baselines.values.items():
         table[name] = column.iloc[kept].reset_index(drop=True)
@@ -107,6 +126,7 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
         responses=responses,
         fills=fills,
         formula=call.formula,
+        curve_covariates={term.label: curves[term.label] for term in curve_terms[0]},
     )
     for outcome, panel in zip(source.outcomes, sample.panels, strict=False):
         if sample.arms > 1 and panel.axis.dimensions == 1 and baselines.end(outcome) == -np.inf:
@@ -118,11 +138,24 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
 def _subjects_and_curves(
     call: Call, outcomes: Sequence[Expression], treatments: Sequence[Expression]
 ) -> tuple[Subjects, CurveSource]:
-    curves, options, translator = call.curves, call.options, call.translator
+    options, translator = call.options, call.translator
+    right = [name for factor in treatments for name in factor.variables]
+    right += filter(str.isidentifier, split(call.formula.outcome_covariates, "+"))
+    unknown = [
+        name
+        for name in right
+        if name not in translator.baselines
+        and name not in call.data.index.names
+        and translator.scope.get(name, call.curves) is call.curves
+    ]
+    left = [name for outcome in outcomes for name in outcome.variables]
+    curves = naming.for_right_side(call.curves, left, unknown, call.data)
     named = set(curves) if isinstance(curves, Mapping) else set()
     key = recording_key(call.data, options, treatments)
     data_holds_curves = curves is None or (
-        bool(named) and any(named.isdisjoint(translator.sources(outcome)) for outcome in outcomes)
+        bool(named)
+        and bool(ids.present_in(call.data, [options.time]))
+        and any(named.isdisjoint(translator.sources(outcome)) for outcome in outcomes)
     )
     subjects = Subjects.of(call.data, key, options.time, data_holds_curves, curves)
     taken = mentioned(call.formula.text, call.data.columns)

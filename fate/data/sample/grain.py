@@ -99,7 +99,7 @@ def _owners(sample: Sample, coded: dict[Any, Ints]) -> list[_Owner]:
         if codes.min() >= 0 and 1 <= codes.max() < sample.n - min(BEYOND_CHANCE, sample.n // 2):
             arms = np.bincount(codes[np.unique(ids.combined(codes, arm), return_index=True)[1]])
             varies = 2 * np.count_nonzero(arms > 1) >= len(arms) and name not in adjusted
-            owners.append(_Owner(name, codes, arms.max() == 1, varies))
+            owners.append(_Owner(name, codes, bool(arms.max() == 1), bool(varies)))
     return sorted(
         owners,
         key=lambda o: (

@@ -69,3 +69,17 @@ def _coordinates(coordinate_names: list[Any], names: list[str], alone: bool) -> 
         f"The outcomes {listing(names)} do not match the curves' {len(coordinate_names)} "
         f"coordinates ({listing(coordinate_names)}). Name one outcome for each."
     )
+
+
+def for_right_side(
+    curves: Any, outcomes: Collection[str], right: Collection[str], data: Any
+) -> Any:
+    """If `data` holds the outcomes, unnamed curves are the one name in `right` that it lacks."""
+    lacking = [name for name in right if not holds(data, name)]
+    if curves is None or isinstance(curves, Mapping) or len(lacking) != 1:
+        return curves
+    in_curves = tables.is_table(curves) and any(
+        holds(tables.as_frame(curves, "curves"), name) for name in outcomes
+    )
+    in_data = all(holds(data, name) for name in outcomes)
+    return {lacking[0]: curves} if in_data and not in_curves else curves

@@ -18,7 +18,7 @@ from fate.data.curves.smooth import smooth_subjects
 from fate.data.sample import align, naming
 from fate.data.sample.subjects import Subjects
 from fate.data.times import rounding
-from fate.data.times.axis import trapezoid_weights
+from fate.data.times.axis import Axis, trapezoid_weights
 from fate.formula import columns, syntax
 from fate.formula.codes import note_codes
 from fate.formula.evaluate import evaluate, one_column, take, undefined
@@ -149,6 +149,34 @@ class CurveSource:
     def is_curve(self, name: str) -> bool:
         return name in self._records and self._records[name][0].axis.dimensions > 0
 
+    def names_curve(self, name: str) -> bool:
+        """For a name on the formula's right. A long `data`'s column is one only by `curves=`."""
+        data, is_long = self.subjects.data, self.subjects.subject_of_row is not None
+        if name in self._curves_by_name and (is_long or name not in data.columns):
+            return self.find(name)[0].axis.dimensions > 0
+        if name in data.columns:
+            if name in self._curves_by_name and name not in self._records:
+                self._notes.warn(
+                    f"{name!r} is a column of data and a name in curves=, and the column was used. "
+                    "For the curves, give them another name."
+                )
+            return not is_long and _holds_curves(data[name])
+        value = self._translator.scope.get(name)
+        if read.is_fdata(value) or (value is not None and not callable(value)):
+            return read.is_fdata(value)
+        if not is_long and len(wide.stem_columns(data.columns, name, self._layout.taken)) > 1:
+            return True
+        if not any(naming.holds(table, name) for table in self._tables):
+            return False
+        visits = self.find(name)[0].visits()  # a subject's trait would be repeated in each row
+        return bool(pd.Series(visits.values).groupby(visits.subject).nunique().max() > 1)
+
+    @property
+    def has_other_curves(self) -> bool:
+        """Whether any were read besides the outcomes'."""
+        in_outcomes = {name for outcome in self.outcomes for name in outcome.variables}
+        return any(self.is_curve(name) for name in self._records if name not in in_outcomes)
+
     def reference_record(self, expression: Expression, kept: Ints) -> Record:
         """The record that gives the expression its times: its first variable that is a curve."""
         variables = list(self._curve_variables(expression).values())
@@ -215,7 +243,7 @@ class CurveSource:
             if naming.holds(table, name):
                 return self._matched(table, name, layout)
         value: Any = self._translator.scope.get(name)
-        if not self._curves_by_name and (read.is_fdata(value) or np.ndim(value) > 0):
+        if read.is_fdata(value) or (not self._curves_by_name and np.ndim(value) > 0):
             return self._matched(value, name, layout)
         if self._curves_by_name:
             raise FateError(
@@ -249,8 +277,13 @@ class CurveSource:
         kept: Ints,
         span: tuple[float, float],
         baselines: Mapping[str, pd.Series] | None = None,
+        *,
+        may_repeat: bool = False,
     ) -> Record:
-        """The outcome for the kept subjects at the times in `span`, in a newly made array."""
+        """The outcome for the kept subjects at the times in `span`, in a newly made array.
+
+        `may_repeat` lets several subjects share a curve, as a person's days share a baseline.
+        """
         labels = self.subjects.labels[kept]
         variables = self._curve_variables(outcome)
         records = {name: record.take(rows[kept]) for name, (record, rows) in variables.items()}
@@ -271,9 +304,7 @@ class CurveSource:
         main = max(records.values(), key=lambda record: record.axis.dimensions > 0)
         for name, (_, rows) in variables.items():
             matched_rows = rows[rows >= 0]
-            must_be_distinct = (
-                records[name] is main and span[1] == np.inf
-            )  # a baseline may be shared
+            must_be_distinct = records[name] is main and span[1] == np.inf and not may_repeat
             if must_be_distinct and (
                 n_repeats := len(matched_rows) - np.count_nonzero(np.bincount(matched_rows))
             ):
@@ -347,20 +378,28 @@ def holds_numbers(column: pd.Series) -> bool:
     try:
         columns.numbers(column, "")
     except FateError:
-        return read.is_fdata(column.array) or any(map(np.ndim, column.dropna().iloc[:1]))
+        return _holds_curves(column)
     return True
+
+
+def _holds_curves(column: pd.Series) -> bool:
+    if read.is_fdata(column.array):
+        return True
+    return column.dtype.kind == "O" and any(map(np.ndim, column.iloc[:100].dropna().iloc[:1]))
 
 
 def _same_layout(a: Record, b: Record) -> bool:
     if isinstance(a, Table) and isinstance(b, Table):
-        return _same_axis(a, b) and rounding.same_grid(a.grid, b.grid)
+        return same_axis(a.axis, b.axis) and rounding.same_grid(a.grid, b.grid)
     if isinstance(a, Visits) and isinstance(b, Visits):
         same_visits = np.array_equal(a.subject, b.subject) and rounding.same_grid(a.time, b.time)
-        return _same_axis(a, b) and same_visits
+        return same_axis(a.axis, b.axis) and same_visits
     return False
 
 
-def _same_axis(a: Record, b: Record) -> bool:
-    if a.axis.style == b.axis.style == "ranked":
-        return a.axis.names == b.axis.names
-    return a.axis.origin == b.axis.origin and a.axis.shares_unit(b.axis)
+def same_axis(a: Axis, b: Axis) -> bool:
+    """Whether equal numbers on the two are the same time."""
+    if a.style == b.style == "ranked":
+        return a.names == b.names
+    same_shape = getattr(a, "shape", None) == getattr(b, "shape", None)
+    return same_shape and a.origin == b.origin and a.shares_unit(b)

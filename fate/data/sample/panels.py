@@ -31,7 +31,7 @@ def panels_of(
     why_not_pooled: str | None = None,
 ) -> tuple[Panel, ...]:
     """`why_not_pooled` is the design's reason, if it cannot serve pooled visits."""
-    panels, grid_used = [], options.grid is None
+    panels, grid_used = [], options.grid is None or source.has_other_curves
     baseline_ends = {outcome: baselines.end(outcome) for outcome in source.outcomes}
     records = [
         source.outcome(outcome, kept, (end, np.inf), baselines.values)
@@ -40,6 +40,8 @@ def panels_of(
     for (outcome, end), record in zip(baseline_ends.items(), records, strict=True):
         grids = [source.grid(name) for name in (outcome.label, *outcome.variables)]
         grid: Any = next((grid for grid in grids if grid is not None), None)
+        if record.axis.dimensions == 0 and source.has_other_curves:
+            grid = None  # it is theirs
         if is_surface := record.axis.dimensions == 2:
             if options.smooth not in ("auto", None) or options.dropout == "history":
                 raise FateError(

@@ -13,6 +13,7 @@ from fate._errors import FateError, Notes
 from fate._options import Options
 from fate.data.curves import ids
 from fate.data.curves.outcome import Outcome
+from fate.data.curves.records import Table
 from fate.data.sample.baseline import Baselines
 from fate.data.sample.outcomes import CurveSource
 from fate.data.sample.panels import panels_of
@@ -88,6 +89,10 @@ class Reader:
         """`assigned` has everybody's values. `dropped` is a sentence on those left out."""
         control, by_term = call.options.control, call.formula.by_term
         return arms(assigned, kept, control, dropped, call.notes, by_term=by_term)
+
+    def read_curve_treatment(self, call: Call, name: str, curves: Mapping[str, Table]) -> Treatment:
+        """`curves` has the kept subjects', by name."""
+        raise FateError(f"The treatment {name!r} is a curve, and has no arms. Write dose({name}).")
 
     def read_outcomes(
         self, call: Call, source: CurveSource, baselines: Baselines, kept: Ints, units: Units

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,6 +13,7 @@ import pandas as pd
 from fate._arrays import Floats, Ints, Mask
 from fate.data.curves.outcome import Outcome
 from fate.data.curves.panel import Panel
+from fate.data.curves.records import Table
 from fate.data.sample.treatment import Treatment
 from fate.formula.matrix import DesignMatrix
 from fate.formula.specification import Specification
@@ -70,6 +71,7 @@ class Sample:
     responses: frozenset[Any]  # the columns that hold the treatment and the outcomes
     fills: bool  # whether missing covariates are filled in and marked
     formula: Specification
+    curve_covariates: Mapping[str, Table]  # the outcome model's, which it takes time by time
 
     @property
     def n(self) -> int:

@@ -52,9 +52,16 @@ class Treatment:
         """n × columns that span a constant. A contrast's coefficients refer to these columns."""
         return np.eye(len(self.levels))[self.arm]
 
+    def named_columns(self) -> dict[str, Floats]:
+        """Its columns in a regression with an intercept, named as statsmodels would."""
+        if self.levels == (0, 1):
+            return {str(self.name): self.arm * 1.0}
+        others = list(enumerate(self.levels))[1:]
+        return {f"{self.name}[T.{level}]": (self.arm == arm) * 1.0 for arm, level in others}
+
     @property
     def amounts(self) -> Floats | None:
-        """For a treatment that is a number, each subject's. Arms have none."""
+        """For a treatment that is a number, or several, each subject's. Arms have none."""
         return None
 
     def with_amounts(self, amounts: Floats) -> Treatment:

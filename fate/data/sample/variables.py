@@ -44,7 +44,8 @@ def covariate_values(
             )
         notes.warn(
             f"These covariates vary within subjects, and each subject's first visit was used: "
-            f"{listing(varying, 8, quote=False)}.{missed_text}"
+            f"{listing(varying, 8, quote=False)}.{missed_text} To adjust time by time for a curve "
+            "from before the treatment, name it in curves=."
         )
     return values
 
@@ -156,9 +157,16 @@ def treatment_values(
             f"{_shared_ids(expression, subjects)} If a subject's treatment changed during one "
             "follow-up, use its baseline value, as in "
             f"baseline({columns.in_formula(expression.variables[0])}): fate estimates the effect "
-            "of a treatment given once."
+            f"of a treatment given once.{_as_curve(expression.variables[0], subjects)}"
         )
     return column
+
+
+def _as_curve(name: str, subjects: Subjects) -> str:
+    column = subjects.data.get(name)
+    if column is None or column.dtype.kind not in "iuf" or column.nunique() <= treatment.MOST_ARMS:
+        return ""
+    return f" If it is an exposure curve, name it in curves=, as in curves={{{name!r}: data}}."
 
 
 def _shared_ids(expression: Expression, subjects: Subjects) -> str:

@@ -13,12 +13,16 @@ from fate._errors import FateError, listing
 from fate._options import Options, is_word, unused_option
 from fate.data.curves.outcome import Outcome
 from fate.data.curves.panel import Panel
+from fate.data.curves.records import Table
 from fate.data.sample.reader import Call
 from fate.data.sample.sample import Aligner, Sample
+from fate.designs.dose.exposure import Exposure
+from fate.designs.dose.exposure_result import ExposureResult
 from fate.designs.dose.fitted import DoseFit
 from fate.designs.dose.models import fit_dose
 from fate.designs.dose.result import DoseResult
 from fate.designs.dose.treatment import Dose, dose_of, parse_dose
+from fate.designs.fit import Fit
 from fate.designs.protocol import Design
 from fate.formula import columns
 from fate.formula.specification import Specification, has_special
@@ -29,8 +33,12 @@ from fate.learners.protocols import OutcomeLearner
 from fate.nuisance.split import Split
 
 
+def _result(fit: Fit) -> DoseResult:
+    return (ExposureResult if isinstance(fit.sample.units.treatment, Exposure) else DoseResult)(fit)
+
+
 class DoseDesign(Design[Panel]):
-    result = DoseResult
+    result = staticmethod(_result)
     why_not_pooled = "dose() takes each time on its own"
 
     def claim(self, call: Call, sample: Sample | None, outcome: Outcome | None) -> bool:
@@ -46,14 +54,18 @@ class DoseDesign(Design[Panel]):
     ) -> Dose:
         ((expression, column),), options = assigned.items(), call.options
         values = columns.numbers(column, f"The dose {expression.label!r}")[kept]
-        dose = Dose.of(expression.label, values, _expression_and_df(call)[1], options.control)
-        if options.estimator != "dr" or not is_word(options.dropout_model, "logit"):
-            raise unused_option("estimator= or dropout_model=", "a dose's estimator has no weights")
-        if options.estimand != "ate":
-            raise unused_option("estimand=", "a dose is taken to have one effect on everybody")
-        if options.clip not in ("auto", 0):
-            raise unused_option("clip=", "a dose's estimator has no probabilities")
+        dose = Dose.of(expression.label, values, _expression_and_df(call)[1] or 1, options.control)
+        _check_options(options)
         return dose
+
+    def read_curve_treatment(self, call: Call, name: str, curves: Mapping[str, Table]) -> Exposure:
+        _check_options(options := call.options)
+        if options.within is not None:
+            raise FateError(
+                f"within= takes no curve as its dose, and {name!r} is one. Use cluster=, with the "
+                "units among the covariates."
+            )
+        return Exposure.of_curves(name, curves[name], _expression_and_df(call)[1], options.control)
 
     def learners(self, options: Options, sample: Sample, align: Aligner) -> resolve.Learners:
         """Both models are regressions, so either default means least squares."""
@@ -68,7 +80,16 @@ class DoseDesign(Design[Panel]):
         return [DoseFit(split, panel, dose_model) for panel in outcomes]
 
 
-def _expression_and_df(call: Call) -> tuple[str, int]:
+def _check_options(options: Options) -> None:
+    if options.estimator != "dr" or not is_word(options.dropout_model, "logit"):
+        raise unused_option("estimator= or dropout_model=", "a dose's estimator has no weights")
+    if options.estimand != "ate":
+        raise unused_option("estimand=", "a dose is taken to have one effect on everybody")
+    if options.clip not in ("auto", 0):
+        raise unused_option("clip=", "a dose's estimator has no probabilities")
+
+
+def _expression_and_df(call: Call) -> tuple[str, int | None]:
     first, *others = call.formula.treatments
     survival = has_special("Surv", call.formula.outcomes, call.translator)
     if others or survival or not (parsed := parse_dose(first)):

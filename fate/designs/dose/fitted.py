@@ -69,22 +69,14 @@ class DoseFit(Fitted[Panel]):
         return Nuisances(used, stacking_weights=stacks)
 
     def expected_amounts(self) -> Floats:
-        return dose_of(self.split.sample).values - self.dose_model.residuals
+        return dose_of(self.split.sample).amounts_from(self.dose_model.predictions)
 
     def describe(self) -> Description:
         dose = dose_of(self.split.sample)
-        shape = "linear" if dose.df == 1 else f"spline, df={dose.df}"
-        effect = "Treatment effect"
-        note = "The dose's effect is taken to add to the covariates', alike for everybody."
-        if dose.df == 1:
-            effect = "Variance-weighted slope"
-            note += (
-                " If slopes differ, this is not their average: subjects count in proportion to "
-                "the variance of their dose given the covariates."
-            )
+        effect, note = dose.estimand
         return Description(
             estimator={
-                "Dose": f"{dose.values.min():.4g} to {dose.values.max():.4g}, {shape}",
+                "Dose": dose.heading,
                 "Left by covariates": f"{self.dose_model.unexplained:.0%} of its variance",
                 "Estimator": "partially linear",
             },

@@ -25,7 +25,6 @@ class DoseModel:
 
     columns: Floats  # n × df
     predictions: Floats
-    residuals: Floats  # n: of the dose itself
     unexplained: float  # the share of the dose's variance that the covariates leave
     stacking_weights: Stacks
 
@@ -37,7 +36,7 @@ def _predictions(learner: OutcomeLearner, task: CurveTask) -> tuple[Floats, Stac
 
 def fit_dose(split: Split, dose: Dose) -> DoseModel:
     """The learner sees the dose in its own units, and a spline's columns as a short curve."""
-    columns, n, weights = dose.columns(dose.values), len(dose.values), split.sample.weights
+    columns, n, weights = dose.matrix, len(dose.values), split.sample.weights
     task = CurveTask(
         **vars(replace(split.task, response=dose.values[:, None] if dose.df == 1 else columns)),
         observed=np.ones((n, 1), dtype=bool),
@@ -60,7 +59,7 @@ def fit_dose(split: Split, dose: Dose) -> DoseModel:
             f"The covariates leave only {unexplained:.1%} of the dose's variance, so the estimate "
             "rests on small differences and on both models' form."
         )
-    return DoseModel(columns, predictions, residuals, unexplained, stacks)
+    return DoseModel(columns, predictions, unexplained, stacks)
 
 
 def predict_outcome(split: Split, panel: Panel) -> tuple[Floats | None, Stacks]:

@@ -24,9 +24,9 @@ from fate.data.sample.treatment import Contrast
 from fate.designs.dose.models import DoseModel
 from fate.designs.dose.sequential import SequentialRegression
 from fate.formula.matrix import DesignMatrix, Term
-from fate.inference.distribution import SamplingDistribution, skewness
+from fate.inference.distribution import skewness
 from fate.inference.leverage import Hat
-from fate.inference.linear import AsymptoticallyLinear, mean, nuisance_correction
+from fate.inference.linear import AsymptoticallyLinear, mean, nuisance_correction, side_by_side
 from fate.inference.variance import Noise, Variance
 from fate.learners.hat_matrices import HatMatrices
 
@@ -38,6 +38,7 @@ class Regression:
         self, sample: Sample, dose: DoseModel, predictions: Floats | None, terms: Floats
     ) -> None:
         reported, self.has_terms = terms.shape[1], bool(np.ptp(terms))
+        self.members = terms  # of each subgroup. A projection's terms are asked for no mean.
         if (outside := ~terms.any(axis=1)).any():  # those in no group need a slope of their own
             terms = np.column_stack([terms, outside])
         self.sample, self.predictions, self.size = sample, predictions, terms.shape[1]
@@ -70,7 +71,10 @@ class Regression:
                 by_pattern.append(system.solve(y[:, at], offset, variance))
                 positions.append(at)
             order = np.argsort(np.concatenate(positions))
-            yield [_side_by_side(list(parts), order) for parts in zip(*by_pattern, strict=True)]
+            yield [
+                side_by_side(parts).at(order) if len(parts) > 1 else parts[0]
+                for parts in zip(*by_pattern, strict=True)
+            ]
 
     def estimate_with_history(
         self, panel: Panel, contrast: Contrast, variance: Variance
@@ -93,9 +97,7 @@ class Regression:
             corrections = [
                 sequential.nuisance_correction(t, weights, variance) for t in times.tolist()
             ]
-            estimates.append(
-                estimate + _side_by_side(corrections, times) + np.where(unknown, np.nan, 0)
-            )
+            estimates.append(estimate + side_by_side(corrections) + np.where(unknown, np.nan, 0))
         return estimates
 
     @cached_property
@@ -137,7 +139,8 @@ class _System:
         of_dose = [contrast.coefficients.get(j, 0) for j in range(regression.v.shape[1])]
         self._l = np.pad(np.kron(regression.to_terms, of_dose), ((0, 0), (p, 0)))  # a row a term
         if self._is_mean:
-            self._l += sample.weights @ regression.at_zero / sample.n
+            in_group = regression.members.T * sample.weights
+            self._l += in_group @ regression.at_zero / in_group.sum(axis=1, keepdims=True)
         self._d = self._l @ self._inverse_bread
         shortfall = np.abs(self._d @ bread - self._l)[:, p:].max(axis=1)
         self.inestimable = shortfall > 1e-4 * np.abs(self._l).max(axis=1)  # for each term
@@ -159,9 +162,11 @@ class _System:
     @property
     def by_outcome(self) -> list[Floats]:
         """For each term, n times its derivative in each subject's outcome."""
-        adds_mean_residual = self._is_mean and self.regression.predictions is not None
-        of_mean = self._w / self._w.mean() if adds_mean_residual else 0
-        return [(weights + of_mean)[:, 0] for weights in self._outcome_weights]
+        weights = np.hstack(self._outcome_weights)
+        if self._is_mean and self.regression.predictions is not None:  # it adds a mean residual
+            in_group = self._w * self.regression.members
+            weights = weights + in_group / in_group.mean(axis=0)
+        return list(weights.T)
 
     def solve(
         self, y: Floats, offset: Floats | None, variance: Variance
@@ -172,16 +177,17 @@ class _System:
         e = (y - matmul_by_time(regression.regressors, beta)) * seen
         noise, estimates = Noise(e, skewness(e, seen), [(self._hat, slice(None))]), []
         by_term = np.where(self.inestimable[:, None], np.nan, self._l @ beta)
-        for values, d, weights in zip(by_term, self._d, self._outcome_weights, strict=True):
-            estimate = AsymptoticallyLinear(values, weights * e, weights)
+        for j, (d, weights) in enumerate(zip(self._d, self._outcome_weights, strict=True)):
+            estimate = AsymptoticallyLinear(by_term[j], weights * e, weights)
             if offset is None:
                 estimate += regression.dose_correction(d[regression.covariates :], w * e)
             if self._is_mean:  # it averages over the sample's covariates, which adds their error
-                everybody = sample.weights[:, None]
+                everybody = sample.weights[:, None] * regression.members[:, [j]]
                 predicted = matmul_by_time(regression.at_zero, beta)
                 estimate += (mean(everybody * predicted) / mean(everybody)).error
                 if offset is not None:
-                    estimate += mean(everybody * offset) / mean(everybody) + mean(w * e) / mean(w)
+                    estimate += mean(everybody * offset) / mean(everybody)
+                    estimate += mean(everybody * e) / mean(everybody * seen)
             estimates.append(variance.corrected(estimate, noise))
         return estimates
 
@@ -199,13 +205,3 @@ def _patterns(observed: Mask, times: slice, width: int) -> Iterator[tuple[Mask, 
         return
     block = observed[:, times]
     yield from ((block[:, at[0]], at) for at in columns_by_pattern(block, range(width)))
-
-
-def _side_by_side(parts: list[AsymptoticallyLinear], order: Ints) -> AsymptoticallyLinear:
-    if len(parts) == 1:
-        return parts[0]
-    return AsymptoticallyLinear(
-        np.concatenate([part.values for part in parts]),
-        np.hstack([part.influence for part in parts]),
-        distribution=SamplingDistribution.joined([p.distribution for p in parts if p.distribution]),
-    ).at(order)

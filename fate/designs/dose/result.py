@@ -11,6 +11,7 @@ import pandas as pd
 
 from fate._arrays import Floats
 from fate._errors import FateError
+from fate.data.sample.treatment import Contrast
 from fate.designs.dose.treatment import dose_of
 from fate.designs.fit import Fit
 from fate.diagnostics import balance, overlap
@@ -35,8 +36,12 @@ class DoseResult(FateResult):
 
     def arm(self, level: Any) -> Estimate:
         """The mean curve, had everybody had this dose, which must be in the middle 95%."""
-        contrast = self._dose.mean_at(self._dose.checked(level, "arm()"))
-        return Estimate(self._mean_curves(contrast, "Adjusted mean"))
+        return super().arm(level)
+
+    def _mean_of(self, level: Any, method: str) -> tuple[Contrast, str]:
+        if method != "arm()":
+            self._need_treatment(method)
+        return self._dose.mean_at(self._dose.checked(level, method)), "Adjusted mean"
 
     @property
     def propensity(self) -> pd.Series:

@@ -24,8 +24,8 @@ _SHOWN = (0.1, 0.25, 0.75, 0.9)
 _MOST_DF = 10
 
 
-def parse_dose(text: str) -> tuple[str, int] | None:
-    """The dose's own expression and its degrees of freedom, if `text` is a call of dose()."""
+def parse_dose(text: str) -> tuple[str, int | None] | None:
+    """The dose's own expression and any degrees of freedom, if `text` is a call of dose()."""
     if not (call := re.fullmatch(r"dose\((.*)\)", text)):
         return None
     dose, *rest = split(call[1], ",")
@@ -34,7 +34,7 @@ def parse_dose(text: str) -> tuple[str, int] | None:
         raise FateError(
             f"Write dose(d), or dose(d, df=4) with df from 1 to {_MOST_DF}, not {text!r}."
         )
-    return dose, int(df[1])
+    return dose, int(df[1]) if rest else None
 
 
 @dataclass(frozen=True)
@@ -110,8 +110,39 @@ class Dose(Treatment):
         return np.asarray(self._spline(np.atleast_1d(doses)))
 
     @property
+    def matrix(self) -> Floats:
+        """The subjects' own columns."""
+        return self.columns(self.values)
+
+    def amounts_from(self, columns: Floats) -> Floats:
+        """The linear map that takes `matrix` to `amounts`."""
+        coefficients = np.linalg.lstsq(self.regressors, self.values)[0]
+        return np.asarray(columns @ coefficients[:-1] + coefficients[-1])
+
+    @property
     def regressors(self) -> Floats:
-        return np.column_stack([self.columns(self.values), np.ones(len(self.values))])
+        return np.column_stack([self.matrix, np.ones(len(self.values))])
+
+    def named_columns(self) -> dict[str, Floats]:
+        if self.df == 1:
+            return {self.name: self.values}
+        return {f"dose({self.name})[{j}]": column for j, column in enumerate(self.matrix.T, 1)}
+
+    @property
+    def heading(self) -> str:
+        shape = "linear" if self.df == 1 else f"spline, df={self.df}"
+        return f"{self.values.min():.4g} to {self.values.max():.4g}, {shape}"
+
+    @property
+    def estimand(self) -> tuple[str, str]:
+        """Its name, and a note on it."""
+        note = "The dose's effect is taken to add to the covariates', alike for everybody."
+        if self.df > 1:
+            return "Treatment effect", note
+        return "Variance-weighted slope", (
+            f"{note} If slopes differ, this is not their average: subjects count in proportion to "
+            "the variance of their dose given the covariates."
+        )
 
     @property
     def _shown(self) -> list[float]:

@@ -37,6 +37,8 @@ class LongitudinalDesign(Design[Panel]):
     def claim(self, call: Call, sample: Sample | None, outcome: Outcome | None) -> bool:
         if sample is None or not isinstance(outcome, Panel) or outcome.axis.dimensions != 1:
             return False
+        if sample.curve_covariates:  # each time is then fitted on its own
+            return False
         if not outcome.shared_times:
             return True
         dropout, times = call.options.assumed_dropout, outcome.observed.shape[1]

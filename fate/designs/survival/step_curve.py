@@ -5,7 +5,7 @@ Its integrals are exact sums, `∫ S(t) dt = Σ_k S(t_k) (t_{k+1} - t_k)` over i
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -15,7 +15,7 @@ from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError
 from fate._numbers import decimals_for
 from fate.designs.survival.thin import FEWEST_EVENTS, at_risk
-from fate.estimates.curve import Curve, Overall
+from fate.estimates.curve import Curve, Merge, Overall
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.links import Link
 
@@ -35,6 +35,7 @@ class StepCurve(Curve):
 
     piecewise_constant: ClassVar[bool] = True
     ratio_name: ClassVar[str] = "Survival ratio"
+    mean_heading: ClassVar[str] = "survival"
     count_heading: ClassVar[str] = "at risk"
     count_caption: ClassVar[str] = "Number at risk"
     arms_show_counts: ClassVar[bool] = True
@@ -215,6 +216,18 @@ class StepCurve(Curve):
             curve, knots=self.times, at_knots=curve.estimate, origin=float(self.times[0])
         )
 
+    def merged_with(self, others: Sequence[Curve], merge: Merge) -> Curve:
+        """Unless all have the same knots, it keeps only the reported times."""
+        steps = [
+            c for c in others if isinstance(c, StepCurve) and np.array_equal(c.knots, self.knots)
+        ]
+        estimate = super().merged_with(others, merge).estimate
+        if len(steps) < len(others):
+            return self.transformed(lambda _: estimate)
+        return replace(
+            self, estimate=estimate, at_knots=merge([c.at_knots for c in (self, *steps)])
+        )
+
     def reordered(self, rows: Ints | slice) -> Self:
         curve = super().reordered(rows)
         return replace(curve, exits=self.exits[rows], is_censored=self.is_censored[rows])
@@ -254,6 +267,7 @@ class IncidenceCurve(StepCurve):
     """A cause's cumulative incidence, or a contrast of two."""
 
     ratio_name: ClassVar[str] = "Risk ratio"
+    mean_heading: ClassVar[str] = "risk"
     area_words: ClassVar[tuple[str, str]] = "time lost", "to this cause, the area under this curve"
 
 

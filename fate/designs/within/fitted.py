@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -36,7 +36,8 @@ class WithinFit(Fitted[Panel]):
         sample, panel = self.split.sample, self.outcome
         if projection.checksum is not None:
             _check_traits(sample, projection.terms)
-        for observed, run in _runs_with_the_same_gaps(panel):
+        for same_gaps in panel.runs_with_the_same_gaps():
+            observed, run = panel.observed[:, same_gaps.start], panel.values[:, same_gaps]
             strata = Strata(sample, projection.terms, observed)
             for times in blocks(run.shape[1], sample.n, _BLOCK_CELLS):
                 y = np.ascontiguousarray(run[:, times])
@@ -46,6 +47,10 @@ class WithinFit(Fitted[Panel]):
     def nuisances(self) -> Nuisances:
         adjusted = self.split.sample.adjusted
         return Nuisances({"outcome": self.split.learners.outcome} if adjusted else {})
+
+    def regression_rows(self, observed: Mask) -> tuple[Floats, Callable[[Floats], Floats]]:
+        means = UnitMeans(self.split.sample, observed)
+        return means.weights, means.demeaned
 
     def expected_amounts(self) -> Floats | None:
         """The unit's mean, and what the covariates predict about it."""
@@ -77,13 +82,6 @@ class WithinFit(Fitted[Panel]):
             notes=[*_notes_on_lacking_arms(sample), *_notes_on_covariates(sample)],
             has_folds=False,
         )
-
-
-def _runs_with_the_same_gaps(panel: Panel) -> Iterator[tuple[Mask, Floats]]:
-    """Who is observed, and the values, for each run of consecutive times."""
-    observed = panel.observed
-    changes = np.flatnonzero((observed[:, 1:] != observed[:, :-1]).any(axis=0)) + 1
-    return zip(observed[:, [0, *changes]].T, np.split(panel.values, changes, axis=1), strict=True)
 
 
 def _varies_within_units(sample: Sample, columns: Floats) -> bool:

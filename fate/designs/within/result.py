@@ -13,6 +13,7 @@ from fate.designs.within.strata import unit_of
 from fate.diagnostics.overlap import variance_shares
 from fate.inference.units import cluster_sums
 from fate.report.options import PlotOptions
+from fate.results.estimate import Estimate
 from fate.results.reports import TableReport
 from fate.results.result import FateResult
 
@@ -40,6 +41,12 @@ class WithinResult(FateResult):
     @property
     def outcome_fit(self) -> Any:
         raise FateError("outcome_fit gives each arm's regression, and within= has one for all.")
+
+    def coefficients(self, arm: Any = None) -> Estimate:
+        """Those of the regression within units, which is one for all arms."""
+        if arm is not None:
+            raise FateError("within= has one regression for all arms. Leave the arm out.")
+        return super().coefficients()
 
     def balance(self) -> Any:
         """Refused: there are no weights to judge."""

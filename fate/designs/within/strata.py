@@ -10,10 +10,10 @@ from scipy import sparse
 from fate._arrays import Floats, Ints, Mask, row_products, safe_divide
 from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Contrast
-from fate.designs.within.stratum import Stratum
 from fate.inference.linear import AsymptoticallyLinear, nuisance_correction, total
 from fate.inference.units import cluster_sums
 from fate.inference.variance import Variance
+from fate.learners.sandwich import SandwichRegression
 
 _ROUNDING = 1e-9  # a numerical tolerance, relative to a contrast's or a column's size
 
@@ -70,7 +70,9 @@ class Strata:
         treatment = row_products(self._terms, regressors @ self._varying)
         self._treatment_means = self._means.of(treatment)
         x = self._means.demeaned(np.hstack([treatment, covariates]))
-        self._within = Stratum(x, self._means.weights, sample.units.cluster, sample.order)
+        self._within = SandwichRegression(
+            x, self._means.weights, sample.units.cluster, sample.order
+        )
         self._n_covariates = covariates.shape[1]
         # Each unit's row in the second regression is that of its first recording.
         self._first = sample.order[np.unique(unit[sample.order], return_index=True)[1]]
@@ -99,12 +101,14 @@ class Strata:
         return np.asarray(means - self._terms[self._first] @ (self._projection_weights @ means))
 
     @cached_property
-    def _between(self) -> Stratum:
+    def _between(self) -> SandwichRegression:
         sample = self._sample
         groups = (sample.units.treatment.regressors @ self._constant)[self._first]
         x = np.hstack([row_products(self._terms[self._first], groups), self._unit_covariates])
         weights = self._by_recording(self._means.unit_weights)
-        return Stratum(self._by_recording(x), weights, sample.units.cluster, sample.order)
+        return SandwichRegression(
+            self._by_recording(x), weights, sample.units.cluster, sample.order
+        )
 
     def _combinations(self, contrast: Contrast, term: int) -> tuple[Floats | None, Floats | None]:
         """Of the first regression's coefficients and the second's. None if it needs no such."""

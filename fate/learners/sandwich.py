@@ -1,11 +1,11 @@
-"""Weighted least squares in one error stratum, at times that have the same rows observed."""
+"""Weighted least squares with HC2 or CR2 errors, at times that have the same rows observed."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from fate._arrays import Floats, Ints
-from fate.inference.distribution import skewness
+from fate.inference.distribution import SamplingDistribution, skewness
 from fate.inference.leverage import Hat
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.variance import Noise, Variance
@@ -15,7 +15,7 @@ _ROWS_FOR_SKEW = 1000  # in a larger study, evenly spaced ones show it well enou
 _NEGLIGIBLE = 1e-10  # a numerical tolerance, for a ratio of sums of squares
 
 
-class Stratum:
+class SandwichRegression:
     """It works on rows times the root of their weight, whose noise is taken as equally variable.
 
     `x` is n × k, with columns of about unit size and any rank. A row of no weight is left out.
@@ -63,3 +63,11 @@ class Stratum:
     ) -> AsymptoticallyLinear:
         w = len(self._x) * self._scaled_weights(combination)
         return variance.of_regression(combination @ coefficients, w, noise)
+
+    def undetermined(self, noise: Noise) -> AsymptoticallyLinear:
+        """NaN at each time, for a combination that it does not determine."""
+        n, times = noise.residuals.shape
+        distribution = SamplingDistribution.of(np.ones((n, 1)), np.zeros(times), np.arange(n))
+        return AsymptoticallyLinear(
+            np.full(times, np.nan), np.zeros((n, times)), None, distribution
+        )

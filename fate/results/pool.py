@@ -1,0 +1,79 @@
+"""One estimate from the same estimate on several imputed data sets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+
+import numpy as np
+
+from fate._errors import FateError
+from fate.data.sample.sample import Units
+from fate.estimates.context import same_clusters, same_labels
+from fate.estimates.curve import Curve
+from fate.estimates.joint import JointEstimates
+from fate.inference import rubin
+from fate.results.estimate import Estimate, joint_of
+
+
+def pool(fits: Iterable[Estimate]) -> Estimate:
+    """Combine the same estimate from several imputed data sets, by Rubin's rules.
+
+    Parameters
+    ----------
+    fits : list of Estimate
+        One for each imputation, on the same subjects: the fits, or the same `arm()`, `ratio()`,
+        `by()` or `average()` of each. Ratios are pooled on the log scale.
+
+    Returns
+    -------
+    Estimate
+        With a band, and Barnard and Rubin's degrees of freedom.
+    """
+    estimates = list(fits) if isinstance(fits, Iterable) else []
+    if len(estimates) < 2 or not all(isinstance(each, Estimate) for each in estimates):
+        raise FateError("pool() takes a list of two or more fits, one for each imputed data set.")
+    joints = list(map(joint_of, estimates))
+    first = joints[0].context
+    for joint in joints:
+        if joint.context.no_variance:
+            raise FateError(joint.context.no_variance)
+        if _what(joint) != _what(joints[0]):
+            raise FateError(
+                "pool() takes the same estimate from each data set, and these differ in their "
+                "outcomes, contrasts, groups or quantity. Make each with the same call."
+            )
+    by_curve = list(zip(*(_in_order(joint, first.units) for joint in joints), strict=True))
+    curves = [_pooled(each, first.units) for each in by_curve]
+    notes = [note for note in first.notes if all(note in j.context.notes for j in joints)]
+    if any(len(joint.times) > sum(len(curve.times) for curve in curves) for joint in joints):
+        notes.append("The pooled estimate is at the times that every imputation has.")
+    if others := [note for j in joints for note in j.context.notes if note not in notes]:
+        notes.append(f"Some imputations have notes of their own. The first: {others[0]}")
+    notes.append("Pooled by Rubin's rules. The band holds if the imputation model is right.")
+    data = first.data | {"Imputations": f"{len(joints):,}"}
+    return Estimate(JointEstimates(curves, replace(first, data=data, notes=tuple(notes))))
+
+
+def _what(joint: JointEstimates) -> object:
+    curves = [(c.key, c.outcome, c.contrast, c.subset, c.link, c.axis) for c in joint.curves]
+    return joint.context.quantity, joint.context.method.get("Estimand"), curves
+
+
+def _in_order(joint: JointEstimates, units: Units) -> list[Curve]:
+    """With the subjects in the order of `units`."""
+    rows = same_labels(units, joint.context.units)
+    same_clusters(units, joint.context.units, rows)
+    return [replace(c.reordered(rows), members=c.members[rows]) for c in joint.curves]
+
+
+def _pooled(curves: Sequence[Curve], units: Units) -> Curve:
+    times = reduce(np.intersect1d, [curve.times for curve in curves])
+    if 2 * len(times) < len(curves[0].times):
+        raise FateError("The imputations are not at the same times. Fit all with one grid=.")
+    first, *others = (curve.at(np.isin(curve.times, times)).on_link_scale() for curve in curves)
+    pooled = first.merged_with(others, partial(rubin.pooled, dependence=units.dependence))
+    if (link := curves[0].link).kind != "log":
+        return pooled
+    return replace(pooled.transformed(lambda x: x.exp() * link.factor + link.offset), link=link)
