@@ -1,21 +1,14 @@
+# For Zensical, which reads this format. Run it as `python -m zensical`, so that it finds docs.bars.
 site_name: fate
 site_description: Doubly robust treatment effects on whole curves
 site_dir: build/site
-strict: true
-hooks: [docs/site_hooks.py]
-exclude_docs: |
-  *.py
-  __pycache__/
-validation:
-  omitted_files: warn
-  anchors: warn
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.sections]
 
 markdown_extensions:
+  - docs.bars:Bars
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: { permalink: true }
@@ -41,6 +34,7 @@ nav:
   - index.md
   - Using fate:
       - when.md
+      - neighbours.md
       - formulas.md
       - data.md
       - followup.md

@@ -1,4 +1,4 @@
-"""The time of a fit with `folds=5` and its band, beside that of another version's checkout."""
+"""The time and memory of some fits with their bands, beside those of another version's checkout."""
 
 from __future__ import annotations
 
@@ -11,26 +11,40 @@ import numpy as np
 from common import print_header, print_row
 from speed import SIZES
 
-# Each version makes the same data with its own benchmarks.
-TIMED = """
+# Each call, as code that `speed.py` can make, with how often to time it.
+CALLS = {
+    **{
+        " × ".join(f"{k:,}" for k in size): (f"partial(ours, *study(*{size}))", repeats)
+        for size, repeats in zip(SIZES, (41, 3, 3), strict=True)
+    },
+    "Sparse visits, 300 subjects": ("shaped('sparse visits', 300)", 9),
+    "Sparse visits, 100,000 subjects": ("shaped('sparse visits', 100_000)", 1),
+    "Survival, 100,000 subjects": ("shaped('survival', 100_000)", 1),
+}
+# Both versions run this checkout's benchmarks, so that they have the same data.
+MEASURED = """
 import sys
-sys.path[:0] = [{root!r}, {root!r} + "/benchmarks"]
-import speed
-made = speed.study(*{size})
-print(speed.seconds(lambda: speed.ours(*made, folds=5), repeats={repeats})[0])
+sys.path[:0] = [{root!r}, {benchmarks!r}]
+from speed import *
+call = {call}
+print(seconds(call, repeats={repeats})[0], peak(call))
 """
 
 
-def seconds(root, size):
-    code = TIMED.format(root=str(root), size=size, repeats=41 if size[0] == 1000 else 3)
-    return float(subprocess.check_output([sys.executable, "-c", code]))
+def seconds_and_bytes(root, call, repeats):
+    benchmarks = str(Path(__file__).resolve().parent)
+    code = MEASURED.format(root=str(root), benchmarks=benchmarks, call=call, repeats=repeats)
+    return np.array(subprocess.check_output([sys.executable, "-c", code]).split(), float)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", type=Path)
-    roots = Path(__file__).resolve().parents[1], parser.parse_args().checkout.resolve()
-    print_header("Subjects × times × covariates", "Seconds", "Over the other version's")
-    for size in SIZES:
-        own, other = np.median([[seconds(root, size) for root in roots] for _ in range(3)], axis=0)
-        print_row(" × ".join(f"{k:,}" for k in size), f"{own:.3f}", f"{own / other:.2f}")
+    parser.add_argument("--only", default="", help="the rows whose name holds this")
+    chosen = parser.parse_args()
+    roots = Path(__file__).resolve().parents[1], chosen.checkout.resolve()
+    print_header("Fit", "Seconds", "Over the other version's", "Peak (MB)", "Over the other's")
+    for name in (name for name in CALLS if chosen.only in name):
+        own, other = (seconds_and_bytes(root, *CALLS[name]) for root in roots)
+        time, memory = own / other
+        print_row(name, f"{own[0]:.3g}", f"{time:.2f}", f"{own[1] / 1e6:,.0f}", f"{memory:.2f}")

@@ -328,7 +328,7 @@ def _with_propensity_by_age(cohort):
 
 def progression(rng, with_effect):
     """To a malignancy, which death precedes seven times as often."""
-    cohort = _read("survival", "mgus2")
+    cohort = _read("survival", "mgus2").drop(columns="id")
     cohort = cohort.assign(month=cohort.ptime, status=np.where(cohort.pstat, 1, 2 * cohort.death))
     return _competing(rng, with_effect, _with_propensity_by_age(cohort), "age + sex")
 
@@ -444,7 +444,9 @@ def litters_treated_whole(rng, with_effect):
 
 def gammopathy(rng, with_effect):
     """The anaemic are the likeliest to have the sham, and about 150 do."""
-    patients = _read("survival", "mgus2").dropna(subset="hgb").reset_index(drop=True)
+    patients = (
+        _read("survival", "mgus2").drop(columns="id").dropna(subset="hgb").reset_index(drop=True)
+    )
     haemoglobin = (patients.hgb - patients.hgb.mean()) / patients.hgb.std()
     cohort = patients.assign(month=patients.futime, propensity=expit(-2.3 - 0.7 * haemoglobin))
     return _survival(rng, with_effect, cohort, "age + sex + hgb")

@@ -188,7 +188,7 @@ def memory():
         )  # fmt: skip
 
 
-def _shaped(kind, n):
+def shaped(kind, n):
     rng = np.random.default_rng(1)
     if kind == "drop-out":
         return _banded(schedule(rng, n))
@@ -223,8 +223,8 @@ def growth():
     )
     alike = ("complete", "10% gaps", "strata and clusters", "dose")
     for kind in (*alike, "long table", "sparse visits", "drop-out", "survival"):
-        small, large = _shaped(kind, 10_000), _shaped(kind, 100_000)
-        beside = [_shaped("complete", 100_000)] * (kind in alike)
+        small, large = shaped(kind, 10_000), shaped(kind, 100_000)
+        beside = [shaped("complete", 100_000)] * (kind in alike)
         few, many, *complete = seconds(
             small, large, *beside, repeats=1 if kind == "survival" else 3
         )

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 # Names of columns.
-_PEOPLE = "u?subj(ect)?|patient|pat|pt|person|participant|individual|animal|mouse|rat|child"
+_PEOPLE = "u?subj(ect)?|patient|pat(?=.)|pt|person|participant|individual|animal|mouse|rat|child"
 _PERSON = re.compile(rf"(?i)({_PEOPLE})[\W_]?(id|no|nr|num(ber)?|code)?|id|nr|seqn")
 _GROUP = re.compile(r"(?i)(^|[\W_])(id|nr)($|[\W_])|(?-i:I[Dd]$)|pair|twin|family|litter|match")
 _OCCASION = re.compile(r"(?i)trial|session|period|cond|run|rep|epoch|stride|record|occasion")

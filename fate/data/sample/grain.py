@@ -83,6 +83,7 @@ class _Owner:
     codes: Ints
     has_one_arm: bool  # whether each is in one arm throughout
     has_several_arms: bool  # whether most are in several
+    is_adjusted_for: bool
 
     @property
     def size(self) -> int:
@@ -90,7 +91,7 @@ class _Owner:
 
 
 def _owners(sample: Sample, coded: dict[Any, Ints]) -> list[_Owner]:
-    """The likeliest come first. A column that the formula adjusts for is none."""
+    """The likeliest come first."""
     values = sample.units.treatment.factor_values().values()
     arm = ids.combined(*(pd.factorize(each)[0] for each in values))
     adjusted = {name for term in sample.outcome_covariates.terms for name in term.variables}
@@ -98,8 +99,10 @@ def _owners(sample: Sample, coded: dict[Any, Ints]) -> list[_Owner]:
     for name, codes in coded.items():
         if codes.min() >= 0 and 1 <= codes.max() < sample.n - min(BEYOND_CHANCE, sample.n // 2):
             arms = np.bincount(codes[np.unique(ids.combined(codes, arm), return_index=True)[1]])
-            varies = 2 * np.count_nonzero(arms > 1) >= len(arms) and name not in adjusted
-            owners.append(_Owner(name, codes, bool(arms.max() == 1), bool(varies)))
+            varies = 2 * np.count_nonzero(arms > 1) >= len(arms)
+            owners.append(
+                _Owner(name, codes, bool(arms.max() == 1), bool(varies), name in adjusted)
+            )
     return sorted(
         owners,
         key=lambda o: (
@@ -151,18 +154,29 @@ def _check_coarser(
                 f"days do, the bands are too narrow: pass cluster={name!r}."
             )
             return
-        if owner.has_several_arms and sample.panels and _is_person(sample, table, owner, is_key):
+        if (
+            owner.has_one_arm
+            or owner.is_adjusted_for
+            or not _is_person(sample, table, owner, is_key)
+        ):
+            continue
+        if owner.has_several_arms and sample.panels:
             notes.warn(
                 f"{start} they come from {among}, and {sample.units.treatment.name} varies within "
                 f"those. To compare each with itself, pass within={name!r}. As it stands, the band "
                 "may be far too wide or too narrow."
             )
-            return
+        else:
+            notes.warn(
+                f"{start} they come from {among}, some in several arms. If each row is a recording "
+                f"of its own, pass cluster={name!r}. If they are stages of one, keep one row each."
+            )
+        return
 
 
 def _is_person(sample: Sample, table: pd.DataFrame, owner: _Owner, is_key: bool) -> bool:
-    """A "patient" may be a number that every centre uses. Then the curves must be alike too."""
-    if not (is_key or guesses.names_an_id(owner.name)):
+    """A "patient" may be a number that every centre uses. So more evidence is asked for."""
+    if not is_key and (owner.size == 2 or not guesses.names_an_id(owner.name)):
         return False
     skip = [owner.name, *sample.responses]
     if is_key:
@@ -170,13 +184,21 @@ def _is_person(sample: Sample, table: pd.DataFrame, owner: _Owner, is_key: bool)
     else:
         is_named = guesses.names_a_person(owner.name)
         discrete = [name for name in rows.names(table, skip) if rows.is_discrete(table, name)]
+        by_name = dict(rows.coded(table, discrete))
+        if is_named and any(_is_trait(codes, owner) for codes in by_name.values()):
+            return True
         others = [
             name
-            for name, codes in rows.coded(table, discrete)
+            for name, codes in by_name.items()
             if codes.max() < sample.n / 2 and ids.combined(owner.codes, codes).max() + 1 == sample.n
         ]
-    is_named = is_named and all(map(guesses.names_an_occasion, others))
-    return is_named or _are_alike(sample, owner.codes)
+    is_named &= all(guesses.names_an_occasion(n) or guesses.names_a_time(n) for n in others)
+    return is_named or (bool(sample.panels) and _are_alike(sample, owner.codes))
+
+
+def _is_trait(codes: Ints, owner: _Owner) -> bool:
+    """Whether a column differs between the owners and never within one, as a person's sex does."""
+    return bool(codes.max() > 0 and ids.combined(owner.codes, codes).max() + 1 == owner.size)
 
 
 def _are_alike(sample: Sample, group: Ints) -> bool:

@@ -85,6 +85,18 @@ def test_many_trials_in_one_arm_lead_to_clusters():
     assert_allclose(fate("Y ~ A", table, **given, **as_options(options)).tidy().df, 10, atol=2)
 
 
+def test_people_of_whom_a_few_change_arms_lead_to_clusters():
+    table = long_table().assign(A=lambda d: d.A.where((d.id > 9) | (d.t < 2), 1 - d.A))
+    options = advice(r"(cluster='\w+')", lambda: fate(FORMULA, table))
+    assert_same(fate(FORMULA, table, **as_options(options)), fate(FORMULA, table, cluster=table.id))
+
+
+def test_a_yes_or_no_called_person_is_no_id():
+    assert "person" not in words(
+        fate(FORMULA, people().assign(person=lambda d: d.id % 2), values())
+    )
+
+
 def test_numbers_that_every_centre_uses_are_no_people():
     data = people().assign(centre=lambda d: d.id // 20, patient=lambda d: d.id % 20)
     assert "within=" not in words(fate(FORMULA, data.drop(columns="id"), values()))
