@@ -11,6 +11,7 @@ import warnings
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from pkgutil import resolve_name
 from unittest.mock import patch
 
 import numpy as np
@@ -21,9 +22,7 @@ from followup_studies import irregular, schedule
 from mixed_models import spline_model
 from scipy.special import expit
 
-from fate import FateWarning, api, fate
-from fate.designs import assemble
-from fate.inference.process import GaussianProcess
+from fate import FateWarning, fate
 
 SIZES = [(1000, 100, 5), (100_000, 200, 20), (10_000, 1440, 20)]
 
@@ -128,11 +127,11 @@ def baselines():
 
 
 STAGES = {
-    "Formula and input": (api, "build_sample"),
-    "Models": (api, "fit_models"),
-    "Scores": (assemble, "estimate"),
-    "Gram matrix": (GaussianProcess, "covariance"),
-    "Factor and draws": (GaussianProcess, "maxima"),
+    "Formula and input": "fate.api.build_sample",
+    "Models": "fate.api.fit_models",
+    "Scores": "fate.designs.assemble.estimate",
+    "Gram matrix": "fate.inference.process.GaussianProcess.covariance",
+    "Factor and draws": "fate.inference.process.GaussianProcess.maxima",
 }
 
 
@@ -151,7 +150,7 @@ def _by_stage(call):
 
     with ExitStack() as patches:
         for stage, place in STAGES.items():
-            patches.enter_context(patch.object(*place, timed(stage, getattr(*place))))
+            patches.enter_context(patch(place, timed(stage, resolve_name(place))))
         call()
     spent["Factor and draws"] -= spent["Gram matrix"]  # which it asks for
     return list(spent.values())
