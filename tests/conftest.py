@@ -1,3 +1,5 @@
+import os
+
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
@@ -6,6 +8,8 @@ from hypothesis import settings
 from fate import fate
 from tests.studies import FORMULA, study
 
+# pytest-xdist's workers inherit this. With threads of their own they would only slow each other.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, max_examples=12, deadline=None, database=None)
 settings.load_profile("quick")

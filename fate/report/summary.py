@@ -164,7 +164,8 @@ def _estimates_table(
 ) -> Table:
     number = overall_number = formatter(curve.values, tidy["std_error"].to_numpy())
     # An area is on another scale, and so is an average whose errors cancel. They need other digits.
-    if overall.area_text or 30 * overall_row.get("std_error", np.nan) < tidy["std_error"].median():
+    typical_error = np.median(tidy["std_error"].fillna(0))
+    if overall.area_text or 30 * overall_row.get("std_error", np.nan) < typical_error:
         overall_number = formatter(
             overall.curve.values, np.array([overall_row.get("std_error", np.nan)])
         )
