@@ -117,8 +117,9 @@ def refuse_several_rows(call: Call, surv: Surv) -> None:
         f"{count(repeated.sum(), 'subject')} ({listing(labels[repeated], 3)}) have several rows."
     )
     if {surv.time, surv.status} <= set(data.columns):
-        events = data[(subject >= 0) & (data[surv.status] == 1) & data[surv.status].isin([0]).any()]
-        if (events[surv.time].groupby(subject[data.index.isin(events.index)]).nunique() > 1).any():
+        status = data[surv.status]
+        is_event = (subject >= 0) & status.isin([1]).to_numpy() & status.isin([0]).any()
+        if (data[surv.time][is_event].groupby(subject[is_event]).nunique() > 1).any():
             raise FateError(
                 f"{start} Some have several events. If those are of different kinds, keep the rows "
                 f"of one kind. Otherwise: {_RECURRENT_EVENTS}"

@@ -45,6 +45,12 @@ def test_checkups_with_an_id_are_refused(time):
         fate("Surv(day, died) ~ A", checkups(cohort()), id="patient", time=time)
 
 
+def test_that_refusal_needs_no_unique_index():
+    data = checkups(cohort())
+    with pytest.raises(FateError, match="several rows"):
+        fate("Surv(day, died) ~ A", data.set_axis(data.index // 2), id="patient")
+
+
 def test_visits_as_subjects_lead_to_id_and_time():
     options = advice(r"pass (id=.*?);", lambda: fate(FORMULA, long_table()))
     assert_same(fate(FORMULA, long_table(), **as_options(options)), from_long(long_table()))
