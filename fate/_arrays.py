@@ -89,3 +89,8 @@ def require_memory(cells: float, cause: str) -> None:
             f"This would need about {8 * cells / 2**30:,.0f} GB of memory, and the machine has "
             f"{available / 2**30:,.0f} GB. {cause}"
         )
+
+
+def first_rows(codes: Ints) -> Ints:
+    """Where each distinct code first stands, in the codes' order."""
+    return np.unique(codes, return_index=True)[1]

@@ -19,7 +19,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fate._arrays import Floats, Ints
+from fate._arrays import Floats, Ints, first_rows
 from fate.data.curves.ids import combined
 from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Treatment
@@ -52,12 +52,12 @@ class Nesting:
         return next(
             depth
             for depth, level in enumerate(self.levels)
-            if depth and (values == values[_first_rows(level)][level]).all()
+            if depth and (values == values[first_rows(level)][level]).all()
         )
 
     def blocks(self, depth: int) -> Ints:
         """For each unit at this depth, the one that it is inside."""
-        return self.levels[depth - 1][_first_rows(self.levels[depth])]
+        return self.levels[depth - 1][first_rows(self.levels[depth])]
 
 
 class Shams:
@@ -84,7 +84,7 @@ class Shams:
         depth = nesting.depth_of(sample.arm if amounts is None else amounts)
         self.within_clusters, self.within_blocks = depth > 1, depth > 2
         self._unit, block = nesting.levels[depth], nesting.blocks(depth)
-        first_in_unit = _first_rows(self._unit)
+        first_in_unit = first_rows(self._unit)
 
         codes, propensity, columns = sample.arm[first_in_unit], None, sample.in_arm
         if amounts is not None:
@@ -141,7 +141,7 @@ def _split_plot(treatment: Treatment, nesting: Nesting) -> SplitPlot | None:
     parts = []
     for depth, each in codes.items():
         unit = nesting.levels[depth]
-        parts.append((Permutation(each[_first_rows(unit)], nesting.blocks(depth)), unit))
+        parts.append((Permutation(each[first_rows(unit)], nesting.blocks(depth)), unit))
     return SplitPlot(parts, arm) if arm.min() >= 0 else None
 
 
@@ -149,10 +149,6 @@ def _propensity_varies(fit: Fit) -> bool:
     if isinstance(fit.learners.propensity, Known):
         return bool(np.ptp(fit.learners.propensity.values, axis=0).max() > 1e-12)
     return fit.learners.propensity is not None and bool(fit.sample.propensity_covariates.names)
-
-
-def _first_rows(codes: Ints) -> Ints:
-    return np.unique(codes, return_index=True)[1]
 
 
 def _group_means(values: Floats, group: Ints) -> Floats:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Ints
+from fate._arrays import Ints, first_rows
 from fate._errors import FateError, Notes, count, listing
 from fate.data.sample.recordings import check_nested
 from fate.data.times.axis import Axis
@@ -47,7 +47,7 @@ def dependence(columns: Mapping[str, pd.Series], kept: Ints, order: Ints, notes:
                 f"serial= has {count(n_times, 'different time')}, and a series needs "
                 f"{_SHORTEST_SERIES}. For a few periods, use cluster=."
             )
-        return Series(cluster, times[kept][_first_rows(cluster)])
+        return Series(cluster, times[kept][first_rows(cluster)])
     subject_codes = np.arange(len(next(iter(columns.values()))) if columns else kept.max() + 1)
     codes = pd.factorize(columns["cluster"])[0] if "cluster" in columns else subject_codes
     if "strata" not in columns:
@@ -57,9 +57,9 @@ def dependence(columns: Mapping[str, pd.Series], kept: Ints, order: Ints, notes:
     # A label that occurs in two strata makes two clusters.
     nested_codes = stratum_codes * (codes.max() + 1) + codes
     # A stratum's clusters are counted in all the data, including those that have no kept subject.
-    n_clusters = np.bincount(stratum_codes[complete][_first_rows(nested_codes[complete])])
+    n_clusters = np.bincount(stratum_codes[complete][first_rows(nested_codes[complete])])
     cluster = renumbered(nested_codes)
-    stratum, used_strata = pd.factorize(stratum_codes[kept][_first_rows(cluster)])
+    stratum, used_strata = pd.factorize(stratum_codes[kept][first_rows(cluster)])
     if (singleton := n_clusters[used_strata] == 1).all():
         raise FateError(
             "Each stratum has one cluster, so none shows a variance. Use cluster= alone."
@@ -78,8 +78,3 @@ def blocks(column: pd.Series | None, kept: Ints, order: Ints) -> tuple[Ints | No
         return None, []
     codes, labels = pd.factorize(column.iloc[kept[order]])
     return codes[np.argsort(order)], list(map(plain_level, labels))
-
-
-def _first_rows(codes: Ints) -> Ints:
-    """The first row with each code, in the order of the codes."""
-    return np.unique(codes, return_index=True)[1]

@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from fate._arrays import Ints
+from fate._arrays import Ints, first_rows
 from fate._errors import Notes
 from fate._options import Options
 from fate.data.curves import ids, read
@@ -98,7 +98,7 @@ def _owners(sample: Sample, coded: dict[Any, Ints]) -> list[_Owner]:
     owners = []
     for name, codes in coded.items():
         if codes.min() >= 0 and 1 <= codes.max() < sample.n - min(BEYOND_CHANCE, sample.n // 2):
-            arms = np.bincount(codes[np.unique(ids.combined(codes, arm), return_index=True)[1]])
+            arms = np.bincount(codes[first_rows(ids.combined(codes, arm))])
             varies = 2 * np.count_nonzero(arms > 1) >= len(arms)
             owners.append(
                 _Owner(name, codes, bool(arms.max() == 1), bool(varies), name in adjusted)

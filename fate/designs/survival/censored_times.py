@@ -48,13 +48,13 @@ class CensoredTimes(Outcome):
     @cached_property
     def last_knot(self) -> Ints:
         """The last knot at which each subject is at risk."""
-        ended = self.status.events | self.status.competing
+        ended = self.status.ended
         of_censored = np.searchsorted(self.knots, self.exits, side="right") - 1
         return np.where(ended, np.searchsorted(self.step_ends, self.exits), of_censored)
 
     @cached_property
     def complete(self) -> bool:
-        ended = self.status.events | self.status.competing
+        ended = self.status.ended
         return bool((ended | (self.exits >= self.knots[-1])).all())
 
     @property
@@ -125,7 +125,7 @@ def read_censored_times(
     # Where an arm is thin, its intervals change with every event and exit.
     first_events = [np.sort(exits[members & status.events])[:FEWEST_EVENTS] for members in arms]
     last_exits = [np.sort(exits[members])[-FEWEST_OBSERVED:] for members in arms]
-    ended = status.events | status.competing
+    ended = status.ended
     ends = np.concatenate(
         [[0], *first_events, *last_exits, followed[followed < exits[ended].min()]]
     )

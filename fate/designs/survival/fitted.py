@@ -70,7 +70,7 @@ class SurvivalFit(Fitted[CensoredTimes]):
         if not curve.is_coefficient:
             curve = replace(curve, estimate=self._with_allowance(curve, contrast))
         kind = IncidenceCurve if outcome.status.has_cause else StepCurve
-        is_censored = ~(outcome.status.events | outcome.status.competing)
+        is_censored = ~outcome.status.ended
         return kind.of(curve, outcome.times, exits=outcome.exits, is_censored=is_censored)
 
     def _with_allowance(self, curve: Curve, contrast: Contrast) -> AsymptoticallyLinear:
@@ -115,22 +115,16 @@ class SurvivalFit(Fitted[CensoredTimes]):
             )
             for kind, had in status.kinds.items()
         }
-        if not status.has_cause:
-            return Description(
-                estimator=estimator_rows(self, unadjusted="Kaplan-Meier"),
-                models=model_names(self),
-                counts=counts,
-                mean="survival",
-                effect="Survival difference",
-                missingness="Censoring is taken as independent of survival",
-            )
+        plain, mean, events = "Kaplan-Meier", "survival", "survival"
+        if status.has_cause:
+            plain, mean, events = "Aalen-Johansen", "cumulative incidence", "the events"
         return Description(
-            estimator=estimator_rows(self, unadjusted="Aalen-Johansen"),
+            estimator=estimator_rows(self, unadjusted=plain),
             models=model_names(self),
             counts=counts,
-            mean="cumulative incidence",
-            effect="Cumulative incidence difference",
-            missingness="Censoring is taken as independent of the events",
+            mean=mean,
+            effect=f"{mean.capitalize()} difference",
+            missingness=f"Censoring is taken as independent of {events}",
         )
 
     def probability_observed(self) -> Floats:

@@ -49,7 +49,7 @@ def fit_survival(split: Split, outcome: CensoredTimes) -> Models:
     last, size, status = outcome.last_knot, len(outcome.knots), outcome.status
     exits = RiskSets(last, status.events, sample.arm, sample.weights, size)
     other_exits = replace(exits, last=last - status.events, ended=status.competing)
-    ended = status.events | status.competing
+    ended = status.ended
     losses = replace(exits, last=last - ended, ended=~ended & (last < size - 1))
     covariates, no_covariates = sample.outcome_covariates, np.empty((sample.n, 0))
 

@@ -24,6 +24,11 @@ class Status:
     kinds: dict[str, Mask]  # who had each kind of event, by its heading in the summary
     has_cause: bool = False  # whether the curve is a cause's cumulative incidence
 
+    @property
+    def ended(self) -> Mask:
+        """Who had an event of any kind, and so was not censored."""
+        return self.events | self.competing
+
 
 def event_or_censored(status: Floats, surv: Surv) -> Status:
     codes = set(np.unique(status))

@@ -46,7 +46,7 @@ def allowance_for_risk(
 ) -> FewEvents:
     """For the risk of the event among one arm's members, who have these weights."""
     exits, weights, cluster = exits[members], weights[members], cluster[members]
-    events, ended = status.events[members], (status.events | status.competing)[members]
+    events, ended = status.events[members], status.ended[members]
     distinct, position = np.unique(exits, return_inverse=True)
 
     def sums_at_risk(values: Floats) -> Floats:

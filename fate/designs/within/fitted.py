@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from fate._arrays import Floats, Mask, blocks, zero_filled
+from fate._arrays import Floats, Mask, blocks, first_rows, zero_filled
 from fate._errors import FateError, count, listing
 from fate.data.curves.panel import Panel
 from fate.data.sample.sample import Sample
@@ -85,7 +85,7 @@ class WithinFit(Fitted[Panel]):
 
 
 def _varies_within_units(sample: Sample, columns: Floats) -> bool:
-    first = np.unique(unit_of(sample), return_index=True)[1]
+    first = first_rows(unit_of(sample))
     tolerance = 1e-9 * np.abs(columns).max(axis=0)
     return bool((np.abs(columns - columns[first][unit_of(sample)]) > tolerance).any())
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from fate._arrays import Floats, Ints, Mask, row_products, safe_divide
+from fate._arrays import Floats, Ints, Mask, first_rows, row_products, safe_divide
 from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Contrast
 from fate.inference.linear import AsymptoticallyLinear, nuisance_correction, total
@@ -75,7 +75,7 @@ class Strata:
         )
         self._n_covariates = covariates.shape[1]
         # Each unit's row in the second regression is that of its first recording.
-        self._first = sample.order[np.unique(unit[sample.order], return_index=True)[1]]
+        self._first = sample.order[first_rows(unit[sample.order])]
 
     @property
     def _compares_units(self) -> bool:
