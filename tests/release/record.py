@@ -1,6 +1,6 @@
 """Writes down a release's numbers and public signatures.
 
-Run `python -m tests.release.record 0.2` on the release itself. It adds to `0.2.json` whatever that
+Run `python -m tests.release.record 0.3` on the release itself. It adds to `0.3.json` whatever that
 lacks, and never changes what is there.
 """
 
@@ -12,10 +12,10 @@ from pathlib import Path
 import fate
 import fate.datasets
 import fate.learners
-from tests.release import calls_0_1, calls_0_2
+from tests.release import calls_0_1, calls_0_2, calls_0_3
 from tests.release.calls_0_1 import name_of
 
-RELEASES = {"0.1": calls_0_1, "0.2": calls_0_2}
+RELEASES = {"0.1": calls_0_1, "0.2": calls_0_2, "0.3": calls_0_3}
 
 
 def path_of(release):
@@ -32,12 +32,16 @@ def signatures():
     fit, leaving, dose, survival = (
         calls_0_2.fitted({"study": name}) for name in ("complete", "leaving", "dose", "survival")
     )
+    within = calls_0_3.fitted({"study": "complete", "within": "site"})
+    exposure = calls_0_3.fitted({"study": "exposure"})
     owners = {
         "fate": fate, "datasets": fate.datasets, "learners": fate.learners, "fit": fit,
         "estimate": fit.average(), "balance": fit.balance(), "diagnostics": fit.diagnostics(),
         "sensitivity": fit.sensitivity(), "test": fit.test(), "smoothing": fit.smoothing,
         "summary": fit.summary(), "comparison": fate.compare(fit), "tipping": leaving.tipping(),
         "dose": dose, "dose balance": dose.balance(), "survival": survival,
+        "within": within, "within diagnostics": within.diagnostics(), "exposure": exposure,
+        "placebo": fit.placebo(2), "subgroups": fit.by("x > 0"), "table": fit.table(),
     }  # fmt: skip
     described = {}
     for label, owner in owners.items():

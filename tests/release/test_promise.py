@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from tests.release import calls_0_1, calls_0_2
+from tests.release import calls_0_1, calls_0_2, calls_0_3
 from tests.release.calls_0_1 import name_of
 from tests.release.record import RELEASES, path_of, signatures
 from tests.studies import FORMULA, quiet, study, visits, with_gaps
@@ -60,25 +60,45 @@ def test_estimates_and_standard_errors_are_those_of_0_1(call):
         np.testing.assert_allclose(numbers[name], expected, 1e-6, 1e-8, err_msg=name)
 
 
-@pytest.mark.parametrize("call", calls_0_2.CALLS, ids=name_of)
-def test_estimates_errors_degrees_of_freedom_and_bands_are_those_of_0_2(call):
-    estimates = dict(calls_0_2.estimates(with_defaults_of_0_2(call)))
+def corrected_since_0_3(call, name):
+    """What a correction has changed. docs/upgrading.md lists the same."""
+    return set()
+
+
+def assert_kept(now, recorded, corrected, name):
+    """Each row has an estimate, its error, its degrees of freedom and its band's two limits."""
+    now, expected = np.array(now), np.array(recorded)
+    for column, quantity in enumerate(["estimate", "se", "df"]):
+        if quantity not in corrected:
+            np.testing.assert_allclose(
+                now[:, column], expected[:, column], 1e-6, 1e-8, err_msg=name
+            )
+    if "band" not in corrected:  # its draws are made in single precision
+        half_widths = (table[:, 3:] - table[:, :1] for table in (now, expected))
+        np.testing.assert_allclose(*half_widths, 1e-4, 1e-8, err_msg=name)
+    assert ((expected[:, 3] <= now[:, 0]) & (now[:, 0] <= expected[:, 4])).all(), name
+
+
+def assert_keeps_0_2(call, estimates):
+    if with_defaults_of_0_2(call) != call:
+        estimates = dict(calls_0_2.estimates(with_defaults_of_0_2(call)))
     labels = SURVIVAL_LABELS.get(name_of(call), {})
     if labels:  # an average was over the release's shorter follow-up
         estimates["average"] = estimates["fit"].average(0, float(labels["fit"][-1].split()[-1]))
     for name, rows in RECORDED["0.2"][name_of(call)].items():
         at = None if name == "average" else labels.get(name)
-        now, expected = np.array(calls_0_2.at_three_times(estimates[name], at)), np.array(rows)
         corrected = corrected_since_0_2(call, name, fewest_df=estimates[name].df.min())
-        for column, quantity in enumerate(["estimate", "se", "df"]):
-            if quantity not in corrected:
-                np.testing.assert_allclose(
-                    now[:, column], expected[:, column], 1e-6, 1e-8, err_msg=name
-                )
-        if "band" not in corrected:  # its draws are made in single precision
-            half_widths = (table[:, 3:] - table[:, :1] for table in (now, expected))
-            np.testing.assert_allclose(*half_widths, 1e-4, 1e-8, err_msg=name)
-        assert ((expected[:, 3] <= now[:, 0]) & (now[:, 0] <= expected[:, 4])).all(), name
+        assert_kept(calls_0_2.at_three_times(estimates[name], at), rows, corrected, name)
+
+
+@pytest.mark.parametrize("call", calls_0_3.CALLS, ids=name_of)
+def test_estimates_errors_degrees_of_freedom_and_bands_are_those_of_0_2_and_0_3(call):
+    estimates = dict(calls_0_3.estimates(call))
+    for name, rows in RECORDED["0.3"][name_of(call)].items():
+        now = calls_0_2.at_three_times(estimates[name])
+        assert_kept(now, rows, corrected_since_0_3(call, name), name)
+    if call in calls_0_2.CALLS:
+        assert_keeps_0_2(call, estimates)
 
 
 @pytest.mark.parametrize("release", RELEASES)
