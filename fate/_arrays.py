@@ -13,18 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fate._errors import FateError
-from fate._threads import in_threads
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 _Summand = TypeVar("_Summand")
 _Value = TypeVar("_Value")
-_Result = TypeVar("_Result")
 
 CACHE_CELLS = 2**15  # a block of this many numbers stays in the processor's cache
-_BLOCK_CELLS = 2**17  # enough work that threads seldom wait for their turn in Python
-_SCAN_CELLS = 2**19  # the same for a single quick operation
+_BLOCK_CELLS = 2**17  # enough work that Python's own overhead is small beside it
 _FEWEST_TIMES = 8  # each block reads the covariates again
 
 
@@ -35,34 +32,22 @@ def blocks(length: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]
         yield slice(start, min(start + step, length))
 
 
-def by_rows(
-    function: Callable[[slice], _Value],
-    shape: tuple[int, ...],
-    collect: Callable[[Iterator[_Value]], _Result],
-    cells: int = _BLOCK_CELLS,
-) -> _Result:
-    """`in_threads` for the blocks of an array of this shape."""
-    rows = blocks(shape[0], prod(shape[1:]), cells)
-    return in_threads(function, rows, collect, cells=prod(shape))
+def row_blocks(values: NDArray[Any], cells: int = _BLOCK_CELLS) -> Iterator[slice]:
+    """Cut an array's rows into slices of about `cells` numbers."""
+    return blocks(len(values), prod(values.shape[1:]), cells)
 
 
 def take_rows(values: Floats, rows: Ints) -> Floats:
     """A copy of these rows, stored as `values` is. One that is out of range gives the nearest."""
     if not values.flags.c_contiguous:
         return values.T.take(rows, axis=1, mode="clip").T
-    taken = np.empty((len(rows), values.shape[1]), values.dtype)
-
-    def copy(part: slice) -> None:
-        values.take(rows[part], axis=0, out=taken[part], mode="clip")
-
-    by_rows(copy, taken.shape, list, _SCAN_CELLS)
-    return taken
+    return values.take(rows, axis=0, mode="clip")
 
 
 def scan(function: Callable[[Floats], _Value], values: Floats) -> list[_Value]:
     """`function` of each stretch of an array's memory, for a summary of all its numbers."""
     values = values.T if values.flags.f_contiguous else values
-    return by_rows(lambda part: function(values[part]), values.shape, list, _SCAN_CELLS)
+    return [function(values[rows]) for rows in row_blocks(values)]
 
 
 def extremes(values: Floats) -> Floats:
@@ -112,11 +97,7 @@ def row_products(features: Floats | Mask, curves: Floats) -> Floats:
 
 def sum_of_squares(values: Floats) -> Floats:
     """Each column's sum of squares, with no array of them."""
-
-    def of(rows: slice) -> Floats:
-        return np.asarray(np.einsum("it,it->t", values[rows], values[rows], dtype=float))
-
-    return sum(by_rows(of, values.shape, list, _SCAN_CELLS), np.zeros(values.shape[1]))
+    return np.asarray(np.einsum("it,it->t", values, values, dtype=float))
 
 
 def columns_by_pattern(observed: Mask, columns: Iterable[int], most: float = np.inf) -> list[Ints]:

@@ -8,14 +8,13 @@ the arithmetic that a design uses, so the design's code is the same for it and f
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, cast
 
 import numpy as np
 
 from fate._arrays import Floats, Ints, blocks, matmul_by_time, sum_of
-from fate._threads import in_threads
 
 _BLOCK_CELLS = 2**17
 _Rows: TypeAlias = Ints | slice
@@ -133,7 +132,7 @@ class Factored:
                 total += sums if part.coefficients is None else sums @ part.of_fold(subjects)
             return total
 
-        total: Floats = self._by_blocks(of, sum_of)
+        total = sum_of(map(of, self._blocks()))
         return total if left.ndim == 2 else total[0]
 
     def block(self, subjects: _Subjects) -> Floats:
@@ -152,22 +151,21 @@ class Factored:
         """The matrix itself, or some of its rows."""
         matrix = np.empty((len(self if rows is None else rows), self.shape[1]), dtype)
         if rows is None:
-            self._by_blocks(lambda each: matrix.__setitem__(each.rows, self.block(each)), list)
+            for subjects in self._blocks():
+                matrix[subjects.rows] = self.block(subjects)
             return matrix
         for fold, members in enumerate(self.folds or [rows]):
             in_fold = np.isin(rows, members)
             matrix[in_fold] = self.block(_Subjects(rows[in_fold], fold, {}))
         return matrix
 
-    def _by_blocks(self, function: Callable[[_Subjects], Any], collect: Callable[..., Any]) -> Any:
+    def _blocks(self) -> Iterator[_Subjects]:
         n, times = self.shape
-        cuts: list[tuple[_Rows, int]] = [
-            (members[block], fold)
-            for fold, members in enumerate(self.folds)
-            for block in blocks(len(members), times, _BLOCK_CELLS)
-        ]
-        cuts = cuts or [(block, 0) for block in blocks(n, times, _BLOCK_CELLS)]
-        return in_threads(lambda cut: function(_Subjects(*cut, {})), cuts, collect, cells=n * times)
+        if not self.folds:
+            yield from (_Subjects(rows, 0, {}) for rows in blocks(n, times, _BLOCK_CELLS))
+        for fold, members in enumerate(self.folds):
+            for part in blocks(len(members), times, _BLOCK_CELLS):
+                yield _Subjects(members[part], fold, {})
 
 
 def factored(curves: Any) -> Any:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from fate._errors import FateWarning
+from fate._boundary import caller_scope, public, warn
 from fate._options import (
     Dropout,
     Estimand,
@@ -16,18 +15,14 @@ from fate._options import (
     Smooth,
     Switch,
 )
-from fate._threads import ONE_BLAS_THREAD, SharedContext
 from fate.data.sample.build import build_sample
 from fate.data.sample.reader import Call
 from fate.designs.fit import fit_models
 from fate.designs.registry import design_for
-from fate.formula.translate import caller_scope
 from fate.results.result import FateResult
 
-# Libraries change the warning filters, and not thread-safely.
-_FILTERS_KEPT = SharedContext(warnings.catch_warnings)
 
-
+@public
 def fate(
     formula: str,
     data: Any,
@@ -202,14 +197,13 @@ def fate(
         n_jobs=n_jobs,
         progress=progress,
     )
-    with _FILTERS_KEPT, ONE_BLAS_THREAD:
-        call = Call.of(formula, data, curves, options, caller_scope())
-        design, options = design_for(call), call.options
-        sample, align = build_sample(call, design)
-        designs = [design_for(call, sample, outcome) for outcome in sample.outcomes]
-        learners = designs[0].learners(options, sample, align)
-        fit = fit_models(sample, designs, options, learners, align, call.notes)
-        result: FateResult = design.result(fit)
+    call = Call.of(formula, data, curves, options, caller_scope())
+    design, options = design_for(call), call.options
+    sample, align = build_sample(call, design)
+    designs = [design_for(call, sample, outcome) for outcome in sample.outcomes]
+    learners = designs[0].learners(options, sample, align)
+    fit = fit_models(sample, designs, options, learners, align, call.notes)
+    result: FateResult = design.result(fit)
     for text in call.notes.warnings:
-        warnings.warn(text, FateWarning, stacklevel=2)
+        warn(text)
     return result

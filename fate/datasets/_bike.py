@@ -8,12 +8,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from fate._boundary import public
+
 if TYPE_CHECKING:
     from skfda import FDataGrid
 
 SEASONS = ["winter", "spring", "summer", "autumn"]
 
 
+@public
 def load_bike() -> tuple[pd.DataFrame, FDataGrid]:
     """Hourly bicycle rentals in Washington, D.C., on each day of 2011.
 

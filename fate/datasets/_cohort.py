@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import betaincinv, expit, ndtr
 
 from fate._arrays import Floats, Ints
+from fate._boundary import public
 from fate.datasets._simulation import Simulation, check_count, generator
 
 MONTHS = 192
@@ -88,6 +89,7 @@ OUTCOMES = {
 }
 
 
+@public
 def simulate_cohort(n: int = 1518, *, seed: int = 0) -> Simulation:
     """Simulate a synthetic ageing cohort, shaped like the paper's sample from SHARE.
 

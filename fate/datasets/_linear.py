@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from fate._boundary import public
 from fate._errors import check_choice
 from fate.datasets._process import NOISE_SMOOTHNESS, SIGNAL_SMOOTHNESS, draw_curves
 from fate.datasets._simulation import Simulation, check_count, generator, unit_times
@@ -18,6 +19,7 @@ COVARIATES = 5
 EFFECT = 1.0
 
 
+@public
 def simulate_linear(
     n: int = 1000, *, points: int = 100, noise: Noise = "white", seed: int = 0
 ) -> Simulation:

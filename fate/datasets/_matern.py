@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from fate._arrays import Floats
+from fate._boundary import public
 from fate._errors import FateError
 from fate.datasets._process import NOISE_SMOOTHNESS, SIGNAL_SMOOTHNESS, draw_curves
 from fate.datasets._simulation import Simulation, check_count, generator, unit_times
@@ -34,6 +35,7 @@ class CorruptedSimulation(Simulation):
     predictions: dict[int, Floats]
 
 
+@public
 def simulate_matern(
     n: int = 5000,
     *,

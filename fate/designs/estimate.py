@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from fate._arrays import Floats, Ints
-from fate._threads import ONE_BLAS_THREAD
 from fate.data.curves.outcome import Outcome
 from fate.data.sample.subsets import Subset
 from fate.data.sample.treatment import Contrast
@@ -35,8 +34,7 @@ def estimate(
         [total(of_term) / len(by_split) for of_term in zip(*block, strict=True)]
         for block in zip(*streams, strict=True)
     )
-    with ONE_BLAS_THREAD:
-        whole_curves = collected(averaged, len(first.outcome.estimated_times))
+    whole_curves = collected(averaged, len(first.outcome.estimated_times))
     estimates = []
     for j, curve in enumerate(whole_curves):
         v = projections[0].weights[j]

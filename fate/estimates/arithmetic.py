@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import operator
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
@@ -12,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from fate._arrays import Mask
-from fate._errors import FateError, FateWarning, count
+from fate._boundary import warn
+from fate._errors import FateError, count
 from fate.data.sample.treatment import Contrast
 from fate.estimates import labels
 from fate.estimates.context import Context, same_subjects
@@ -72,7 +72,7 @@ def exp(joint: JointEstimates) -> JointEstimates:
 
 
 def _warned(context: Context, text: str) -> Context:
-    warnings.warn(text, FateWarning, stacklevel=4)
+    warn(text)
     return context.with_notes(text)
 
 

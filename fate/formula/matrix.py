@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Floats, Ints, by_rows, take_rows
+from fate._arrays import Floats, Ints, row_blocks, take_rows
 
 # Numerical tolerances. A column is collinear with earlier ones if its residual's standard deviation
 # is at most the first fraction of its own, or the second fraction of its mean. The second allows
@@ -52,9 +52,7 @@ class DesignMatrix:
         mean = matrix.mean(axis=0)
         # The QR factor R of the centred columns, scaled so that R'R is their covariance. It is
         # computed in blocks of rows, and the basis is (matrix - mean) R⁻¹.
-        by_block = by_rows(
-            lambda rows: np.linalg.qr(matrix[rows] - mean, mode="r"), matrix.shape, list
-        )
+        by_block = [np.linalg.qr(matrix[rows] - mean, mode="r") for rows in row_blocks(matrix)]
         r_factor = np.linalg.qr(np.vstack(by_block), mode="r") / np.sqrt(n)
         keep = _independent_columns(r_factor, mean)
         if len(keep) < len(mean):
@@ -65,11 +63,8 @@ class DesignMatrix:
             r_factor = np.linalg.qr(r_factor[:, keep], mode="r")
             unscale[1:, 1:] = np.linalg.inv(r_factor)
             unscale[0, 1:] = -mean @ unscale[1:, 1:]
-
-            def fill(rows: slice) -> None:
+            for rows in row_blocks(matrix):
                 np.matmul(matrix[rows] - mean, unscale[1:, 1:], out=basis[rows, 1:])
-
-            by_rows(fill, matrix.shape, list)
         return cls(
             matrix, tuple(names[j] for j in keep), tuple(terms[j] for j in keep), basis, unscale
         )

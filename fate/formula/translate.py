@@ -9,8 +9,6 @@ import ast
 import builtins
 import keyword
 import re
-import sys
-from collections import ChainMap
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from types import ModuleType
@@ -37,12 +35,6 @@ _OPERATORS = {
     "^": "**", "%%": "%", "%/%": "//", "{": "I(", "}": ")",
 }  # fmt: skip
 _DEPTH = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}
-
-
-def caller_scope() -> Mapping[str, Any]:
-    """The variables of whoever called the function that calls this one."""
-    frame = sys._getframe(2)
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 def _tokens(text: str) -> Iterator[tuple[re.Match[str], int]]:

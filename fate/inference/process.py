@@ -14,10 +14,8 @@ from fate._arrays import (
     Ints,
     Mask,
     blocks,
-    by_rows,
     require_memory,
     safe_divide,
-    sum_of,
     sum_of_squares,
 )
 from fate.inference import t_process
@@ -80,16 +78,12 @@ class GaussianProcess:
 
     def covariance(self) -> Floats:
         require_memory(2.0 * len(self.se) ** 2, "Take a window() first, or use influence.")
-        units, times = len(self._curves[0]), len(self.se)
 
         def gram(rows: slice) -> Floats:
             part = self.unit_influence(rows)
             return part.T @ part
 
-        if times**2 <= _GRAM_CELLS:
-            return by_rows(gram, (units, times), sum_of, _GRAM_CELLS) / self.n**2
-        # A wide product is one that BLAS shares well among its own threads.
-        parts = map(gram, self._row_blocks(2 * times**2))
+        parts = map(gram, self._row_blocks(max(_GRAM_CELLS, 2 * len(self.se) ** 2)))
         return np.asarray(reduce(iadd, parts) / self.n**2)
 
     @cached_property

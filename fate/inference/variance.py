@@ -36,7 +36,6 @@ import numpy as np
 
 from fate._arrays import Floats, Ints, Mask, blocks, safe_divide, time_blocks
 from fate._factored import Factored
-from fate._threads import in_threads
 from fate.inference.binomial import BinomialVariance
 from fate.inference.distribution import SamplingDistribution
 from fate.inference.leverage import CR2, Hats, adjusted_by_time
@@ -154,7 +153,7 @@ class Variance(ABC):
             skew = noise.skewness[times] if len(noise.skewness) == size else noise.skewness
             return SamplingDistribution.of(w, skew, self.dependence.cluster, df)
 
-        parts = in_threads(at, blocks(size, n, _WEIGHT_CELLS), list, cells=n * size)
+        parts = list(map(at, blocks(size, n, _WEIGHT_CELLS)))
         return SamplingDistribution.joined(parts) if len(parts) > 1 else parts[0]
 
     def of_regression(self, values: Floats, w: Floats, noise: Noise) -> AsymptoticallyLinear:

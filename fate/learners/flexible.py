@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -13,6 +12,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from fate._arrays import Floats, Ints, Mask
+from fate._boundary import warn
 from fate._errors import FateError, Notes
 from fate.learners import contract, stacking
 from fate.learners.isolation import RecordedWarnings, isolated
@@ -22,6 +22,7 @@ from fate.learners.protocols import CurveTask, Predictions, Probabilities, Task
 from fate.learners.stacking import Stacked
 from fate.learners.training import Training
 
+_DEPRECATIONS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning)
 # What a named learner's settings are known to cause: the category, and how the message starts.
 _EXPECTED_WARNINGS = {
     "mlp": (ConvergenceWarning, "lbfgs failed to converge"),  # it is meant to stop early
@@ -84,8 +85,8 @@ class _Flexible:
         expected = [_EXPECTED_WARNINGS[name] for name in names if name in _EXPECTED_WARNINGS]
         unexpected = []
         for category, message in dict.fromkeys(recorded):
-            if issubclass(category, DeprecationWarning):
-                warnings.warn(message, DeprecationWarning, stacklevel=2)
+            if issubclass(category, _DEPRECATIONS):
+                warn(message, category)
             elif not any(category is kind and message.startswith(text) for kind, text in expected):
                 unexpected.append(message)
         if unexpected:
@@ -96,8 +97,7 @@ def _fit_fold(
     members: Sequence[Any], data: Training, x: Floats, *, classes: bool, config: dict[str, Any]
 ) -> tuple[Stacked, RecordedWarnings]:
     """One fold's predictions and warnings. It may run in another process."""
-    with isolated(config) as recorded:
-        return stacking.predict(members, data, x, classes=classes), recorded
+    return isolated(partial(stacking.predict, members, data, x, classes=classes), config)
 
 
 class FlexibleOutcome(_Flexible):

@@ -4,66 +4,72 @@ from __future__ import annotations
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache, partial
-from typing import Any
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar
 
 from joblib import parallel_config
 from sklearn import config_context
 from threadpoolctl import ThreadpoolController
 
-from fate._threads import ONE_BLAS_THREAD, SharedContext
+from fate._boundary import ProcessSetting, warning_settings
 
 RecordedWarnings = list[tuple[type[Warning], str]]  # each one's category and first line
+_Result = TypeVar("_Result")
 
 _warnings_by_thread: dict[int, RecordedWarnings] = {}
+_RECORDING = warning_settings()
 
 
-@cache
-def _openmp() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="openmp")
+def isolated(
+    fit: Callable[[], _Result], config: dict[str, Any]
+) -> tuple[_Result, RecordedWarnings]:
+    """`fit()` and its warnings, under the caller's scikit-learn `config`."""
+
+    def recorded_fit() -> _Result:
+        warnings.simplefilter("always")
+        warnings.showwarning = _record_or_show
+        with (
+            parallel_config("threading", n_jobs=1),  # or a forest would hand its trees to Dask
+            config_context(**config | {"enable_metadata_routing": False}),  # weights go by name
+        ):
+            return _on_one_openmp_thread(fit)
+
+    recorded: RecordedWarnings = []
+    try:
+        _warnings_by_thread[threading.get_ident()] = recorded
+        return _RECORDING.restored_after(recorded_fit), recorded
+    finally:
+        _warnings_by_thread.pop(threading.get_ident(), None)
 
 
-def _record_or_show(
-    showwarning: Callable[..., None],
-    message: Warning | str,
-    category: type[Warning],
-    *location: Any,
-) -> None:
+def _record_or_show(message: Any, category: Any, *location: Any, **more: Any) -> None:
     """Record a warning from a thread that is running a learner. Show any other as usual."""
     if (recorded := _warnings_by_thread.get(threading.get_ident())) is None:
-        showwarning(message, category, *location)
+        *_, showwarning = _RECORDING.saved
+        showwarning(message, category, *location, **more)
     else:
         recorded.append((category, str(message).strip().split("\n")[0]))
 
 
-@contextmanager
-def _process_settings() -> Iterator[None]:
-    """BLAS's thread limit and the warning filters, which all threads of a process share."""
-    with ONE_BLAS_THREAD, warnings.catch_warnings():
-        warnings.simplefilter("always")
-        warnings.showwarning = partial(_record_or_show, warnings.showwarning)
-        yield
+@cache
+def _openmp_libraries() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="openmp").lib_controllers)
 
 
-_PROCESS_SETTINGS = SharedContext(_process_settings)
+def _on_one_openmp_thread(fit: Callable[[], _Result]) -> _Result:
+    """Boosting's own threads would change its rounding, and slow it on small data.
 
-
-@contextmanager
-def isolated(config: dict[str, Any]) -> Iterator[RecordedWarnings]:
-    """Run on one thread, so that rounding never differs, under the caller's scikit-learn `config`.
-
-    It yields the list in which warnings are recorded. Every setting is restored afterwards.
+    OpenMP keeps a limit for each thread, so no other thread of the process sees this one.
     """
-    recorded = _warnings_by_thread[threading.get_ident()] = []
-    try:
-        with (
-            _PROCESS_SETTINGS,
-            _openmp().limit(limits=1),
-            parallel_config("threading", n_jobs=1),  # or a forest would hand its trees to Dask
-            config_context(**config | {"enable_metadata_routing": False}),  # weights go by name
-        ):
-            yield recorded
-    finally:
-        del _warnings_by_thread[threading.get_ident()]
+
+    def set_limits(limits: list[int]) -> None:
+        for library, limit in zip(_openmp_libraries(), limits, strict=True):
+            library.set_num_threads(limit)
+
+    def limited_fit() -> _Result:
+        set_limits([1] * len(_openmp_libraries()))
+        return fit()
+
+    limit = ProcessSetting(lambda: [each.num_threads for each in _openmp_libraries()], set_limits)
+    return limit.restored_after(limited_fit)

@@ -16,7 +16,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import special
 
-from fate._arrays import Floats, Ints, by_rows, summed, take_rows
+from fate._arrays import Floats, Ints, row_blocks, summed, take_rows
 from fate.learners.newton import Likelihood, maximise
 from fate.learners.protocols import Linearisation, Probabilities, Task
 
@@ -80,7 +80,7 @@ class Classes:
                 information[a, :, b] = information[b, :, a] = (x.T * (w * curvature[:, a, b])) @ x
             return (w @ (shares * np.log(fitted + 1e-300))).sum(), (score.T * w) @ x, information
 
-        value, gradient, information = by_rows(of_rows, self.basis.shape, summed, _BLOCK_CELLS)
+        value, gradient, information = summed(map(of_rows, row_blocks(self.basis, _BLOCK_CELLS)))
         penalty = np.zeros((self.size, self.size)) if penalty is None else penalty
         return Likelihood(
             value - params @ penalty @ params / 2,

@@ -12,14 +12,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from statsmodels.regression.linear_model import OLS, WLS
 
 from fate._arrays import Floats, Ints, Mask, blocks, matmul_by_time, summed, take_rows, zero_filled
 from fate._errors import FateError
-from fate._threads import in_threads
 from fate.learners.protocols import CurveTask
 
 # Rules of thumb: where gaps leave fewer subjects than both ask for, the slopes are shrunk.
@@ -71,8 +69,7 @@ class LeastSquares:
         """The basis starts with `levels` indicators that add up to one, which are never shrunk."""
         if task.observed.shape[1] > 1:
             return _regressions_by_time(task, folds, levels)
-        of_fold = partial(_one_regression, task, levels=levels)
-        return in_threads(of_fold, folds, list, cells=task.response.size)
+        return [_one_regression(task, fold, levels) for fold in folds]
 
     def fit(self, task: CurveTask, folds: Sequence[int]) -> list[LinearFit]:
         return self.solve(task, folds, levels=1)
@@ -175,8 +172,7 @@ def _cross_products(task: CurveTask) -> tuple[Floats, Floats, Floats]:
     for fold in np.unique(task.folds.labels[usable]):
         members = usable[task.folds.labels[usable] == fold]
         parts = (members[part] for part in blocks(len(members), 1, max(_ROWS_PER_BLOCK, 8 * p)))
-        sums = in_threads(of, parts, summed, cells=len(members) * width)
-        gram[fold], moment[fold], size[fold] = sums
+        gram[fold], moment[fold], size[fold] = summed(map(of, parts))
     return gram, moment, size
 
 

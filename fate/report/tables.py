@@ -16,6 +16,7 @@ from typing import Any
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
+from fate._boundary import Public
 from fate._errors import FateError
 
 WIDTH = 78
@@ -201,7 +202,7 @@ def statements(lines: dict[str, str], title: str = "") -> Table:
     return Table(rows, "ll", title=title, wrap=[width, WIDTH - width - 2])
 
 
-class Summary(StatsmodelsSummary):
+class Summary(StatsmodelsSummary, Public):
     """Prints as text, shows as HTML in a notebook, and exports as LaTeX and Markdown.
 
     The LaTeX needs the booktabs package, as statsmodels' does.
@@ -288,7 +289,7 @@ class Summary(StatsmodelsSummary):
         return [render(part) for part in self._parts]
 
 
-class Printable:
+class Printable(Public):
     """Shows its summary when it stands alone in a notebook or at the prompt."""
 
     def summary(self) -> Summary:

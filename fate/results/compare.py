@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from fate._boundary import public
 from fate._errors import FateError
 from fate.report.comparison import Comparison, side_by_side
 from fate.results.estimate import Estimate, joint_of
 
 
+@public
 def compare(*estimates: Estimate, names: Sequence[str] | None = None, at: Any = None) -> Comparison:
     """One table with a column for each estimate, as text, HTML, Markdown or LaTeX.
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,7 +13,6 @@ from scipy.special import betaincinv
 from fate._errors import FateError, count
 from fate._numbers import p_statement
 from fate._options import check_integer, check_n_jobs, column_names
-from fate._threads import ONE_BLAS_THREAD, SharedContext
 from fate.designs.fit import Fit
 from fate.diagnostics.assignment import (
     ConditionalPermutation,
@@ -35,7 +33,6 @@ _ALPHA = 0.05
 _NEAR_ALPHA, _TELLING_LIMIT = 0.075, 0.15
 _TIE = 1e-6  # statistics this close, relative to their size, differ only by rounding
 _BATCHES_PER_WORKER = 4  # each batch carries a copy of the fit
-_WARNINGS_IGNORED = SharedContext(partial(warnings.catch_warnings, action="ignore"))
 
 
 class _ShamTest(NamedTuple):
@@ -71,8 +68,7 @@ class Placebo(Printable):
             self._observed = result.test()
         except FateError as error:
             raise FateError(f"placebo() checks the band, and this fit has none. {error}") from None
-        with _WARNINGS_IGNORED:  # outcome regression fits its propensity only now
-            self._shams = Shams(fit, shams)
+        self._shams = Shams(fit, shams)
         self._result, self._fit = result, fit
         self._tests = pd.DataFrame(_test_shams(fit, self._shams, type(result), n_jobs))
         self._fitted = self._tests[self._tests.reason == ""]
@@ -228,7 +224,7 @@ def _test_batch(
 
     tests = []
     # A sham's learners stay on its worker.
-    with _WARNINGS_IGNORED, ONE_BLAS_THREAD, parallel_config("sequential"):
+    with parallel_config("sequential"):
         for number in numbers:
             try:
                 test = result_of(fit.with_treatment(shams.treatment(number))).test()

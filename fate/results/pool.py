@@ -8,6 +8,7 @@ from functools import partial, reduce
 
 import numpy as np
 
+from fate._boundary import public
 from fate._errors import FateError
 from fate.data.sample.sample import Units
 from fate.estimates.context import same_clusters, same_labels
@@ -17,6 +18,7 @@ from fate.inference import rubin
 from fate.results.estimate import Estimate, joint_of
 
 
+@public
 def pool(fits: Iterable[Estimate]) -> Estimate:
     """Combine the same estimate from several imputed data sets, by Rubin's rules.
 

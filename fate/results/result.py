@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from fate._boundary import caller_scope
 from fate._errors import FateError, check_choice
 from fate._options import checked_alpha
 from fate.data.curves.read import to_fdata
@@ -26,7 +27,6 @@ from fate.estimates import arithmetic
 from fate.estimates.curve import Curve
 from fate.estimates.joint import JointEstimates
 from fate.estimates.standardized import standardized
-from fate.formula.translate import caller_scope
 from fate.formula.treatment import find_level
 from fate.report.options import PlotOptions
 from fate.report.paper_table import paper_table

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
@@ -11,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats, require_memory
-from fate._errors import FateError, FateWarning, Notes, check_choice, listing
+from fate._boundary import public, warn
+from fate._errors import FateError, Notes, check_choice, listing
 from fate._options import check_penalty
 from fate.data.curves import ids, read
 from fate.data.curves.records import Record, Table, Visits, refuse
@@ -28,6 +28,7 @@ EDGES = {"rough": "barely smooths", "smooth": "gives straight lines"}
 _MAX_CELLS_PER_VALUE = 3
 
 
+@public
 def smooth_curves(
     curves: Any,
     *,
@@ -101,7 +102,7 @@ def smooth_curves(
     if smoothing.at_edge:
         notes.warn(edge_note(name, smoothing))
     for text in notes.warnings:
-        warnings.warn(text, FateWarning, stacklevel=2)
+        warn(text)
     return read.to_fdata(table, name, record.labels)
 
 

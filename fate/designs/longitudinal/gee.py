@@ -115,7 +115,7 @@ class PenalisedGEE:
             )
 
         members = (np.flatnonzero(mixed.visits.arm == arm) for arm in range(arms))
-        by_arm = [mixed.map(sums, summed, subjects, width) for subjects in members]
+        by_arm = [summed(map(sums, mixed.blocks(subjects, width))) for subjects in members]
         grams, moments, with_slopes, squares, total_weight, precision = (
             np.array(each) for each in zip(*by_arm, strict=True)
         )

@@ -113,7 +113,7 @@ def _influence_parts(gee: PenalisedGEE, d: Floats) -> _InfluenceParts:
 
     width = max(*d.shape[1:], parameters, glm.width if glm else 0)
     members = [np.flatnonzero(mixed.visits.arm == arm) for arm in range(gee.arms)]
-    by_arm = [mixed.map(fill, summed, subjects, width) for subjects in members]
+    by_arm = [summed(map(fill, mixed.blocks(subjects, width))) for subjects in members]
     by_staying, by_covariance = (np.array(each) for each in zip(*by_arm, strict=True))
     nuisances = np.empty(residuals.shape)
     for arm, rows in enumerate(members):

@@ -6,24 +6,19 @@ because of their earlier values, as long as that mean and the covariance are rig
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import TypeVar
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from fate._arrays import Floats, Ints, require_memory, row_products
-from fate._threads import in_threads
 from fate.designs.longitudinal.basis import TimeBasis
 from fate.designs.longitudinal.covariance import Covariance
 from fate.designs.longitudinal.innovations import Block, Visits, gram, stacked_product
 from fate.designs.longitudinal.splines import EffectiveDf
 from fate.learners.ols import shrinkage
 
-_Value = TypeVar("_Value")
-_Result = TypeVar("_Result")
 _MOST_STEPS = 25
 _TOLERANCE = 1e-3
 # Rules of thumb:
@@ -73,28 +68,12 @@ class MixedModel:
         self._visits_by_time = np.bincount(arm_and_time, None, self.arms * times).reshape(-1, times)
         self.covariance_fit: CovarianceFit | None = None
         self._fit_covariance(self._subsample(order))
-        self.map(lambda block: self._equations((block, self.regressors(block))), self._fit_mean)
+        self._fit_mean((block, self.regressors(block)) for block in self.blocks())
 
     def blocks(self, subjects: Ints | None = None, width: int = 0) -> Iterator[Block]:
         """`width` is the most columns that the caller will hold for each visit."""
         batches = self.visits.batches(max(width, len(self.columns[0])), subjects)
         return (self.visits.block(rows, self.covariance) for rows in batches)
-
-    def map(
-        self,
-        function: Callable[[Block], _Value],
-        collect: Callable[[Iterator[_Value]], _Result],
-        subjects: Ints | None = None,
-        width: int = 0,
-    ) -> _Result:
-        """`collect(map(function, self.blocks(subjects, width)))`, on several threads."""
-        width = max(width, len(self.columns[0]))
-        return in_threads(
-            lambda rows: function(self.visits.block(rows, self.covariance)),
-            self.visits.batches(width, subjects),
-            collect,
-            cells=len(self.y) * width,
-        )
 
     def regressors(self, block: Block) -> Floats:
         """`L⁻¹` times the design matrix of the block's arm: its level, and then its slopes."""
@@ -124,17 +103,13 @@ class MixedModel:
         hat = stacked_product(x, inverse) @ x.transpose(0, 2, 1)
         return hat * self.weights[block.rows, None, None]
 
-    def _equations(self, with_regressors: tuple[Block, Floats]) -> tuple[int, Floats, Floats]:
-        """A block's arm, and its part of the normal equations: `X'WX` and `X'WY`."""
-        block, x = with_regressors
-        weights, y = self.weights[block.rows, None], block.innovations(self.y[block.entries])
-        return block.arm, gram(x, weights, x), gram(x, weights, y)
-
-    def _fit_mean(self, equations: Iterable[tuple[int, Floats, Floats]]) -> None:
+    def _fit_mean(self, blocks: Iterable[tuple[Block, Floats]]) -> None:
+        """Solves the normal equations `X'WX b = X'WY`. Each block comes with its regressors."""
         information, moment = np.zeros((self.size, self.size)), np.zeros(self.size)
-        for arm, of_x, of_y in equations:
-            information[np.ix_(self.columns[arm], self.columns[arm])] += of_x
-            moment[self.columns[arm]] += of_y
+        for block, x in blocks:
+            columns, weights = self.columns[block.arm], self.weights[block.rows, None]
+            information[np.ix_(columns, columns)] += gram(x, weights, x)
+            moment[columns] += gram(x, weights, block.innovations(self.y[block.entries]))
         information += self._penalty(information)
         self.inverse_information = np.linalg.inv(information)
         self.coefficients = self.inverse_information @ moment
@@ -183,14 +158,12 @@ class MixedModel:
         self.covariance = np.array([start.matrix] * self.arms)
         scores = np.zeros((len(self.x), size))
         for _ in range(_MOST_STEPS):
-            blocks = self.map(lambda block: (block, self.regressors(block)), list, subjects)
-            cells, by_arm = sum(x.size for _, x in blocks), [fits[g] for g in group]
-            in_threads(self._equations, blocks, self._fit_mean, cells=cells)
-            scored = in_threads(partial(self._scoring, by_arm), blocks, list, cells=cells)
+            blocks = [(block, self.regressors(block)) for block in self.blocks(subjects)]
+            self._fit_mean(blocks)
             information = np.zeros((len(fits), size, size))
-            for (block, _), (block_information, block_scores) in zip(blocks, scored, strict=True):
-                information[group[block.arm]] += block_information
-                scores[block.rows] = block_scores
+            for block, x in blocks:
+                of_block, scores[block.rows] = self._scoring(fits[group[block.arm]], block, x)
+                information[group[block.arm]] += of_block
             for g, matrix in enumerate(information):
                 rows = subjects[group[self.visits.arm[subjects]] == g]
                 inverse = np.linalg.inv(matrix + np.diag(1e-7 * np.diag(matrix) + 1e-9))
@@ -202,15 +175,12 @@ class MixedModel:
             if (abs(self.covariance - previous) < _TOLERANCE * sd[:, None] * sd[..., None]).all():
                 break
 
-    def _scoring(
-        self, by_arm: list[Covariance], with_regressors: tuple[Block, Floats]
-    ) -> tuple[Floats, Floats]:
+    def _scoring(self, covariance: Covariance, block: Block, x: Floats) -> tuple[Floats, Floats]:
         """For REML, `e e'` has the expectation `I - H`, where maximum likelihood would take I."""
-        block, x = with_regressors
         e = self.residuals(block, x)
         expected = block.is_visit[:, None] * np.eye(e.shape[1]) - self.leverage(block, x)
         excess = e[:, :, None] * e[:, None] - expected
-        return by_arm[block.arm].scoring(block, excess, self.weights[block.rows])
+        return covariance.scoring(block, excess, self.weights[block.rows])
 
     def _standard_deviations(self) -> Floats:
         """Of the outcome about its mean at each time. Pooled visits have one for all times."""

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import wraps
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from fate._arrays import Floats, Ints, blocks
+from fate._boundary import ProcessSetting
 from fate._errors import FateError
 from fate.learners._fungcn._features import Inputs
 
@@ -34,9 +35,11 @@ class TrainingSettings:
     val_size: float
 
 
-@contextmanager
-def _torch() -> Iterator[Any]:
-    """torch on one thread: faster for tensors this small, and the same sums for any `n_jobs`."""
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def _torch() -> Any:
     try:
         import torch
     except ImportError as error:
@@ -44,12 +47,29 @@ def _torch() -> Iterator[Any]:
             "FunGCN needs torch, which could not be imported. Install the `fungcn` extra: run "
             'pip install ".[fungcn]" in your clone of fate.'
         ) from error
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield torch
-    finally:
-        torch.set_num_threads(threads)
+    return torch
+
+
+_TORCH_THREADS = ProcessSetting(
+    lambda: _torch().get_num_threads(), lambda threads: _torch().set_num_threads(threads)
+)
+
+
+def _on_one_thread(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """That is faster for tensors this small, and gives the same sums for any `n_jobs`."""
+
+    @wraps(function)
+    def limited(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        def run() -> _Result:
+            try:
+                _torch().set_num_threads(1)
+                return function(*arguments, **options)
+            finally:  # torch keeps a limit for each thread, as well as one for the process
+                _torch().set_num_threads(_TORCH_THREADS.saved)
+
+        return _TORCH_THREADS.restored_after(run)
+
+    return limited
 
 
 def initial_parameters(
@@ -94,19 +114,21 @@ def _forward(
     return hidden.flatten(1) @ final / len(adjacency) ** 0.5 + final_bias
 
 
+@_on_one_thread
 def predict(parameters: Sequence[Floats], adjacency: Floats, inputs: Inputs) -> Floats:
     """The outcome's standardised coefficients, n × k."""
-    with _torch() as torch:
-        tensors = [torch.tensor(array, dtype=torch.float64) for array in parameters]
-        graph, features, levels, membership = map(torch.from_numpy, (adjacency, *inputs))
-        return np.vstack(
-            [
-                _forward(tensors, graph, features[rows], levels[rows], membership).numpy()
-                for rows in blocks(len(features), len(parameters[1]))
-            ]
-        )
+    torch = _torch()
+    tensors = [torch.tensor(array, dtype=torch.float64) for array in parameters]
+    graph, features, levels, membership = map(torch.from_numpy, (adjacency, *inputs))
+    return np.vstack(
+        [
+            _forward(tensors, graph, features[rows], levels[rows], membership).numpy()
+            for rows in blocks(len(features), len(parameters[1]))
+        ]
+    )
 
 
+@_on_one_thread
 def train(
     start: Sequence[Floats],
     adjacency: Floats,
@@ -125,7 +147,8 @@ def train(
     monitored_rows = validation_rows if len(validation_rows) else training_rows
     batch_size = settings.batch_size or min(math.ceil(len(training_rows) / BATCHES), MAX_BATCH)
 
-    with _torch() as torch, torch.enable_grad():
+    torch = _torch()
+    with torch.enable_grad():
 
         def tensor(array: Any) -> Tensor:
             return torch.tensor(array, dtype=torch.float32)
