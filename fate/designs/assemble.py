@@ -23,10 +23,10 @@ from fate.inference.links import Link
 from fate.learners.supplied import Supplied
 
 
-def curves(fit: Fit, contrasts: Sequence[Contrast]) -> list[Curve]:
+def curves(fit: Fit, contrasts: Sequence[Contrast], notes: Notes) -> list[Curve]:
     """One for each outcome and contrast, at the times where the data determine it."""
     return [
-        _determined(curve.at(by_split[0].reported(contrast)), by_split[0], fit.notes)
+        _determined(curve.at(by_split[0].reported(contrast)), by_split[0], notes)
         for by_split in fit.fitted
         for contrast in contrasts
         for curve in _curves(fit, by_split, contrast, _key(contrast, contrasts))

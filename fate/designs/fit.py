@@ -207,4 +207,6 @@ def _review(fit: Fit) -> None:
     for outcome, by_split in zip(sample.outcomes, fit.fitted, strict=True):
         models = [model for fitted in by_split for model in fitted.nuisances().missingness_fits]
         overlap.note_unobservable(sample, outcome.name, models, notes)
+        if absent := by_split[0].nuisances().absent_levels:
+            notes.warn(absent.warning(sample, by_split[0].outcome, fit.options.estimator))
         by_split[0].review()

@@ -22,6 +22,7 @@ from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.variance import Variance
 from fate.learners import resolve
 from fate.learners.protocols import CurveFit
+from fate.nuisance.absent_levels import AbsentLevels
 from fate.nuisance.missingness import ProbabilityFit
 from fate.nuisance.projection import Projection
 from fate.nuisance.split import Split
@@ -64,6 +65,7 @@ class Nuisances:
     shared_slopes: bool = False
     # By role, those of any fits that are in neither list above. A single learner has None.
     stacking_weights: Mapping[str, Sequence[Floats | None]] = field(default_factory=dict)
+    absent_levels: AbsentLevels | None = None
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from fate.learners.logit import LogitOrProbit
 from fate.learners.protocols import Linearisation, Probabilities, ProbabilityLearner, Task
 from fate.learners.supplied import Known
 from fate.nuisance import patterns
+from fate.nuisance.absent_levels import AbsentLevels
 from fate.nuisance.weights import Weight
 
 # Rules of thumb. An event is a row that is seen or one that is missed, whichever is rarer.
@@ -85,40 +86,47 @@ class MissingnessModel:
     sample: Sample
     clip: float | str
 
-    def fit(self, panel: Panel) -> Missingness:
+    def fit(self, panel: Panel, absent_levels: AbsentLevels | None = None) -> Missingness:
+        """A level that is absent had no chance to be seen, so it tells nothing of the others'."""
+        absent = absent_levels.mask if absent_levels else None
         if not isinstance(self.learner, Known) and (steps := patterns.departures(panel.observed)):
-            return self._by_hazards(panel, steps)
-        return self._by_blocks(panel)
+            return self._by_hazards(panel, steps, absent)
+        return self._by_blocks(panel, absent)
 
-    def _by_blocks(self, panel: Panel) -> Missingness:
+    def _by_blocks(self, panel: Panel, absent: Mask | None) -> Missingness:
         """One model for each set of times, for the share of them at which a subject is seen."""
         observed, times = panel.observed, len(panel.grid)
         block, uneven = np.zeros(observed.shape[1], dtype=int), np.full(observed.shape[1], False)
         fits: list[ProbabilityFit] = []
-        covariates_by_arms: dict[bytes, DesignMatrix] = {}
+        covariates_by_rows: dict[bytes, DesignMatrix] = {}
         predictors = np.hstack([self.task.covariates.basis[:, 1:], self._arm_indicators])
         for columns, same_pattern in patterns.shared_times(observed, predictors):
             visits = observed[:, columns[:1] if same_pattern else columns].sum(axis=1)
-            rows = self._at_risk(self.sample.order, visits == visits.max())
-            arms_at_risk = np.unique(self.sample.arm[rows]).tobytes()
-            if len(rows) and arms_at_risk not in covariates_by_arms:
-                covariates_by_arms[arms_at_risk] = self._covariates(rows)
+            rows, chances = self.sample.order, np.full(len(visits), len(columns))
+            if absent is not None:
+                chances -= absent[:, columns].sum(axis=1)
+            rows = self._at_risk(rows[chances[rows] > 0], visits == visits.max())
+            if len(rows) and (at_risk := rows.tobytes()) not in covariates_by_rows:
+                covariates_by_rows[at_risk] = self._covariates(rows)
             applies_to = columns if observed.shape[1] > 1 else np.arange(times)
-            covariates = covariates_by_arms.get(arms_at_risk, self.task.covariates)
-            share_seen = visits * 1.0 if same_pattern else visits / len(columns)
+            covariates = covariates_by_rows.get(rows.tobytes(), self.task.covariates)
+            share_seen = visits * 1.0 if same_pattern else visits / np.maximum(chances, 1)
             fits.append(self._fit_subjects(covariates, share_seen, rows, applies_to))
             block[columns], uneven[columns] = len(fits), not same_pattern
         uneven &= not isinstance(self.learner, Known)
         inverse = np.array([np.ones(self.sample.n), *(1 / f.probability for f in fits)]).T
         return Missingness(observed, inverse, block, uneven, tuple(fits))
 
-    def _by_hazards(self, panel: Panel, steps: Sequence[tuple[int, int]]) -> Missingness:
+    def _by_hazards(
+        self, panel: Panel, steps: Sequence[tuple[int, int]], absent: Mask | None
+    ) -> Missingness:
         """For monotone drop-out: r is the product of each step's probability of staying."""
         observed = panel.observed
         block, fits = np.zeros(observed.shape[1], dtype=int), []
         present = self.sample.order
         for first, last in steps:
             stays = observed[:, last]
+            present = present if absent is None else present[~absent[present, first]]
             if len(rows := self._at_risk(present, stays)):
                 columns = np.arange(first, len(panel.grid))
                 fits.append(self._fit_subjects(self._covariates(rows), stays * 1.0, rows, columns))

@@ -22,7 +22,8 @@ from fate.learners.logit import LogitOrProbit
 from fate.learners.parallel import Runner
 from fate.learners.protocols import CurveTask, Folds, Linearisation, Probabilities, Task
 from fate.learners.resolve import Learners, is_flexible
-from fate.learners.supplied import Known
+from fate.learners.supplied import Known, Supplied
+from fate.nuisance.absent_levels import AbsentLevels
 from fate.nuisance.missingness import MissingnessModel
 from fate.nuisance.overlap import refuse_separation
 from fate.nuisance.propensity import PropensityModel, ShrunkPropensity
@@ -167,6 +168,14 @@ class Split:
     def weights_for_gaps(self, outcome: Outcome) -> bool:
         """Whether the estimator needs the probability that this outcome is observed."""
         return self.options.weighted and not outcome.complete
+
+    def absent_levels(self, panel: Panel, *, shared: bool) -> AbsentLevels | None:
+        """Of the outcome model's covariates; or for IPW, which has none, of the propensity's."""
+        if isinstance(learner := self.outcome_learner, Supplied):
+            return None
+        sample = self.sample
+        covariates = sample.outcome_covariates if learner else sample.propensity_covariates
+        return AbsentLevels.find(covariates, sample.arm, panel, shared=shared)
 
     def with_outcome_covariates(self, covariates: DesignMatrix) -> Split:
         """The same folds and propensity."""

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from fate._boundary import caller_scope
-from fate._errors import FateError, check_choice
+from fate._errors import FateError, Notes, check_choice
 from fate._options import checked_alpha
 from fate.data.curves.read import to_fdata
 from fate.data.curves.records import Table
@@ -24,6 +24,7 @@ from fate.diagnostics import models
 from fate.diagnostics.balance import note_worse_balance
 from fate.diagnostics.coefficients import coefficients
 from fate.estimates import arithmetic
+from fate.estimates.context import Context
 from fate.estimates.curve import Curve
 from fate.estimates.joint import JointEstimates
 from fate.estimates.standardized import standardized
@@ -44,7 +45,7 @@ class FateResult(Estimate):
 
     def __init__(self, fit: Fit) -> None:
         self._fit, self._arms = fit, dict[Any, JointEstimates]()
-        curves = assemble.curves(fit, fit.sample.units.treatment.contrasts())
+        curves = assemble.curves(fit, fit.sample.units.treatment.contrasts(), fit.notes)
         warn_of_smoother_bias(fit, curves)
         note_worse_balance(fit)
         super().__init__(
@@ -86,8 +87,12 @@ class FateResult(Estimate):
         contrast, quantity = self._mean_of(level, "arm()")
         if (key := (*contrast.coefficients.items(),)) not in self._arms:
             context = replace(self._joint.context, quantity=quantity, zero_is_null=False)
-            self._arms[key] = JointEstimates(assemble.curves(self._fit, [contrast]), context)
+            self._arms[key] = self._estimated([contrast], context)
         return self._arms[key]
+
+    def _estimated(self, contrasts: Sequence[Contrast], context: Context) -> JointEstimates:
+        curves = assemble.curves(self._fit, contrasts, notes := Notes())
+        return JointEstimates(curves, context.with_notes(*notes.texts))
 
     def _all_arms(self) -> list[JointEstimates]:
         levels = self._fit.sample.units.levels
@@ -146,8 +151,7 @@ class FateResult(Estimate):
         self._need_treatment("pairwise()")
         treatment, context = self._fit.sample.units.treatment, self._joint.context
         method = context.method | {"Contrast": f"{treatment.name}: all pairs"}
-        curves = assemble.curves(self._fit, treatment.pairs())
-        return Estimate(JointEstimates(curves, replace(context, method=method)))
+        return Estimate(self._estimated(treatment.pairs(), replace(context, method=method)))
 
     def quantile(self, q: float, alpha: float = 0.05) -> pd.DataFrame:
         """After ``Surv()``: the time by which a share `q` of each arm has had the event.

@@ -95,6 +95,15 @@ class Panel(Outcome):
     def seen(self) -> Mask:
         return self.observed
 
+    @property
+    def followed(self) -> Mask:
+        """Whose values bear on a regression at each time of the grid: n × T, or n × 1."""
+        return self.observed
+
+    def reported_among(self, positions: Ints) -> Ints:
+        """Where these positions on the grid stand among the reported times."""
+        return positions
+
     def runs_with_the_same_gaps(self, *, singly: bool = False) -> Iterator[slice]:
         """Consecutive times at which the same subjects are observed; or each time `singly`."""
         changes = (self.observed[:, 1:] != self.observed[:, :-1]).any(axis=0)

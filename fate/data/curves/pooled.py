@@ -37,6 +37,19 @@ class PooledPanel(Panel):
     def seen(self) -> Mask:
         return _seen_nearby(self.observed, self.window)
 
+    @cached_property
+    def followed(self) -> Mask:
+        """From a little before each subject's first visit until a little after their last."""
+        first = np.where(self.observed, self.grid, np.inf).min(axis=1, keepdims=True)
+        margin = _WINDOW * np.ptp(self.grid)
+        return np.asarray(
+            (self.grid >= first - margin) & (self.grid <= self.last_visits[:, None] + margin)
+        )
+
+    def reported_among(self, positions: Ints) -> Ints:
+        nearest_cell = np.abs(self.times[:, None] - self.grid).argmin(axis=1)
+        return np.flatnonzero(np.isin(nearest_cell, positions))
+
     def for_arms(self, arm: Ints, cluster: Ints, notes: Notes) -> PooledPanel:
         kept, window = _supported_times(
             self.name, self.record, self.observed, self.grid, self.offered, arm, cluster, notes

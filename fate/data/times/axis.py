@@ -12,6 +12,7 @@ import pandas as pd
 
 from fate._arrays import Floats, Ints
 from fate._errors import FateError, listing, suggestion
+from fate._numbers import time_texts
 from fate.data.times import reader, rounding, spelling
 from fate.data.times.clock import clock_text
 from fate.formula import columns, tables
@@ -99,6 +100,16 @@ class Axis:
     def text(self, time: float) -> str:
         """One time, for a message."""
         return (self.texts([time]) or [str(self.labels([time])[0]).removesuffix(".0")])[0]
+
+    def runs_text(self, times: Floats, positions: Ints) -> str:
+        """Some of the times, for a message: "week 2 to 6, 12"."""
+        names = self.texts(times)
+        runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
+        ends = np.unique([run[end] for run in runs for end in (0, -1)])
+        texts = [names[j] for j in ends] if names else time_texts(self.labels(times[ends]))
+        text = dict(zip(ends, texts, strict=True))
+        ranges = (" to ".join(dict.fromkeys([text[run[0]], text[run[-1]]])) for run in runs)
+        return f"{'' if names else self.name} {listing(ranges, 4, quote=False)}".lstrip()
 
     def times(self, labels: Any, what: str) -> Floats:
         """Times or visits' names that the user gives in an argument, in this axis's units.

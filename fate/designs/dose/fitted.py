@@ -25,6 +25,9 @@ from fate.nuisance.split import Split
 
 class DoseFit(Fitted[Panel]):
     averages_scores = False
+    why_undetermined = (
+        "a covariate's level is absent, or the covariates leave the dose nothing to vary by"
+    )
 
     def __init__(self, split: Split, panel: Panel, dose_model: DoseModel) -> None:
         super().__init__(split, panel)

@@ -149,6 +149,9 @@ class _System:
                 "Among those observed at some time, the covariates leave the dose nothing to vary "
                 "by. Leave that time out with grid=, or use fewer covariates."
             )
+        if self._is_mean:  # it needs a prediction for everybody, even of a level that is absent
+            shortfall = np.abs(self._d @ bread - self._l).max(axis=1)
+            self.inestimable |= shortfall > 1e-4 * np.abs(self._l).max(axis=1)
         self._outcome_weights = [self._w * (regression.instruments @ d)[:, None] for d in self._d]
 
     @cached_property

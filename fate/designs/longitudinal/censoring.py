@@ -8,6 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import sparse, special, stats
 
 from fate._arrays import Floats, Ints, Mask
@@ -58,16 +59,23 @@ class CensoringWeights:
 
     @classmethod
     def fit(
-        cls, model: MissingnessModel, panel: Panel, visits: Visits, y: Floats
+        cls, model: MissingnessModel, panel: Panel, visits: Visits, y: Floats, absent: Mask | None
     ) -> CensoringWeights:
-        """A subject has left after their last visit. Staying may depend on the latest outcome."""
+        """A subject has left after their last visit. Staying may depend on the latest outcome.
+
+        One whose level is `absent` from all later times had no chance to stay.
+        """
         stays, period = ~visits.is_last, periods(panel, _MOST_PERIODS)[visits.cell]
-        end = panel.grid[-1]
+        time = panel.grid[visits.cell]
+        end = np.full(len(time), panel.grid[-1])
+        if absent is not None:  # the follow-up of such a level ends with its last visit
+            chances = np.where(absent, 0, np.arange(1, absent.shape[1] + 1)).max(axis=1)
+            end = pd.Series(time).groupby(chances[visits.subject]).transform("max").to_numpy()
         if isinstance(panel, PooledPanel):  # nobody is due again within the last usual interval
-            end -= np.median(panel.intervals) if len(panel.intervals) else np.inf
+            end = end - (np.median(panel.intervals) if len(panel.intervals) else np.inf)
         log_ratio, fits, linearised = np.zeros(len(y)), [], []
         for arm in range(model.sample.arms):
-            at_risk = (visits.arm[visits.subject] == arm) & (panel.grid[visits.cell] < end)
+            at_risk = (visits.arm[visits.subject] == arm) & (time < end)
             if not len(at := np.flatnonzero(_in_varying_periods(at_risk, period, stays * 1.0))):
                 continue
             subject, when = visits.subject[at], period[at]
@@ -113,20 +121,33 @@ class VisitModel:
 
     @classmethod
     def fit(
-        cls, model: MissingnessModel, panel: Panel, visits: Visits, *, leaving: bool
+        cls,
+        model: MissingnessModel,
+        panel: Panel,
+        visits: Visits,
+        *,
+        leaving: bool,
+        absent: Mask | None = None,
     ) -> VisitModel:
-        """Without `leaving`, everybody counts as staying, so q covers drop-out too."""
+        """Without `leaving`, everybody counts as staying, so q covers drop-out too.
+
+        Where their level is `absent`, subjects had no chance to come. They take no part in the
+        model there, and get the q that it predicts from the other periods.
+        """
         sample, period = model.sample, periods(panel, _MOST_PERIODS_OF_COMING)
         size, x = period.max() + 1, sample.propensity_covariates.basis[:, 1:]
         subject, when = np.divmod(np.arange(sample.n * size), size)
         came = np.bincount(visits.subject * size + period[visits.cell], minlength=len(when))
         shares = came / came.reshape(-1, size).max(axis=0)[when]
+        could_come = np.ones(len(when), dtype=bool)
+        if absent is not None:
+            could_come = ~(absent @ (period[:, None] == np.arange(size))).ravel()
         last = np.full(sample.n, size)
         if leaving:
             last[visits.subject[visits.is_last]] = period[visits.cell[visits.is_last]]
         q, fits = np.ones((sample.arms, sample.n, size)), []
         for arm in range(sample.arms):
-            at_risk = (sample.arm[subject] == arm) & (when <= last[subject])
+            at_risk = (sample.arm[subject] == arm) & (when <= last[subject]) & could_come
             at_risk = _in_varying_periods(at_risk, when, shares)
             if not len(modelled := np.unique(when[at_risk])):
                 continue

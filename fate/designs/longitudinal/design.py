@@ -101,6 +101,7 @@ class LongitudinalFit(Fitted[Panel]):
             models.fits,
             models.censoring.fits + models.visit_model.fits,
             models.mixed.shared,
+            absent_levels=models.absent_levels,
         )
 
     def residuals(self, power: float) -> list[Residuals]:

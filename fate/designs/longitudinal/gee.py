@@ -121,10 +121,14 @@ class PenalisedGEE:
         )
         # The moments' derivative in b. A slope comes off each visit, and goes into theta's mean.
         self.by_slopes = np.zeros((arms, width, mixed.size))
-        into_theta = np.kron(self._mean(mixed.x), self._basis.slopes)
+        mean_columns = self._mean(np.column_stack([np.ones(len(mixed.x)), mixed.x]))
+        into_theta = np.kron(mean_columns[:, 1:], self._basis.slopes)
         for arm, columns in enumerate(mixed.columns):
             through_mean = grams[arm][:, : self._thetas] @ into_theta
             self.by_slopes[arm][:, columns[mixed.levels :]] = through_mean - with_slopes[arm]
+            by_theta = grams[arm][: self._thetas].reshape(self.projection.size, mixed.levels, width)
+            in_curves = np.tensordot(mean_columns.T, by_theta, 1)
+            self.by_slopes[arm] += np.transpose(mixed.through_borrowing(arm, in_curves))
         # k_a, which makes a weight a precision, as REML and the posterior variance suppose.
         self.scale = total_weight / np.maximum(squares, 1e-4 * total_weight)
         bread = block_diag(*(grams * self.scale[:, None, None] + self._ridge()))

@@ -40,8 +40,10 @@ class GlmCorrection:
         for block in linear.blocks(width=self.width):
             a = self._filled_weights(block.arm, block.rows)
             a *= imputation.is_imputed[block.rows, :, None]
-            by_level = linear.basis.curves.T @ a.sum(axis=0)
-            by_slopes = np.tensordot(linear.x[block.rows].T, linear.slope_curves.T @ a, 1)
+            columns = np.column_stack([np.ones(len(a)), linear.x[block.rows]])
+            in_curves = linear.basis.curves.T @ np.tensordot(columns.T, a, 1)
+            by_level, by_slopes = in_curves[0], linear.basis.slopes.T @ in_curves[1:]
+            by_c += linear.through_borrowing(block.arm, in_curves)
             by_c[linear.columns[block.arm]] += np.vstack([by_level, *by_slopes]) - gram(
                 linear.regressors(block), block.is_visit * 1.0, imputation.covariances(block) @ a
             )

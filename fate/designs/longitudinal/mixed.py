@@ -18,6 +18,7 @@ from fate.designs.longitudinal.covariance import Covariance
 from fate.designs.longitudinal.innovations import Block, Visits, gram, stacked_product
 from fate.designs.longitudinal.splines import EffectiveDf
 from fate.learners.ols import shrinkage
+from fate.nuisance.borrowing import Borrowing
 
 _MOST_STEPS = 25
 _TOLERANCE = 1e-3
@@ -48,7 +49,9 @@ class MixedModel:
         weights: Floats,
         order: Ints,
         shared: bool,
+        borrowing: Borrowing | None = None,
     ) -> None:
+        self._borrowing = borrowing
         self.visits, self.y, self.x, self.basis, self.weights = visits, y, x, basis, weights
         self.arms, self.shared = int(visits.arm.max()) + 1, shared
         self.slope_curves = basis.curves @ basis.slopes
@@ -69,6 +72,7 @@ class MixedModel:
         self.covariance_fit: CovarianceFit | None = None
         self._fit_covariance(self._subsample(order))
         self._fit_mean((block, self.regressors(block)) for block in self.blocks())
+        self._curves = self._coefficient_curves()
 
     def blocks(self, subjects: Ints | None = None, width: int = 0) -> Iterator[Block]:
         """`width` is the most columns that the caller will hold for each visit."""
@@ -87,12 +91,52 @@ class MixedModel:
 
     def level(self, arm: int) -> Floats:
         """K: the curve at x = 0."""
-        return self.coefficients[self.columns[arm][: self.levels]]
+        return np.asarray(self._curves[arm, 0])
 
     def slopes(self, arm: int) -> Floats:
         """p × K: each covariate's coefficient curve."""
-        slopes = self.coefficients[self.columns[arm][self.levels :]]
-        return slopes.reshape(-1, self.basis.slopes.shape[1]) @ self.basis.slopes.T
+        return np.asarray(self._curves[arm, 1:])
+
+    def _coefficient_curves(self) -> Floats:
+        """Arms × (1 + p) × K, with the slopes that absent levels borrow."""
+        basis, curves = self.basis, np.empty((self.arms, 1 + self.x.shape[1], self.levels))
+        for arm, columns in enumerate(self.columns):
+            level, slopes = np.split(self.coefficients[columns], [self.levels])
+            curves[arm] = np.vstack(
+                [level, slopes.reshape(-1, basis.slopes.shape[1]) @ basis.slopes.T]
+            )
+        if self._borrowing:
+            on_grid = np.zeros(self._borrowing.shape)
+            for arm in range(self.arms):
+                regression, columns = self._place_in_borrowing(arm)
+                on_grid[regression][:, columns] = basis.curves @ curves[arm].T
+            change = self._borrowing.change(on_grid)
+            for arm in range(self.arms):
+                regression, columns = self._place_in_borrowing(arm)
+                curves[arm] += basis.project(change[regression][:, columns].T)
+        return curves
+
+    def _place_in_borrowing(self, arm: int) -> tuple[int, Ints]:
+        """The arm's regression, and the places of its level and slopes among the coefficients."""
+        slopes = np.arange(self.x.shape[1])
+        return (0, np.r_[arm, self.arms + slopes]) if self.shared else (arm, np.r_[0, 1 + slopes])
+
+    def through_borrowing(self, arm: int, in_curves: Floats) -> Floats | float:
+        """What borrowing adds to k gradients in the coefficients.
+
+        `in_curves` has those gradients in this arm's level and slopes: (1 + p) × K × k.
+        """
+        if not self._borrowing:
+            return 0
+        (regression, columns), k = self._place_in_borrowing(arm), in_curves.shape[2]
+        in_change = np.zeros((*self._borrowing.shape, k))
+        projection = self.basis.project(np.eye(len(self.basis.curves)))
+        in_change[regression][:, columns] = (projection @ in_curves).swapaxes(0, 1)
+        gradient = np.zeros((self.size, k))
+        for lender, on_grid in enumerate(self._borrowing.gradient(in_change)):
+            in_slopes = self.slope_curves.T @ on_grid[:, columns[1:]].swapaxes(0, 1)
+            gradient[self.columns[lender][self.levels :]] = in_slopes.reshape(-1, k)
+        return gradient
 
     def leverage(self, block: Block, x: Floats, *, level: bool = True) -> Floats:
         """b × m × m: each subject's block of the hat matrix, or the slopes' part of it."""
@@ -126,7 +170,9 @@ class MixedModel:
                 penalty = EffectiveDf(level, basis.roughness).penalty_for(df)
                 on_levels.append(penalty * basis.roughness)
             else:
-                on_levels.append(1e-10 * np.diag(np.diag(level) + np.diag(level).min(initial=1)))
+                # A ridge on a level would compete with that on the slopes. Only a time that the
+                # covariance's subsample lacks needs one.
+                on_levels.append(np.diag(1.0 * (np.diag(level) == 0)))
             slope_information.append(np.diag(basis.slopes.T @ level @ basis.slopes) + 1e-9)
         if self.shared:
             slope_information, counts = [np.sum(slope_information, 0)], counts.sum(axis=0)[None]

@@ -21,7 +21,9 @@ from fate.learners.hat_matrices import HatMatrices
 from fate.learners.ols import LeastSquares
 from fate.learners.protocols import CurveFit, CurveTask, Folds, OutcomeLearner
 from fate.learners.supplied import Supplied
+from fate.nuisance.absent_levels import AbsentLevels
 from fate.nuisance.arms import fit_arms
+from fate.nuisance.borrowing import Borrowing
 from fate.nuisance.missingness import MissingnessModel
 from fate.nuisance.slopes import choose_slopes
 from fate.nuisance.split import Split
@@ -45,6 +47,7 @@ class Models:
     subject_regression: HatMatrices  # on the same covariates, with one row a subject
     censoring: CensoringWeights
     visit_model: VisitModel
+    absent_levels: AbsentLevels | None
 
     @cached_property
     def hats(self) -> Hats:
@@ -114,9 +117,13 @@ def fit_longitudinal(
     ever_seen = visits.sizes[:, None] > 0
 
     def mixed_model(y: Floats, x: Floats, *, shared: bool) -> MixedModel:
+        lacking = None
+        if x.size and not panel.complete:
+            lacking = AbsentLevels.find(task.covariates, sample.arm, panel, shared=shared)
         return MixedModel(
-            visits, y, x, basis=basis, weights=sample.weights, order=sample.order, shared=shared
-        )
+            visits, y, x, basis=basis, weights=sample.weights, order=sample.order, shared=shared,
+            borrowing=Borrowing(lacking) if lacking else None,
+        )  # fmt: skip
 
     parametric = learner if isinstance(learner, LeastSquares) else None
     covariates, x = task.covariates, task.covariates.basis[:, 1:]
@@ -154,10 +161,12 @@ def fit_longitudinal(
         CensoringWeights.ignored(visits),
         VisitModel.ignored(panel, sample.arms),
     )
+    absent_levels = split.absent_levels(panel, shared=regression.shared)
+    absent = absent_levels.mask if absent_levels and learner else None
     if missingness and history:
-        censoring = CensoringWeights.fit(missingness, panel, visits, y)
+        censoring = CensoringWeights.fit(missingness, panel, visits, y, absent)
     if missingness:
-        visit_model = VisitModel.fit(missingness, panel, visits, leaving=history)
+        visit_model = VisitModel.fit(missingness, panel, visits, leaving=history, absent=absent)
     return Models(
         panel=panel,
         origin=origin,
@@ -171,4 +180,5 @@ def fit_longitudinal(
         subject_regression=replace(regression, observed=ever_seen, gaps=False),
         censoring=censoring,
         visit_model=visit_model,
+        absent_levels=absent_levels,
     )

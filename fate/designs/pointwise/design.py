@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -15,13 +17,16 @@ from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Contrast
 from fate.designs.describe import estimator_rows, model_names, sandwich_name
 from fate.designs.pointwise.block import Block
+from fate.designs.pointwise.borrowed import BorrowedError, Fits, with_borrowed_slopes
 from fate.designs.pointwise.models import fit_pointwise
+from fate.designs.pointwise.regression import Regression
 from fate.designs.pointwise.score import mean_score
 from fate.designs.protocol import Description, Design, Fitted, Nuisances, Residuals
-from fate.inference.leverage import adjusted_by_time
+from fate.inference.leverage import CR2, adjusted_by_time
 from fate.inference.linear import AsymptoticallyLinear
 from fate.learners.ols import LeastSquares
 from fate.learners.protocols import Folds
+from fate.nuisance.arms import fit_arms
 from fate.nuisance.history import history_predicts_gaps, is_schedule
 from fate.nuisance.projection import Projection
 from fate.nuisance.split import Split
@@ -52,12 +57,27 @@ class PointwiseFit(Fitted[Panel]):
         for times in [None] if self._can_stay_factored else self._time_blocks(projection.size):
             block, c = self.block(times), contrast.coefficients
             means = [mean_score(block, c, v) for v in projection.weights]
+            if error := self._borrowed_error:
+                means = [
+                    m + error.nuisance_correction(c, (block.target_weight * v).values, block.times)
+                    for m, v in zip(means, projection.weights, strict=True)
+                ]
             yield projection.coefficients(
                 [self.variance.corrected(m, block.noise, c) for m in means]
             )
 
     def block(self, times: slice | None) -> Block:
         return Block(self.split, self.outcome, self.models, times)
+
+    @cached_property
+    def _borrowed_error(self) -> BorrowedError | None:
+        def at_time(time: int) -> tuple[Regression, Floats]:
+            block = self.block(slice(time, time + 1))
+            return block.regression, adjusted_by_time(block.hats, block.regression.residuals, CR2)
+
+        if not (borrowing := self.models.borrowing):
+            return None
+        return BorrowedError(cast(Fits, self.models.fits), borrowing, at_time)
 
     def _time_blocks(self, results: int = 1) -> Iterator[slice]:
         return time_blocks(self.split.sample.n, len(self.outcome.grid), results)
@@ -74,13 +94,20 @@ class PointwiseFit(Fitted[Panel]):
             panel.values.size > (_MOST_DENSE if panel.complete else _MOST_DENSE_WITH_GAPS)
             and len(panel.grid) > 1
             and is_simple
+            and not self.models.borrowing
             and type(self.split.outcome_learner) is LeastSquares
             and options.repeats == 1
         )
 
     def nuisances(self) -> Nuisances:
         learners, models = self.split.learners_used(self.outcome), self.models
-        return Nuisances(learners, models.fits, models.missingness.fits, models.shared)
+        return Nuisances(
+            learners,
+            models.fits,
+            models.missingness.fits,
+            models.shared,
+            absent_levels=models.absent_levels,
+        )
 
     def residuals(self, power: float) -> Iterator[Residuals]:
         for times in self._time_blocks():
@@ -119,7 +146,9 @@ class PointwiseFit(Fitted[Panel]):
         if not isinstance(learner, LeastSquares):
             return super().coefficient_curves(arm)
         task = replace(self.split.outcome_task(self.outcome), folds=Folds.none(sample.n))
-        if self.models.shared or learner.shared:
-            curves = learner.fit_shared(task, sample.arm, [0])[arm][0].coefficients
-            return np.vstack([curves[arm], curves[sample.arms :]])
-        return learner.fit(replace(task, rows=sample.members(arm)), [0])[0].coefficients
+        shared = self.models.shared or learner.shared
+        fits = cast(Fits, fit_arms(learner, task, sample, shared=shared))
+        if self.models.borrowing:
+            fits = with_borrowed_slopes(fits, self.models.borrowing)
+        curves = fits[arm][0].coefficients
+        return np.vstack([curves[arm], curves[sample.arms :]]) if shared else curves

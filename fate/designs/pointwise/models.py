@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from fate.data.curves.panel import Panel
+from fate.designs.pointwise.borrowed import Fits, with_borrowed_slopes
 from fate.learners.hat_matrices import HatMatrices
 from fate.learners.ols import LeastSquares, LinearFit
 from fate.learners.protocols import CurveFit, Folds
 from fate.learners.supplied import Supplied
+from fate.nuisance.absent_levels import AbsentLevels
 from fate.nuisance.arms import fit_arms
+from fate.nuisance.borrowing import Borrowing
 from fate.nuisance.missingness import Missingness
 from fate.nuisance.slopes import choose_slopes, hat_matrices
 from fate.nuisance.split import Split
@@ -26,20 +30,26 @@ class Models:
     hats: HatMatrices | None  # if the models were fitted once
     # Where nothing was fitted to the outcome, a regression that tells its noise from its signal.
     working: LinearFit | None = None
+    absent_levels: AbsentLevels | None = None
+    borrowing: Borrowing | None = None  # for those levels, if the fits are linear
 
 
 def fit_pointwise(split: Split, panel: Panel) -> Models:
     sample, learner, task = split.sample, split.outcome_learner, split.outcome_task(panel)
-    missingness = Missingness.ignored(panel)
-    if split.weights_for_gaps(panel):
-        missingness = split.missingness_model.fit(panel)
     shared, hats = isinstance(learner, LeastSquares) and learner.shared, None
     if isinstance(learner, LeastSquares) and task.once:
         hats = choose_slopes(learner, task, sample)
         shared = hats.shared
-    fits = fit_arms(learner, task, sample, shared=shared) if learner else []
+    absent = split.absent_levels(panel, shared=shared)
+    missingness = Missingness.ignored(panel)
+    if split.weights_for_gaps(panel):
+        missingness = split.missingness_model.fit(panel, absent if learner else None)
+    fits, borrowing = fit_arms(learner, task, sample, shared=shared) if learner else [], None
+    if absent and isinstance(learner, LeastSquares):
+        borrowing = Borrowing(absent)
+        fits = with_borrowed_slopes(cast(Fits, fits), borrowing)
     if learner and not isinstance(learner, Supplied):
-        return Models(missingness, fits, shared, hats)
+        return Models(missingness, fits, shared, hats, absent_levels=absent, borrowing=borrowing)
 
     # A propensity fitted to everybody takes out what a regression on its terms would.
     covariates = sample.propensity_covariates
@@ -52,4 +62,4 @@ def fit_pointwise(split: Split, panel: Panel) -> Models:
     task = replace(task, response=residuals, covariates=covariates, folds=Folds.none(sample.n))
     working = LeastSquares().fit_shared(task, sample.arm, [0])[0][0]
     hats = hat_matrices(task, sample, shared=True) if task.once else None
-    return Models(missingness, fits, shared, hats, working)
+    return Models(missingness, fits, shared, hats, working, absent)

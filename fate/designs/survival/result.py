@@ -57,7 +57,7 @@ class SurvivalResult(FateResult):
             limits = [np.nan, np.nan]
             if not context.no_variance:
                 curve = JointEstimates(
-                    assemble.curves(fit, [Contrast({arm: 1.0}, None, "")]), context
+                    assemble.curves(fit, [Contrast({arm: 1.0}, None, "")], Notes()), context
                 )
                 lower, upper = curve.intervals(checked_alpha(alpha)).T
                 risks = (upper, lower) if has_cause else (1 - lower, 1 - upper)
@@ -79,7 +79,7 @@ class SurvivalResult(FateResult):
         )
         for fitted in by_split:
             fitted.outcome = outcome
-        fit.fitted, fit.notes = [by_split], Notes()
+        fit.fitted = [by_split]
         return fit
 
 
