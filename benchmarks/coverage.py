@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
+import absent_studies
 import designs as d
 import event_studies
 import hard_studies
@@ -271,6 +272,7 @@ TABLES = {
     "events": partial(plain_table, event_studies.DESIGNS),
     "wider": partial(plain_table, wider_studies.DESIGNS),
     "predictors": partial(plain_table, predictor_studies.DESIGNS),
+    "absent": partial(plain_table, absent_studies.DESIGNS),
     "hard": hard_table,
 }
 

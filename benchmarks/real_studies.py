@@ -25,6 +25,7 @@ import spm1d
 import statsmodels.formula.api as smf
 from designs import Study
 from scipy.special import expit
+from statsmodels.duration.survfunc import SurvfuncRight
 
 from fate.datasets import load_bike
 
@@ -182,6 +183,32 @@ def wheezing(rng, with_effect):
     """Whether a child wheezed in each of four years."""
     children, wheezed = _wide("geepack", "ohio", "id", "age", "resp")
     return _binary(rng, with_effect, children[["smoke"]], wheezed)
+
+
+def rare_deaths_with_dropout(rng, with_effect):
+    """Death within one, two and three years: about 1% a year, and unknown once follow-up ends.
+
+    The sham is likelier for the old, so the old controls have both the events and the weight. The
+    effect gives 2% of the treated ones throughout, whenever they are seen.
+    """
+    people = _read("survival", "nafld1").sample(2000, replace=True, random_state=rng)
+    year, exits = np.arange(1, 4), people[["futime"]].to_numpy() / 365.25
+    died = (exits <= year) & (people[["status"]].to_numpy() == 1)
+    data = people[["age", "male"]].reset_index(drop=True)
+    data["A"] = _confounded(rng, data.age, -1, 1)
+    turned = with_effect * data[["A"]].to_numpy() * rng.binomial(1, 0.02, (len(data), 1))
+    curves = np.where(died | (exits > year), np.maximum(died, turned), np.nan)
+    return array_study(
+        "Y ~ A | age + male", data, curves, at_columns(with_effect * 0.02 * _alive(3))
+    )
+
+
+@cache
+def _alive(years):
+    """That cohort's Kaplan-Meier survival at the end of each year."""
+    people = _read("survival", "nafld1")
+    curve = SurvfuncRight(people.futime / 365.25, people.status)
+    return curve.surv_prob[np.searchsorted(curve.surv_times, 1 + np.arange(years), "right") - 1]
 
 
 def skewed_counts(rng, with_effect):
@@ -475,6 +502,12 @@ STUDIES = [
         binary_in_a_small_arm,
     ),
     RealStudy("Wheezing, 0/1 in a small arm", "`geepack::ohio`", "537", wheezing),
+    RealStudy(
+        "Early deaths, rare and with drop-out",
+        "`survival::nafld1`",
+        "2,000",
+        rare_deaths_with_dropout,
+    ),
     RealStudy("Seizures, skewed counts", "`MASS::epil`", "59", skewed_counts),
     RealStudy("Depression, a trial with drop-out", "`HSAUR::BtheB`", "97", trial_with_dropout),
     RealStudy("Albumin, irregular visits", "`survival::pbcseq`", "312", irregular_visits),

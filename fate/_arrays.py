@@ -113,8 +113,12 @@ def columns_by_pattern(observed: Mask, columns: Iterable[int], most: float = np.
 def require_memory(cells: float, cause: str) -> None:
     """Refuse a step that needs more float64 numbers than the machine can hold."""
     try:
+        import resource
+
         available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):  # Windows has no sysconf
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            available = min(available, cap)
+    except (ImportError, ValueError, OSError):  # Windows has neither
         available = 64 * 2**30
     if 8 * cells > available:
         raise FateError(

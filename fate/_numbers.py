@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from fate._arrays import Floats
 from fate._errors import listing
 
 _SMALLEST_P = 1e-4  # smaller p-values are printed as a bound
+_MOST_DECIMALS, _LARGEST_PLAIN = 5, 1e6  # beyond these, a summary's row would be too long
 
 
 def decimals_for(size: float, digits: int) -> int:
@@ -30,20 +31,46 @@ def level_text(level: Any, *, quote: bool = False) -> str:
     return listing([level]) if quote else f"{level}"
 
 
-def formatter(values: Floats, errors: Floats | None = None) -> Callable[[float], str]:
-    """Shows two or three digits of a typical standard error, or else three or four of a value."""
+@dataclass(frozen=True)
+class NumberFormat:
+    """How one table prints its numbers: in units of `10 ** power`, with so many decimals."""
+
+    decimals: int | None  # None if there was no number to judge by
+    power: int = 0
+
+    def __call__(self, value: float) -> str:
+        if self.decimals is None:
+            return f"{value:g}"
+        return f"{value / 10.0**self.power:z.{max(self.decimals + self.power, 0)}f}"
+
+    def heading(self, text: str) -> str:
+        """A title or a column's heading, with the unit if the numbers have one."""
+        if not self.power:
+            return text
+        return (
+            f"{text}, in units of 1e{self.power}"
+            if text
+            else f"Estimates in units of 1e{self.power}"
+        )
+
+
+def formatter(values: Floats, errors: Floats | None = None) -> NumberFormat:
+    """Shows two or three digits of a typical standard error, or else three or four of a value.
+
+    Numbers that would begin or end with many idle digits get a power of a thousand as their unit.
+    """
     sizes = np.abs(values[np.isfinite(values)])
     errors = np.empty(0) if errors is None else errors[errors > 0]
     typical = errors[errors > 1e-6 * errors.max(initial=0)]
     if not len(typical):
         typical = sizes[sizes > 0] / 10
     if not len(typical):
-        return lambda value: f"{value:g}"
-    decimals = decimals_for(np.median(typical) / 3, 2)
-    if decimals > 6 or (decimals < -2 and sizes.max(initial=0) >= 1e7):
-        digits = int(np.clip(np.log10(sizes.max() or 1) + decimals, 2, 6))
-        return lambda value: re.sub(r"e\+?(-?)0?", r"e\1", f"{value:.{digits}e}")
-    return lambda value: f"{value:z.{max(decimals, 0)}f}"
+        return NumberFormat(None)
+    decimals, largest = decimals_for(np.median(typical) / 3, 2), max(*sizes, np.median(typical), 0)
+    is_small = decimals > _MOST_DECIMALS and largest < 0.1
+    if is_small or (decimals < -2 and largest >= _LARGEST_PLAIN):
+        return NumberFormat(decimals, 3 * int(np.log10(largest) // 3))
+    return NumberFormat(decimals)
 
 
 def p_text(p: float, resolution: float = _SMALLEST_P) -> str:
@@ -80,12 +107,20 @@ def time_texts(labels: pd.Index) -> list[str]:
                 labels = labels.round(unit)
                 break
         texts = list(labels.astype(str))
-        within_a_day = all(text.startswith("0 days ") for text in texts)
-        return [text.removeprefix("0 days ") for text in texts] if within_a_day else texts
+        clocks = [re.fullmatch(r"([0-3]) days (\d\d)(:.*)", text) for text in texts]
+        if not all(clocks):
+            return texts
+        return [f"{24 * int(c[1]) + int(c[2]):02}{c[3]}" for c in clocks if c]  # hours are shorter
     times = labels.to_numpy(dtype=float)
     step = np.diff(times).min() if len(times) > 1 else abs(times[0]) / 100 or 1
-    # Exact if two decimals allow it, and otherwise right to an eighth of the smallest gap.
-    for decimals, tolerance in [*((d, 1e-9) for d in range(3)), *((d, 1 / 8) for d in range(10))]:
-        if np.abs(times.round(decimals) - times).max() <= step * tolerance:
-            return [f"{time:z.{decimals}f}" for time in times]
-    return [f"{time:.4g}" for time in times]
+    # Right to an eighth of the smallest gap; or exact, if that takes only a little more.
+    enough = next((d for d in range(16) if np.abs(times.round(d) - times).max() <= step / 8), None)
+    if enough is None:
+        return [f"{time:.4g}" for time in times]
+    exact = (
+        d
+        for d in range(max(enough + 1, 3) + 1)
+        if np.abs(times.round(d) - times).max() <= step / 1e5
+    )
+    decimals = next(exact, enough)
+    return [f"{time:z.{decimals}f}" for time in times]

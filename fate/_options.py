@@ -10,13 +10,16 @@ import numpy as np
 
 from fate._errors import FateError, check_choice
 
-Smooth = Literal["auto", None, "subject", "pooled"]
+Smooth = Literal["auto", None, "visits", "subject", "pooled"]
 Estimand = Literal["ate", "att", "atc", "overlap"]
 Estimator = Literal["dr", "ipw", "or"]
 Missing = Literal["drop", "raise", "indicator"]
 Dropout = Literal["auto", "baseline", "history"]
 Switch = Literal["auto", True, False]
+# Limits, far above any real use. docs/data.md lists them.
 _MOST_DRAWS = 10_000_000
+_MOST_REPEATS = 1000
+_MOST_JOBS = 10_000
 _MOST_NAMES = 4  # a longer list holds a label for each subject
 LEARNERS_FOLDS = 5  # what folds="auto" means if there is a flexible learner
 
@@ -61,10 +64,8 @@ class Options:
         check_choice("dropout", self.dropout, Dropout)
         check_choice("progress", self.progress, Switch)
         check_penalty(self.penalty)
-        check_integer("repeats", self.repeats, 1)
-        check_integer("draws", self.draws, 100)
-        if self.draws > _MOST_DRAWS:
-            raise FateError(f"draws={self.draws:_} is more than helps. Use up to {_MOST_DRAWS:_}.")
+        check_integer("repeats", self.repeats, 1, _MOST_REPEATS)
+        check_integer("draws", self.draws, 100, _MOST_DRAWS)
         check_integer("seed", self.seed, 0)
         if not self.fold_labels and not self.auto_folds:
             check_integer("folds", self.folds, 1)
@@ -141,14 +142,26 @@ def column_names(argument: Any) -> list[str]:
     return list(argument) if are_names and len(set(argument)) == len(argument) else []
 
 
-def check_integer(option: str, value: Any, least: int) -> None:
+def check_integer(option: str, value: Any, least: int, most: float = np.inf) -> None:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise FateError(f"{option}={value!r} should be a whole number, {least} or more.")
+    if int(value) > most:
+        raise FateError(f"{option}={value:_} is more than helps. Use up to {most:_}.")
+
+
+def check_size(option: str, values: Any, most: int) -> None:
+    """For an argument that gives a table its rows."""
+    size = len(values) if isinstance(values, range) else np.size(values)
+    if not 0 < size <= most:
+        raise FateError(
+            f"{option}= has {size:,} values, and takes 1 to {most:,}. Leave it out for the default."
+        )
 
 
 def check_n_jobs(n_jobs: Any) -> None:
     if not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise FateError(f"n_jobs={n_jobs!r} should be a number of workers, or -1 for all.")
+    check_integer("n_jobs", abs(int(n_jobs)), 1, _MOST_JOBS)
 
 
 def check_penalty(penalty: Any) -> None:

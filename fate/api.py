@@ -81,7 +81,8 @@ def fate(
     grid : array, int or dict, optional
         The times of an array's columns. With smoothing, where to report: times, or how many. A
         dict gives each outcome its own.
-    smooth : {"auto", None, "subject", "pooled"}
+    smooth : {"auto", None, "visits", "subject", "pooled"}
+        `"visits"` moves irregular times that gather round a schedule to it, and smooths nothing.
         `"subject"` fits a spline to each subject's visits, and `"pooled"` one to all subjects'
         visits. `"auto"` smooths nothing on a shared schedule; otherwise it is `"pooled"`. Where
         that cannot serve the call, as with `dose()`, and the median subject has 30 visits or

@@ -1,120 +1,20 @@
-"""Random combinations of every option give finite results or a `FateError`, and nothing else."""
+"""Random calls of every design obey the estimator's laws, and can be printed and plotted."""
 
 import os
 import pickle
 import warnings
+from contextlib import suppress
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
-from sklearn.linear_model import LogisticRegression, Ridge
-from sklearn.svm import LinearSVR
-from sklearn.tree import DecisionTreeClassifier
 
-from fate import FateError, FateWarning, compare, fate
-from tests.studies import study, visits, with_gaps
+from fate import FateError, FateWarning, compare
+from tests.random_calls import DESIGNS, GAPS, REGIONS, draw
 
-BATCHES = int(os.environ.get("FATE_COMBINATIONS", 6))
-
-
-def draw(rng):
-    def pick(*values):
-        return values[rng.integers(len(values))]
-
-    n, arms, seed = pick(30, 90, 90, 200), pick(2, 2, 3), int(rng.integers(1000))
-    shape = pick(
-        "complete",
-        "cells",
-        "dense gaps",
-        "leaving",
-        "whole",
-        "visits",
-        "scalar",
-        "surface",
-        "survival",
-    )
-    data, curves = study(n, {"dense gaps": 15, "scalar": 1}.get(shape, 4), seed, arms)
-    options, left = {}, pick("Y", "Y", "Y + W", "I(Y > 0)")
-    if shape == "visits":
-        data, curves = visits(n, pick(2, 6), seed, arms), None
-        data["W"] = data["Y"].where(rng.random(len(data)) < 0.8) ** 2
-        options = {"id": "id", "time": "t", "grid": pick(7, 15)}
-    elif shape == "survival":
-        data["time"], data["event"] = (
-            np.exp(curves.iloc[:, 0] / 2).round(pick(1, 9)),
-            rng.random(n) < 0.7,
-        )
-        curves, left = None, "Surv(time, event)"
-    elif shape == "surface":
-        y = pick(curves, with_gaps(curves, data, "cells", seed)).to_numpy().reshape(n, 2, 2)
-        curves = {"Y": y, "W": y**2}
-    else:
-        if shape not in ("complete", "scalar"):
-            curves = with_gaps(curves, data, "cells" if shape == "dense gaps" else shape, seed)
-        curves = {"Y": curves, "W": curves.iloc[:, :2] ** 2}
-    right = pick("", "| x", "| x + z + g", "| x * g | z", "| 1 | x", "| ns(x, 2) | 1")
-    guess = np.zeros((n, {"dense gaps": 15, "scalar": 1, "visits": 7}.get(shape, 4)))
-    choices = {
-        "smooth": [None, "subject", "pooled"],
-        "penalty": [0, 1e-3],
-        "control": [1],
-        "estimand": ["att", "atc", "overlap"],
-        "estimator": ["ipw", "or"],
-        "outcome_model": [
-            "ridge",
-            "ancova",
-            "logit",
-            LinearSVR(),
-            ["ols", Ridge()],
-            dict.fromkeys(range(arms), guess),
-        ],
-        "propensity_model": [
-            "probit",
-            DecisionTreeClassifier(max_depth=2),
-            ["logit", LogisticRegression()],
-            1 / arms,
-        ],
-        "dropout_model": ["probit", DecisionTreeClassifier(max_depth=2), 0.8],
-        "folds": [1, 2, np.arange(n) % 3],
-        "repeats": [2],
-        "clip": [0, 0.1],
-        "normalize": [True, False],
-        "missing": ["raise", "indicator"],
-        "dropout": ["history"],
-        "cluster": [np.arange(n) // 3, np.arange(n) % 7],
-        "strata": [np.arange(n) % 4],
-        "serial": [np.arange(n) ** 1.2],
-        "weights": [rng.uniform(0.2, 3, n), rng.integers(0, 6, n)],
-        "seed": [1, 2],
-        "progress": [False],
-    }
-    rare = {
-        "penalty": 0.04,
-        "strata": 0.12,
-        "serial": 0.12,
-        "smooth": 0.12,
-        "dropout_model": 0.12,
-        "dropout": 0.6 if shape == "leaving" else 0.08,
-    }
-    options |= {
-        name: pick(*values)
-        for name, values in choices.items()
-        if rng.random() < rare.get(name, 0.22)
-    }
-    treatment = pick("A", "A", "A", "A", "A", "1", "dose(d)", "dose(d, df=3)")
-    data["d"] = data.A + np.sin(7 * data.x) + np.cos(9 * data.z)
-    if "dose" in treatment:  # most would only be refused
-        options = {
-            k: v
-            for k, v in options.items()
-            if k not in ("estimand", "estimator", "clip", "control")
-        }
-    return (
-        f"{left} ~ {treatment} {right}",
-        data,
-        curves,
-        {"draws": 200, **options},
-    )
+ROUNDS = int(os.environ.get("FATE_COMBINATIONS", 1))
 
 
 def numbers(table):
@@ -150,30 +50,76 @@ QUESTIONS = [
     lambda fit: (fit.curves, fit.smoothing, fit.to_fdata(), fit.propensity, fit.outcome_fit),
     lambda fit: fit.propensity_fit.summary(),
     lambda fit: (compare(fit, fit.window(0, 0.7)), fit.test_equal()),
+    lambda fit: checked(fit.coefficients()),
+    lambda fit: checked(fit - fit.window(fit.grid[0], fit.grid[0])),
+    lambda fit: repr(fit.placebo(2)),
 ]
 PLOTS = ["effect", "pvalues", "arms", "curves", "overlap", "balance", "attendance", "surface"]
 
 
-@pytest.mark.parametrize("batch", range(BATCHES))
-def test_random_combinations(batch):
-    fitted = 0
-    for case in range(30):
-        rng = np.random.default_rng([batch, case])
-        formula, data, curves, options = draw(rng)
-        asked = [checked, *rng.choice(QUESTIONS, 3, replace=False)]
-        if case % 5 == 0:
-            asked.append(lambda fit, kind=str(rng.choice(PLOTS)): fit.plot(kind))  # noqa: B008
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FateWarning)
-            try:
-                fit = fate(formula, data, curves, **options)
-            except FateError:
-                continue
-            fitted += 1
-            for question in asked:
-                try:
-                    question(fit)
-                except FateError as error:
-                    assert len(str(error)) > 30
-        plt.close("all")
-    assert fitted >= 5  # refusing everything would not do
+def assert_close(fit, other, expected, law, errors=0.02):
+    """To so many standard errors, since the mixed model's iterations stop early."""
+    assert len(other.params) == len(fit.params), law
+    tolerance = errors * fit.bse.to_numpy() + 1e-9
+    assert (abs(other.params.to_numpy() - expected) <= tolerance).all(), law
+    assert (abs(other.bse.to_numpy() - fit.bse.to_numpy()) <= tolerance).all(), law
+    np.testing.assert_allclose(other.df, fit.df, 0.02, err_msg=law)
+
+
+def check_laws(call, fit):
+    models = [value for name, value in call.options.items() if name.endswith("_model")]
+    built_in = all(model in ("ancova", "logit", "probit") for model in models)
+    takes_shifts = built_in and call.left in ("Y", "Y + W")
+    factor = np.where(fit.tidy().get("outcome", "Y") == "W", 2, 1)
+
+    same = replace(call, shuffled=True)
+    if built_in:
+        same = same.changed(x=1000 * call.people.x, g=pd.Categorical(call.people.g, REGIONS[::-1]))
+    shift = 50 * takes_shifts
+    expected = fit.params + shift * factor * (call.treatment == "1")
+    law = "shifting the outcome, relevelling, rescaling and shuffling"
+    assert_close(fit, replace(same, y=call.y + shift).fit(), expected, law)
+
+    if takes_shifts and call.treatment == "A":
+        moved = replace(call, y=call.y + 3 * (call.people[["A"]].to_numpy() > 0)).fit()
+        # A long schedule's working covariance is scaled by the spread of all arms together.
+        errors = 0.2 if "history" in repr(fit) and call.y.shape[1] > 16 else 0.02
+        assert_close(fit, moved, fit.params + 3 * factor, "adding a constant to an arm", errors)
+    if built_in and call.treatment == "A" and call.people.A.max() == 1:
+        estimand = call.options.get("estimand", "ate")
+        options = {"control": 1, "estimand": {"att": "atc", "atc": "att"}.get(estimand, estimand)}
+        swapped = replace(call, options=call.options | options).fit()
+        assert_close(fit, swapped, -fit.params, "swapping the arms")
+
+
+def check(call, rng):
+    """Whether it was fitted. Whatever is not must be refused with a `FateError`."""
+    try:
+        fit = call.fit()
+    except FateError:
+        return False
+    fit.summary().as_latex(), fit.summary().as_html(), fit.table().as_csv(), fit.plot()
+    if "Point estimate only" not in repr(fit):
+        checked(fit)
+        check_laws(call, fit)
+    for question in [*rng.choice(QUESTIONS, 3), lambda fit: fit.plot(str(rng.choice(PLOTS)))]:
+        with suppress(FateError):
+            question(fit)
+    plt.close("all")
+    return True
+
+
+@pytest.mark.parametrize("repeat", range(ROUNDS))
+@pytest.mark.parametrize("design", DESIGNS)
+def test_random_calls(design, repeat):
+    fitted = []
+    for number, gaps in enumerate(GAPS):
+        rng = np.random.default_rng([repeat, DESIGNS.index(design), number])
+        call = draw(rng, design, gaps)
+        try:
+            with warnings.catch_warnings(action="ignore", category=FateWarning):
+                fitted.append(check(call, rng))
+        except Exception as error:
+            error.add_note(repr(call))
+            raise
+    assert np.mean(fitted) > 0.5  # refusing them would not do

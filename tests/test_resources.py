@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fate import FateError, fate
+from fate import FateError, compare, fate, smooth_curves
+from fate.formula.size import check_expansion
 from fate.inference.process import GaussianProcess
-from tests.studies import FORMULA, quiet, study
+from tests.studies import FORMULA, quiet, study, with_gaps
 
 SCRIPT = """
 import sys, numpy as np
@@ -59,7 +60,7 @@ def test_long_curves_never_form_a_matrix_of_times_by_times():
     ("formula", "options", "message"),
     [
         ("Y ~ A", {"id": "id", "time": "t", "smooth": None}, "GB.*distinct times"),
-        ("Y ~ A", {"id": "id", "time": "t", "grid": 10**9}, "GB.*grid="),
+        ("Y ~ A", {"id": "id", "time": "t", "grid": 10**5}, "GB.*grid="),
         ("Y ~ A | C(id)", {}, "levels.*If it is an id"),
         ("Y ~ A | C(id // 50) * C(id % 3001)", {}, "GB.*too many columns"),
     ],
@@ -73,3 +74,63 @@ def test_what_cannot_fit_in_memory_is_refused_before_it_is_allocated(formula, op
             fate(formula, data, **options)
 
     assert peak(refused) < 200e6
+
+
+CROSSED = [f"I(x + {j})" for j in range(25)]
+BEYOND_A_LIMIT = {
+    "takes 1 to 10,000": [
+        lambda fit: fit.summary(at=[]),
+        lambda fit: fit.table(at=[]),
+        lambda fit: compare(fit, at=range(10**12)),
+        lambda fit: quiet(FORMULA, study()[0], with_gaps(*study()[::-1], "leaving")).tipping(
+            shifts=range(10**9)
+        ),
+    ],
+    "more than helps": [
+        lambda fit: fit.placebo(10**9),
+        lambda fit: fit.placebo(n_jobs=10**9),
+        lambda fit: fit.conf_band(method="fast-fair", intervals=10**9),
+        lambda fit: fate(FORMULA, *study(), repeats=10**9),
+    ],
+    "10,000 terms": [
+        lambda fit: fate("Y ~ A | " + "*".join(CROSSED), *study()),
+        lambda fit: fate("Y ~ A | z + " + ":".join(f"(x + {term})" for term in CROSSED), *study()),
+        lambda fit: fit.project("*".join(CROSSED)),
+    ],
+    "1,000,000 products": [
+        lambda fit: fate("Y ~ A | (x + z)^1000000000", *study()),
+        lambda fit: fate("Y ~ A | x ** 1000000000", *study()),
+        lambda fit: fate(f"Y ~ A | ({'+'.join(CROSSED)})**12", *study()),
+    ],
+    "about 300": [
+        lambda fit: fate(f"Y ~ A | I({'+'.join(['x'] * 3000)})", *study()),
+        lambda fit: fate(f"I({'+'.join(['Y'] * 400)}) ~ A", *study()),
+        lambda fit: fit.by("*".join(["abs(x)"] * 3000)),
+    ],
+    "limit is 100,000": [
+        lambda fit: fate("Surv(exp(z), x > -1) ~ A", study()[0], grid=10**6),
+        lambda fit: fate("Surv(exp(z), x > -1) ~ A", study()[0], grid=range(10**12)),
+        lambda fit: smooth_curves(study()[1], grid=10**6),
+    ],
+    "limit is 500": [
+        lambda fit: fate("Y ~ A | poly(x, 10^9)", *study()),
+        lambda fit: fate("Y ~ A | cut(x, 10^9)", *study()),
+    ],
+    "OverflowError": [lambda fit: fate("Y ~ A | I(x * 9^9^9)", *study())],
+}
+
+
+@pytest.mark.parametrize(
+    ("message", "call"), [(text, call) for text, calls in BEYOND_A_LIMIT.items() for call in calls]
+)
+def test_a_call_beyond_a_limit_is_refused_before_any_work(fit, message, call):
+    def refused():
+        with pytest.raises(FateError, match=message):
+            call(fit)
+
+    assert peak(refused) < 50e6
+
+
+def test_many_plain_terms_and_their_pairs_are_within_the_limits():
+    assert check_expansion(" + ".join(f"x{j}" for j in range(20_000))) == 20_000
+    assert check_expansion("( a + b + c ) ** 2 + d * ( e + f ) : g") == 6 + 5

@@ -89,6 +89,7 @@ def curve_of(
     return (Surface if outcome.axis.dimensions == 2 else Curve)(
         key=key,
         outcome=outcome.name,
+        long_name=outcome.long_name,
         contrast="",
         axis=outcome.axis,
         times=outcome.estimated_times,

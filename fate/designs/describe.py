@@ -109,9 +109,24 @@ def describe(fit: Fit) -> Context:
         data=_data_rows(fit, parts),
         covariates=covariates,
         notes=tuple(notes),
+        arguments=_arguments(fit),
         no_variance=no_variance,
         zero_is_null=sample.treated,
     )
+
+
+def _arguments(fit: Fit) -> dict[str, str]:
+    options, learners = fit.options, fit.learners
+    models = {f"{role}_model": model.name for role, model in vars(learners).items() if model}
+    return models | {
+        "estimator": options.estimator,
+        "normalize": f"{options.hajek}",
+        "dropout": options.dropout,
+        "smooth": f"{options.smooth}",
+        "weights": "None"
+        if options.weights is None
+        else _source(options.weights).strip(" ()") or "given",
+    }
 
 
 def _joined(fit: Fit, rows_by_outcome: Sequence[Mapping[str, str]]) -> dict[str, str]:

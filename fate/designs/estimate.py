@@ -41,7 +41,7 @@ def estimate(
         curve = first.variance.finished(curve, _support(fit, first, contrast, subset, j, v))
         of_ones = contrast.of_ones * projections[0].of_ones[j]
         scale = np.abs(v).mean() * max(map(abs, contrast.coefficients.values()))
-        _snap_exact_times(curve, first.outcome, of_ones, float(scale))
+        snap_exact_times(curve, first.outcome, of_ones, float(scale))
         estimates.append(curve)
     return estimates
 
@@ -89,7 +89,7 @@ def _support(
     )
 
 
-def _snap_exact_times(
+def snap_exact_times(
     curve: AsymptoticallyLinear, outcome: Outcome, of_ones: float, scale: float
 ) -> None:
     """Where the answer is exact, as at the origin of a change, replace rounding noise in place.
@@ -98,7 +98,7 @@ def _snap_exact_times(
     takes the outcome's units to the estimate's.
     """
     values, influence, constants = curve.values, curve.influence, outcome.constant_values
-    constant = ~np.isnan(constants)
+    constant = ~np.isnan(constants) & ~np.isnan(values)
     values[constant], influence[:, constant] = of_ones * constants[constant], 0
     noise = scale * outcome.rounding_error
     for time in np.flatnonzero(np.abs(influence[:32]).max(axis=0) <= noise):  # a quick first look

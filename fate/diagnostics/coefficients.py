@@ -14,12 +14,13 @@ from fate.data.curves.panel import Panel
 from fate.data.sample.predictors import covariates_at
 from fate.designs import assemble
 from fate.designs.describe import sandwich_name
+from fate.designs.estimate import snap_exact_times
 from fate.designs.fit import Fit
 from fate.designs.protocol import Fitted
 from fate.estimates.context import Context
 from fate.estimates.curve import Curve
 from fate.estimates.joint import JointEstimates
-from fate.formula.matrix import DesignMatrix, Term
+from fate.formula.matrix import DesignMatrix, Term, with_intercept
 from fate.inference.linear import AsymptoticallyLinear, collected
 from fate.inference.units import Clusters
 from fate.inference.variance import LeverageCorrection, Support
@@ -90,7 +91,8 @@ class _Regression:
         if arm is not None and not fitted.nuisances().shared_slopes:
             self.members, self._treatment = sample.arm == arm, {}
         reported = self._treatment if arm is None else {}
-        self.terms = ["Intercept", *reported, *sample.outcome_covariates.names]
+        self._names = [*reported, *sample.outcome_covariates.names]
+        self.terms = with_intercept(self._names)
 
     def estimates(self) -> list[AsymptoticallyLinear]:
         panel, sample = self._fitted.outcome, self._sample
@@ -100,7 +102,12 @@ class _Regression:
             observed=panel.seen,
         )
         curves = collected(self._by_block(panel), len(panel.grid))
-        return [self._variance.finished(curve, support) for curve in curves]
+        finished = [self._variance.finished(curve, support) for curve in curves]
+        x = self._design_matrix(sample.outcome_covariates)
+        for j, (curve, combination) in enumerate(zip(finished, self._combinations(x), strict=True)):
+            scale = 1 if combination is None else float(np.linalg.norm(combination))
+            snap_exact_times(curve, panel, of_ones=j == 0, scale=scale)
+        return finished
 
     def _by_block(self, panel: Panel) -> Iterator[list[AsymptoticallyLinear]]:
         sample = self._sample
@@ -127,7 +134,8 @@ class _Regression:
 
     def _combinations(self, x: DesignMatrix) -> list[Floats | None]:
         """Each term's coefficient in those of the basis. With shared slopes, the arm's level."""
-        by_term = dict(zip(["Intercept", *x.names], x.unscale, strict=True))
+        intercept, *slopes = x.unscale
         if self._arm and self._treatment:
-            by_term["Intercept"] = x.unscale[0] + x.unscale[self._arm]
-        return [by_term.get(term) for term in self.terms]
+            intercept = intercept + x.unscale[self._arm]
+        by_name = dict(zip(x.names, slopes, strict=True))
+        return [intercept, *map(by_name.get, self._names)]

@@ -37,7 +37,7 @@ def outcome_fit(fit: Fit) -> dict[Any, pd.DataFrame]:
             fitted.outcome.name: pd.DataFrame(
                 (covariates.unscale @ fitted.coefficient_curves(arm)).T,
                 fitted.outcome.axis.labels(fitted.outcome.times),
-                ["Intercept", *covariates.names],
+                covariates.coefficient_names,
             )
             for fitted in fit.first
         }

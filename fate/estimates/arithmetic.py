@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
@@ -28,6 +29,13 @@ _OPERATIONS: dict[str, tuple[Callable[[Any, Any], Any], str]] = {
     "-": (operator.sub, "Difference"),
     "×": (operator.mul, "Product"),
     "/": (operator.truediv, "Quotient"),
+}
+# What exp() makes of each quantity, if the outcome is a natural logarithm.
+_OF_LOGARITHMS = {
+    "Treatment effect": "Ratio of geometric means",
+    "Variance-weighted slope": "Ratio of geometric means per unit",
+    "Adjusted mean": "Adjusted geometric mean",
+    "Mean": "Geometric mean",
 }
 # A denominator should be at least this many standard errors from zero. A rule of thumb.
 _DENOMINATOR_MIN_Z = 2
@@ -57,7 +65,14 @@ def exp(joint: JointEstimates) -> JointEstimates:
     curves = [
         replace(c.transformed(AsymptoticallyLinear.exp), link=Link("log")) for c in joint.curves
     ]
-    context = replace(joint.context, quantity=f"exp({joint.context.quantity})")
+    context = replace(joint.context, quantity=_exponentiated(joint.context.quantity))
+    logged = [re.fullmatch(r"(?:np\.)?log\(([^(),]*)\)", curve.outcome) for curve in curves]
+    quantity, comma, qualifier = joint.context.quantity.partition(",")
+    if all(logged) and quantity in _OF_LOGARITHMS and "×" not in qualifier:
+        context = replace(context, quantity=_OF_LOGARITHMS[quantity] + comma + qualifier)
+        curves = [
+            replace(c, long_name=log[1]) for c, log in zip(curves, logged, strict=True) if log
+        ]
     for outcome in dict.fromkeys(curve.outcome for curve in joint.curves):
         is_rescaled = (
             bool(set(joint.context.quantity) & set("×/")) or "log(" in joint.context.quantity
@@ -69,6 +84,11 @@ def exp(joint: JointEstimates) -> JointEstimates:
                 f"original scale, write (np.log({base}) * fit).exp().",
             )
     return JointEstimates(curves, context)
+
+
+def _exponentiated(quantity: str) -> str:
+    is_words = quantity.partition(",")[0] in _OF_LOGARITHMS
+    return f"Exponentiated {quantity[0].lower()}{quantity[1:]}" if is_words else f"exp({quantity})"
 
 
 def _warned(context: Context, text: str) -> Context:
@@ -144,6 +164,8 @@ def combine(left: JointEstimates, sign: str, right: JointEstimates) -> JointEsti
     rows = same_subjects(left.context.units, right.context.units)
     curves, notes = [], []
     for key, a, b in labels.matched_pairs(left.curves, right.curves):
+        a, b, instant_notes = _with_instants_as_numbers(a, b)
+        notes += instant_notes
         if sign == "/":
             b, denominator_notes = _as_denominator(right, b)
             notes += denominator_notes
@@ -153,12 +175,27 @@ def combine(left: JointEstimates, sign: str, right: JointEstimates) -> JointEsti
         curves.append(curve)
         if len(curve.times) < max(len(a.times), len(b.times)):
             notes.append(f"The {name.lower()} is at the times that both estimates have.")
-        if a.is_scalar and b.is_scalar and not a.same_range_as(b):
+        if a.is_scalar and b.is_scalar and not (a.same_range_as(b) or instant_notes):
             notes.append("The two averages are over different stretches of time.")
     context = left.context.merged_with(right.context, name).with_notes(*notes)
     # A quotient of two means is never zero, so its summary has no use for that test.
     zero_is_null = sign == "-" or left.context.zero_is_null or curves[0].link.is_ratio
     return JointEstimates(curves, replace(context, zero_is_null=zero_is_null))
+
+
+def _with_instants_as_numbers(a: Curve, b: Curve) -> tuple[Curve, Curve, list[str]]:
+    """A window of one time serves at all the other's times, as in `fit - fit.window(0, 0)`."""
+    if (
+        a.is_scalar
+        or b.is_scalar
+        or a.labels.equals(b.labels)
+        or not (a.is_instant or b.is_instant)
+    ):
+        return a, b, []
+    instant, which = (b, "second") if b.is_instant else (a, "first")
+    note = f"The {which} estimate is taken at {instant.with_unit(instant.texts[0])} throughout."
+    number = instant.average(None, None)
+    return (a, number, [note]) if b.is_instant else (number, b, [note])
 
 
 def ratio(
@@ -195,6 +232,7 @@ def ratio(
                 contrast=difference.contrast,
                 term=difference.term,
                 link=Link("log"),
+                long_name="",
             )
         )
     quantity = "Odds ratio" if odds else curves[0].ratio_name

@@ -53,6 +53,7 @@ class Curve:
     is_scalar: bool = (
         False  # whether it is a scalar, such as an average, whose time is only a label
     )
+    long_name: str = ""  # the outcome's on an axis, if that is other than `outcome`
     subset: str = ""  # its subgroup, or its term of a projection, in words
     term: str = ""  # its main effect or interaction, in a factorial study
     integration_limits: tuple[
@@ -60,6 +61,7 @@ class Curve:
     ] = ()  # for an integral: the ends of the intervals integrated over
     link: Link = field(default_factory=Link)
     smooth: bool = False  # whether it is a smooth function, with values between its times too
+    is_instant: bool = False  # whether window() picked one time, to set beside another curve's all
 
     piecewise_constant: ClassVar[bool] = False  # whether it keeps each value until the next time
     # How reports word and lay out this kind of curve.
@@ -131,7 +133,7 @@ class Curve:
 
     def plot_label(self, quantity: str) -> str:
         """The label of a plot's vertical axis."""
-        return f"{quantity}: {self.outcome}"
+        return f"{quantity}: {self.long_name or self.outcome}"
 
     def null_values(self, null: Any) -> Floats:
         """The user's null curve at these times."""
@@ -257,6 +259,8 @@ class Curve:
             texts = time_texts(ends)
         else:
             decimals = max(0, decimals_for(high - low or abs(high) / 1e3 or 1, 4))
+            if np.allclose(ends.to_numpy().round(decimals + 2), ends, 1e-12, 0):
+                decimals += 2  # they are then exact
             texts = [f"{round(end, decimals):.10g}" for end in ends]
         return f"{self.axis.name} {' to '.join(texts)}"
 
@@ -298,7 +302,7 @@ class Curve:
         low, high = self.time_range(start, stop)
         if not (inside := (self.times >= low) & (self.times <= high)).any():
             raise self._no_times_error(start, stop)
-        return self.at(inside)
+        return replace(self.at(inside), is_instant=bool(inside.sum() == 1))
 
     def average(self, start: Any, stop: Any) -> Curve:
         """The mean of the linear interpolant between two limits, which need not be grid times."""
@@ -426,6 +430,7 @@ class Curve:
         return replace(
             template.transformed(lambda _: estimate),
             outcome=words(a.outcome, b.outcome, "{} {} {}"),
+            long_name=a.long_name if a.long_name == b.long_name and sign in "+-" else "",
             contrast=words(a.contrast, b.contrast),
             subset=words(a.subset, b.subset),
             # Times that only the finer of two grids has are dropped, but make no holes.

@@ -28,6 +28,7 @@ class GlobalTest:
     _p_resolution: float = 1e-4
     _side: str = "two-sided"
     _deciding_t: tuple[float, float] | None = None  # the t value behind the p-value, and its df
+    _caveat: str = ""
 
     def __format__(self, style: str) -> str:
         """`f"{test:short}"` leaves out the hypothesis."""
@@ -47,4 +48,4 @@ class GlobalTest:
         return f"{extreme} {name} = {t:.2f} on {df_text(df)} df, {p}"
 
     def __repr__(self) -> str:
-        return f"Global {self.method} test that {self.null}: {self._result}"
+        return f"Global {self.method} test that {self.null}: {self._result}{self._caveat}"

@@ -169,16 +169,17 @@ class JointEstimates:
             ]
         )
 
-    def strongest_peaks(self, alpha: float, band: Band) -> list[int | None]:
-        """For each curve, the peak of its significant run with the strongest evidence, if any."""
+    def peaks(self, alpha: float, band: Band) -> list[int | None]:
+        """Where each curve's effect is largest in size, if its band shows an effect anywhere."""
         if self.context.no_variance or not self.context.zero_is_null:
             return [None] * len(self.curves)
-        limits, z, peaks = self.band(alpha, band), np.abs(self.z_values), list[int | None]()
-        for curve, at in zip(self.curves, self.slices, strict=True):
-            runs = curve.significant_runs(*limits[at].T) if curve.axis.dimensions == 1 else []
-            strengths = [z[at][first : last + 1].max() for first, last, _ in runs]
-            peaks.append(curve.peak(*runs[np.argmax(strengths)][:2]) if runs else None)
-        return peaks
+        limits = self.band(alpha, band)
+        return [
+            int(np.abs(curve.on_link_scale().values).argmax())
+            if curve.axis.dimensions == 1 and curve.significant_runs(*limits[at].T)
+            else None
+            for curve, at in zip(self.curves, self.slices, strict=True)
+        ]
 
     @property
     def strongest(self) -> int:
@@ -228,7 +229,15 @@ class JointEstimates:
             test = self.derived([_minus(*pairs[0])]).test(method)
         else:
             test = self._test_pairs(pairs, method)
-        return replace(test, null=f"every {level} has the same curve")
+        caveat = ""
+        if (
+            level == "contrast"
+            and len({c.contrast.rpartition(" vs ")[2] for c in self.curves}) == 1
+        ):
+            caveat = ". The control is left out."
+            if self.context.units.treatment.amounts is None:
+                caveat += " For whether any arms differ, use pairwise().test()."
+        return replace(test, null=f"every {level} has the same curve", _caveat=caveat)
 
     def _test_pairs(self, pairs: Sequence[tuple[Curve, Curve]], method: Method) -> GlobalTest:
         """Tests all pairwise differences at once, holding only one pair's influence curves."""

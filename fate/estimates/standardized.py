@@ -52,5 +52,5 @@ def _divided(
         kept = curve.at(np.isin(curve.times, times))
         estimate = kept.estimate / variance.at(np.searchsorted(times, kept.times)) ** 0.5
         estimate = replace(estimate, distribution=kept.distribution.not_binomial())
-        divided.append(replace(kept, estimate=estimate, link=Link()))
+        divided.append(replace(kept, estimate=estimate, link=Link(), long_name=""))
     return divided

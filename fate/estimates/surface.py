@@ -115,7 +115,7 @@ class Surface(Curve):
             inside &= (grid[at] >= low) & (grid[at] <= high)
         if not inside.any():
             raise FateError(f"The surface has no points in {start} by {stop}.")
-        return self.at(inside)
+        return replace(self.at(inside), is_instant=bool(inside.sum() == 1))
 
     def range_text(self, start: Any, stop: Any) -> str:
         ranges = []

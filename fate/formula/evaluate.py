@@ -19,7 +19,7 @@ from fate.formula import columns, guesses, logic, syntax
 from fate.formula.codes import note_codes
 from fate.formula.factor_values import is_marked_categorical, is_wrapped, unwrapped, wrapped_like
 from fate.formula.functions import first_score
-from fate.formula.translate import Expression, Translator
+from fate.formula.translate import Expression, Translator, too_deep
 
 
 def evaluate(
@@ -73,7 +73,7 @@ def one_column(value: Any, expression: Expression, rows: int) -> pd.Series:
 
 def take(value: Any, rows: Ints, n: int) -> Any:
     """Some of the n rows of a variable or an evaluated term. A constant stays as it is."""
-    if len(rows) == n:
+    if len(rows) == n and (np.diff(rows) > 0).all():
         return value
     if is_wrapped(value):
         return wrapped_like(value, take(unwrapped(value), rows, n))
@@ -117,11 +117,14 @@ def _check_columns(
 
 def _run(expression: Expression, values: Mapping[str, Any], translator: Translator) -> Any:
     by_alias = {translator.alias(name): value for name, value in values.items()}
-    tree = syntax.WithROperators().visit(expression.tree)
-    code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+    try:
+        tree = syntax.WithROperators().visit(expression.tree)
+        code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+    except RecursionError:
+        raise too_deep(expression.label) from None
     operators = {
         f"_{name}": getattr(logic, name)
-        for name in ("among", "both", "compare", "either", "ifelse", "negate", "number")
+        for name in ("among", "both", "compare", "either", "ifelse", "negate", "number", "power")
     }
     operators |= {"_levels": _levels, "_unconverted": by_alias.get}
     if re.search(r".\bfpc\(", expression.code) and not re.search(r"\)\[", expression.code):

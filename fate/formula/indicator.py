@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats, Ints, Mask
-from fate._errors import FateError, Notes, count
+from fate._errors import FateError, Notes, count, listing
 from fate.formula import logic
 from fate.formula.evaluate import take
 from fate.formula.factor_values import unwrapped, wrapped_like
@@ -26,8 +26,14 @@ from fate.formula.materialise import (
     is_category,
     missing_rows,
 )
+from fate.formula.matrix import DesignMatrix
 from fate.formula.specification import Covariates
 from fate.formula.translate import Expression, Translator
+
+# Rules of thumb. A marker is lopsided if an arm has under so few of it, and under its share by that
+# factor.
+_FEW_MARKED = 10
+_LOPSIDED = 4
 
 
 def fill(
@@ -133,3 +139,57 @@ def _missingness_indicators(
             indicator = Expression(f"is.na({first.label})", f"_marks({first.code})", variables, ())
             indicators[indicator] = missing_by_factor[first]
     return indicators
+
+
+def without_lopsided_markers(
+    covariates: DesignMatrix, model: Covariates, arm: Ints, notes: Notes
+) -> DesignMatrix:
+    """A model's covariates, less each marker that an arm has hardly anybody with.
+
+    Those few would stand for the whole pattern, with huge weights. Markers overlap, so each one's
+    subjects are counted by its residual sum of squares on the others.
+    """
+    markers = {
+        term.label: covariates.matrix[:, columns[0]] > 0
+        for term, columns in covariates.columns_by_term().items()
+        if term.label in model.markers
+    }
+    markers |= {
+        label: factor == MISSING
+        for label, factor in covariates.factors.items()
+        if MISSING in factor.categories
+    }
+    lopsided, shares = {}, np.bincount(arm) / len(arm)
+    for label in reversed(list(markers)):
+        others = np.array(
+            [np.ones(len(arm)), *(m for name, m in markers.items() if name != label)]
+        ).T
+        sizes = np.array(
+            [
+                _residual_squares(markers[label][arm == a], others[arm == a])
+                for a in range(len(shares))
+            ]
+        )
+        if (
+            sizes.sum()
+            >= _FEW_MARKED
+            > sizes[sizes < shares * sizes.sum() / _LOPSIDED].min(initial=np.inf)
+        ):
+            lopsided[label] = markers.pop(label)
+    if not lopsided:
+        return covariates
+    notes.add(
+        f"Left out a marker of missing values ({listing(lopsided, quote=False)}), since an arm has "
+        "hardly anybody with that pattern. Ask why: in a trial, it may follow the treatment."
+    )
+    matrix = covariates.matrix.copy()
+    for term, columns in covariates.columns_by_term().items():
+        if (marked := lopsided.get(term.label)) is not None:
+            for column in columns:
+                matrix[marked, column] = matrix[~marked, column].mean()
+    factors = {label: f for label, f in covariates.factors.items() if label not in lopsided}
+    return replace(DesignMatrix.of(matrix, covariates.names, covariates.terms), factors=factors)
+
+
+def _residual_squares(y: Mask, x: Floats) -> float:
+    return float(np.square(y - x @ np.linalg.lstsq(x, y * 1.0)[0]).sum())

@@ -29,6 +29,13 @@ def number(x: Any) -> Any:
     return x.astype(float, copy=False)
 
 
+def power(base: Any, exponent: Any) -> Any:
+    """Python would take hours over the digits of `9^9^9`, where a float overflows at once."""
+    if isinstance(base, int) and isinstance(exponent, int):
+        float(base) ** exponent
+    return base**exponent
+
+
 def as_typed(x: Any, constants: Any) -> Any:
     """Undo the rounding of a file that stored one of `constants`, such as 0.1, in 32 bits."""
     if isinstance(x, pd.Series) and x.dtype.kind == "f":

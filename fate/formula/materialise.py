@@ -18,6 +18,7 @@ from formulaic.parser.types import Term as FormulaicTerm
 from fate._arrays import Mask, require_memory
 from fate._errors import FateError, Notes, count, listing
 from fate.formula import columns, logic, syntax
+from fate.formula.across_subjects import warn_across_rows
 from fate.formula.evaluate import evaluate, undefined
 from fate.formula.factor_values import is_wrapped, unwrapped, wrapped_like
 from fate.formula.matrix import DesignMatrix, Term
@@ -59,6 +60,7 @@ def evaluate_factors(
         parts = bare.values() if isinstance(bare, dict) else [bare]
         if any(np.shape(part)[:1] != (n,) for part in parts):
             raise FateError(f"The term {factor.label!r} must give one value a subject.")
+        warn_across_rows(factor, values, bare, translator, notes)
         if isinstance(bare, pd.Series) and (failed := undefined(bare, factor, values)).any():
             raise _not_finite(factor.label, failed.sum())
     return evaluated

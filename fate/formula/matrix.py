@@ -71,7 +71,7 @@ class DesignMatrix:
 
     @cached_property
     def coefficient_names(self) -> pd.Index:
-        return pd.Index(["Intercept", *self.names])
+        return pd.Index(with_intercept(self.names))
 
     def columns_by_term(self) -> dict[Term, list[int]]:
         columns: dict[Term, list[int]] = {}
@@ -98,6 +98,11 @@ class DesignMatrix:
         basis = np.zeros((len(columns), of_rows.basis.shape[1]), order="F")
         matrix[rows], basis[rows] = of_rows.matrix, of_rows.basis
         return replace(of_rows, matrix=matrix, basis=basis)
+
+
+def with_intercept(names: Sequence[str]) -> list[str]:
+    """A regression's coefficients. A column that is itself called Intercept stands in backticks."""
+    return ["Intercept", *(f"`{name}`" if name == "Intercept" else name for name in names)]
 
 
 def _independent_columns(r_factor: Floats, mean: Floats) -> list[int]:

@@ -11,7 +11,8 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 
 from fate._errors import FateError, listing
-from fate.formula.translate import Expression, Translator, split
+from fate.formula.size import check_expansion
+from fate.formula.translate import Expression, Translator, split, too_deep
 
 _EXAMPLE = "'Y ~ A | age + sex'"
 _MOST_FACTORS = 3
@@ -114,7 +115,10 @@ def parse_covariates(text: str, translator: Translator, others: Collection[str])
         columns = [translator.placeholder(translator.variable(name)) for name in others]
         tokens = [f"({' + '.join(columns or ['1'])})" if t == "." else t for t in tokens]
     try:
+        check_expansion(" ".join(tokens))
         parsed = Formula(" ".join(tokens))
+    except RecursionError:
+        raise too_deep(text) from None
     except (FormulaicError, SyntaxError, AttributeError) as error:
         reason = translator.reworded(str(error).splitlines()[0])
         raise FateError(

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import ast
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+
+import numpy as np
 
 FACTOR_FUNCTIONS = {"C", "factor", "as_factor", "relevel"}
 _ASKS_IF_MISSING = {"is_na", "isna", "isnull", "notna", "notnull", "isnan", "fillna", "nan_to_num"}
@@ -13,6 +15,9 @@ _PASSES_MISSING = FACTOR_FUNCTIONS | {
     "I", "abs", "as_numeric", "cos", "cut", "exp", "log", "log10", "log1p", "log2", "max", "mean",
     "median", "min", "pmax", "pmin", "quantile", "round", "sd", "sin", "sqrt",
 }  # fmt: skip
+_TAKES_A_SIZE = {"bs", "cc", "cr", "cut", "ns", "poly"}
+_ARITHMETIC: dict[type, np.ufunc] = {ast.Add: np.add, ast.Mult: np.multiply, ast.Pow: np.power}
+_IGNORES_ORDER = _PASSES_MISSING | {"c", "center", "fpc", "ifelse", "is_na", "scale"}
 
 
 def _function_name(node: ast.AST) -> str:
@@ -40,6 +45,21 @@ def passed_to(tree: ast.AST, functions: set[str]) -> set[str]:
 def asked_about(tree: ast.AST) -> set[str]:
     """The names that are passed to a function about missing values, such as `is.na`."""
     return passed_to(tree, _ASKS_IF_MISSING)
+
+
+def ignores_order(tree: ast.AST, is_user_function: Callable[[str], bool]) -> bool:
+    """Whether it is sure to give each row the same value in any order of the rows."""
+
+    def is_known(call: ast.Call) -> bool:
+        name = ast.unparse(call.func)
+        if name.startswith("np."):
+            return name == "np.where" or isinstance(getattr(np, name[3:], None), np.ufunc)
+        return name in _IGNORES_ORDER and not is_user_function(name)
+
+    nodes = list(ast.walk(tree))
+    return all(is_known(node) for node in nodes if isinstance(node, ast.Call)) and not any(
+        isinstance(node, ast.Subscript) for node in nodes
+    )
 
 
 def needed(tree: ast.AST) -> set[str]:
@@ -91,17 +111,24 @@ def numbers(tree: ast.AST) -> list[float]:
     return [value for value in constants if isinstance(value, int | float)]
 
 
-def basis_size(tree: ast.AST) -> int:
-    """The largest `df` or `degree` that is written as a number in a spline or polynomial."""
-    sizes = [0]
+def basis_size(tree: ast.AST) -> float:
+    """The largest `df`, `degree` or number of breaks that is written in numbers, as 5 or 10^2."""
+    sizes = [0.0]
     for node in ast.walk(tree):
-        if isinstance(node, ast.Call) and _function_name(node) in ("bs", "cc", "cr", "ns", "poly"):
-            keywords = [k.value for k in node.keywords if k.arg in ("df", "degree")]
-            constants = [
-                getattr(argument, "value", None) for argument in [*node.args[1:2], *keywords]
-            ]
-            sizes += [size for size in constants if isinstance(size, int)]
-    return max(sizes)
+        if isinstance(node, ast.Call) and _function_name(node) in _TAKES_A_SIZE:
+            keywords = [k.value for k in node.keywords if k.arg in ("df", "degree", "breaks")]
+            sizes += map(_constant, [*node.args[1:2], *keywords])
+    return float(np.nanmax(sizes))
+
+
+def _constant(node: ast.AST) -> float:
+    """The value of sums, products and powers of numbers; and NaN for anything else."""
+    if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
+        return float(min(node.value, 1e300))
+    if isinstance(node, ast.BinOp) and (operation := _ARITHMETIC.get(type(node.op))):
+        with np.errstate(all="ignore"):
+            return float(operation(_constant(node.left), _constant(node.right)))
+    return np.nan
 
 
 def used_as_objects(tree: ast.AST) -> set[str]:
@@ -135,7 +162,10 @@ class WithROperators(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
-        return ast.BinOp(_call("_number", node.left), node.op, _call("_number", node.right))
+        left, right = _call("_number", node.left), _call("_number", node.right)
+        if isinstance(node.op, ast.Pow):
+            return _call("_power", left, right)
+        return ast.BinOp(left, node.op, right)
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         self.generic_visit(node)

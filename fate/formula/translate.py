@@ -49,6 +49,14 @@ def _tokens(text: str) -> Iterator[tuple[re.Match[str], int]]:
         raise FateError(f"The formula has an unclosed bracket in {text.strip()!r}.")
 
 
+def too_deep(text: str) -> FateError:
+    """Python's limit on recursion sets this one."""
+    return FateError(
+        f"The formula's {text[:30] + '...'!r} is too long: one expression takes about 300 "
+        "operations in a row. Compute it as a column of data."
+    )
+
+
 def split(text: str, separators: str) -> list[str]:
     """Cut at each of the separating characters that stands outside brackets and quotes."""
     cuts = [t.start() for t, depth in _tokens(text) if not depth and t[0] in set(separators)]
@@ -148,12 +156,15 @@ class Translator:
                 pieces.append(self._name(word, called=after.startswith("(")))
         try:
             tree = ast.parse(" ".join(pieces), mode="eval")
+            code, needed = ast.unparse(tree), syntax.needed(tree)
+        except (RecursionError, MemoryError):
+            raise too_deep(text) from None
         except SyntaxError:
             raise FateError(
                 f"The formula's {text!r} cannot be read. Put a name that holds spaces or signs "
                 "in backticks, write 1:3 as c(1, 2, 3), and name a column without 'data$'."
             ) from None
-        code, names, needed = ast.unparse(tree), syntax.names(tree), syntax.needed(tree)
+        names = syntax.names(tree)
         required = self.variables(name for name in names if name in needed)
         return Expression(self._names.get(code, text), code, self.variables(names), required)
 

@@ -13,7 +13,9 @@ That counts the events that heavily weighted subjects would then have, even if n
 
 Only this ratio is used. It multiplies the usual squared standard error, which keeps what covariates
 gain and clusters lose. For one plain proportion the result is Wilson's interval, and for two the
-test of no effect has the pooled variance of Pearson's.
+test of no effect has the pooled variance of Pearson's. That is on the side where the variance
+grows. On the other, the ratio is taken as 1, so that no limit is nearer than Wald's: with rare
+events and unequal weights, V(d) falls too far.
 """
 
 from __future__ import annotations
@@ -24,8 +26,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from fate._arrays import Floats, Ints, Mask, safe_divide
-
-_LEAST_RATIO = 0.25  # a rule of thumb: the parabola turns negative where a proportion leaves [0, 1]
 
 
 @dataclass(frozen=True)
@@ -88,13 +88,13 @@ class BinomialVariance:
         return BinomialVariance(self.slope * inverse, self.curvature * inverse**2)
 
     def score_step(self, wald_step: Floats) -> Floats:
-        """The d, of the same sign, that solves `d² = wald_step² × V(d) / V(0)`."""
+        """The d, of the same sign, that solves `d² = wald_step² × max(V(d) / V(0), 1)`."""
         h = np.where(np.isfinite(wald_step) & self.applies, wald_step, 0)
         a, half_b = 1 + h**2 * self.curvature, h * self.slope / 2
         stretch = (half_b + np.sqrt(half_b**2 + a)) / a
-        return wald_step * np.maximum(stretch, np.sqrt(_LEAST_RATIO))
+        return wald_step * np.maximum(stretch, 1)
 
     def wald_step(self, d: Floats) -> Floats:
         """The inverse of `score_step`."""
         ratio = 1 + self.slope * d - self.curvature * d**2
-        return d / np.sqrt(np.maximum(ratio, _LEAST_RATIO))
+        return d / np.sqrt(np.maximum(ratio, 1))

@@ -57,9 +57,9 @@ class AbsentLevels:
             x, regression = np.hstack([np.eye(arms)[arm], x[:, 1:]]), np.zeros_like(arm)
         for number in range(regression.max() + 1):
             members = np.flatnonzero(regression == number)
-            for at, directions in _null_spaces(x, members, panel.followed):
+            for at, directions in _null_spaces(x, members, panel.informative):
                 unpredicted = members[np.square(x[members] @ directions).sum(axis=1) > _ROUNDING]
-                at = at if panel.followed.shape[1] > 1 else np.arange(times)
+                at = at if panel.informative.shape[1] > 1 else np.arange(times)
                 absences.append(Absence(number, at, unpredicted, directions))
         if not any(len(panel.reported_among(each.times)) for each in absences):
             return None

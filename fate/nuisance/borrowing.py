@@ -21,6 +21,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from fate._arrays import Floats, Ints
@@ -93,10 +94,13 @@ class Borrowing:
 def _variances_by_term(covariates: DesignMatrix) -> Floats:
     """M, for which `b'Mb` adds up the variance of each term's part in the prediction.
 
-    So a level borrows its own slope and no other covariate's, whatever the reference level is.
+    So a level borrows its own slope and no other covariate's. Terms that share a variable count as
+    one, since the reference level decides how an interaction and its main effects divide it.
     """
-    to_columns, matrix = covariates.unscale[1:, 1:], np.zeros((len(covariates.names),) * 2)
-    for columns in covariates.columns_by_term().values():
-        covariance = np.atleast_2d(np.cov(covariates.matrix[:, columns].T, bias=True))
-        matrix += to_columns[columns].T @ covariance @ to_columns[columns]
-    return matrix
+    terms, to_columns = covariates.terms, covariates.unscale[1:, 1:]
+    related = [
+        [a == b or not set(a.variables).isdisjoint(b.variables) for a in terms] for b in terms
+    ]
+    group = connected_components(sparse.csr_array(np.array(related)))[1]
+    covariance = np.cov(covariates.matrix.T, bias=True) * (group[:, None] == group)
+    return np.asarray(to_columns.T @ covariance @ to_columns)

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from fate._options import Dropout
-from fate.data.curves.panel import MOST_WAVES, Panel
+from fate.data.curves.panel import Panel
+from fate.data.curves.schedule import MOST_WAVES, SHORT_SCHEDULE
 from fate.data.sample.sample import Sample
 
-# Rules of thumb.
-_SHORT_SCHEDULE = 16  # on up to this many visits, earlier outcomes are always used
-_HISTORY_Z = 3  # a z statistic beyond this shows that earlier values predict the gaps
+_HISTORY_Z = (
+    3  # a rule of thumb: a z statistic beyond this shows that earlier values predict the gaps
+)
 
 
 def is_schedule(panel: Panel) -> bool:
@@ -29,7 +30,7 @@ def uses_history(dropout: Dropout, sample: Sample, panel: Panel) -> bool:
         return is_schedule(panel) and dropout == "history"
     seen = panel.observed[panel.observed.any(axis=1)]
     mostly_left = bool(2 * seen[:, ::-1].argmax(axis=1).sum() > (~seen).sum())
-    return seen.shape[1] <= _SHORT_SCHEDULE or mostly_left or history_predicts_gaps(sample, panel)
+    return seen.shape[1] <= SHORT_SCHEDULE or mostly_left or history_predicts_gaps(sample, panel)
 
 
 def history_predicts_gaps(sample: Sample, panel: Panel) -> bool:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from fate._arrays import Floats
 from fate._errors import FateError
-from fate._numbers import formatter, p_text
+from fate._numbers import NumberFormat, formatter, p_text
 from fate._options import checked_alpha
 from fate.data.times import rounding
 from fate.estimates.curve import Curve
@@ -90,12 +90,13 @@ def side_by_side(joints: Sequence[JointEstimates], names: Sequence[str], at: Any
         else [*map(reference.with_unit, rows.texts), reference.overall().name]
     )
     cells = [_cells(joint, reference, rows.times) for _, joint in columns]
+    headings = [_format(joint.tidy()).heading(name) for name, joint in columns]
     footer = _header_rows([joint for _, joint in columns])
     legend = "95% pointwise intervals are in brackets."
     if any(joint.context.zero_is_null for _, joint in columns):
         footer.insert(0, ["Global test, p", *(_global_p(joint) for _, joint in columns)])
         legend += " * marks where the column's own simultaneous band shows an effect."
-    parts = _tables([name for name, _ in columns], labels, cells, footer)
+    parts = _tables(headings, labels, cells, footer)
     notes = [f"{legend} Each estimate's summary has its notes."]
     if len({joint.average().curves[0].integration_limits for _, joint in columns}) > 1:
         notes.append("The averages are over different stretches of time.")
@@ -168,11 +169,15 @@ def _row_at(curve: Curve, reference: Curve, time: float) -> TableRows | None:
     return None
 
 
+def _format(tidy: pd.DataFrame) -> NumberFormat:
+    return formatter(tidy.estimate.to_numpy(), tidy.std_error.to_numpy())
+
+
 def _cells(joint: JointEstimates, reference: Curve, times: Floats) -> list[Cell]:
     curve, tidy = joint.curves[0], joint.tidy()
 
     def texts(table: pd.DataFrame, digits_from: pd.DataFrame) -> list[Cell]:
-        number = formatter(digits_from.estimate.to_numpy(), digits_from.std_error.to_numpy())
+        number = replace(_format(digits_from), power=_format(tidy).power)
         if joint.context.no_variance:
             return [(number(estimate), "") for estimate in table.estimate]
         excludes_null = (table.band_low > curve.link.null) | (table.band_high < curve.link.null)

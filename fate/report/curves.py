@@ -26,6 +26,7 @@ from fate.report.canvas import (
     time_axis,
 )
 from fate.report.options import PlotOptions
+from fate.report.scales import cut_off, limits_without_spikes, share_scales
 from fate.report.summary import band_name
 
 _FEW_TIMES = 12  # a curve with up to this many visits is drawn as points with bars
@@ -78,7 +79,7 @@ class CurvePlotter:
         low, high, colour = np.asarray(low), np.asarray(high), self.style.colour
         if np.isnan(low).all():
             return
-        x = self._x(self.curve.times)
+        x, drawn = self._x(self.curve.times), self.ax.dataLim.intervaly.copy()
         bar = {"linewidth": 1.2 if outer else 4, "alpha": 0.9 if outer else 0.45}
         shade = {
             "alpha": 0.15 if outer else 0.25,
@@ -92,6 +93,20 @@ class CurvePlotter:
                 self.ax.fill_between(
                     x[run], low[run], high[run], color=colour, label=label, **shade
                 )
+        if limits := limits_without_spikes(self.curve, low, high):
+            cut_off(self.ax, min(drawn[0], limits[0]), max(drawn[1], limits[1]))
+
+    def mark_unread(self) -> None:
+        """Hatches each stretch of a smooth curve that has no reading near it."""
+        curve = self.curve
+        if not curve.smooth or curve.is_scalar or self.style.number:
+            return
+        x, unread = self._x(curve.times), curve.n_observed == 0
+        style = {"facecolor": "none", "edgecolor": "0.75", "hatch": "///", "linewidth": 0}
+        for start, stop in np.flatnonzero(np.diff(unread, prepend=False, append=False)).reshape(
+            -1, 2
+        ):
+            self.ax.axvspan(x[start], x[stop - 1], label="No readings", zorder=0, **style)
 
     def mark_significant(self, low: Any, high: Any, label: str | None) -> None:
         """A bar along the bottom, under each stretch where the band leaves out the null."""
@@ -190,6 +205,7 @@ def _draw(
         if joint.context.zero_is_null and not curve.is_scalar:
             name = f"Band leaves out {curve.null_text}" if in_legend else None
             plotter.mark_significant(rows.band_low, rows.band_high, name)
+    plotter.mark_unread()
     plotter.frame(joint, options.title)
     if options.counts:
         plotter.counts_below(label)
@@ -214,17 +230,9 @@ def effect(joint: JointEstimates, options: PlotOptions, ax: Any) -> Any:
         label = " ".join(filter(None, [options.label, curve.title])) if overlaid else options.label
         _draw(panel, joint, curve, tidy.iloc[at], options, label)
     if ax is None and not curves[0].is_coefficient:
-        _share_scales(panels, curves)
+        share_scales(panels, curves)
     _note_missing_variance(panels[0], joint)
     return finish(panels[:1] if overlaid else panels)
-
-
-def _share_scales(panels: Sequence[Any], curves: Sequence[Curve]) -> None:
-    first_panels: dict[str, Any] = {}  # by outcome
-    for panel, curve in zip(panels, curves, strict=True):
-        if (first_panel := first_panels.setdefault(curve.outcome, panel)) is not panel:
-            panel.sharey(first_panel)
-            panel.autoscale(axis="y")
 
 
 def _terms(terms: Sequence[JointEstimates], options: PlotOptions, ax: Any) -> Any:
@@ -235,13 +243,13 @@ def _terms(terms: Sequence[JointEstimates], options: PlotOptions, ax: Any) -> An
         tidy, several = term.tidy(options.alpha, options.band or "sup-t"), len(term.curves) > 1
         shown = options
         if several or overlaid:
-            title = options.title or ("" if overlaid else term.curves[0].term)
+            title = options.title or ("" if overlaid else label_text(term.curves[0].term, 44))
             shown = replace(options, title=title, pointwise=not options.band)
         for at, curve in zip(term.slices, term.curves, strict=True):
             label = curve.title if several or overlaid else options.label
             _draw(panel, term, curve, tidy.iloc[at], shown, label)
     if ax is None:
-        _share_scales(panels, [term.curves[0] for term in terms])
+        share_scales(panels, [term.curves[0] for term in terms])
     _note_missing_variance(panels[0], terms[0])
     for panel, term in zip(panels[1:], terms[1:], strict=True):
         if len(term.curves) > 1 and not overlaid:
@@ -296,7 +304,14 @@ def _forest(
     (panel,) = panels_for(ax, 1, height=1.9 + 0.4 * len(tidy))
     style = next_style(panel, options.color)
     y, in_legend = -np.arange(len(tidy)) - style.dodge * 2, not style.number
-    panel.plot(tidy.estimate, y, style.marker, color=style.colour, zorder=3, label=options.label)
+    panel.plot(
+        tidy.estimate,
+        y,
+        style.marker,
+        color=style.colour,
+        zorder=3,
+        label=options.label and label_text(options.label),
+    )
     if options.pointwise:
         name = f"{percent(options.alpha)} CI" if in_legend else None
         panel.hlines(
@@ -331,7 +346,7 @@ def pvalues(joint: JointEstimates, options: PlotOptions, ax: Any) -> Any:
     panels = panels_for(ax, len(joint.curves))
     for panel, at, curve in zip(panels, joint.slices, joint.curves, strict=True):
         plotter = CurvePlotter(panel, curve, next_style(panel, options.color))
-        plotter.line(adjusted[at], label=options.label or "Interval-wise adjusted")
+        plotter.line(adjusted[at], label=label_text(options.label or "Interval-wise adjusted"))
         plotter.line(
             np.maximum(pointwise[at], smallest_p), alpha=0.4, linewidth=0.8, label="Pointwise"
         )

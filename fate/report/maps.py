@@ -74,7 +74,7 @@ def surfaces(joints: Sequence[JointEstimates], options: PlotOptions, ax: Any) ->
             if context.zero_is_null
             else np.array([same_outcome.min(), same_outcome.max()])
         )
-        label = f"{context.quantity.split(',')[0]}: {curve.outcome}"
+        label = curve.plot_label(context.quantity.split(",")[0])
         heat_map(panel, x, y, plane.to_surface(curve.times, curve.values), limits, label)
         title = ", ".join(filter(None, [curve.contrast, curve.subset]))
         if band and context.zero_is_null and not context.no_variance:

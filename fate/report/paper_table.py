@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from fate._arrays import Floats
-from fate._numbers import formatter, p_text, percent
+from fate._numbers import NumberFormat, formatter, p_text, percent
 from fate.estimates import labels
 from fate.estimates.curve import Curve
 from fate.estimates.joint import JointEstimates
@@ -73,7 +73,7 @@ def _common_span(curves: Sequence[Curve]) -> Span:
 
 
 def _peak(effect: JointEstimates, curve: Curve, alpha: float) -> int | None:
-    peaks = zip(effect.curves, effect.strongest_peaks(alpha, "sup-t"), strict=True)
+    peaks = zip(effect.curves, effect.peaks(alpha, "sup-t"), strict=True)
     return next(peak for other, peak in peaks if other is curve)
 
 
@@ -158,17 +158,27 @@ def _table(
     shown = [name for name in headings if (table[name] != "").any()]
     align = "".join("l" if name in ("time", "arm") else "r" for name in shown)
     return Table(
-        table[shown].to_numpy().tolist(), align, [str(headings[n]) for n in shown], first.outcome
+        table[shown].to_numpy().tolist(),
+        align,
+        [str(headings[n]) for n in shown],
+        _formatter(contrasts, 0).heading(first.outcome),
     )
 
 
-def _formatter(contrasts: Sequence[_Reading], row: int) -> Callable[[float], str]:
+def _formatter(contrasts: Sequence[_Reading], row: int) -> NumberFormat:
     """All rows have the same digits, except an area, which is on another scale."""
+
+    def of(rows: pd.DataFrame) -> NumberFormat:
+        return formatter(rows["estimate"].to_numpy(), np.asarray(rows.get("se", ())))
+
     numbers = pd.concat([each.numbers for each in contrasts])
     if contrasts[0].curve.overall_may_be_area:
-        last = numbers.index.max()
-        numbers = numbers[(numbers.index == last) == (row == last)]
-    return formatter(numbers["estimate"].to_numpy(), np.asarray(numbers.get("se", ())))
+        is_area = numbers.index == numbers.index.max()
+        of_curve = of(numbers[~is_area])
+        if row < numbers.index.max():
+            return of_curve
+        return replace(of(numbers[is_area]), power=of_curve.power)
+    return of(numbers)
 
 
 def _arm_name(level: Any) -> str:

@@ -61,7 +61,7 @@ def curves(sample: Sample, tables: Sequence[Table], n: int | None, seed: int, ax
                 loc="left",
                 fontsize="medium",
             )
-            panel.set_ylabel(label_text(outcome.name))
+            panel.set_ylabel(label_text(outcome.long_name or outcome.name))
             if arm and ax is None:
                 panel.sharey(panels[j * sample.arms])
                 panel.autoscale(axis="y")

@@ -11,9 +11,11 @@ import pandas as pd
 from fate._arrays import Floats
 from fate._errors import FateError, listing
 from fate._numbers import decimals_for, time_texts
+from fate._options import check_size
 from fate.estimates.curve import Curve
 
 _EVERY_VISIT = 16  # a table shows up to this many
+_MOST_ROWS = 10_000
 
 
 @dataclass(frozen=True)
@@ -24,19 +26,8 @@ class TableRows:
 
     def of(self, tidy: pd.DataFrame) -> pd.DataFrame:
         """These rows of a table that has one for each of the curve's times."""
-        numbers, indices = tidy.select_dtypes("number"), np.arange(len(tidy))
+        numbers, indices = tidy.select_dtypes("number", exclude="timedelta"), np.arange(len(tidy))
         return pd.DataFrame({c: np.interp(self.positions, indices, numbers[c]) for c in numbers})
-
-    def with_peak(self, curve: Curve, peak: int) -> TableRows:
-        time = curve.times[peak]
-        rows = [
-            row
-            for row in zip(self.times, self.positions, self.texts, strict=True)
-            if not np.isclose(row[0], time, 1e-12, 0)
-        ]
-        rows.append((time, np.float64(peak), f"{curve.texts[peak]} (peak)"))
-        times, positions, texts = zip(*sorted(rows), strict=True)
-        return TableRows(np.array(positions), np.array(times), list(texts))
 
 
 def table_rows(curve: Curve, at: Any, n_curves: int, peak: int | None = None) -> TableRows:
@@ -50,6 +41,7 @@ def table_rows(curve: Curve, at: Any, n_curves: int, peak: int | None = None) ->
             raise FateError("A surface's table has no rows to pick. Use window(), or tidy().")
         return TableRows(np.empty(0), np.empty(0), [])
     if at is not None and not curve.is_scalar:
+        check_size("at", at, _MOST_ROWS)
         wanted = curve.axis.times(at, "at=")
         if (far := ~curve.has_time_near(wanted)).any():
             raise FateError(
@@ -61,10 +53,20 @@ def table_rows(curve: Curve, at: Any, n_curves: int, peak: int | None = None) ->
     else:
         wanted = _round_times(curve, max_rows - 1)
     positions, times = curve.table_positions(wanted)
+    marked = np.zeros(len(times), dtype=bool)
+    if at is None and peak is not None:
+        others = ~np.isclose(times, curve.times[peak], 1e-12, 0)
+        place = np.searchsorted(times[others], curve.times[peak])
+        positions = np.insert(positions[others], place, peak)
+        times = np.insert(times[others], place, curve.times[peak])
+        marked = np.arange(len(times)) == place
     order = np.argsort(times)
-    texts = curve.axis.texts(times[order]) or time_texts(curve.axis.labels(times[order]))
-    rows = TableRows(positions, times, [texts[j] for j in np.argsort(order)])
-    return rows if at is not None or peak is None else rows.with_peak(curve, peak)
+    in_order = curve.axis.texts(times[order]) or time_texts(curve.axis.labels(times[order]))
+    texts = [
+        in_order[j] + " (peak)" * bool(mark)
+        for j, mark in zip(np.argsort(order), marked, strict=True)
+    ]
+    return TableRows(positions, times, texts)
 
 
 def _round_times(curve: Curve, max_steps: int) -> Floats:

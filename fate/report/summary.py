@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ def summarise(joint: JointEstimates, alpha: float, band: Band, at: Any) -> Summa
     if not context.no_variance:
         overall_rows[["conf_low", "conf_high"]] = averages.intervals(alpha)
         overall_rows["std_error"] = averages.process.se
-    parts, peaks = [two_columns(*header(joint))], joint.strongest_peaks(alpha, band)
+    parts, peaks = [two_columns(*header(joint))], joint.peaks(alpha, band)
     tables = [
         _estimates_table(
             curve,
@@ -57,9 +58,7 @@ def summarise(joint: JointEstimates, alpha: float, band: Band, at: Any) -> Summa
         for j, curve in enumerate(curves)
     ]
     if len(curves) > 1 and all(curve.is_scalar for curve in curves):
-        rows = [
-            [curve.title, *table.rows[0][1:]] for curve, table in zip(curves, tables, strict=True)
-        ]
+        rows = [[table.title, *table.rows[0][1:]] for table in tables]
         tables = [Table(rows, tables[0].align, tables[0].headers)]
     parts += tables
     notes = [*filter(None, [context.no_variance]), *context.notes]
@@ -94,14 +93,14 @@ def _analysis_of_variance(
         peak, times = term.strongest, [text for curve in term.curves for text in curve.texts]
         number = formatter(term.values, term.process.se)
         rows.append([
-            name, "" if first.is_scalar else times[peak], number(term.values[peak]),
+            number.heading(name), "" if first.is_scalar else times[peak], number(term.values[peak]),
             number(term.process.se[peak]), f"{abs(t[peak]):.2f}", df_text(term.process.df[peak]),
             p_text(test.pvalue, resolution),
         ])  # fmt: skip
         for at, curve in zip(term.slices, term.curves, strict=True):
-            verdict = curve.verdict(tidy.band_low.iloc[at], tidy.band_high.iloc[at])
-            if curve.significant_runs(tidy.band_low.iloc[at], tidy.band_high.iloc[at]):
-                lines[curve.title] = verdict
+            low, high = tidy.band_low.iloc[at], tidy.band_high.iloc[at]
+            if ((low > curve.link.null) | (high < curve.link.null)).any():
+                lines[curve.title] = curve.verdict(low, high)
     lines["All terms at once (sup-t)"] = f"{joint.test():short}"
     headers = ["term", "" if is_scalar else "max at", "estimate", "std err", "|t|", "df", "p"]
     parts = [two_columns(*header(joint)), Table(rows, "lrrrrrr", headers), statements(lines)]
@@ -166,9 +165,8 @@ def _estimates_table(
     # An area is on another scale, and so is an average whose errors cancel. They need other digits.
     typical_error = np.median(tidy["std_error"].fillna(0))
     if overall.area_text or 30 * overall_row.get("std_error", np.nan) < typical_error:
-        overall_number = formatter(
-            overall.curve.values, np.array([overall_row.get("std_error", np.nan)])
-        )
+        own = formatter(overall.curve.values, np.array([overall_row.get("std_error", np.nan)]))
+        overall_number = replace(own, power=number.power)
     formats = [number] * len(rows.positions) + [overall_number]
     shown = rows.of(tidy).assign(n_observed=curve.n_observed_at(rows.times))
     names = [curve.outcome] if curve.is_scalar else rows.texts
@@ -199,7 +197,7 @@ def _estimates_table(
         list(zip(*columns.values(), strict=True)),
         "l" + "r" * (len(columns) - 1),
         headers,
-        curve.title,
+        number.heading(curve.title),
     )
 
 

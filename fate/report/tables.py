@@ -20,6 +20,7 @@ from fate._boundary import Public
 from fate._errors import FateError
 
 WIDTH = 78
+_NUMBER = r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?"
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
@@ -66,6 +67,18 @@ def _markdown(text: str) -> str:
     return re.sub(r"[\\`*_|$~]|<(?=\S)|&(?=\S)|\](?=\()", r"\\\g<0>", _unpadded(text))
 
 
+def _csv(rows: Sequence[Sequence[str]]) -> str:
+    """A spreadsheet would run a label such as =1+1, unless an apostrophe marks it as text."""
+
+    def cell(text: str) -> str:
+        is_numbers = re.fullmatch(rf"{_NUMBER}\*?( [\[(](peak|({_NUMBER}|, )+)[\])])?", text)
+        return f"'{text}" if re.match(r"[-=+@]", text) and not is_numbers else text
+
+    lines = ([cell(_unpadded(text)) for text in row] for row in rows if any(row))
+    csv.writer(file := io.StringIO()).writerows(lines)
+    return file.getvalue()
+
+
 def _unpadded(cell: str) -> str:
     """Without the spaces that line numbers up in a fixed-width font."""
     return " ".join(cell.split()).replace("[ ", "[")
@@ -82,11 +95,15 @@ class Table:
     wrap: Sequence[int] | None = None
 
     def _widths(self) -> list[int]:
-        """The columns' widths. Where the table is too wide, the widest are narrowed."""
+        """In too wide a table, the widest columns are narrowed, but never within a number."""
         rows = [*filter(None, [self.headers]), *self.rows]
-        widths = list(self.wrap or (max(map(len, column)) for column in zip(*rows, strict=True)))
+        columns = list(zip(*rows, strict=True))
+        widths = list(self.wrap or (max(map(len, column)) for column in columns))
+        numbers = (re.findall(rf"\[?{_NUMBER}[\],*]?", " ".join(column)) for column in columns)
+        least = [max(map(len, each), default=1) for each in numbers]
         while sum(widths) + len(widths) - 1 > WIDTH:
-            widths[widths.index(max(widths))] -= 1
+            may_shrink = [j for j, width in enumerate(widths) if width > least[j]]
+            widths[max(may_shrink or range(len(widths)), key=widths.__getitem__)] -= 1
         return widths
 
     def _wrapped(self, rows: Sequence[Sequence[str]]) -> list[list[str]]:
@@ -177,6 +194,9 @@ class _EscapedTable(SimpleTable):
 
     def as_html(self, **style: Any) -> str:
         return self.source.as_html()
+
+    def as_csv(self, **style: Any) -> str:
+        return _csv([*filter(None, [self.source.headers]), *self.source.rows])
 
     def as_latex_tabular(self, center: bool = True, **style: Any) -> str:
         body = self.source.as_latex()
@@ -282,8 +302,7 @@ class Summary(StatsmodelsSummary, Public):
         for part in self._parts:
             rows += [[part.title], *filter(None, [part.headers]), *part.rows]
         rows += [[note] for note in self._notes]
-        csv.writer(text := io.StringIO()).writerows(map(_unpadded, row) for row in rows if any(row))
-        return text.getvalue()
+        return _csv(rows)
 
     def _rendered_parts(self, render: Callable[[Table], str]) -> list[str]:
         return [render(part) for part in self._parts]

@@ -25,6 +25,7 @@ from fate.report.tables import Printable, Summary
 if TYPE_CHECKING:
     from skfda import FDataGrid
 
+_MOST_INTERVALS = 1000
 _METHODS_OF_A_FIT = (
     "arm", "by", "coefficients", "median", "pairwise", "project", "quantile", "ratio",
     "standardized", "table",
@@ -50,6 +51,9 @@ class Estimate(Printable):
                     f"fit.{name}(...).window(start, stop)."
                 )
             return object.__getattribute__(self, name)
+
+    def _with_contrasts_of(self, other: Estimate) -> JointEstimates:
+        return self._joint
 
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, index=self._joint.index.copy(), name=name, copy=True)
@@ -141,7 +145,7 @@ class Estimate(Printable):
             `lower` and `upper`, indexed like `params`.
         """
         check_choice("band", method, Band)
-        check_integer("intervals", intervals, 1)
+        check_integer("intervals", intervals, 1, _MOST_INTERVALS)
         if intervals != INTERVALS and method != "fast-fair":
             raise unused_option("intervals=", "only the 'fast-fair' band has them")
         return self._limits(self._joint.band(checked_alpha(alpha), method, intervals, alternative))
@@ -174,6 +178,8 @@ class Estimate(Printable):
         """Test that the stacked curves are the same, through all their pairwise differences.
 
         With several levels, curves are compared on the last: subgroups within each outcome, say.
+        For a fit with several arms, it compares their effects and so leaves the control out. For
+        whether any arms differ, use ``pairwise().test()``.
         """
         return self._joint.test_equal(method)
 
@@ -379,11 +385,13 @@ class Estimate(Printable):
             row[np.searchsorted(grid, curve.times)] = curve.values
         names = [", ".join(map(str, c.key.values())) or c.outcome for c in self._joint.curves]
         outcomes = ", ".join(dict.fromkeys(curve.outcome for curve in self._joint.curves))
-        return to_fdata(Table(values, grid, first.axis), outcomes, names)
+        long_name = first.long_name if outcomes == first.outcome else ""
+        return to_fdata(Table(values, grid, first.axis), outcomes, names, long_name)
 
 
-def joint_of(estimate: Estimate) -> JointEstimates:
-    return estimate._joint
+def joint_of(estimate: Estimate, like: Estimate | None = None) -> JointEstimates:
+    """With the contrasts of `like`, if the data chose its own."""
+    return estimate._joint if like is None else estimate._with_contrasts_of(like)
 
 
 def _checked_number(value: Any, sign: str) -> float:

@@ -31,6 +31,7 @@ _ALPHA = 0.05
 # Two rules of thumb. The verdict clears the band only if the share rejected is at most the first,
 # and its Monte Carlo interval ends by the second.
 _NEAR_ALPHA, _TELLING_LIMIT = 0.075, 0.15
+_MOST_SHAMS = 1_000_000
 _TIE = 1e-6  # statistics this close, relative to their size, differ only by rounding
 _BATCHES_PER_WORKER = 4  # each batch carries a copy of the fit
 
@@ -55,7 +56,7 @@ class Placebo(Printable):
     """
 
     def __init__(self, result: Estimate, fit: Fit, shams: int, n_jobs: int) -> None:
-        check_integer("shams", shams, 1)
+        check_integer("shams", shams, 1, _MOST_SHAMS)
         check_n_jobs(n_jobs)
         if not fit.sample.treated:
             raise FateError("placebo() needs a treatment, and this formula has none.")

@@ -36,15 +36,23 @@ def pool(fits: Iterable[Estimate]) -> Estimate:
     estimates = list(fits) if isinstance(fits, Iterable) else []
     if len(estimates) < 2 or not all(isinstance(each, Estimate) for each in estimates):
         raise FateError("pool() takes a list of two or more fits, one for each imputed data set.")
-    joints = list(map(joint_of, estimates))
+    joints = [joint_of(each, like=estimates[0]) for each in estimates]
     first = joints[0].context
     for joint in joints:
         if joint.context.no_variance:
             raise FateError(joint.context.no_variance)
+        for name, value in joint.context.arguments.items():
+            if first.arguments.get(name, value) != value:
+                raise FateError(
+                    f"pool() takes the same analysis of each data set, and these differ in "
+                    f"{name}=: {first.arguments[name]} and {value}. Make each with the same call. "
+                    "To set different analyses side by side, use compare()."
+                )
         if _what(joint) != _what(joints[0]):
             raise FateError(
                 "pool() takes the same estimate from each data set, and these differ in their "
-                "outcomes, contrasts, groups or quantity. Make each with the same call."
+                "outcomes, contrasts, groups or quantity. Make each with the same call. If an "
+                "imputed treatment chose the contrasts, pool the fits themselves."
             )
     by_curve = list(zip(*(_in_order(joint, first.units) for joint in joints), strict=True))
     curves = [_pooled(each, first.units) for each in by_curve]
@@ -53,6 +61,8 @@ def pool(fits: Iterable[Estimate]) -> Estimate:
         notes.append("The pooled estimate is at the times that every imputation has.")
     if others := [note for j in joints for note in j.context.notes if note not in notes]:
         notes.append(f"Some imputations have notes of their own. The first: {others[0]}")
+    if len({joint.context.covariates for joint in joints}) > 1:
+        notes.append("The imputations' covariates have different names. The first's are shown.")
     notes.append("Pooled by Rubin's rules. The band holds if the imputation model is right.")
     data = first.data | {"Imputations": f"{len(joints):,}"}
     return Estimate(JointEstimates(curves, replace(first, data=data, notes=tuple(notes))))

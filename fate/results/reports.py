@@ -65,7 +65,7 @@ class Balance(Printable):
                     row[["control_before", "treated_before"]].to_numpy(float),
                     np.array([max(abs(row.control_before), abs(row.treated_before), 1e-300) / 20]),
                 )
-                cells = [row.covariate]
+                cells = [number.heading(row.covariate)]
                 for when in ("before", "after"):
                     cells += [
                         number(row[f"treated_{when}"]),

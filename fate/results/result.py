@@ -198,7 +198,10 @@ class FateResult(Estimate):
         labels, outcomes = self._fit.sample.units.labels, self._fit.sample.outcomes
         tables = self._subject_curves
         return self._by_outcome(
-            [to_fdata(t, outcome.name, labels) for t, outcome in zip(tables, outcomes, strict=True)]
+            [
+                to_fdata(t, outcome.name, labels, outcome.long_name)
+                for t, outcome in zip(tables, outcomes, strict=True)
+            ]
         )
 
     @cached_property

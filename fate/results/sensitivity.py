@@ -142,7 +142,7 @@ class Sensitivity(Printable):
                     list(zip(*columns, strict=True)),
                     "lrrrr",
                     headers,
-                    curve.title or f"{curve.outcome}, {curve.contrast}",
+                    number.heading(curve.title or f"{curve.outcome}, {curve.contrast}"),
                 )
             )
         notes = [

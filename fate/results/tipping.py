@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from fate._arrays import Floats
 from fate._errors import FateError
 from fate._numbers import decimals_for, formatter, p_text
-from fate._options import is_word
+from fate._options import check_size, is_word
 from fate.designs.fit import Fit
 from fate.diagnostics.leavers import share_left
 from fate.estimates.joint import JointEstimates
@@ -22,6 +22,7 @@ from fate.report.summary import bracketed
 from fate.report.tables import Printable, Summary, Table, statements
 
 _ALPHA = 0.05
+_MOST_SHIFTS = 10_000
 
 
 class Tipping(Printable):
@@ -111,7 +112,7 @@ class Tipping(Printable):
             map(p_text, tidy.p_value),
         ]
         headers = ["shift", "estimate", "std err", "95% CI", "p"]
-        table = Table(list(zip(*columns, strict=True)), "lrrrr", headers)
+        table = Table(list(zip(*columns, strict=True)), "lrrrr", headers, number.heading(""))
         note = (
             "A shift is how much higher than predicted the leavers' values were, in the outcome's "
             "units. Zero is missing at random. A missed visit before a later one is not shifted."
@@ -134,7 +135,8 @@ def _default_shifts(shift_to_zero: float) -> Floats:
 
 
 def _checked(shifts: Any) -> Floats:
+    check_size("shifts", shifts, _MOST_SHIFTS)
     values = pd.to_numeric(np.ravel(shifts), errors="coerce").astype(float)
-    if not len(values) or not np.isfinite(values).all():
+    if not np.isfinite(values).all():
         raise FateError("shifts= should be numbers in the outcome's units, as in [0, -1, -2].")
     return np.asarray(values)

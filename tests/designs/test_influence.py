@@ -33,7 +33,7 @@ def working_covariance(monkeypatch):
         own = np.exp(-np.abs(times - times[:, None])) / 3 + np.eye(len(times)) / 5
         model.covariance = np.array([own] * model.arms)
 
-    def coming(model, panel, visits, leaving):
+    def coming(model, panel, visits, leaving, absent=None):
         probabilities = expit(1 + model.sample.propensity_covariates.basis[:, [1]] / 2) ** (
             not panel.shared_times
         )

@@ -173,3 +173,26 @@ def test_a_glm_that_would_separate_is_shrunk_and_says_so(events):
     assert (abs(fit.params.iloc[:1]) < 3 * fit.bse.iloc[:1]).all()
     with pytest.raises(FateError, match="from 0 to 1"):
         fate(FORMULA, data, 2 * y, outcome_model="logit")
+
+
+def test_a_window_of_one_time_serves_at_every_time(fit, data, curves):
+    change = fate("Y ~ A | x + z", data, curves.sub(curves[0.4], axis=0))
+    at = fit.window(0.4, 0.4)
+    for derived in (fit - at, -(at - fit)):
+        assert_allclose([derived.params, derived.bse], [change.params, change.bse], atol=1e-9)
+    assert_allclose((fit / at).params, fit.params / fit.params[0.4])
+    assert (fit.window(1, 1) - at).params.item() == pytest.approx(change.params[1])
+    assert (at - at).params.to_dict() == {0.4: 0}
+
+
+def test_a_survival_curve_relative_to_one_time(data):
+    survival = fate("Surv(exp(z), x > -1) ~ 1", data, grid=[0.5, 1, 2])
+    assert_allclose((survival / survival.window(1, 1)).params, survival.params / survival.params[1])
+
+
+def test_equal_effects_says_that_it_leaves_the_control_out():
+    fit = fate("Y ~ A", *study(arms=3))
+    assert repr(fit.test_equal()).endswith(
+        "left out. For whether any arms differ, use pairwise().test()."
+    )
+    assert "left out" not in repr(fate("Y ~ A", *study()).by("g").test_equal())

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from fate import FateError, fate
-from tests.studies import assert_same, study, words
+from tests.studies import assert_same, quiet, study, words
 
 N = 300
 ROW = np.arange(N)
@@ -131,3 +131,25 @@ def test_subgroups_projections_and_benchmarks():
 def test_a_covariate_that_nobody_has():
     with pytest.raises(FateError, match="'x' is missing for every subject"):
         kept("x", gappy().assign(x=np.nan))
+
+
+@pytest.mark.parametrize("name", ["z", "g"])
+@pytest.mark.parametrize("controls", [0, 1, 3])
+def test_a_pattern_that_one_arm_hardly_has_does_not_widen_a_trials_band(name, controls):
+    data, curves = study(4000, 2)
+    data["A"] = np.arange(4000) % 2
+    shared = data.index >= 3900  # these lack both covariates, so the markers overlap
+    lacks = (
+        shared
+        | ((data.A == 1) & (data.index < 300))
+        | ((data.A == 0) & (data.index < 2 * controls))
+    )
+    data = data.assign(**{name: data[name].mask(lacks)}, x=data.x.mask(shared))
+    fit, plain = (
+        quiet(f"Y ~ A | x + {name}", data, curves, missing="indicator"),
+        fate("Y ~ A", data, curves),
+    )
+    assert fit.df.min() > 1000
+    assert (fit.bse < 1.05 * plain.bse).all()
+    assert "Left out a marker" in words(fit)
+    assert "estimand=" not in words(fit)

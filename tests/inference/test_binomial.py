@@ -26,17 +26,19 @@ def variance_ratio(step):
 
 def limits(estimate, se, critical):
     def excess(step):
-        return step**2 - (critical * se) ** 2 * variance_ratio(step)
+        return step**2 - (critical * se) ** 2 * max(variance_ratio(step), 1)
 
     return [estimate + optimize.brentq(excess, 0, end) for end in (-0.5, 0.5)]
 
 
-def test_one_proportion_has_wilsons_interval():
+def test_one_proportion_has_the_further_of_wilsons_and_walds_limits():
     y = 1.0 * (np.arange(40) < 9)[:, None]
     binomial = BinomialVariance.of(np.ones((40, 1)), y, np.zeros(40, int), {0: 1})
     wald = stats.norm.isf(0.025) * y.std() / np.sqrt(40)
     found = [y.mean() + binomial.score_step(np.array([side * wald]))[0] for side in (-1, 1)]
-    assert_allclose(found, stats.binomtest(9, 40).proportion_ci(method="wilson"))
+    assert_allclose(
+        found, [y.mean() - wald, stats.binomtest(9, 40).proportion_ci(method="wilson").high]
+    )
 
 
 def test_a_difference_takes_its_variance_at_each_limit():
@@ -88,10 +90,10 @@ def test_a_visit_that_everybody_attends_has_that_interval_whatever_comes_later(d
     assert_allclose(fit.conf_int().iloc[0], expected, atol=1e-3)
 
 
-def test_the_error_never_falls_under_half_of_the_estimates():
+def test_the_error_never_falls_under_the_estimates_own():
     fit = quiet("y ~ A", trial([0, 1]).assign(y=lambda d: d.y + (d.index == 0)))
     reach = fit.params.item() - fit.conf_int(alpha=1e-4).lower.item()
-    assert reach == pytest.approx(stats.t.isf(5e-5, fit.df.item()) * fit.bse.item() / 2)
+    assert reach == pytest.approx(stats.t.isf(5e-5, fit.df.item()) * fit.bse.item())
 
 
 def test_an_average_of_proportions_is_no_proportion():

@@ -159,7 +159,8 @@ def test_irregular_visits_that_stop_early():
     long["t"] += np.random.default_rng(1).uniform(-0.5, 0.5, len(long))
     with pytest.warns(FateWarning, match="'west' at t 200[56]"):
         fit = fate(FORMULA, data.rename_axis("id"), long, id="id", time="t")
-    assert fit.bse.iloc[-10] < 3 * fit.bse.iloc[10]
+    assert (abs(fit.params - 1 - (fit.grid - 2001) / 7) < 3 * fit.bse).all()
+    assert fit.bse.iloc[-10] < 5 * fit.bse.iloc[10]  # an extrapolated polynomial's is far larger
 
 
 def test_weights_alone_cannot_borrow_and_say_so():

@@ -91,6 +91,8 @@ def test_subjects_who_could_not_have_been_observed_get_a_warning():
     data, curves = study(1000)
     curves.loc[data.g == "u", 1.0] = np.nan
     with pytest.warns(FateWarning, match="almost no probability of being observed"):
+        fate("Y ~ A | x | x + g", data, curves)
+    with pytest.warns(FateWarning, match="nobody is observed with g = 'u' at time 1"):
         found = fate("Y ~ A | x + g", data, curves)
     assert 1.0 in found.by("g")["v"].grid
     assert 1.0 not in found.by("g")["u"].grid

@@ -62,7 +62,13 @@ def test_estimates_and_standard_errors_are_those_of_0_1(call):
 
 def corrected_since_0_3(call, name):
     """What a correction has changed. docs/upgrading.md lists the same."""
-    return set()
+    corrected = set()
+    if call.get("left", "").startswith("I(") and name in ("fit", "by", "pairwise", "bound"):
+        corrected |= {"band"}  # no limit of a score interval is nearer than Wald's
+    has_trait = "site" in call.get("treatment", "")
+    if "within" in call and (name in ("arm", "ratio") or has_trait) and name != "coefficients":
+        corrected |= {"df", "band"}  # a comparison between units depended on the order of the rows
+    return corrected
 
 
 def assert_kept(now, recorded, corrected, name):

@@ -27,9 +27,13 @@ def numbers(text, label):
 def test_the_rows_are_the_estimates_to_digits_that_follow_the_scale(data, curves, scale):
     fit = fate(FORMULA, data, curves * scale)
     text, row, mean = repr(fit), fit.tidy().drop(columns=["p_value", "df"]).iloc[2], fit.average()
-    assert_allclose(numbers(text, "0.4"), row.iloc[1:], 0, row.std_error / 20)
+    unit = {1e-9: 1e-9, 1e-3: 1e-3, 1e12: 1e12}.get(scale, 1)
+    assert ("in units of" in text) == (unit != 1)
+    assert unit == 1 or f"Estimates in units of 1e{np.log10(unit):.0f}\n" in text
+    *shown, n = numbers(text, "0.4")
+    assert_allclose([*unit * np.array(shown), n], row.iloc[1:], 0, row.std_error / 20)
     expected = [mean.params.item(), mean.bse.item(), *mean.conf_int().iloc[0]]
-    assert_allclose(numbers(text, "average"), expected, 0, row.std_error / 20)
+    assert_allclose(unit * np.array(numbers(text, "average")), expected, 0, row.std_error / 20)
     assert max(map(len, text.splitlines())) <= 78
 
 

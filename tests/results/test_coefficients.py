@@ -96,3 +96,35 @@ def test_its_error_allows_for_the_standard_deviations():
     data = pd.DataFrame({"A": np.arange(n) % 2})
     data["y"] = d * data.A + np.random.default_rng(0).normal(size=n)
     assert_allclose(fate("y ~ A", data).standardized().bse, np.sqrt((4 + d**2 / 2) / n), rtol=0.02)
+
+
+@pytest.mark.parametrize("options", [{}, {"within": np.arange(200) // 4}], ids=["plain", "within"])
+def test_where_the_outcome_is_constant_or_a_covariate_the_coefficients_are_exact(
+    data, curves, options
+):
+    curves[0.0], curves[0.2] = 100.0, 7 * data.x
+    table = quiet("Y ~ A | x", data, curves, **options).coefficients().tidy()
+    exact = table[table.time < 0.3].set_index(["term", "time"])
+    assert (exact.std_error == 0).all()
+    assert exact.estimate["A"].tolist() == [0, 0]
+    assert exact.estimate["x"].tolist() == [0, pytest.approx(7)]
+    assert exact.estimate.get(("Intercept", 0), 100) == 100
+
+
+@pytest.mark.parametrize("renamed", ["x", "A"])
+def test_a_column_called_intercept_keeps_the_real_one(data, curves, renamed):
+    formula = "Y ~ A | x"
+    right = fate(formula, data, curves)
+    fit = fate(
+        formula.replace(renamed, "Intercept"), data.rename(columns={renamed: "Intercept"}), curves
+    )
+    assert_allclose(fit.coefficients().params, right.coefficients().params)
+    assert_allclose(
+        fit.coefficients()["Intercept"].params, right.coefficients()["Intercept"].params
+    )
+    assert fit.outcome_fit[1].columns.is_unique
+    assert fit.propensity_fit.params.index.is_unique
+    if renamed == "x":
+        assert_allclose(
+            fit.project("Intercept")["`Intercept`"].params, right.project("x")["x"].params
+        )

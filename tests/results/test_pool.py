@@ -80,3 +80,25 @@ def test_different_things_are_not_pooled(data, curves, fit):
     ]:
         with pytest.raises(FateError, match=cause):
             pool([fit, *others])
+
+
+@pytest.mark.parametrize(
+    "other",
+    [{"estimator": "ipw"}, {"weights": "w"}, {"outcome_model": "ancova"}, {"normalize": True}],
+    ids=str,
+)
+def test_different_analyses_are_refused(data, curves, other):
+    data["w"] = 1 + data.index % 3
+    fits = [fate("Y ~ A | x", data, curves, **options) for options in ({}, other)]
+    with pytest.raises(FateError, match=f"differ in {next(iter(other))}="):
+        pool(fits)
+
+
+@pytest.mark.parametrize("control", [None, 0])
+def test_an_imputed_spline_dose_is_pooled_at_the_first_fits_doses(data, curves, control):
+    rng = np.random.default_rng(0)
+    imputed = [data.assign(z=data.z.where(data.index > 60, rng.normal(size=200))) for _ in range(3)]
+    fits = [fate("Y ~ dose(z, df=3) | x", each, curves, control=control) for each in imputed]
+    dose, reference = fits[0].params.index[0][0], imputed[0].z.median() if control is None else 0
+    by_hand = np.mean([(fit.arm(dose) - fit.arm(reference)).params for fit in fits], axis=0)
+    assert_allclose(pool(fits)[dose].params, by_hand)

@@ -18,6 +18,7 @@ from fate.data.times.axis import Axis
 @dataclass(frozen=True, kw_only=True)
 class Outcome(ABC):
     name: str
+    long_name: str = ""  # with its unit, if the curves came with one
     axis: Axis
     offered: Floats  # the times at which a report was possible
     kept: Ints  # the positions among them that have support

@@ -18,7 +18,6 @@ from fate.data.curves.smooth import smooth_subjects
 from fate.data.curves.splines import Smoothing
 
 DENSE_VISITS = 30  # a rule of thumb: with so many, a subject's own spline follows their curve
-MOST_WAVES = 60  # a grid of more times is no schedule of visits
 _SUBJECTS_FOR_RANGE = 64
 
 
@@ -96,7 +95,7 @@ class Panel(Outcome):
         return self.observed
 
     @property
-    def followed(self) -> Mask:
+    def informative(self) -> Mask:
         """Whose values bear on a regression at each time of the grid: n × T, or n × 1."""
         return self.observed
 

@@ -38,7 +38,7 @@ class PooledPanel(Panel):
         return _seen_nearby(self.observed, self.window)
 
     @cached_property
-    def followed(self) -> Mask:
+    def informative(self) -> Mask:
         """From a little before each subject's first visit until a little after their last."""
         first = np.where(self.observed, self.grid, np.inf).min(axis=1, keepdims=True)
         margin = _WINDOW * np.ptp(self.grid)

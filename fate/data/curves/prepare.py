@@ -10,9 +10,10 @@ from fate._arrays import Floats, Ints, zero_filled
 from fate._errors import FateError, Notes
 from fate._options import Smooth
 from fate.data.curves.panel import DENSE_VISITS, Panel
-from fate.data.curves.pooled import MOST_CELLS, pool
+from fate.data.curves.pooled import MOST_CELLS, PooledPanel, pool
 from fate.data.curves.records import Record, Table, Visits
-from fate.data.curves.smooth import edge_note, shared_schedule, smooth_subjects
+from fate.data.curves.schedule import gathers_round_visits, is_in_waves, shared_schedule
+from fate.data.curves.smooth import edge_note, smooth_subjects
 from fate.data.curves.splines import Smoothing
 from fate.data.curves.support import NoSupportError
 
@@ -41,8 +42,11 @@ def prepare(
         raise FateError(f"The outcome {name!r} has one value throughout, so nothing can move it.")
     if isinstance(record, Visits) and record.axis.kind == "date":
         _note_late_starts(name, record, notes)
+    if smooth == "visits":  # the readings were moved as they were read
+        smooth = None
     if automatic := smooth == "auto":
-        smooth = None if complete or shared_schedule(record) is not None else "pooled"
+        is_shared = complete or shared_schedule(record) is not None
+        smooth = None if is_shared or is_in_waves(record, arm, cluster) else "pooled"
     if smooth and len(np.unique(record.visits().time)) < (4 if smooth == "pooled" else 2):
         raise FateError(f"{name!r} has too few distinct times to smooth. Use smooth=None.")
     if smooth == "pooled":
@@ -50,7 +54,9 @@ def prepare(
         has_fallback = automatic and _median_visits(record) >= DENSE_VISITS
         if not (has_fallback and why_not_pooled):
             try:
-                return pool(name, record, penalty, grid, arm=arm, cluster=cluster, notes=notes)
+                pooled = pool(name, record, penalty, grid, arm=arm, cluster=cluster, notes=notes)
+                _note_empty_stretches(pooled, notes, automatic=automatic)
+                return pooled
             except NoSupportError:
                 if not has_fallback:
                     raise
@@ -84,6 +90,19 @@ def _note_late_starts(name: str, visits: Visits, notes: Notes) -> None:
             f"{name}: subjects start on widely different dates, so each date compares different "
             "people. If time should count from each subject's start, subtract that date first."
         )
+
+
+def _note_empty_stretches(panel: PooledPanel, notes: Notes, *, automatic: bool) -> None:
+    if not len(empty := np.flatnonzero(~panel.window.any(axis=1))):
+        return
+    text = (
+        f"{panel.name}: there is no reading near {panel.axis.runs_text(panel.times, empty)}, so "
+        "the curve there is only the spline's guess."
+    )
+    if automatic and gathers_round_visits(panel.record.visits()):
+        notes.warn(f"{text} The times gather round a schedule: smooth='visits' reports on that.")
+    else:
+        notes.add(text)
 
 
 def _median_visits(record: Record) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Floats, Ints, require_memory
+from fate._arrays import Floats, Ints
 from fate._errors import FateError, Notes, count, listing, no_column
 from fate.data.curves import ids, wide
 from fate.data.curves.records import Record, Table, Visits
@@ -17,6 +17,8 @@ from fate.data.times.plane import surfaces
 from fate.formula import columns, tables
 
 DEFAULT_POINTS = 101  # a convention: the number of times at which smooth curves are evaluated
+_MOST_BASIS_POINTS = 6401
+_MOST_TIMES = 100_000  # that grid= may ask a fit to report
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Layout:
     time: Any = None
     grid: Any = None
     taken: frozenset[Any] = frozenset()  # columns that have another use
+    to_visits: bool = False  # whether irregular times are moved to a schedule
+    basis_points: int = DEFAULT_POINTS  # the fewest times at which a basis is read by default
 
 
 def is_fdata(value: Any) -> bool:
@@ -37,7 +41,7 @@ def is_fdata(value: Any) -> bool:
 def read(curves: Any, name: str, layout: Layout, notes: Notes) -> Record:
     """Read the curves called `name`."""
     if is_fdata(curves):
-        return _fdata(curves, name, layout)
+        return _fdata(curves, name, layout, notes)
     if tables.is_table(curves):
         frame = tables.as_frame(curves, "curves")
         if layout.time is not None and layout.time in [*frame.columns, *frame.index.names]:
@@ -51,7 +55,7 @@ def read(curves: Any, name: str, layout: Layout, notes: Notes) -> Record:
 def column(values: pd.Series, name: str, layout: Layout, notes: Notes) -> Record:
     """One plain column (a scalar outcome), or a column that holds a curve in each cell."""
     if is_fdata(values.array):
-        return replace(_fdata(values.array, name, layout), labels=None)
+        return replace(_fdata(values.array, name, layout, notes), labels=None)
     present = values.dropna() if values.dtype.kind == "O" else values.iloc[:0]
     if not len(present) or np.ndim(present.iloc[0]) == 0:
         if (values := columns.clean(values)).dtype.kind == "m":
@@ -184,7 +188,7 @@ def _table(values: Floats, grid: Floats, axis: Axis, labels: pd.Index | None, na
     return Table(values, grid.copy(), axis, labels, reordered)
 
 
-def _fdata(curves: Any, name: str, layout: Layout) -> Record:
+def _fdata(curves: Any, name: str, layout: Layout, notes: Notes) -> Record:
     max_dimensions = 2 if hasattr(curves, "data_matrix") else 1
     if curves.dim_domain > max_dimensions:
         raise FateError(
@@ -209,7 +213,10 @@ def _fdata(curves: Any, name: str, layout: Layout) -> Record:
         return Visits(curves.values[:, 0].astype(float), time, subject, len(curves), axis, labels)
     if hasattr(curves, "basis"):
         axis = Axis(argument, recorded=np.array(curves.domain_range[0], dtype=float))
-        grid = report_grid(layout.grid, axis, *curves.domain_range[0])
+        grid = layout.grid
+        if grid is None and (grid := max(layout.basis_points, points_for(curves))) > DEFAULT_POINTS:
+            notes.add(f"{name} was read at {grid:,} times, to keep its basis's detail.")
+        grid = report_grid(grid, axis, *curves.domain_range[0])
         inside = grid[(grid >= curves.domain_range[0][0]) & (grid <= curves.domain_range[0][1])]
         if len(inside) < len(grid):
             raise FateError(f"grid reaches outside the basis's domain {curves.domain_range[0]}.")
@@ -218,14 +225,36 @@ def _fdata(curves: Any, name: str, layout: Layout) -> Record:
     return _table(curves.data_matrix[:, :, 0], grid, axis, labels, name)
 
 
+def points_for(curves: Any) -> int:
+    """101 times; or for a basis with finer detail, those with their steps halved until it shows.
+
+    That is when straight lines between the times miss under 1% of each function's sum of squares.
+    """
+    points = DEFAULT_POINTS
+    has_basis = is_fdata(curves) and hasattr(curves, "basis") and curves.dim_domain == 1
+    while has_basis and points < _MOST_BASIS_POINTS:
+        start, stop = curves.domain_range[0]
+        with_midpoints = np.linspace(start, stop, 2 * points - 1)
+        functions = curves.basis(with_midpoints).swapaxes(0, 1)
+        missed = functions[1::2] - (functions[:-1:2] + functions[2::2]) / 2
+        if (np.square(missed).sum(axis=(0, 2)) < np.square(functions).sum(axis=(0, 2)) / 100).all():
+            break
+        points = 2 * points - 1
+    return points
+
+
 def report_grid(grid: Any, axis: Axis, start: float, stop: float) -> Floats:
     """The `grid` argument as times: the user's own, or that many from `start` to `stop`."""
     if grid is None:
         grid = DEFAULT_POINTS
+    size = len(grid) if isinstance(grid, range) else np.size(grid)
+    if (size := int(grid) if isinstance(grid, int | np.integer) else size) > _MOST_TIMES:
+        raise FateError(
+            f"grid= asks for {size:,} times, and the limit is {_MOST_TIMES:,}. Use fewer."
+        )
     if np.ndim(grid) == 0:
         if not isinstance(grid, int | np.integer) or grid < 2:
             raise FateError(f"grid={grid!r} should be a list of times, or how many (2 or more).")
-        require_memory(1000.0 * grid, "Ask for fewer times with grid=.")
         return np.linspace(start, stop, int(grid))
     times = np.unique(axis.times(grid, "grid"))
     if not len(times) or not np.isfinite(times).all():
@@ -233,7 +262,7 @@ def report_grid(grid: Any, axis: Axis, start: float, stop: float) -> Floats:
     return times
 
 
-def to_fdata(table: Table, name: str, labels: Any) -> Any:
+def to_fdata(table: Table, name: str, labels: Any, long_name: str = "") -> Any:
     from skfda import FDataGrid
 
     values, grids = table.axis.on_grids(table.grid, table.values)
@@ -243,5 +272,5 @@ def to_fdata(table: Table, name: str, labels: Any) -> Any:
         sample_names=None if labels is None else tuple(labels),
         dataset_name=name,
         argument_names=table.axis.argument_names,
-        coordinate_names=(name,) if table.axis.dimensions < 2 else None,
+        coordinate_names=(long_name or name,) if table.axis.dimensions < 2 else None,
     )

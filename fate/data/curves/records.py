@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from fate._arrays import Floats, Ints, require_memory, scan, take_rows
 from fate._errors import FateError, Notes, count, listing
@@ -50,7 +51,7 @@ class Table:
             self, values=np.ascontiguousarray(self.values[:, columns]), grid=self.grid[columns]
         )
 
-    def per_value(self, column: Floats) -> Floats:
+    def per_value(self, column: NDArray[Any]) -> NDArray[Any]:
         """One number for each subject, shaped to broadcast against `values`."""
         return column[:, None]
 
@@ -99,7 +100,7 @@ class Visits:
             self, values=self.values[inside], time=self.time[inside], subject=self.subject[inside]
         )
 
-    def per_value(self, column: Floats) -> Floats:
+    def per_value(self, column: NDArray[Any]) -> NDArray[Any]:
         return column[self.subject]
 
     def locate(self, position: int) -> tuple[int, float]:

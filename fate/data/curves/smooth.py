@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Floats, require_memory
+from fate._arrays import require_memory
 from fate._boundary import public, warn
 from fate._errors import FateError, Notes, check_choice, listing
 from fate._options import check_penalty
 from fate.data.curves import ids, read
 from fate.data.curves.records import Record, Table, Visits, refuse
+from fate.data.curves.schedule import shared_schedule
 from fate.data.curves.splines import Smoothing, SubjectSplines
 from fate.formula import tables
 
@@ -23,9 +24,6 @@ if TYPE_CHECKING:
 
 Extrapolation = Literal[None, "constant", "linear"]
 EDGES = {"rough": "barely smooths", "smooth": "gives straight lines"}
-# A rule of thumb: visits follow a shared schedule if the table of subjects × distinct times has at
-# most this many cells for each observed value.
-_MAX_CELLS_PER_VALUE = 3
 
 
 @public
@@ -112,21 +110,6 @@ def edge_note(name: str, smoothing: Smoothing) -> str:
         f"{name}: the penalty that {criterion} favours lies at the edge of the search, where it "
         f"{EDGES[str(smoothing.at_edge)]}. Look at the plot, and set penalty= if need be."
     )
-
-
-def shared_schedule(record: Record) -> Floats | None:
-    """The distinct times, if the table of subjects × those times is at least a third full."""
-    if isinstance(record, Table):
-        observed = ~np.isnan(record.values)
-        n_values, n_subjects, times = (
-            observed.sum(),
-            observed.any(axis=1).sum(),
-            record.grid[observed.any(axis=0)],
-        )
-    else:
-        n_values, times = len(record.values), np.sort(pd.unique(record.time))
-        n_subjects = np.count_nonzero(np.bincount(record.subject))
-    return times if _MAX_CELLS_PER_VALUE * n_values >= int(n_subjects) * len(times) else None
 
 
 def smooth_subjects(

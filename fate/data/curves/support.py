@@ -14,7 +14,7 @@ from fate.inference.units import counts, is_clustered
 # Rules of thumb.
 FEWEST_OBSERVED = 10
 _FLANK = FEWEST_OBSERVED // 2  # visits that a pooled time needs on each side
-_STRAY_SHARE = 0.05  # a time that under this share of the subjects have is no wave of the schedule
+STRAY_SHARE = 0.05  # a time that under this share of the subjects have is no wave of the schedule
 _HOLE_STEPS = 3  # a gap of more than this many neighbouring steps is always a hole
 
 
@@ -103,7 +103,7 @@ def stretches(offered: Floats, kept: Ints, observed: Mask | None = None) -> Ints
     hole, steps = np.diff(kept) > 1, np.diff(offered[kept])
     if observed is not None and hole.any():
         sizes, padded = observed.sum(axis=0), np.pad(steps, 1)
-        stray = (sizes > 0) & (sizes < min(FEWEST_OBSERVED, _STRAY_SHARE * len(observed)))
+        stray = (sizes > 0) & (sizes < min(FEWEST_OBSERVED, STRAY_SHARE * len(observed)))
         for j in np.flatnonzero(hole):
             usual = max(padded[j], padded[j + 2]) or np.inf
             hole[j] = steps[j] > _HOLE_STEPS * usual or not stray[kept[j] + 1 : kept[j + 1]].all()

@@ -12,6 +12,7 @@ from fate._errors import FateError, Notes, count, listing
 from fate.data.curves.records import Record, Table
 from fate.data.sample.outcomes import CurveSource, holds_numbers
 from fate.formula import columns
+from fate.formula.across_subjects import refuse_across_curves
 from fate.formula.evaluate import evaluate, one_column, undefined
 from fate.formula.translate import Expression, Translator
 
@@ -44,7 +45,9 @@ class Baselines:
         if long_table:
             frame, row_numbers = long_table
             early_rows = row_numbers.between(-np.inf, end)
-            column = self._in_rows(name, frame.iloc[early_rows.values.astype(int)])
+            column = self._in_rows(
+                name, frame.iloc[early_rows.values.astype(int)], early_rows.subject
+            )
             if column.dtype.kind in "biuf":
                 values = self._mean(name, replace(early_rows, values=columns.numbers(column, name)))
             else:
@@ -94,7 +97,7 @@ class Baselines:
                 "to it."
             )
 
-    def _in_rows(self, name: str, frame: pd.DataFrame) -> pd.Series:
+    def _in_rows(self, name: str, frame: pd.DataFrame, subject: Ints) -> pd.Series:
         """The argument of `baseline()`, evaluated in each of these rows of a long table."""
         expression = self._translator.baselines[name].of
         values = {v: self._translator.scope.get(v) for v in expression.variables}
@@ -106,6 +109,7 @@ class Baselines:
         column = one_column(
             evaluate(expression, values, self._translator, self._notes), expression, len(frame)
         )
+        refuse_across_curves(expression, values, column, subject, self._translator)
         if (failed := undefined(column, expression, values)).any():
             raise FateError(
                 f"{name} is infinite or undefined in {count(failed.sum(), 'row')}. Change it "

@@ -26,7 +26,7 @@ from fate.data.sample.subjects import Subjects
 from fate.data.sample.variables import covariate_values, treatment_values
 from fate.formula import columns
 from fate.formula.evaluate import take
-from fate.formula.indicator import fill
+from fate.formula.indicator import fill, without_lopsided_markers
 from fate.formula.materialise import evaluate_factors, materialise, missing_rows
 from fate.formula.matrix import DesignMatrix
 from fate.formula.specification import Covariates, expressions, parse_covariates
@@ -106,6 +106,9 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     else:
         treatment = reader.read_treatment(call, assigned, kept, excluded.sentence())
     matrices = [materialise(model, evaluated, len(kept), notes) for model in models]
+    if fills:
+        pairs = zip(matrices, models, strict=True)
+        matrices = [without_lopsided_markers(*pair, treatment.arm, notes) for pair in pairs]
     if any(curve_terms):
         smallest_arm, filled = int(np.bincount(treatment.arm).min()), lacking if fills else {}
         matrices = predictors.with_curves(matrices, curve_terms, curves, filled, smallest_arm)
@@ -161,7 +164,7 @@ def _subjects_and_curves(
     taken = mentioned(call.formula.text, call.data.columns)
     if translator.calls_baseline(call.formula.text):  # it must find `Y_baseline` in the curve
         taken = frozenset(label for label in taken if not wide.names_baseline(label))
-    layout = read.Layout(key, options.time, options.grid, taken)
+    layout = read.Layout(key, options.time, options.grid, taken, options.smooth == "visits")
     return subjects, CurveSource(curves, outcomes, subjects, layout, translator, call.notes)
 
 

@@ -24,8 +24,9 @@ from fate._arrays import Ints, first_rows
 from fate._errors import Notes
 from fate._options import Options
 from fate.data.curves import ids, read
-from fate.data.curves.panel import MOST_WAVES, Panel
+from fate.data.curves.panel import Panel
 from fate.data.curves.records import Table
+from fate.data.curves.schedule import MOST_WAVES
 from fate.data.sample import rows
 from fate.data.sample.outcomes import CurveSource
 from fate.data.sample.sample import Sample

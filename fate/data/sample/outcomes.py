@@ -14,12 +14,14 @@ from fate._errors import FateError, Notes, count, no_column, suggestion
 from fate._options import unused_option
 from fate.data.curves import ids, read, wide
 from fate.data.curves.records import Record, Table, Visits, refuse
+from fate.data.curves.schedule import moved_to_visits
 from fate.data.curves.smooth import smooth_subjects
 from fate.data.sample import align, naming
 from fate.data.sample.subjects import Subjects
 from fate.data.times import rounding
 from fate.data.times.axis import Axis, trapezoid_weights
 from fate.formula import columns, syntax
+from fate.formula.across_subjects import refuse_across_curves, warn_across_rows
 from fate.formula.codes import note_codes
 from fate.formula.evaluate import evaluate, one_column, take, undefined
 from fate.formula.functions import CurveCovariate
@@ -44,6 +46,7 @@ class CurveSource:
         self.outcomes = tuple(outcomes)
         self.columns: dict[str, list[Any]] = {}  # the columns of `data` that hold each variable
         self.unmatched_labels: list[Any] = []  # the labels of curves that match no subject
+        self.long_names: dict[str, str] = {}  # by variable, from scikit-fda's `coordinate_names`
         names = list(dict.fromkeys(v for outcome in outcomes for v in translator.sources(outcome)))
         names = [name for name in names if not self._is_constant(name)] or names
         is_lone_variable = [outcome.label for outcome in outcomes] == names[:1]
@@ -52,6 +55,9 @@ class CurveSource:
         )
         if renames_outcomes:
             self.outcomes = tuple(map(translator.variable, self._curves_by_name))
+        # Curves in one formula must be at the same times, so the finest basis decides for all.
+        points = max(map(read.points_for, self._curves_by_name.values()), default=0)
+        self._layout = replace(layout, basis_points=points)
         self._tables = [
             entry for entry in self._curves_by_name.values() if isinstance(entry, pd.DataFrame)
         ]
@@ -91,13 +97,20 @@ class CurveSource:
             v: columns.covariate(data[v].reset_index(drop=True), self._notes) for v in in_data
         }
         unobserved = np.all([column.isna() for column in values.values()], axis=0)
-        column = self._computed(outcome, values | from_scope, unobserved)
-        self._records[name] = self._in_data(data.assign(**{name: column}), name, self._layout)
+        column = self._computed(
+            outcome, values | from_scope, unobserved, self.subjects.subject_of_row
+        )
+        record, rows = self._in_data(data.assign(**{name: column}), name, self._layout)
+        self._records[name] = self._on_schedule(record, name, self._notes), rows
         self.columns[name] = [name, *in_data]
         return self._translator.variable(name)
 
-    def _computed(self, outcome: Expression, values: dict[str, Any], unobserved: Mask) -> Floats:
+    def _computed(
+        self, outcome: Expression, values: dict[str, Any], unobserved: Mask, subject: Ints | None
+    ) -> Floats:
         """The outcome in each row, and infinity where its arithmetic fails.
+
+        `subject` says whose each row is, or is None if each subject has one.
 
         Where nothing was observed there is no outcome, as in a long table that lacks the row,
         unless the expression itself asks what is missing.
@@ -107,6 +120,10 @@ class CurveSource:
         values = {name: take(value, rows, len(unobserved)) for name, value in values.items()}
         column = evaluate(outcome, values, self._translator, self._notes)
         column = one_column(column, outcome, len(rows))
+        if subject is None:
+            warn_across_rows(outcome, values, column, self._translator, self._notes)
+        else:
+            refuse_across_curves(outcome, values, column, subject[rows], self._translator)
         if column.dtype.kind not in "biuf" and not holds_numbers(column):
             raise FateError(f"The outcome {outcome.label!r} must give a number for each value.")
         computed = np.full(len(unobserved), np.nan)
@@ -143,8 +160,12 @@ class CurveSource:
     def find(self, name: str) -> tuple[Record, Ints]:
         """The variable's record, and each subject's row in it (-1 for none)."""
         if name not in self._records:
-            self._records[name] = self._read(name)
+            record, rows = self._read(name)
+            self._records[name] = self._on_schedule(record, name, self._notes), rows
         return self._records[name]
+
+    def _on_schedule(self, record: Record, name: str, notes: Notes) -> Record:
+        return moved_to_visits(record, name, notes) if self._layout.to_visits else record
 
     def is_curve(self, name: str) -> bool:
         return name in self._records and self._records[name][0].axis.dimensions > 0
@@ -203,6 +224,7 @@ class CurveSource:
             if in_frame and holds_all:
                 numbered = frame.assign(**{in_frame[0] + " row": np.arange(len(frame))})
                 rows = read.long_table(numbered, in_frame[0] + " row", layout, Notes())
+                rows = self._on_schedule(rows, in_frame[0], Notes()).visits()
                 if frame is not subjects.data and rows.labels is not None:
                     rows = rows.take(align.positions(subjects, rows.labels, "curves"))
                 return frame, rows
@@ -258,6 +280,9 @@ class CurveSource:
         subjects, notes = self.subjects, self._notes
         record = read.read(curves, name, layout, notes)
         labels = record.labels
+        if read.is_fdata(curves) and (text := curves.coordinate_names[0]):
+            says_what = "(" in text or name.casefold() in text.casefold().split()
+            self.long_names[name] = text if says_what else f"{name} ({text})"
         if read.is_fdata(curves) and labels is not None:
             labels = align.sample_names(subjects, labels, name, notes)
         if labels is None:
@@ -330,7 +355,13 @@ class CurveSource:
                 raise FateError(f"The curves in {outcome.label!r} are not at the same times.")
             # As one column of values, so that median(Y) is the same in every form.
             values[name] = pd.Series(cells.ravel(), copy=False)
-        computed = self._computed(outcome, values, unobserved.ravel()).reshape(unobserved.shape)
+        subject = None
+        if main.axis.dimensions:
+            subject = np.broadcast_to(
+                main.per_value(np.arange(len(main))), unobserved.shape
+            ).ravel()
+        computed = self._computed(outcome, values, unobserved.ravel(), subject)
+        computed = computed.reshape(unobserved.shape)
         refuse(
             main,
             np.isinf(computed),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,13 +74,16 @@ def panels_of(
                 f"{outcome.label}: {count(absent.sum(), options.subject_noun)} with no value "
                 f"{when} ({listing(units.labels[absent], 3)}) stay in, as missing outcomes."
             )
+        if long_name := source.long_names.get(outcome.label):
+            panel = replace(panel, long_name=long_name)
         panels.append(panel)
     smoothed = any(panel.smoothing.method for panel in panels)
     if not grid_used:
         raise unused_option("grid=", "the curves have their own shared times, and are not smoothed")
     if not smoothed and not is_word(options.penalty, "gcv"):
         raise unused_option("penalty=", "nothing is smoothed without smooth='subject' or 'pooled'")
-    if not smoothed and options.smooth in ("subject", "pooled"):
+    has_curve = any(panel.axis.dimensions for panel in panels)
+    if options.smooth not in ("auto", None) and not has_curve:
         raise unused_option("smooth=", "no outcome is a curve")
     return tuple(panels)
 

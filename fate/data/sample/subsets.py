@@ -128,7 +128,7 @@ def terms(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
     for label, missing in missing_rows(evaluated).items():
         _refuse_missing(sample, label, missing)
     coded = materialise(covariates, evaluated, sample.n, notes)
-    names, factors = ["Intercept", *coded.names], []
+    names, factors = list(coded.coefficient_names), []
     for label, factor in coded.factors.items():
         factors.append(factor.codes.astype(int))
         for j, reason in _too_small(sample, factors[-1], len(factor.categories)).items():

@@ -19,6 +19,7 @@ from fate.data.sample.factorial import Crossed, Factorial
 from fate.data.sample.subjects import Subjects
 from fate.data.sample.treatment import Treatment
 from fate.formula import columns, tables, treatment
+from fate.formula.across_subjects import refuse_across_curves, warn_across_rows
 from fate.formula.codes import note_codes
 from fate.formula.evaluate import evaluate, one_column
 from fate.formula.translate import Expression, Translator
@@ -130,6 +131,10 @@ def subject_values(
     else:
         size = len(subjects) if fixed else len(subjects.data)
         column = one_column(evaluate(expression, values, translator, notes), expression, size)
+        if fixed or subjects.subject_of_row is None:
+            warn_across_rows(expression, values, column, translator, notes)
+        else:
+            refuse_across_curves(expression, values, column, subjects.subject_of_row, translator)
         if column.dtype.kind == "f" and (failed := np.isinf(column).sum()):
             raise FateError(f"{expression.label!r} is infinite in {count(failed, 'row')}.")
     if column.dtype == "boolean":

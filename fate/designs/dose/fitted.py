@@ -8,7 +8,8 @@ import numpy as np
 
 from fate._arrays import Floats
 from fate._errors import FateError, count
-from fate.data.curves.panel import MOST_WAVES, Panel
+from fate.data.curves.panel import Panel
+from fate.data.curves.schedule import MOST_WAVES
 from fate.data.sample.treatment import Contrast
 from fate.designs.describe import model_names, sandwich_name
 from fate.designs.dose.models import DoseModel, predict_outcome

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,9 +13,10 @@ import pandas as pd
 from fate._arrays import Floats
 from fate._errors import FateError
 from fate.data.sample.treatment import Contrast
-from fate.designs.dose.treatment import dose_of
+from fate.designs.dose.treatment import Dose, dose_of
 from fate.designs.fit import Fit
 from fate.diagnostics import balance, overlap
+from fate.estimates.joint import JointEstimates
 from fate.report.options import PlotOptions
 from fate.results.estimate import Estimate
 from fate.results.reports import TableReport
@@ -27,6 +29,15 @@ class DoseResult(FateResult):
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
         self._dose = dose_of(fit.sample)
+
+    def _with_contrasts_of(self, other: Estimate) -> JointEstimates:
+        """A spline is reported at the dose's quantiles, which differ between imputations."""
+        dose, theirs = self._dose, getattr(other, "_dose", None)
+        if type(dose) is not Dose or type(theirs) is not Dose or not 1 < dose.df == theirs.df:
+            return self._joint
+        control = dose.control if dose.control_is_named else theirs.control
+        contrasts = replace(dose, control=control).contrasts_at(theirs.shown)
+        return self._estimated(contrasts, self._joint.context)
 
     def _need_treatment(self, what: str) -> None:
         raise FateError(

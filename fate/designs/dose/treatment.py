@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -145,7 +146,7 @@ class Dose(Treatment):
         )
 
     @property
-    def _shown(self) -> list[float]:
+    def shown(self) -> list[float]:
         """Round doses in the bulk, to set against the control."""
         digits = decimals_for(float(np.ptp(self.bulk) or 1) * (1 + 1e-9), 2)
         doses = np.quantile(self.values, _SHOWN, method="nearest").round(digits).clip(*self.bulk)
@@ -156,9 +157,13 @@ class Dose(Treatment):
 
     def contrasts(self) -> list[DoseContrast]:
         """One more unit; or with a spline, some doses against the control."""
-        words = {self.control + 1: "one more unit"}
-        if self.df > 1:
-            words = {dose: f"{dose:g} vs {self.control:g}" for dose in self._shown}
+        return self.contrasts_at(self.shown if self.df > 1 else [self.control + 1])
+
+    def contrasts_at(self, doses: Sequence[float]) -> list[DoseContrast]:
+        words = {
+            dose: f"{dose:g} vs {self.control:g}" if self.df > 1 else "one more unit"
+            for dose in doses
+        }
         return [
             DoseContrast(
                 dict(enumerate((self.columns(dose) - self.columns(self.control))[0])),

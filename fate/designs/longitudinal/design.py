@@ -10,7 +10,8 @@ import numpy as np
 from fate._arrays import Floats
 from fate._errors import FateError, count, listing
 from fate.data.curves.outcome import Outcome
-from fate.data.curves.panel import MOST_WAVES, Panel
+from fate.data.curves.panel import Panel
+from fate.data.curves.schedule import MOST_WAVES
 from fate.data.curves.smooth import edge_note
 from fate.data.curves.splines import Smoothing
 from fate.data.sample.reader import Call

@@ -95,13 +95,16 @@ class SurvivalDesign(Design[CensoredTimes]):
                 "Competing risks need a model of each kind of event, so one table of predictions "
                 "cannot serve. Pass a classifier as outcome_model=, or leave it out."
             )
+        grid = options.grid
+        if isinstance(grid, Mapping):  # it may be for the covariates' curves alone
+            grid = grid.get(call.formula.outcomes[0], grid.get(surv.time))
         outcome = read_censored_times(
             call.formula.outcomes[0],
             surv,
             exits[kept],
             status,
             arm=units.arm,
-            grid=options.grid,
+            grid=grid,
             notes=call.notes,
         )
         return (outcome,)

@@ -152,7 +152,9 @@ class StepCurve(Curve):
             raise self._no_times_error(start, stop)
         inside = self.times[(self.times >= low) & (self.times <= high)]
         ends = [max(low, self.times[0]), high]
-        return replace(self._reported_at(np.union1d(inside, ends)), origin=low)
+        return replace(
+            self._reported_at(np.union1d(inside, ends)), origin=low, is_instant=low == high
+        )
 
     def _step_lengths(self, low: float, high: float) -> Floats:
         """The length of each step that lies between `low` and `high`."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -159,9 +160,16 @@ class Strata:
                 # is of the units' means as they are.
                 weights = self._between.outcome_weights(between)[self._first]
                 part += weights @ self._treatment_means @ effects
-                parts.append(part + self._error_of_covariate_means(contrast, term, between_fit[0]))
+                error = self._error_of_covariate_means(contrast, term, between_fit[0])
+                parts = [self._shared_by_recordings(each) for each in (*parts, part + error)]
             estimates.append(total(parts) + (0 if self.determined[term] else np.nan))
         return estimates
+
+    def _shared_by_recordings(self, estimate: AsymptoticallyLinear) -> AsymptoticallyLinear:
+        """With each unit's influence in equal parts, so that it is no matter which comes first."""
+        unit = self._means.unit
+        by_unit = cluster_sums(estimate.influence, unit) / np.bincount(unit)[:, None]
+        return replace(estimate, influence=by_unit[unit])
 
     def _error_of_covariate_means(
         self, contrast: Contrast, term: int, coefficients: Floats

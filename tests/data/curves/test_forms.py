@@ -8,7 +8,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from skfda import FDataGrid, FDataIrregular
+from skfda import FDataBasis, FDataGrid, FDataIrregular
 from skfda.representation.basis import BSplineBasis
 
 from fate import FateError, FateWarning, fate
@@ -224,3 +224,23 @@ def test_a_csv_with_stray_spaces_or_another_case_gives_the_clean_fit(long):
 def test_a_misread_csv_names_the_cause(long, save, message):
     with pytest.raises(FateError, match=message):
         fate("Y ~ A | x + g", save(long), **LONG)
+
+
+@pytest.mark.parametrize(
+    "knots",
+    [np.linspace(0, 1, 398), np.r_[0, np.linspace(0.501, 0.509, 9), 1]],
+    ids=["many", "close"],
+)
+def test_a_basis_is_read_at_enough_times_to_show_a_narrow_peak(knots):
+    basis, arm = BSplineBasis(knots=knots), np.arange(20) % 2
+    coefficients = np.random.default_rng(0).normal(size=(20, basis.n_basis)) / 100
+    coefficients[:, basis.n_basis // 2 + 1] += arm
+    curves, coarse = (
+        FDataBasis(basis, coefficients),
+        FDataBasis(BSplineBasis(n_basis=5), coefficients[:, :5]),
+    )
+    fine = curves(np.linspace(0, 1, 20_001))[..., 0]
+    peak = (fine[arm == 1].mean(axis=0) - fine[arm == 0].mean(axis=0)).max()
+    assert fate("Y ~ A", {"A": arm}, curves).params.max() > 0.9 * peak
+    assert fate("I(Y - W) ~ A", {"A": arm}, {"Y": curves, "W": coarse}).params.max() > 0.9 * peak
+    assert len(fate("Y ~ A", {"A": arm}, coarse).grid) == 101

@@ -143,7 +143,7 @@ def test_smoothing_refuses_what_it_cannot_do(table):
 def test_pooling_bridges_baseline_and_the_first_follow_up_with_a_wider_band():
     long = visits(600)
     long["t"] = long.t.where(long.t > 1 / 6, 0)
-    fit = fate(FORMULA, long, **LONG)
+    fit = fate(FORMULA, long, **LONG, smooth="pooled")
     assert fit.grid[0] == 0
     assert np.diff(fit.grid).max() < 0.011
     assert fit.bse.iloc[8] > 1.1 * max(fit.bse.iloc[[0, 22]])

@@ -143,7 +143,9 @@ def test_no_units_matter_however_large():
 def test_a_group_gets_no_effect_at_doses_that_it_lacks():
     data, curves = dosed()
     fit = fate(DOSE, data.assign(d=data.d * (data.g == "u")), curves)
-    assert "g = v is left out: the covariates leave the treatment nothing" in words(fit.by("g"))
+    assert "g = v is left out: a covariate's level is absent, or the covariates leave" in words(
+        fit.by("g")
+    )
     with pytest.raises(FateError, match="nothing to vary by"):
         fit.project("g")
     bent = fate("Y ~ dose(d, df=3) | x", data, curves)

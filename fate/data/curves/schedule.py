@@ -1,0 +1,120 @@
+"""Whether visits follow a schedule that the subjects share, and moving them to one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from fate._arrays import Floats, Ints
+from fate._errors import FateError, Notes, listing
+from fate._numbers import time_texts
+from fate.data.curves import support
+from fate.data.curves.records import Record, Table, Visits
+from fate.data.times.clock import clock_text
+
+MOST_WAVES = 60  # a grid of more times is no schedule of visits
+# Rules of thumb.
+SHORT_SCHEDULE = 16  # so few waves are plainly a schedule
+_MAX_CELLS_PER_VALUE = 3  # of the table of subjects × distinct times, in a schedule of any length
+_MOST_REPEATS = 0.1  # the share of the readings that may repeat one of their subject's visits
+_ROUNDS = 3  # of moving each visit to the median of its readings
+
+
+def shared_schedule(record: Record) -> Floats | None:
+    """The distinct times, if the table of subjects × those times is at least a third full."""
+    if isinstance(record, Table):
+        observed = ~np.isnan(record.values)
+        n_values, n_subjects = observed.sum(), observed.any(axis=1).sum()
+        times = record.grid[observed.any(axis=0)]
+    else:
+        n_values, times = len(record.values), np.sort(pd.unique(record.time))
+        n_subjects = np.count_nonzero(np.bincount(record.subject))
+    return times if _MAX_CELLS_PER_VALUE * n_values >= int(n_subjects) * len(times) else None
+
+
+def is_in_waves(record: Record, arm: Ints, cluster: Ints) -> bool:
+    """Whether every time is a wave with enough subjects in each arm, however few each subject has.
+
+    Beside a few such waves, there may be stray readings at other times.
+    """
+    if len(record.grid if isinstance(record, Table) else pd.unique(record.time)) > MOST_WAVES:
+        return False
+    observed = ~np.isnan(record.table().values)
+    is_wave = support.in_every_arm(observed, arm, cluster)
+    strays = observed[:, ~is_wave].sum() / observed.sum()
+    return bool(not strays or (strays < support.STRAY_SHARE and is_wave.sum() <= SHORT_SCHEDULE))
+
+
+def moved_to_visits(record: Record, name: str, notes: Notes) -> Record:
+    """`smooth="visits"`: each reading at the time of the nearest visit, with a note of how far."""
+    has_times = record.axis.dimensions == 1 and record.axis.style != "ranked"
+    if not has_times or not len(record.values) or (isinstance(record, Table) and record.complete):
+        return record
+    readings = record.visits()
+    centres, visit = _nearest_visits(readings)
+    repeats = _share_of_repeats(readings, visit)
+    everybody = np.zeros(readings.n, int), np.arange(readings.n)
+    is_exact = shared_schedule(readings) is not None or is_in_waves(readings, *everybody)
+    if is_exact and (repeats or len(centres) < 2):  # moving would only merge its waves
+        return record
+    if len(centres) < 2 or repeats > _MOST_REPEATS:
+        why = "too few subjects have two readings"
+        if len(centres) > 1:
+            why = f"on the best {len(centres):,} visits, {repeats:.0%} of the readings are repeats"
+        raise FateError(
+            f"The times of {name!r} gather round no schedule: {why}. Round them yourself to the "
+            "visits that were planned, or use smooth='pooled'."
+        )
+    if not (distances := np.abs(readings.time - centres[visit])).any():
+        return record
+    # A label such as "Day 29" need not be true of the visit, but a time of day stays one.
+    axis = replace(record.axis, recorded=centres, style="plain", names={})
+    if record.axis.style in ("clock", "night"):
+        names = clock_text(centres, wraps=record.axis.style == "night")
+        axis = replace(axis, style=record.axis.style, names=dict(zip(names, centres, strict=True)))
+    texts = axis.texts(centres) or time_texts(axis.labels(centres))
+    unit = " days" if axis.kind in ("date", "duration") else ""
+    notes.add(
+        f"The readings were moved to {len(centres):,} visits ({listing(texts, 12, quote=False)}): "
+        f"by {distances.mean():.3g}{unit} on average, and {distances.max():.3g} at most."
+    )
+    moved = replace(readings, time=centres[visit], axis=axis, labels=record.labels)
+    if isinstance(record, Visits):
+        return moved
+    return replace(moved.tidied(name, notes).table(), labels=record.labels)
+
+
+def gathers_round_visits(readings: Visits) -> bool:
+    """Whether `smooth="visits"` would find a schedule."""
+    centres, visit = _nearest_visits(readings)
+    return 1 < len(centres) <= MOST_WAVES and _share_of_repeats(readings, visit) <= _MOST_REPEATS
+
+
+def _nearest_visits(readings: Visits) -> tuple[Floats, Ints]:
+    """The visits' times, and each reading's visit. It is k-medians, from the k-th readings.
+
+    There are as many visits as enough subjects have readings.
+    """
+    distinct = pd.DataFrame({"subject": readings.subject, "time": readings.time}).drop_duplicates()
+    by_subject = distinct.sort_values("time").groupby("subject")["time"]
+    rank, size = by_subject.cumcount().sort_index(), by_subject.transform("size").sort_index()
+    with_so_many = np.bincount(rank)
+    enough = max(support.needed(with_so_many[0]), support.STRAY_SHARE * with_so_many[0])
+    visits = max(np.count_nonzero(with_so_many >= enough), 1)
+    at_start = (size >= visits) & (rank < visits)
+    centres = np.unique(distinct.time[at_start].groupby(rank[at_start]).median())
+
+    def nearest() -> Ints:
+        return np.searchsorted((centres[1:] + centres[:-1]) / 2, readings.time)
+
+    for _ in range(_ROUNDS):
+        centres = pd.Series(readings.time).groupby(nearest()).median().to_numpy()
+    return centres, nearest()
+
+
+def _share_of_repeats(readings: Visits, visit: Ints) -> float:
+    """Of the readings at distinct times, those that fall on a visit that their subject has had."""
+    table = pd.DataFrame({"subject": readings.subject, "time": readings.time, "visit": visit})
+    return float(table.drop_duplicates().duplicated(["subject", "visit"]).mean())
