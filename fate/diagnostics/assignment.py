@@ -74,7 +74,9 @@ class ConditionalPermutation(Permutation):
     """Draws from the propensities, given the number that each block has in each arm.
 
     A permutation's probability is proportional to `Π_i propensity[i, arm_i]` (Rosenbaum 1984). It
-    is drawn by the pairwise Gibbs sampler of Berrett, Wang, Barber and Samworth (2020).
+    is drawn by 50 sweeps of the pairwise Gibbs sampler of Berrett, Wang, Barber and Samworth
+    (2020). Their chains start from the observed arms, which makes the draws exchangeable with
+    those. These start from a random permutation, so the test is approximate.
     """
 
     propensity: Floats  # units × arms

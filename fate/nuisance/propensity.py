@@ -124,8 +124,8 @@ class ShrunkPropensity(LogitOrProbit):
     """A ridge fit, for arms that are too small for its slopes.
 
     Maximum likelihood would then give wild weights even in a trial. With χ² the score test of the p
-    slopes, the ridge shrinks them by about `s = 1 - p / χ²` (van Houwelingen and le Cessie 1990),
-    and to zero if the covariates predict the arm no better than chance would.
+    slopes, the ridge shrinks them by about `s = 1 - p / χ²` (after van Houwelingen and le Cessie
+    1990), and to zero if the covariates predict the arm no better than chance would.
     """
 
     sample: Sample

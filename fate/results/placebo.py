@@ -162,6 +162,11 @@ class Placebo(Printable):
                 "The shams take the treatment's fitted model as true. So they do not check that "
                 "model, and the randomisation test is approximate."
             )
+        elif isinstance(shams.mechanism, ConditionalPermutation):
+            notes.append(
+                "The weighted permutations come from a Markov chain, so the randomisation test is "
+                "approximate."
+            )
         else:
             notes.append(
                 "The randomisation test is of no effect on anybody. It is exact if the real "
