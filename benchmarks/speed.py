@@ -145,7 +145,7 @@ def baselines():
 STAGES = {
     "Formula and input": "fate.api.build_sample",
     "Models": "fate.api.fit_models",
-    "Scores": "fate.designs.assemble.estimate",
+    "Scores": "fate.engine.assemble.estimate",
     "Gram matrix": "fate.inference.process.GaussianProcess.covariance",
     "Factor and draws": "fate.inference.process.GaussianProcess.maxima",
 }

@@ -17,8 +17,8 @@ from fate._options import (
 )
 from fate.data.sample.build import build_sample
 from fate.data.sample.reader import Call
-from fate.designs.fit import fit_models
 from fate.designs.registry import design_for
+from fate.engine.fit import fit_models
 from fate.results.result import FateResult
 
 

@@ -14,9 +14,9 @@ from fate.designs.registry import DESIGNS
 
 ROOT = Path(__file__).parents[1]
 FOLDERS = sorted(path.parent.name for path in ROOT.glob("fate/designs/*/__init__.py"))
-# The protocol and its loop come before the results. The designs themselves plug in after them.
+# The engine comes before the results. The designs plug in after them.
 STAGES = [
-    "formula", "inference", "data", "learners", "nuisance", "estimates", "designs", "diagnostics",
+    "formula", "inference", "data", "learners", "nuisance", "estimates", "engine", "diagnostics",
     "report", "results", "designs/<design>", "designs/registry.py", "datasets", "api",
 ]  # fmt: skip
 MODULES = {
@@ -49,7 +49,7 @@ def position(module):
     stage = module.split(".")[1]
     if design_of(module):
         stage = "designs/<design>"
-    elif module == "fate.designs.registry":
+    elif stage == "designs":
         stage = "designs/registry.py"
     return -1 if stage.startswith("_") else STAGES.index(stage)
 

@@ -10,9 +10,9 @@ from fate.data.sample.sample import Sample
 from fate.designs.dose.design import DoseDesign
 from fate.designs.longitudinal.design import LongitudinalDesign
 from fate.designs.pointwise.design import PointwiseDesign
-from fate.designs.protocol import Design
 from fate.designs.survival.design import SurvivalDesign
 from fate.designs.within.design import WithinDesign
+from fate.engine.protocol import Design
 
 DESIGNS: tuple[Design[Any], ...] = (
     DoseDesign(),

@@ -8,7 +8,7 @@ import pandas as pd
 from fate._arrays import Floats
 from fate._errors import listing
 from fate._numbers import level_text
-from fate.designs.fit import Fit
+from fate.engine.fit import Fit
 
 IMBALANCE = 0.1  # the customary limit on a standardised difference
 _FAR_APART = 0.2  # a rule of thumb, for a note

@@ -12,11 +12,11 @@ from fate._arrays import Floats, Mask, zero_filled
 from fate._errors import FateError, count, listing
 from fate.data.curves.panel import Panel
 from fate.data.sample.predictors import covariates_at
-from fate.designs import assemble
-from fate.designs.describe import sandwich_name
-from fate.designs.estimate import snap_exact_times
-from fate.designs.fit import Fit
-from fate.designs.protocol import Fitted
+from fate.engine import assemble
+from fate.engine.describe import sandwich_name
+from fate.engine.fit import Fit
+from fate.engine.protocol import Fitted
+from fate.engine.run import snap_exact_times
 from fate.estimates.context import Context
 from fate.estimates.curve import Curve
 from fate.estimates.joint import JointEstimates

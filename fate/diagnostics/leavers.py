@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from fate._arrays import Floats
 from fate.data.curves.panel import Panel
-from fate.designs.fit import Fit
+from fate.engine.fit import Fit
 from fate.inference.linear import AsymptoticallyLinear, total
 from fate.nuisance.weights import Weight
 

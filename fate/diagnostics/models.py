@@ -11,8 +11,8 @@ import pandas as pd
 from fate._arrays import Floats, safe_divide
 from fate._errors import FateError
 from fate.data.curves.panel import Panel
-from fate.designs.fit import Fit
-from fate.designs.protocol import Fitted
+from fate.engine.fit import Fit
+from fate.engine.protocol import Fitted
 from fate.inference.leverage import LEAVE_OUT
 from fate.learners.logit import LogitOrProbit
 from fate.nuisance.propensity import PropensityModel

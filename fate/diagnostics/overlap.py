@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats, blocks, sum_of_squares
-from fate.designs.fit import Fit
 from fate.diagnostics import models
 from fate.diagnostics.balance import analysis_weights
+from fate.engine.fit import Fit
 from fate.learners.protocols import Probabilities
 
 

@@ -23,7 +23,6 @@ from fate._arrays import Floats, Ints, first_rows
 from fate.data.curves.ids import combined
 from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Treatment
-from fate.designs.fit import Fit
 from fate.diagnostics.assignment import (
     ConditionalPermutation,
     CyclicShift,
@@ -32,6 +31,7 @@ from fate.diagnostics.assignment import (
     Permutation,
     SplitPlot,
 )
+from fate.engine.fit import Fit
 from fate.inference.units import Series, cluster_sums
 from fate.learners.supplied import Known
 

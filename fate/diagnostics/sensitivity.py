@@ -13,7 +13,7 @@ import numpy as np
 
 from fate._arrays import Floats
 from fate._errors import FateError, suggestion
-from fate.designs.fit import Fit
+from fate.engine.fit import Fit
 from fate.formula.matrix import DesignMatrix
 from fate.inference.leverage import CR2
 from fate.inference.linear import AsymptoticallyLinear, mean, total

@@ -13,7 +13,6 @@ from scipy.special import betaincinv
 from fate._errors import FateError, count
 from fate._numbers import p_statement
 from fate._options import check_integer, check_n_jobs, column_names
-from fate.designs.fit import Fit
 from fate.diagnostics.assignment import (
     ConditionalPermutation,
     CyclicShift,
@@ -21,6 +20,7 @@ from fate.diagnostics.assignment import (
     SplitPlot,
 )
 from fate.diagnostics.placebo import Shams
+from fate.engine.fit import Fit
 from fate.inference.units import Series
 from fate.learners.parallel import Runner
 from fate.learners.supplied import Known, Supplied

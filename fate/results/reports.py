@@ -10,9 +10,9 @@ import pandas as pd
 from fate._arrays import Floats
 from fate._errors import FateError, listing
 from fate._numbers import formatter
-from fate.designs.fit import Fit
 from fate.diagnostics import overlap
 from fate.diagnostics.balance import IMBALANCE, balance
+from fate.engine.fit import Fit
 from fate.report.tables import Printable, Summary, Table, statements
 
 

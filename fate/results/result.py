@@ -16,13 +16,13 @@ from fate.data.curves.read import to_fdata
 from fate.data.curves.records import Table
 from fate.data.sample import subsets
 from fate.data.sample.treatment import Contrast
-from fate.designs import assemble
-from fate.designs.describe import describe
-from fate.designs.fit import Fit
-from fate.designs.smoother_bias import warn_of_smoother_bias
 from fate.diagnostics import models
 from fate.diagnostics.balance import note_worse_balance
 from fate.diagnostics.coefficients import coefficients
+from fate.engine import assemble
+from fate.engine.describe import describe
+from fate.engine.fit import Fit
+from fate.engine.smoother_bias import warn_of_smoother_bias
 from fate.estimates import arithmetic
 from fate.estimates.context import Context
 from fate.estimates.curve import Curve

@@ -12,8 +12,8 @@ import pandas as pd
 from fate._errors import FateError, listing
 from fate._numbers import formatter
 from fate._options import is_number, unused_option
-from fate.designs.fit import Fit
 from fate.diagnostics import sensitivity
+from fate.engine.fit import Fit
 from fate.estimates.joint import JointEstimates
 from fate.formula.translate import split
 from fate.inference.bands import Band

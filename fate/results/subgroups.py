@@ -9,8 +9,8 @@ from typing import Any, Literal
 from fate._errors import check_choice
 from fate.data.sample.subsets import Subset
 from fate.data.sample.treatment import Contrast
-from fate.designs import assemble
-from fate.designs.fit import Fit
+from fate.engine import assemble
+from fate.engine.fit import Fit
 from fate.estimates import arithmetic
 from fate.estimates.joint import JointEstimates
 from fate.results.estimate import Estimate

@@ -13,8 +13,8 @@ from fate._arrays import Floats
 from fate._errors import FateError
 from fate._numbers import decimals_for, formatter, p_text
 from fate._options import check_size, is_word
-from fate.designs.fit import Fit
 from fate.diagnostics.leavers import share_left
+from fate.engine.fit import Fit
 from fate.estimates.joint import JointEstimates
 from fate.formula.treatment import find_level
 from fate.report.rows import table_rows

@@ -22,8 +22,8 @@ from fate.designs.dose.fitted import DoseFit
 from fate.designs.dose.models import fit_dose
 from fate.designs.dose.result import DoseResult
 from fate.designs.dose.treatment import Dose, dose_of, parse_dose
-from fate.designs.fit import Fit
-from fate.designs.protocol import Design
+from fate.engine.fit import Fit
+from fate.engine.protocol import Design
 from fate.formula import columns
 from fate.formula.specification import Specification, has_special
 from fate.formula.translate import Expression

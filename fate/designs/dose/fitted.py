@@ -11,12 +11,12 @@ from fate._errors import FateError, count
 from fate.data.curves.panel import Panel
 from fate.data.curves.schedule import MOST_WAVES
 from fate.data.sample.treatment import Contrast
-from fate.designs.describe import model_names, sandwich_name
 from fate.designs.dose.models import DoseModel, predict_outcome
 from fate.designs.dose.regression import Regression
 from fate.designs.dose.sequential import lags
 from fate.designs.dose.treatment import dose_of
-from fate.designs.protocol import Description, Fitted, Nuisances
+from fate.engine.describe import model_names, sandwich_name
+from fate.engine.protocol import Description, Fitted, Nuisances
 from fate.inference.linear import AsymptoticallyLinear
 from fate.learners.ols import LeastSquares
 from fate.nuisance.history import is_schedule, uses_history

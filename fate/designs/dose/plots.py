@@ -8,8 +8,8 @@ import numpy as np
 
 from fate._errors import FateError
 from fate.designs.dose.treatment import DoseContrast, dose_of
-from fate.designs.estimate import estimate
-from fate.designs.fit import Fit
+from fate.engine.fit import Fit
+from fate.engine.run import estimate
 from fate.report.canvas import finish, label_text, panels_for, reference_line, time_axis
 from fate.report.maps import heat_map, limits_about
 

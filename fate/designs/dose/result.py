@@ -14,8 +14,8 @@ from fate._arrays import Floats
 from fate._errors import FateError
 from fate.data.sample.treatment import Contrast
 from fate.designs.dose.treatment import Dose, dose_of
-from fate.designs.fit import Fit
 from fate.diagnostics import balance, overlap
+from fate.engine.fit import Fit
 from fate.estimates.joint import JointEstimates
 from fate.report.options import PlotOptions
 from fate.results.estimate import Estimate

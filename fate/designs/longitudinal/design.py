@@ -17,12 +17,12 @@ from fate.data.curves.splines import Smoothing
 from fate.data.sample.reader import Call
 from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Contrast
-from fate.designs.describe import estimator_rows, model_names
 from fate.designs.longitudinal.censoring import VisitModel
 from fate.designs.longitudinal.gee import PenalisedGEE
 from fate.designs.longitudinal.influence import contrast_by_term
 from fate.designs.longitudinal.models import fit_longitudinal
-from fate.designs.protocol import Description, Design, Fitted, Nuisances, Residuals
+from fate.engine.describe import estimator_rows, model_names
+from fate.engine.protocol import Description, Design, Fitted, Nuisances, Residuals
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.variance import LeverageCorrection
 from fate.learners.ols import LeastSquares

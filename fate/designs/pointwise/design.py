@@ -15,13 +15,13 @@ from fate.data.curves.panel import Panel
 from fate.data.sample.reader import Call
 from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Contrast
-from fate.designs.describe import estimator_rows, model_names, sandwich_name
 from fate.designs.pointwise.block import Block
 from fate.designs.pointwise.borrowed import BorrowedError, Fits, with_borrowed_slopes
 from fate.designs.pointwise.models import fit_pointwise
 from fate.designs.pointwise.regression import Regression
 from fate.designs.pointwise.score import mean_score
-from fate.designs.protocol import Description, Design, Fitted, Nuisances, Residuals
+from fate.engine.describe import estimator_rows, model_names, sandwich_name
+from fate.engine.protocol import Description, Design, Fitted, Nuisances, Residuals
 from fate.inference.leverage import CR2, adjusted_by_time
 from fate.inference.linear import AsymptoticallyLinear
 from fate.learners.ols import LeastSquares

@@ -17,13 +17,13 @@ from fate.data.sample.outcomes import CurveSource
 from fate.data.sample.reader import Call
 from fate.data.sample.sample import Aligner, Sample, Units
 from fate.data.sample.variables import subject_values
-from fate.designs.protocol import Design
 from fate.designs.survival.censored_times import CensoredTimes, read_censored_times
 from fate.designs.survival.cox import Cox
 from fate.designs.survival.fitted import SurvivalFit
 from fate.designs.survival.formula import parse_surv, refuse_several_rows
 from fate.designs.survival.result import SurvivalResult
 from fate.designs.survival.status import by_cause, event_or_censored, review
+from fate.engine.protocol import Design
 from fate.formula import guesses
 from fate.formula.specification import Specification, has_special
 from fate.learners import resolve

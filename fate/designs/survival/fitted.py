@@ -9,13 +9,13 @@ import numpy as np
 
 from fate._arrays import Floats, Mask, time_blocks
 from fate.data.sample.treatment import Contrast
-from fate.designs.describe import estimator_rows, header_order, model_names
-from fate.designs.protocol import Description, Fitted, Nuisances
 from fate.designs.survival.censored_times import CensoredTimes
 from fate.designs.survival.models import fit_survival
 from fate.designs.survival.score import Scores, Weights, monotone
 from fate.designs.survival.step_curve import IncidenceCurve, StepCurve
 from fate.designs.survival.thin import allowance_for_risk, at_risk
+from fate.engine.describe import estimator_rows, header_order, model_names
+from fate.engine.protocol import Description, Fitted, Nuisances
 from fate.estimates.curve import Curve
 from fate.inference.linear import AsymptoticallyLinear
 from fate.nuisance.projection import Projection

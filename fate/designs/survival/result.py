@@ -14,9 +14,9 @@ from fate._errors import FateError, Notes
 from fate._numbers import decimals_for
 from fate._options import checked_alpha, is_number
 from fate.data.sample.treatment import Contrast
-from fate.designs import assemble
-from fate.designs.fit import Fit
 from fate.designs.survival.fitted import SurvivalFit
+from fate.engine import assemble
+from fate.engine.fit import Fit
 from fate.estimates.joint import JointEstimates
 from fate.results.result import FateResult
 

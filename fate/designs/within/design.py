@@ -10,9 +10,9 @@ from fate.data.curves.outcome import Outcome
 from fate.data.curves.panel import Panel
 from fate.data.sample.reader import Call
 from fate.data.sample.sample import Aligner, Sample
-from fate.designs.protocol import Design
 from fate.designs.within.fitted import WithinFit
 from fate.designs.within.result import WithinResult
+from fate.engine.protocol import Design
 from fate.learners.ols import LeastSquares
 from fate.learners.resolve import Learners
 from fate.nuisance.split import Split

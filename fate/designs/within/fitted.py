@@ -11,8 +11,8 @@ from fate._errors import FateError, count, listing
 from fate.data.curves.panel import Panel
 from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Contrast
-from fate.designs.protocol import Description, Fitted, Nuisances
 from fate.designs.within.strata import Strata, UnitMeans, split_by_stratum, unit_of
+from fate.engine.protocol import Description, Fitted, Nuisances
 from fate.inference.linear import AsymptoticallyLinear
 from fate.nuisance.projection import Projection
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fate.designs.estimate import estimate
 from fate.designs.registry import DESIGNS
 from fate.diagnostics.placebo import Shams
+from fate.engine.run import estimate
 from fate.inference.leverage import CR2
 from fate.nuisance.projection import Projection
 from tests.release import calls_0_2

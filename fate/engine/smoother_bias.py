@@ -18,7 +18,7 @@ from fate.data.curves.splines import SubjectSplines
 from fate.data.sample.reader import Reader
 from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Contrast
-from fate.designs.fit import Fit
+from fate.engine.fit import Fit
 from fate.estimates.curve import Curve
 
 # Rules of thumb, which only decide whether to warn.

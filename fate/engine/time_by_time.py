@@ -14,7 +14,7 @@ from fate.data.curves.outcome import Outcome
 from fate.data.curves.panel import Panel
 from fate.data.sample.predictors import covariates_at
 from fate.data.sample.treatment import Contrast
-from fate.designs.protocol import Description, Design, Fitted, Nuisances, Residuals
+from fate.engine.protocol import Description, Design, Fitted, Nuisances, Residuals
 from fate.inference.linear import AsymptoticallyLinear
 from fate.learners.resolve import is_flexible
 from fate.learners.supplied import Supplied

@@ -11,8 +11,8 @@ from fate._errors import listing
 from fate._options import column_names
 from fate.data.curves.splines import Smoothing
 from fate.data.sample.factorial import Factorial
-from fate.designs.fit import Fit
-from fate.designs.protocol import Description, Fitted
+from fate.engine.fit import Fit
+from fate.engine.protocol import Description, Fitted
 from fate.estimates.context import Context
 from fate.formula import guesses
 from fate.inference.units import Strata

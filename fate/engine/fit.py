@@ -15,8 +15,8 @@ from fate._errors import FateError, Notes
 from fate._options import LEARNERS_FOLDS, Options
 from fate.data.sample.sample import Aligner, Sample
 from fate.data.sample.treatment import Treatment
-from fate.designs.protocol import Design, Fitted, Nuisances
-from fate.designs.time_by_time import TimeByTime
+from fate.engine.protocol import Design, Fitted, Nuisances
+from fate.engine.time_by_time import TimeByTime
 from fate.inference.variance import LeverageCorrection, SampleSizeCorrection, Variance
 from fate.learners.logit import LogitOrProbit
 from fate.learners.parallel import Runner

@@ -13,9 +13,9 @@ from fate._errors import FateError, Notes, count, listing
 from fate.data.curves.outcome import Outcome
 from fate.data.sample.subsets import Subset
 from fate.data.sample.treatment import Contrast
-from fate.designs.estimate import estimate, groups_of, is_of_shares
-from fate.designs.fit import Fit
-from fate.designs.protocol import Fitted
+from fate.engine.fit import Fit
+from fate.engine.protocol import Fitted
+from fate.engine.run import estimate, groups_of, is_of_shares
 from fate.estimates.curve import Curve
 from fate.estimates.surface import Surface
 from fate.inference.linear import AsymptoticallyLinear

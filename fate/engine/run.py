@@ -12,8 +12,8 @@ from fate._arrays import Floats, Ints
 from fate.data.curves.outcome import Outcome
 from fate.data.sample.subsets import Subset
 from fate.data.sample.treatment import Contrast
-from fate.designs.fit import Fit
-from fate.designs.protocol import Fitted
+from fate.engine.fit import Fit
+from fate.engine.protocol import Fitted
 from fate.inference.linear import AsymptoticallyLinear, collected, total
 from fate.inference.variance import Support, Unanimous
 from fate.learners.ols import LeastSquares
