@@ -13,6 +13,7 @@ import pandas as pd
 from fate._arrays import Floats, Mask
 from fate._errors import FateError, Notes
 from fate._options import LEARNERS_FOLDS, Options
+from fate.data.curves.panel import Panel
 from fate.data.sample.sample import Aligner, Sample
 from fate.data.sample.treatment import Treatment
 from fate.engine.protocol import Design, Fitted, Nuisances
@@ -24,6 +25,7 @@ from fate.learners.protocols import Folds
 from fate.learners.resolve import Learners, is_flexible
 from fate.learners.supplied import Known, Supplied
 from fate.nuisance import checks, overlap
+from fate.nuisance.absent_levels import AbsentLevels
 from fate.nuisance.folds import given_folds, random_folds
 from fate.nuisance.split import Split
 
@@ -207,6 +209,27 @@ def _review(fit: Fit) -> None:
     for outcome, by_split in zip(sample.outcomes, fit.fitted, strict=True):
         models = [model for fitted in by_split for model in fitted.nuisances().missingness_fits]
         overlap.note_unobservable(sample, outcome.name, models, notes)
-        if absent := by_split[0].nuisances().absent_levels:
-            notes.warn(absent.warning(sample, by_split[0].outcome, fit.options.estimator))
+        if isinstance(outcome, Panel):
+            _warn_of_absent_levels(by_split[0], outcome)
         by_split[0].review()
+
+
+def _warn_of_absent_levels(fitted: Fitted[Any], panel: Panel) -> None:
+    """Whatever the design, a level that nobody is observed with at some time is named."""
+    split, nuisances = fitted.split, fitted.nuisances()
+    sample, covariates = split.sample, []
+    if borrowed := nuisances.borrowed_levels:
+        split.notes.warn(borrowed.warning(sample, panel, borrowed=True))
+        return
+    if isinstance(split.outcome_learner, Supplied):
+        return
+    if "outcome" in nuisances.learners:
+        covariates.append(sample.outcome_covariates)
+    known_names = {name for each in covariates for name in each.names}
+    if "propensity" in nuisances.learners and set(sample.propensity_covariates.names) - known_names:
+        covariates.append(sample.propensity_covariates)
+    shared = nuisances.shared_slopes or split.learners.propensity is None
+    for each in covariates:
+        if absent := AbsentLevels.find(each, sample.arm, panel, shared=shared):
+            split.notes.warn(absent.warning(sample, panel, borrowed=False))
+            return

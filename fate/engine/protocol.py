@@ -65,7 +65,7 @@ class Nuisances:
     shared_slopes: bool = False
     # By role, those of any fits that are in neither list above. A single learner has None.
     stacking_weights: Mapping[str, Sequence[Floats | None]] = field(default_factory=dict)
-    absent_levels: AbsentLevels | None = None
+    borrowed_levels: AbsentLevels | None = None  # the absent levels whose slopes were borrowed
 
 
 @dataclass(frozen=True)

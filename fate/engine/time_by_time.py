@@ -66,7 +66,7 @@ class TimeByTime(Fitted[Panel]):
             yield from fitted.estimate(contrast, projection)
 
     def nuisances(self) -> Nuisances:
-        return self._sparsest.nuisances()
+        return replace(self._sparsest.nuisances(), borrowed_levels=None)  # one time cannot borrow
 
     def describe(self) -> Description:
         description = self._sparsest.describe()

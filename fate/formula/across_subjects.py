@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Ints
+from fate._arrays import Ints, Mask
 from fate._errors import FateError, Notes
 from fate.formula import syntax
 from fate.formula.evaluate import evaluate, take
@@ -67,18 +67,27 @@ def runs_across_subjects(
         expression.tree, translator.is_user_function
     ):
         return False
-    is_shuffled = pd.factorize(subject)[0] % 2 == 1
-    order = np.arange(len(subject))
-    order[is_shuffled] = np.random.default_rng(0).permutation(order[is_shuffled])
 
-    def changes_the_others(rows: Ints) -> bool:
+    def after_shuffling(is_shuffled: Mask) -> tuple[Ints, pd.Series]:
+        rows = np.arange(len(subject))
+        rows[is_shuffled] = np.random.default_rng(0).permutation(rows[is_shuffled])
         reordered = {name: take(value, rows, len(rows)) for name, value in values.items()}
-        again = evaluate(expression, reordered, translator, Notes())
-        return not _same(*(unwrapped(each)[~is_shuffled] for each in (result, again)))
+        return rows, unwrapped(evaluate(expression, reordered, translator, Notes()))
 
+    def mixes_subjects(is_shuffled: Mask) -> bool:
+        rows, again = after_shuffling(is_shuffled)
+        changes_the_others = not _same(before[~is_shuffled], again[~is_shuffled])
+        stays_behind = _same(before, again) and not _same(
+            before.iloc[rows], again
+        )  # as a sort does
+        return changes_the_others or (stays_behind and bool(values))
+
+    before, is_odd = unwrapped(result), pd.factorize(subject)[0] % 2 == 1
     try:
+        if not (mixes_subjects(is_odd) or mixes_subjects(~is_odd)):
+            return False
         # A function that draws random numbers changes without any shuffle.
-        return changes_the_others(order) and not changes_the_others(np.arange(len(subject)))
+        return _same(before, after_shuffling(np.zeros_like(is_odd))[1])
     except FateError:  # it needs each subject's own values together, and so keeps them apart
         return False
 
@@ -86,6 +95,6 @@ def runs_across_subjects(
 def _same(first: pd.Series, second: pd.Series) -> bool:
     """Up to the rounding of a sum that is taken in another order."""
     if first.dtype.kind != "f" or second.dtype.kind != "f":
-        return bool(first.astype(str).equals(second.astype(str)))
+        return np.array_equal(first.astype(str).fillna(""), second.astype(str).fillna(""))
     scale = np.abs(first[np.isfinite(first)]).max()
     return bool(np.allclose(first, second, 0, 1e-7 * np.nan_to_num(scale), equal_nan=True))

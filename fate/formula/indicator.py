@@ -30,9 +30,10 @@ from fate.formula.matrix import DesignMatrix
 from fate.formula.specification import Covariates
 from fate.formula.translate import Expression, Translator
 
-# Rules of thumb. A marker is lopsided if an arm has under so few of it, and under its share by that
-# factor.
-_FEW_MARKED = 10
+# Rules of thumb. A marker is lopsided if enough subjects have it, but an arm has too few of them
+# for a mean, and fewer than its share by that factor.
+_ENOUGH_MARKED = 10
+_FEW_MARKED = 5
 _LOPSIDED = 4
 
 
@@ -170,17 +171,15 @@ def without_lopsided_markers(
                 for a in range(len(shares))
             ]
         )
-        if (
-            sizes.sum()
-            >= _FEW_MARKED
-            > sizes[sizes < shares * sizes.sum() / _LOPSIDED].min(initial=np.inf)
-        ):
+        is_short = sizes < np.minimum(_FEW_MARKED, shares * sizes.sum() / _LOPSIDED)
+        if sizes.sum() >= _ENOUGH_MARKED and is_short.any():
             lopsided[label] = markers.pop(label)
     if not lopsided:
         return covariates
-    notes.add(
+    notes.warn(
         f"Left out a marker of missing values ({listing(lopsided, quote=False)}), since an arm has "
-        "hardly anybody with that pattern. Ask why: in a trial, it may follow the treatment."
+        "hardly anybody with that pattern. Any confounding by it remains. Ask why it is missing: "
+        "in a trial, that may follow the treatment."
     )
     matrix = covariates.matrix.copy()
     for term, columns in covariates.columns_by_term().items():

@@ -9,7 +9,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 FACTOR_FUNCTIONS = {"C", "factor", "as_factor", "relevel"}
-_ASKS_IF_MISSING = {"is_na", "isna", "isnull", "notna", "notnull", "isnan", "fillna", "nan_to_num"}
+_ASKS_IF_MISSING = {
+    "is_na", "isna", "isnull", "notna", "notnull", "isnan",
+    "fillna", "nan_to_num", "ffill", "bfill", "interpolate",
+}  # fmt: skip
 # Functions that give a missing answer where their argument is missing, and nowhere else.
 _PASSES_MISSING = FACTOR_FUNCTIONS | {
     "I", "abs", "as_numeric", "cos", "cut", "exp", "log", "log10", "log1p", "log2", "max", "mean",

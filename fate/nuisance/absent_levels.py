@@ -15,7 +15,6 @@ from scipy.linalg import null_space
 from fate._arrays import Floats, Ints, Mask, columns_by_pattern
 from fate._errors import listing
 from fate._numbers import level_text
-from fate._options import Estimator
 from fate.data.curves.panel import Panel
 from fate.data.sample.sample import Sample
 from fate.formula.matrix import DesignMatrix
@@ -73,11 +72,12 @@ class AbsentLevels:
             absent[np.ix_(each.subjects, each.times)] = True
         return absent
 
-    def warning(self, sample: Sample, panel: Panel, estimator: Estimator) -> str:
-        if estimator == "ipw":
+    def warning(self, sample: Sample, panel: Panel, *, borrowed: bool) -> str:
+        if not borrowed:
             remedy = (
-                "No weight can stand in for those subjects, which can bias the estimate there. "
-                "Use estimator='dr'."
+                "Nothing in this fit stands in for those subjects, so the estimate there is "
+                "biased if they differ from the rest. Fit again without them, or without those "
+                "times, and compare."
             )
         elif self.times > 1:
             remedy = (

@@ -21,6 +21,7 @@ def moving_average(y):
     [
         "np.gradient(Y)", "np.cumsum(Y)", "Y.diff()", "Y.shift()", "I(Y - Y.shift(-1))",
         "Y.cummax()", "Y.rolling(2).mean()", "moving_average(Y)", "I(np.gradient(Y) > 0)",
+        "np.sort(Y)", "I(Y / Y[0])",
     ],
 )  # fmt: skip
 def test_it_is_refused_in_any_form_of_curves(data, curves, left):
@@ -77,3 +78,12 @@ def test_functions_that_need_no_order_or_keep_subjects_apart_are_fitted(data, cu
 def test_between_single_values_it_may_be_meant_and_gets_a_warning(data, formula):
     with pytest.warns(FateWarning, match="takes values from neighbouring subjects"):
         fate(formula, data)
+
+
+@pytest.mark.parametrize("method", ["cumsum", "ffill"])
+def test_a_function_within_subjects_goes_by_time_and_not_by_row(data, curves, method):
+    gappy = curves.mask(np.outer(data.x > 0, np.arange(6) == 4) & (method == "ffill"))
+    long = gappy.melt(var_name="t", value_name="Y", ignore_index=False).join(data)
+    long = long.rename_axis("id").reset_index().sample(frac=1, random_state=0)
+    fit = fate(f"Y.groupby(id).{method}() ~ A", long, **LONG)
+    assert_same(fit, fate("Y ~ A", data, getattr(gappy, method)(axis=1)))

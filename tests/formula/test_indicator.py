@@ -153,3 +153,11 @@ def test_a_pattern_that_one_arm_hardly_has_does_not_widen_a_trials_band(name, co
     assert (fit.bse < 1.05 * plain.bse).all()
     assert "Left out a marker" in words(fit)
     assert "estimand=" not in words(fit)
+
+
+def test_a_marker_that_confounds_stays_if_each_arm_has_a_few():
+    data, _ = study(3000)
+    data["A"] = np.where(data.index < 90, data.index >= 8, data.index % 2) * 1
+    data["y"], data["x"] = data.z + 10 * (data.index < 90), data.x.mask(data.index < 90)
+    fit = quiet("y ~ A | x", data, missing="indicator")
+    assert abs(fit.params.item()) < 3 * fit.bse.item() < 0.2

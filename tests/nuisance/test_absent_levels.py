@@ -163,10 +163,32 @@ def test_irregular_visits_that_stop_early():
     assert fit.bse.iloc[-10] < 5 * fit.bse.iloc[10]  # an extrapolated polynomial's is far larger
 
 
-def test_weights_alone_cannot_borrow_and_say_so():
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (FORMULA, {"estimator": "ipw"}),
+        (FORMULA, {"outcome_model": "ridge"}),
+        (FORMULA, {"outcome_model": "ridge", "dropout": "baseline"}),
+        (FORMULA + " + P", {}),
+        ("Y ~ A | x | x + C(region)", {}),
+        ("Y ~ dose(A) | x + C(region)", {}),
+        (FORMULA, {"within": "block"}),
+    ],
+)
+def test_a_fit_that_cannot_borrow_names_the_level_and_says_so(formula, options):
+    data, y = cohort([2])
+    data["block"] = data.region + (data.groupby("region").cumcount() // 8).astype(str)
     with pytest.warns(FateWarning) as caught:
-        fate(FORMULA, *cohort([2]), estimator="ipw")
-    assert "No weight can stand in" in " ".join(str(each.message) for each in caught)
+        fate(
+            formula,
+            data,
+            {"Y": y, "P": y.fillna(0).sample(frac=1, random_state=0).set_axis(y.index)}
+            if "P" in formula
+            else y,
+            **options,
+        )
+    warned = " ".join(str(each.message) for each in caught)
+    assert "= 'west' at time 2003. Nothing in this fit stands in for those subjects" in warned
 
 
 @pytest.mark.parametrize("dropout", ["auto", "baseline"])

@@ -8,7 +8,7 @@ import numpy as np
 
 from fate._arrays import Floats, Ints, zero_filled
 from fate._errors import FateError, Notes
-from fate._options import Smooth
+from fate._options import Smooth, is_word
 from fate.data.curves.panel import DENSE_VISITS, Panel
 from fate.data.curves.pooled import MOST_CELLS, PooledPanel, pool
 from fate.data.curves.records import Record, Table, Visits
@@ -46,7 +46,11 @@ def prepare(
         smooth = None
     if automatic := smooth == "auto":
         is_shared = complete or shared_schedule(record) is not None
-        smooth = None if is_shared or is_in_waves(record, arm, cluster) else "pooled"
+        asks_for_spline = not is_word(penalty, "gcv") or (
+            grid is not None and isinstance(record, Visits)
+        )
+        in_waves = not is_shared and not asks_for_spline and is_in_waves(record, arm, cluster)
+        smooth = None if is_shared or in_waves else "pooled"
     if smooth and len(np.unique(record.visits().time)) < (4 if smooth == "pooled" else 2):
         raise FateError(f"{name!r} has too few distinct times to smooth. Use smooth=None.")
     if smooth == "pooled":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,6 +32,14 @@ class Layout:
     taken: frozenset[Any] = frozenset()  # columns that have another use
     to_visits: bool = False  # whether irregular times are moved to a schedule
     basis_points: int = DEFAULT_POINTS  # the fewest times at which a basis is read by default
+    exact_points: bool = False  # whether other curves allow no more
+
+    def for_bases_among(self, curves: Collection[Any]) -> Layout:
+        """Curves in one formula may have to be at the same times, so the finest basis decides."""
+        shapes = [getattr(getattr(each, "data_matrix", each), "shape", ()) for each in curves]
+        if any(shape[1:2] == (DEFAULT_POINTS,) for shape in shapes):
+            return replace(self, exact_points=True)
+        return replace(self, basis_points=max(map(_points_for, curves), default=DEFAULT_POINTS))
 
 
 def is_fdata(value: Any) -> bool:
@@ -214,7 +223,14 @@ def _fdata(curves: Any, name: str, layout: Layout, notes: Notes) -> Record:
     if hasattr(curves, "basis"):
         axis = Axis(argument, recorded=np.array(curves.domain_range[0], dtype=float))
         grid = layout.grid
-        if grid is None and (grid := max(layout.basis_points, points_for(curves))) > DEFAULT_POINTS:
+        points = max(layout.basis_points, _points_for(curves)) if grid is None else 0
+        if points > DEFAULT_POINTS and layout.exact_points:
+            notes.add(
+                f"{name} was read at {DEFAULT_POINTS} times, like the other curves. That misses "
+                f"some of its basis's detail, which takes {points:,}."
+            )
+        elif points > DEFAULT_POINTS:
+            grid = points
             notes.add(f"{name} was read at {grid:,} times, to keep its basis's detail.")
         grid = report_grid(grid, axis, *curves.domain_range[0])
         inside = grid[(grid >= curves.domain_range[0][0]) & (grid <= curves.domain_range[0][1])]
@@ -225,7 +241,7 @@ def _fdata(curves: Any, name: str, layout: Layout, notes: Notes) -> Record:
     return _table(curves.data_matrix[:, :, 0], grid, axis, labels, name)
 
 
-def points_for(curves: Any) -> int:
+def _points_for(curves: Any) -> int:
     """101 times; or for a basis with finer detail, those with their steps halved until it shows.
 
     That is when straight lines between the times miss under 1% of each function's sum of squares.

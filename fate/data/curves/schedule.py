@@ -19,6 +19,8 @@ MOST_WAVES = 60  # a grid of more times is no schedule of visits
 SHORT_SCHEDULE = 16  # so few waves are plainly a schedule
 _MAX_CELLS_PER_VALUE = 3  # of the table of subjects × distinct times, in a schedule of any length
 _MOST_REPEATS = 0.1  # the share of the readings that may repeat one of their subject's visits
+_IN_ALL_ARMS = 0.75  # the share of the readings that must be at waves with enough in each arm
+_EMPTY_STRETCH = 1 / 3  # of the way to the next visit: with no reading, it parts two visits
 _ROUNDS = 3  # of moving each visit to the median of its readings
 
 
@@ -35,15 +37,20 @@ def shared_schedule(record: Record) -> Floats | None:
 
 
 def is_in_waves(record: Record, arm: Ints, cluster: Ints) -> bool:
-    """Whether every time is a wave with enough subjects in each arm, however few each subject has.
+    """Whether every time is a wave with enough subjects, however few waves each subject has.
 
-    Beside a few such waves, there may be stray readings at other times.
+    Beside a few such waves, there may be stray readings at other times. A wave may lack an arm, if
+    most of the readings are at waves that have all.
     """
     if len(record.grid if isinstance(record, Table) else pd.unique(record.time)) > MOST_WAVES:
         return False
     observed = ~np.isnan(record.table().values)
-    is_wave = support.in_every_arm(observed, arm, cluster)
-    strays = observed[:, ~is_wave].sum() / observed.sum()
+    shares = observed.sum(axis=0) / observed.sum()
+    has_all_arms = support.in_every_arm(observed, arm, cluster)
+    is_wave = support.in_every_arm(observed, np.zeros_like(arm), cluster) | has_all_arms
+    if shares[has_all_arms].sum() < _IN_ALL_ARMS:
+        return False
+    strays = shares[~is_wave].sum()
     return bool(not strays or (strays < support.STRAY_SHARE and is_wave.sum() <= SHORT_SCHEDULE))
 
 
@@ -95,7 +102,7 @@ def gathers_round_visits(readings: Visits) -> bool:
 def _nearest_visits(readings: Visits) -> tuple[Floats, Ints]:
     """The visits' times, and each reading's visit. It is k-medians, from the k-th readings.
 
-    There are as many visits as enough subjects have readings.
+    There are as many visits as enough subjects have readings, and any that those overlook.
     """
     distinct = pd.DataFrame({"subject": readings.subject, "time": readings.time}).drop_duplicates()
     by_subject = distinct.sort_values("time").groupby("subject")["time"]
@@ -105,13 +112,42 @@ def _nearest_visits(readings: Visits) -> tuple[Floats, Ints]:
     visits = max(np.count_nonzero(with_so_many >= enough), 1)
     at_start = (size >= visits) & (rank < visits)
     centres = np.unique(distinct.time[at_start].groupby(rank[at_start]).median())
+    centres = _medians(readings.time, centres)
+    if len(overlooked := _overlooked_visits(readings.time, centres, with_so_many[0])):
+        centres = _medians(readings.time, np.union1d(centres, overlooked))
+    return centres, _nearest(readings.time, centres)
 
-    def nearest() -> Ints:
-        return np.searchsorted((centres[1:] + centres[:-1]) / 2, readings.time)
 
+def _nearest(times: Floats, centres: Floats) -> Ints:
+    return np.searchsorted((centres[1:] + centres[:-1]) / 2, times)
+
+
+def _medians(times: Floats, centres: Floats) -> Floats:
     for _ in range(_ROUNDS):
-        centres = pd.Series(readings.time).groupby(nearest()).median().to_numpy()
-    return centres, nearest()
+        centres = pd.Series(times).groupby(_nearest(times, centres)).median().to_numpy()
+    return centres
+
+
+def _overlooked_visits(times: Floats, centres: Floats, subjects: int) -> Floats:
+    """The medians of any runs of readings that empty stretches part from all the centres.
+
+    Where nobody attends every visit, there are more visits than a subject has readings. A run
+    counts if it has enough readings, or lies too far out to be a late or an early visit.
+    """
+    if len(centres) < 2:
+        return np.empty(0)
+    steps, times = np.diff(centres), np.sort(times)
+    spacing = np.minimum(np.append(steps, np.inf), np.append(np.inf, steps))
+    gaps, own_spacing = np.diff(times), spacing[_nearest(times, centres)]
+    is_empty = gaps > _EMPTY_STRETCH * np.maximum(own_spacing[1:], own_spacing[:-1])
+    is_empty &= gaps > 1.5 * gaps[gaps > 0].min()  # one step of a coarse clock is no stretch
+    medians = []
+    for run in np.split(times, np.flatnonzero(is_empty) + 1):
+        is_far = run[0] > centres[-1] + steps[-1] or run[-1] < centres[0] - steps[0]
+        has_centre = ((centres >= run[0]) & (centres <= run[-1])).any()
+        if not has_centre and (is_far or len(run) >= support.needed(subjects)):
+            medians.append(np.median(run))
+    return np.array(medians)
 
 
 def _share_of_repeats(readings: Visits, visit: Ints) -> float:

@@ -55,9 +55,7 @@ class CurveSource:
         )
         if renames_outcomes:
             self.outcomes = tuple(map(translator.variable, self._curves_by_name))
-        # Curves in one formula must be at the same times, so the finest basis decides for all.
-        points = max(map(read.points_for, self._curves_by_name.values()), default=0)
-        self._layout = replace(layout, basis_points=points)
+        self._layout = layout.for_bases_among(self._curves_by_name.values())
         self._tables = [
             entry for entry in self._curves_by_name.values() if isinstance(entry, pd.DataFrame)
         ]
@@ -106,17 +104,25 @@ class CurveSource:
         return self._translator.variable(name)
 
     def _computed(
-        self, outcome: Expression, values: dict[str, Any], unobserved: Mask, subject: Ints | None
+        self,
+        outcome: Expression,
+        values: dict[str, Any],
+        unobserved: Mask,
+        subject: Ints | None,
+        time: Floats | None = None,
     ) -> Floats:
         """The outcome in each row, and infinity where its arithmetic fails.
 
         `subject` says whose each row is, or is None if each subject has one.
 
         Where nothing was observed there is no outcome, as in a long table that lacks the row,
-        unless the expression itself asks what is missing.
+        unless the expression itself asks what is missing. With each row's `time`, the expression
+        sees a subject's values in order.
         """
         tests_missing = bool(syntax.asked_about(outcome.tree))
         rows = np.flatnonzero(~unobserved | tests_missing)
+        if subject is not None and time is not None:
+            rows = rows[np.lexsort((time[rows], subject[rows]))]
         values = {name: take(value, rows, len(unobserved)) for name, value in values.items()}
         column = evaluate(outcome, values, self._translator, self._notes)
         column = one_column(column, outcome, len(rows))
@@ -360,7 +366,8 @@ class CurveSource:
             subject = np.broadcast_to(
                 main.per_value(np.arange(len(main))), unobserved.shape
             ).ravel()
-        computed = self._computed(outcome, values, unobserved.ravel(), subject)
+        time = main.time if isinstance(main, Visits) and not main.is_in_order else None
+        computed = self._computed(outcome, values, unobserved.ravel(), subject, time)
         computed = computed.reshape(unobserved.shape)
         refuse(
             main,

@@ -96,13 +96,13 @@ class LongitudinalFit(Fitted[Panel]):
         return self._whole_sample.smoothing
 
     def nuisances(self) -> Nuisances:
-        models = self.models
+        models, borrows = self.models, isinstance(self.split.outcome_learner, LeastSquares)
         return Nuisances(
             self.split.learners_used(self.outcome),
             models.fits,
             models.censoring.fits + models.visit_model.fits,
             models.mixed.shared,
-            absent_levels=models.absent_levels,
+            borrowed_levels=models.absent_levels if borrows else None,
         )
 
     def residuals(self, power: float) -> list[Residuals]:

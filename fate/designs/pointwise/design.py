@@ -106,7 +106,7 @@ class PointwiseFit(Fitted[Panel]):
             models.fits,
             models.missingness.fits,
             models.shared,
-            absent_levels=models.absent_levels,
+            borrowed_levels=models.absent_levels if models.borrowing else None,
         )
 
     def residuals(self, power: float) -> Iterator[Residuals]:

@@ -107,3 +107,35 @@ def test_theophyllines_area_is_near_the_mean_of_the_subjects_own():
     )
     area = fate("conc ~ 1", **THEOPH, smooth="visits").cumulative()
     assert_allclose([area.params.iloc[-1], area.bse.iloc[-1]], [own.mean(), own.sem()], 0.002)
+
+
+@pytest.mark.parametrize(
+    "shares",
+    [
+        {0: 1, 1: 1, 2: 1, 3: 1, 24: 0.045},
+        dict.fromkeys(range(12), 0.7),
+        dict.fromkeys(range(20), 0.8),
+        dict.fromkeys(range(8), 0.5),
+        dict.fromkeys(range(6), 0.4),
+    ],
+    ids=["a few come late", "12 visits", "20 visits", "half attend", "fewer attend"],
+)
+def test_visits_are_found_where_hardly_anybody_attends_them_all(shares):
+    rng, planned = np.random.default_rng(0), np.array(list(shares))
+    subject, visit = np.nonzero(rng.random((400, len(shares))) < list(shares.values()))
+    table = pd.DataFrame({"id": subject, "A": subject % 2, "t": planned[visit] * 1.0})
+    table["Y"] = table.A * table.t + rng.normal(size=len(table))
+    late = table.assign(t=table.t + rng.uniform(-0.1, 0.1, len(table)))
+    moved, exact = quiet("Y ~ A", late, **LONG, smooth="visits"), quiet("Y ~ A", table, **LONG)
+    assert_allclose(moved.grid, exact.grid, atol=0.05)
+    assert_allclose(moved.params, exact.params, atol=0.02)
+
+
+def test_a_wave_with_one_arm_is_left_out_of_the_schedule():
+    table = cross_sections(8).query("t > 0 or A == 0")
+    assert list(quiet("Y ~ A", table, **LONG).grid) == list(range(1, 8))
+
+
+@pytest.mark.parametrize("option", [{"grid": 15}, {"penalty": 0.01}])
+def test_an_option_of_the_spline_still_pools_sparse_waves(option):
+    assert quiet("Y ~ A", cross_sections(8), **LONG, **option).smoothing.method == "pooled"
