@@ -85,7 +85,7 @@ def balance(fit: Fit) -> pd.DataFrame:
         )
         variance = {"att": variances[1], "atc": variances[0]}.get(fit.options.estimand, 0)
         sd = np.sqrt(variance or variances.mean()) or np.nan
-        for arm, level in enumerate(sample.units.levels[1:], 1):
+        for arm, level in enumerate(sample.subjects.levels[1:], 1):
             rows.append([
                 name, level, unweighted[0], unweighted[arm], (unweighted[arm] - unweighted[0]) / sd,
                 weighted[0], weighted[arm], (weighted[arm] - weighted[0]) / sd,

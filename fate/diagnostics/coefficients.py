@@ -31,11 +31,11 @@ from fate.learners.sandwich import SandwichRegression
 def coefficients(fit: Fit, arm: int | None, of_effect: Context) -> JointEstimates:
     """A curve for each outcome and term. With no `arm`, the treatment is a term."""
     curves, notes = _curves(fit, arm)
-    units, quantity = fit.sample.units, "Regression coefficient"
+    subjects, quantity = fit.sample.subjects, "Regression coefficient"
     if arm is not None:
-        quantity += f", {units.treatment.name} = {units.levels[arm]}"
+        quantity += f", {subjects.treatment.name} = {subjects.levels[arm]}"
     data = {name: text for name, text in of_effect.data.items() if name not in ("Folds", "Seed")}
-    if type(units.dependence) is Clusters:
+    if type(subjects.dependence) is Clusters:
         data["Std errors"] = sandwich_name(fit.first[0])
     method = {"Estimator": "least squares"}
     if arm is not None and fit.shares_slopes:
@@ -85,8 +85,8 @@ class _Regression:
 
     def __init__(self, fitted: Fitted[Any], arm: int | None) -> None:
         self._fitted, self._arm, self._sample = fitted, arm, fitted.split.sample
-        sample, self._treatment = self._sample, self._sample.units.treatment.named_columns()
-        self._variance = LeverageCorrection(sample.units.dependence, sample.arm, sample.weights)
+        sample, self._treatment = self._sample, self._sample.subjects.treatment.named_columns()
+        self._variance = LeverageCorrection(sample.subjects.dependence, sample.arm, sample.weights)
         self.members: Mask = np.ones(sample.n, dtype=bool)
         if arm is not None and not fitted.nuisances().shared_slopes:
             self.members, self._treatment = sample.arm == arm, {}
@@ -115,7 +115,7 @@ class _Regression:
             x = self._design_matrix(covariates_at(sample, panel, times.start))
             seen = np.broadcast_to(panel.observed, panel.values.shape)[:, times.start]
             weights, net_of_levels = self._fitted.regression_rows(seen & self.members)
-            cluster = sample.units.dependence.for_leverage
+            cluster = sample.subjects.dependence.for_leverage
             regression = SandwichRegression(net_of_levels(x.basis), weights, cluster, sample.order)
             solution = regression.fit(net_of_levels(zero_filled(panel.values[:, times])))
             yield [

@@ -32,7 +32,7 @@ def propensity_fit(fit: Fit) -> Any:
 
 def outcome_fit(fit: Fit) -> dict[Any, pd.DataFrame]:
     covariates, by_arm = fit.sample.outcome_covariates, {}
-    for arm, level in enumerate(fit.sample.units.levels):
+    for arm, level in enumerate(fit.sample.subjects.levels):
         tables = {
             fitted.outcome.name: pd.DataFrame(
                 (covariates.unscale @ fitted.coefficient_curves(arm)).T,

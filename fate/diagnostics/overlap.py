@@ -25,7 +25,7 @@ def shown_propensity(fit: Fit) -> Floats:
 def by_arm(fit: Fit) -> pd.DataFrame:
     sample, weights, propensity = fit.sample, analysis_weights(fit), shown_propensity(fit)
     rows = []
-    for arm, level in enumerate(sample.units.levels):
+    for arm, level in enumerate(sample.subjects.levels):
         in_arm = sample.arm == arm
         row = {
             "arm": level,
@@ -87,10 +87,10 @@ def influential(fit: Fit, influences: Sequence[Floats], most: int = 5) -> pd.Dat
     top = np.argsort(-share, kind="stable")[: most if share.any() else 0]
     return pd.DataFrame(
         {
-            "arm": [sample.units.levels[arm] for arm in sample.arm[top]],
+            "arm": [sample.subjects.levels[arm] for arm in sample.arm[top]],
             "propensity": shown_propensity(fit)[top],
             "weight": analysis_weights(fit)[top],
             "variance_share": share[top],
         },
-        index=sample.units.labels[top],
+        index=sample.subjects.labels[top],
     )

@@ -43,8 +43,8 @@ class Nesting:
     """
 
     def __init__(self, sample: Sample) -> None:
-        units = sample.units
-        levels = np.zeros(sample.n, int), units.cluster, units.block, np.argsort(sample.order)
+        subjects = sample.subjects
+        levels = np.zeros(sample.n, int), subjects.cluster, subjects.block, np.argsort(sample.order)
         self.levels = [level for level in levels if level is not None]
 
     def depth_of(self, values: Floats | Ints) -> int:
@@ -78,9 +78,9 @@ class Shams:
     """
 
     def __init__(self, fit: Fit, shams: int) -> None:
-        sample, units = fit.sample, fit.sample.units
-        self._treatment, self._seed = units.treatment, fit.options.seed
-        amounts, nesting = units.treatment.amounts, Nesting(sample)
+        sample, subjects = fit.sample, fit.sample.subjects
+        self._treatment, self._seed = subjects.treatment, fit.options.seed
+        amounts, nesting = subjects.treatment.amounts, Nesting(sample)
         depth = nesting.depth_of(sample.arm if amounts is None else amounts)
         self.within_clusters, self.within_blocks = depth > 1, depth > 2
         self._unit, block = nesting.levels[depth], nesting.blocks(depth)
@@ -99,9 +99,9 @@ class Shams:
         # A shift would part the arms from known propensities, which are not fitted again.
         can_shift = propensity is None or not isinstance(fit.learners.propensity, Known)
         self.mechanism: Mechanism
-        if isinstance(units.dependence, Series) and can_shift and not self.within_clusters:
-            self.mechanism = CyclicShift(codes, units.dependence.times)
-        elif propensity is None and (split_plot := _split_plot(units.treatment, nesting)):
+        if isinstance(subjects.dependence, Series) and can_shift and not self.within_clusters:
+            self.mechanism = CyclicShift(codes, subjects.dependence.times)
+        elif propensity is None and (split_plot := _split_plot(subjects.treatment, nesting)):
             self.mechanism, self._unit = split_plot, np.arange(sample.n)
         elif propensity is None:
             self.mechanism = Permutation(codes, block)
@@ -110,8 +110,12 @@ class Shams:
         else:
             self.mechanism = IndependentDraws(propensity)
         self.between_clusters = 0.0
-        if self.within_clusters and units.block is None and isinstance(self.mechanism, Permutation):
-            cluster_means = _group_means(columns, units.cluster)[units.cluster]
+        if (
+            self.within_clusters
+            and subjects.block is None
+            and isinstance(self.mechanism, Permutation)
+        ):
+            cluster_means = _group_means(columns, subjects.cluster)[subjects.cluster]
             self.between_clusters = cluster_means.var(axis=0).sum() / columns.var(axis=0).sum()
         self._assignments = self.mechanism.all_assignments(shams)
         self.enumerated = self._assignments is not None

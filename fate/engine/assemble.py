@@ -106,11 +106,13 @@ def between_splits(fit: Fit, curve: Curve) -> list[str]:
     """A note on how far the first curve moves from one split into folds to the next."""
     if len(fit.splits) == 1:
         return []
-    units = fit.sample.units
-    contrast = units.treatment.contrasts()[0]
+    subjects = fit.sample.subjects
+    contrast = subjects.treatment.contrasts()[0]
     values = [estimate(fit, [fitted], contrast)[0].values for fitted in fit.fitted[0]]
     spread = np.std(values, axis=0, ddof=1).mean()
-    error = np.sqrt(sum_of_squares(units.dependence.units(curve.influence))).mean() / fit.sample.n
+    error = (
+        np.sqrt(sum_of_squares(subjects.dependence.units(curve.influence))).mean() / fit.sample.n
+    )
     return [
         f"From one of the {len(values)} splits to the next, the estimate moves by {spread:.2g} (a "
         f"standard deviation), or {spread / (error or np.inf):.0%} of its standard error."
@@ -125,7 +127,7 @@ def in_subset(
     A group with support at no time is left out. A projection needs all its terms. Any `means` are
     reported in place of the effect.
     """
-    treatment, grouped, notes = fit.sample.units.treatment, subset.level == "group", Notes()
+    treatment, grouped, notes = fit.sample.subjects.treatment, subset.level == "group", Notes()
     _check_subset(fit, subset)
     contrasts = means or treatment.contrasts()
     times = sum(len(outcome.estimated_times) for outcome in fit.sample.outcomes) * len(contrasts)
@@ -189,6 +191,6 @@ def _support(fit: Fit, outcome: Outcome, subset: Subset) -> Mask:
     support = outcome.support if subset.level == "group" else outcome.support_for_slopes
     for codes in subset.factors or [np.zeros(sample.n, dtype=int)]:
         cell, cells = codes * sample.arms + sample.arm, (codes.max() + 1) * sample.arms
-        enough = support(cell, cells, sample.units.cluster)
+        enough = support(cell, cells, sample.subjects.cluster)
         by_factor.append(enough.reshape(-1, sample.arms, enough.shape[1]))
     return np.concatenate(by_factor) & np.ones(len(outcome.kept), dtype=bool)

@@ -71,7 +71,7 @@ def model_names(fitted: Fitted[Any]) -> dict[str, str]:
 def sandwich_name(fitted: Fitted[Any]) -> str:
     """For the `describe` of a design whose regression has a row a subject."""
     sample = fitted.split.sample
-    return "CR2" if sample.units.clusters < sample.n else "HC2"
+    return "CR2" if sample.subjects.clusters < sample.n else "HC2"
 
 
 def header_order(arms: int) -> Sequence[int]:
@@ -81,7 +81,7 @@ def header_order(arms: int) -> Sequence[int]:
 def describe(fit: Fit) -> Context:
     sample, parts = fit.sample, [fitted.describe() for fitted in fit.first]
     method = _joined(fit, [part.estimator for part in parts])
-    if comparison := sample.units.treatment.comparison:
+    if comparison := sample.subjects.treatment.comparison:
         method["Contrast"] = comparison
     for role, name in _joined(fit, [part.models for part in parts]).items():
         method[f"{role.capitalize()} model"] = name
@@ -101,7 +101,7 @@ def describe(fit: Fit) -> Context:
     if last := f"{adjustment} {caveat}".strip():
         notes.append(last)
     return Context(
-        units=sample.units,
+        subjects=sample.subjects,
         draws=fit.options.draws,
         seed=fit.options.seed,
         quantity=parts[0].effect if sample.treated else parts[0].mean.capitalize(),
@@ -145,30 +145,31 @@ def _joined(fit: Fit, rows_by_outcome: Sequence[Mapping[str, str]]) -> dict[str,
 
 
 def _data_rows(fit: Fit, parts: Sequence[Description]) -> dict[str, str]:
-    sample, options, units = fit.sample, fit.options, fit.sample.units
+    sample, options, subjects = fit.sample, fit.options, fit.sample.subjects
     rows = {f"{options.subject_noun.capitalize()}s": f"{sample.n:,}"}
     is_person = any(map(guesses.names_a_person, column_names(options.cluster)))
-    clusters_are_people = is_person and options.within is None and units.clusters < sample.n
+    clusters_are_people = is_person and options.within is None and subjects.clusters < sample.n
     if clusters_are_people:
-        people = f"{units.clusters:,}" + _source(options.cluster)
+        people = f"{subjects.clusters:,}" + _source(options.cluster)
         rows = {"Subjects": people, "Recordings": f"{sample.n:,}"}
     if options.within is not None:
-        rows = {"Units": f"{len(units.block_labels):,}" + _source(options.within)} | rows
-    if sample.arms > _ARMS_LISTED and isinstance(units.treatment, Factorial):
+        rows = {"Units": f"{len(subjects.block_labels):,}" + _source(options.within)} | rows
+    if sample.arms > _ARMS_LISTED and isinstance(subjects.treatment, Factorial):
         ends = dict.fromkeys([sample.sizes.min(), sample.sizes.max()])
         rows["Per arm"] = f"{' to '.join(f'{size:,}' for size in ends)}, in {sample.arms} arms"
     elif sample.arms > 1:
         rows["Per arm"] = ", ".join(
-            f"n({_short(units.levels[a])})={sample.sizes[a]:,}" for a in header_order(sample.arms)
+            f"n({_short(subjects.levels[a])})={sample.sizes[a]:,}"
+            for a in header_order(sample.arms)
         )
     rows |= _joined(fit, [part.counts for part in parts])
     rows["Dropped"] = f"{len(sample.dropped):,}"
     if options.cluster is not None and not clusters_are_people:
-        rows["Clusters"] = f"{units.clusters:,}" + _source(options.cluster)
-    if isinstance(units.dependence, Strata):
-        rows["Strata"] = f"{len(units.dependence.sizes):,}" + _source(options.strata)
+        rows["Clusters"] = f"{subjects.clusters:,}" + _source(options.cluster)
+    if isinstance(subjects.dependence, Strata):
+        rows["Strata"] = f"{len(subjects.dependence.sizes):,}" + _source(options.strata)
     if options.serial is not None:
-        rows["Series"] = f"{units.clusters:,}" + _source(options.serial)
+        rows["Series"] = f"{subjects.clusters:,}" + _source(options.serial)
     if options.weights is not None:
         rows["Weights"] = options.weights if isinstance(options.weights, str) else "given"
     folds = fit.splits[0].folds.count

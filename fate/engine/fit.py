@@ -81,11 +81,11 @@ class Fit:
         Each outcome keeps its design. It runs on one worker, with no progress bar.
         """
         options, notes = replace(self.options, n_jobs=1, progress=False), Notes()
-        units = replace(self.sample.units, treatment=treatment)
-        if not (sizes := np.bincount(units.arm, minlength=len(units.levels))).all():
-            raise FateError(f"Nobody is in arm {units.levels[sizes.argmin()]!r}.")
-        outcomes = [y.for_arms(units.arm, units.cluster, notes) for y in self.sample.outcomes]
-        sample = replace(self.sample, units=units, outcomes=tuple(outcomes))
+        subjects = replace(self.sample.subjects, treatment=treatment)
+        if not (sizes := np.bincount(subjects.arm, minlength=len(subjects.levels))).all():
+            raise FateError(f"Nobody is in arm {subjects.levels[sizes.argmin()]!r}.")
+        outcomes = [y.for_arms(subjects.arm, subjects.cluster, notes) for y in self.sample.outcomes]
+        sample = replace(self.sample, subjects=subjects, outcomes=tuple(outcomes))
         if options.fold_labels:
             checks.check_sizes(sample, options, self.learners, 1, once=False)
             folds = [given_folds(pd.Series(self.splits[0].folds.labels), sample)]
@@ -93,7 +93,7 @@ class Fit:
             size, once = self.splits[0].folds.count, self.variance.fitted_once
             checks.check_sizes(sample, options, self.learners, size, once=once)
             folds = _random_splits(sample, size, options)
-        variance = type(self.variance)(units.dependence, sample.arm, sample.weights)
+        variance = type(self.variance)(subjects.dependence, sample.arm, sample.weights)
         fit = Fit(sample, self.designs, options, self.learners, variance, folds, notes)
         _review(fit)
         return fit
@@ -155,7 +155,7 @@ def fit_models(
         checks.check_sizes(sample, options, learners, size, once=once)
         folds = _random_splits(sample, size, options)
     policy = LeverageCorrection if once else SampleSizeCorrection
-    variance = policy(sample.units.dependence, sample.arm, sample.weights)
+    variance = policy(sample.subjects.dependence, sample.arm, sample.weights)
     # The result keeps the options, and has no use for the user's arrays among them.
     options = replace(
         options,

@@ -30,7 +30,7 @@ _LARGE_BIAS = 0.5  # in standard errors; it takes a 95% interval's coverage to 9
 def warn_of_smoother_bias(fit: Fit, curves: Sequence[Curve]) -> None:
     """`curves` has one for each outcome and contrast, in that order."""
     sample = fit.sample
-    contrasts, dependence = sample.units.treatment.contrasts(), sample.units.dependence
+    contrasts, dependence = sample.subjects.treatment.contrasts(), sample.subjects.dependence
     for j, panel in enumerate(sample.outcomes):
         if not isinstance(panel, Panel) or panel.smoothing.method != "subject":
             continue
@@ -81,7 +81,7 @@ def _effects_on_residuals(
     means = safe_divide(totals.reshape(shape), counts * 1.0)
 
     covariates = sample.outcome_covariates.basis[:, 1:]
-    x = np.column_stack([sample.units.treatment.regressors, covariates])
+    x = np.column_stack([sample.subjects.treatment.regressors, covariates])
     c = np.array([[each.coefficients.get(k, 0) for k in range(x.shape[1])] for each in contrasts])
     effects, terms = np.zeros((len(c), _BINS)), np.zeros((len(c), *shape))
     reported = (centres >= panel.times[0] - width) & (centres <= panel.times[-1] + width)

@@ -109,7 +109,7 @@ def log(joint: JointEstimates) -> JointEstimates:
                 f"{curve.with_unit(curve.texts[first])}. Take a window() first, or for the "
                 "ratio of two arms use ratio()."
             )
-        curves.append(_log(curve, joint.context.units.dependence))
+        curves.append(_log(curve, joint.context.subjects.dependence))
     context = replace(joint.context.with_notes(*notes), quantity=f"log({joint.context.quantity})")
     return JointEstimates(curves, context)
 
@@ -161,7 +161,7 @@ def _as_denominator(joint: JointEstimates, curve: Curve) -> tuple[Curve, list[st
 
 def combine(left: JointEstimates, sign: str, right: JointEstimates) -> JointEstimates:
     operation, name = _OPERATIONS[sign]
-    rows = same_subjects(left.context.units, right.context.units)
+    rows = same_subjects(left.context.subjects, right.context.subjects)
     curves, notes = [], []
     for key, a, b in labels.matched_pairs(left.curves, right.curves):
         a, b, instant_notes = _with_instants_as_numbers(a, b)
@@ -206,7 +206,7 @@ def ratio(
     odds: bool,
 ) -> JointEstimates:
     """`exp(sum_a c_a log(mean_a))` for each contrast, with the labels of the effect's curves."""
-    curves, notes, dependence = [], [], effect.context.units.dependence
+    curves, notes, dependence = [], [], effect.context.subjects.dependence
     coefficients = {contrast.words: contrast.coefficients for contrast in contrasts}
     by_arm = [{(curve.outcome, curve.subset): curve for curve in arm.curves} for arm in arms]
     for difference in effect.curves:

@@ -9,14 +9,14 @@ import pandas as pd
 
 from fate._arrays import Ints
 from fate._errors import FateError, listing
-from fate.data.sample.sample import Units
+from fate.data.sample.sample import AnalysisSet
 
 _REFUSAL = "Estimates can be combined only if they are on the same subjects, but {}."
 
 
 @dataclass(frozen=True)
 class Context:
-    units: Units
+    subjects: AnalysisSet
     draws: int
     seed: int
     quantity: str  # such as "Effect" or "Adjusted mean"
@@ -50,7 +50,7 @@ class Context:
         )
 
 
-def same_subjects(first: Units, second: Units) -> Ints | slice:
+def same_subjects(first: AnalysisSet, second: AnalysisSet) -> Ints | slice:
     """The row in `second` of each subject of `first`. Raises unless both have the same subjects."""
     if first is second:
         return slice(None)
@@ -70,7 +70,7 @@ def same_subjects(first: Units, second: Units) -> Ints | slice:
     return rows
 
 
-def same_labels(first: Units, second: Units) -> Ints:
+def same_labels(first: AnalysisSet, second: AnalysisSet) -> Ints:
     if first.labels.equals(second.labels):
         return np.arange(len(first.labels))
     comparable = len(first.labels) == len(second.labels) and second.labels.is_unique
@@ -82,7 +82,7 @@ def same_labels(first: Units, second: Units) -> Ints:
     return second.labels.get_indexer(first.labels)
 
 
-def same_clusters(first: Units, second: Units, rows: Ints) -> None:
+def same_clusters(first: AnalysisSet, second: AnalysisSet, rows: Ints) -> None:
     same_dependence = type(first.dependence) is type(second.dependence)
     if not same_dependence or not _same_groups(first.cluster, second.cluster[rows]):
         raise FateError(

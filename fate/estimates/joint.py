@@ -68,8 +68,10 @@ class JointEstimates:
         if (context := self.context).no_variance:
             raise FateError(context.no_variance)
         return GaussianProcess(
-            independent_units([curve.estimate for curve in self.curves], context.units.dependence),
-            n=len(context.units.labels),
+            independent_units(
+                [curve.estimate for curve in self.curves], context.subjects.dependence
+            ),
+            n=len(context.subjects.labels),
             df=_end_to_end([curve.distribution.df for curve in self.curves]),
             skew=_end_to_end([curve.skew for curve in self.curves]),
             draws=context.draws,
@@ -80,7 +82,7 @@ class JointEstimates:
     @property
     def _variance_shares(self) -> VarianceShares:
         """Those of clusters depend on unknown correlations. Equal ones are on the safe side."""
-        clustered = is_clustered(self.context.units.cluster)
+        clustered = is_clustered(self.context.subjects.cluster)
         return [
             (at, np.ones(1) if clustered else curve.distribution.variance_shares)
             for at, curve in zip(self.slices, self.curves, strict=True)
@@ -235,7 +237,7 @@ class JointEstimates:
             and len({c.contrast.rpartition(" vs ")[2] for c in self.curves}) == 1
         ):
             caveat = ". The control is left out."
-            if self.context.units.treatment.amounts is None:
+            if self.context.subjects.treatment.amounts is None:
                 caveat += " For whether any arms differ, use pairwise().test()."
         return replace(test, null=f"every {level} has the same curve", _caveat=caveat)
 

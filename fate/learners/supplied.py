@@ -67,7 +67,7 @@ def _by_level(argument: Mapping[Any, Any], levels: Sequence[Any], what: str) -> 
 
 
 def known_propensity(argument: Any, sample: Sample, align: Aligner) -> Known:
-    what, levels = "propensity_model=", sample.units.levels
+    what, levels = "propensity_model=", sample.subjects.levels
     if tables.is_table(argument):
         argument = tables.columns_of(argument)
     if isinstance(argument, Mapping):
@@ -119,11 +119,11 @@ def supplied_predictions(argument: Mapping[Any, Any], sample: Sample, align: Ali
     values = {}
     for outcome in sample.outcomes:
         parts = _by_level(
-            argument[outcome.name] if nested else argument, sample.units.levels, "outcome_model="
+            argument[outcome.name] if nested else argument, sample.subjects.levels, "outcome_model="
         )
         for arm, part in enumerate(parts):
-            what = f"outcome_model[{sample.units.levels[arm]!r}]"
-            part, labels = _without_times(part, sample.units.labels, outcome, what)
+            what = f"outcome_model[{sample.subjects.levels[arm]!r}]"
+            part, labels = _without_times(part, sample.subjects.labels, outcome, what)
             predictions = _in_time_order(
                 _floats(part, what, sample.n, align), labels, outcome, what
             )

@@ -106,7 +106,7 @@ class AbsentLevels:
             if in_all_arms:
                 clauses.append(f"{level}{_times_text(panel, in_all_arms)}")
             clauses += [
-                f"{level} in arm {sample.units.levels[arm]!r}{_times_text(panel, others)}"
+                f"{level} in arm {sample.subjects.levels[arm]!r}{_times_text(panel, others)}"
                 for arm, times in by_arm.items()
                 if (others := times - in_all_arms)
             ]

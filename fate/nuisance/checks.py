@@ -82,10 +82,10 @@ def check_options(sample: Sample, options: Options, learners: Learners, folded: 
 def check_sizes(
     sample: Sample, options: Options, learners: Learners, folds: int, *, once: bool
 ) -> None:
-    units = sample.units
-    clusters = np.array([units.clusters_among(sample.arm == arm) for arm in range(sample.arms)])
-    fewest, level = clusters.min(), units.levels[clusters.argmin()]
-    noun = "cluster" if units.clusters < sample.n else "subject"
+    subjects = sample.subjects
+    clusters = np.array([subjects.clusters_among(sample.arm == arm) for arm in range(sample.arms)])
+    fewest, level = clusters.min(), subjects.levels[clusters.argmin()]
+    noun = "cluster" if subjects.clusters < sample.n else "subject"
     if fewest < max(folds, 2):
         advice = f"Use folds={fewest} or fewer." if fewest > 1 else "A variance needs two."
         if noun == "cluster":

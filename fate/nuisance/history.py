@@ -39,7 +39,7 @@ def history_predicts_gaps(sample: Sample, panel: Panel) -> bool:
     It is a score test, with one term for each subject or cluster.
     """
     covariates = np.column_stack(
-        [sample.propensity_covariates.basis, sample.units.treatment.regressors]
+        [sample.propensity_covariates.basis, sample.subjects.treatment.regressors]
     )
     score = np.zeros(sample.n)
     for wave in range(panel.observed.shape[1] - 1):
@@ -50,5 +50,5 @@ def history_predicts_gaps(sample: Sample, panel: Panel) -> bool:
             pair -= covariates[rows] @ np.linalg.lstsq(covariates[rows], pair, rcond=1e-10)[0]
             if pair[:, 0].std() > 1e-8 * sd:
                 score[rows] += pair[:, 0] * pair[:, 1] / pair[:, 0].std()
-    standard_error = np.linalg.norm(np.bincount(sample.units.cluster, score))
+    standard_error = np.linalg.norm(np.bincount(sample.subjects.cluster, score))
     return bool(abs(score.sum()) > _HISTORY_Z * standard_error)

@@ -148,7 +148,7 @@ class MissingnessModel:
         return rows[has_gaps[arm[rows]]]
 
     def _covariates(self, rows: Ints) -> DesignMatrix:
-        names = [f"arm {level}" for level in self.sample.units.levels[1:]]
+        names = [f"arm {level}" for level in self.sample.subjects.levels[1:]]
         return self.task.covariates.extended(self._arm_indicators * 1.0, names, np.sort(rows))
 
     def _fit_subjects(

@@ -30,7 +30,7 @@ def refuse_separation(sample: Sample) -> None:
         if (smaller := covariates.without([term])).names and _determines(sample, smaller):
             covariates = smaller
     raise FateError(
-        f"There is no overlap: the treatment {sample.units.treatment.name!r} is determined by "
+        f"There is no overlap: the treatment {sample.subjects.treatment.name!r} is determined by "
         f"{listing((term.label for term in covariates.columns_by_term()), 8)}, so no subject has a "
         f"counterpart in another arm ({sample.describe_sizes()}). Take out what is a consequence "
         "or a copy of the treatment, or use fewer covariates; if those truly decide it, the effect "
@@ -43,8 +43,8 @@ def _separable_by_chance(sample: Sample, covariates: DesignMatrix) -> bool:
 
     Cover (1965) counts the ways in which a plane can split n points.
     """
-    n, columns = sample.units.clusters, len(covariates.names)
-    fewest = min(sample.units.clusters_among(sample.arm == arm) for arm in range(sample.arms))
+    n, columns = sample.subjects.clusters, len(covariates.names)
+    fewest = min(sample.subjects.clusters_among(sample.arm == arm) for arm in range(sample.arms))
     if fewest == n:  # every cluster holds every arm
         n, fewest = sample.n, sample.sizes.min()
     if n > 200 or columns >= n - 1:
@@ -138,11 +138,11 @@ def note_known_propensity(sample: Sample, propensity: Floats, notes: Notes) -> N
     """Warn if the arms' sizes are far from what the known probabilities promise."""
     excess = (np.eye(sample.arms)[sample.arm] - propensity) * sample.weights[:, None]
     for arm in reversed(range(sample.arms)):
-        by_cluster = np.bincount(sample.units.cluster, excess[:, arm])
+        by_cluster = np.bincount(sample.subjects.cluster, excess[:, arm])
         if abs(by_cluster.sum()) > 4 * np.linalg.norm(by_cluster):
             notes.warn(
                 f"The known propensities put {sample.weights @ propensity[:, arm] / sample.n:.0%} "
-                f"of subjects in arm {sample.units.levels[arm]!r}, but {sample.shares[arm]:.0%} "
+                f"of subjects in arm {sample.subjects.levels[arm]!r}, but {sample.shares[arm]:.0%} "
                 "are. Check that they are for the right arm."
             )
             return

@@ -83,8 +83,11 @@ class PropensityModel(LogitOrProbit):
             start = np.zeros((sample.arms - 1) * len(covariates.unscale))
         start = (start.reshape(sample.arms - 1, -1) @ covariates.unscale.T).ravel()
         settings: dict[str, Any] = {"method": "newton", "maxiter": MOST_STEPS, "disp": False}
-        if len(rows) == sample.n and sample.units.clusters < sample.n:
-            settings |= {"cov_type": "cluster", "cov_kwds": {"groups": sample.units.cluster[rows]}}
+        if len(rows) == sample.n and sample.subjects.clusters < sample.n:
+            settings |= {
+                "cov_type": "cluster",
+                "cov_kwds": {"groups": sample.subjects.cluster[rows]},
+            }
         elif len(rows) == sample.n and self._weighted:
             settings |= {"cov_type": "HC0"}
         with warnings.catch_warnings():
@@ -95,12 +98,12 @@ class PropensityModel(LogitOrProbit):
                 "ignore", "cov_type not fully supported", sm_exceptions.SpecificationWarning
             )
             result = self._statsmodels_model(rows).fit(start, **settings)
-            return _with_arms_named(result, sample.units.levels) if sample.arms > 2 else result
+            return _with_arms_named(result, sample.subjects.levels) if sample.arms > 2 else result
 
     def _statsmodels_model(self, rows: Ints) -> Any:
         sample, covariates = self.sample, self.sample.propensity_covariates
-        name, levels = sample.units.treatment.name, sample.units.levels
-        labels, arm = sample.units.labels[rows], sample.arm[rows]
+        name, levels = sample.subjects.treatment.name, sample.subjects.levels
+        labels, arm = sample.subjects.labels[rows], sample.arm[rows]
         columns = np.ones((len(rows), len(covariates.unscale)), order="F")
         columns[:, 1:] = take_rows(covariates.matrix, rows)
         exog = pd.DataFrame(columns, labels, covariates.coefficient_names, copy=False)
@@ -138,7 +141,7 @@ class ShrunkPropensity(LogitOrProbit):
         at_null = classes.likelihood(no_slopes.params)
         chi_squared = at_null.gradient @ at_null.newton_step
         if sample.treated_by_cluster:
-            chi_squared *= sample.units.clusters / sample.n
+            chi_squared *= sample.subjects.clusters / sample.n
         if chi_squared <= is_slope.sum():
             return no_slopes
         s = 1 - is_slope.sum() / chi_squared

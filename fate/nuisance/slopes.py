@@ -10,7 +10,7 @@ from fate.learners.protocols import CurveTask
 
 
 def hat_matrices(task: CurveTask, sample: Sample, *, shared: bool) -> HatMatrices:
-    cluster = sample.units.dependence.for_leverage
+    cluster = sample.subjects.dependence.for_leverage
     return HatMatrices(
         task.covariates.basis, sample.arm, task.observed, task.weights, cluster, shared, task.gaps
     )

@@ -54,7 +54,7 @@ class Split:
             response=sample.in_arm,
             rows=sample.order,
             weights=sample.weights,
-            clusters=sample.units.cluster,
+            clusters=sample.subjects.cluster,
             folds=folds,
             seed=seed,
             runner=runner,
@@ -99,7 +99,7 @@ class Split:
             and set(covariates.names) <= set(sample.outcome_covariates.names)
         ):
             return False
-        everybody, cluster = np.ones((sample.n, 1), bool), sample.units.dependence.for_leverage
+        everybody, cluster = np.ones((sample.n, 1), bool), sample.subjects.dependence.for_leverage
         return HatMatrices(
             covariates.basis, sample.arm, everybody, sample.weights, cluster, shared=False
         ).too_few
@@ -153,7 +153,7 @@ class Split:
             self.variance.fitted_once
             and self.options.estimator == "dr"
             and slopes > 0
-            and sample.units.clusters < _UNITS_PER_COEFFICIENT * coefficients
+            and sample.subjects.clusters < _UNITS_PER_COEFFICIENT * coefficients
         )
 
     @property

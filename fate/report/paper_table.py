@@ -123,7 +123,7 @@ def _table(
     alpha: float,
 ) -> Table:
     """A contrast of one arm with the control stands in that arm's row. Any other has its own."""
-    first, treatment = contrasts[0].curve, effect.context.units.treatment
+    first, treatment = contrasts[0].curve, effect.context.subjects.treatment
     lines: list[tuple[str, _Reading | None, _Reading | None]] = []
     names = list(map(_arm_name, treatment.levels))
     if means and not first.term:
@@ -213,7 +213,7 @@ def _cells(
 
 
 def _guide(effect: JointEstimates, has_arms: bool, by_term: bool, alpha: float) -> list[str]:
-    context, treatment, guide = effect.context, effect.context.units.treatment, []
+    context, treatment, guide = effect.context, effect.context.subjects.treatment, []
     if has_arms and not effect.curves[0].term:
         guide.append(f"Differences are from {treatment.name} = {_arm_name(treatment.levels[0])}.")
     if len(effect.index) > 1 and context.zero_is_null and not context.no_variance:

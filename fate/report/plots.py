@@ -12,7 +12,7 @@ import pandas as pd
 from fate._arrays import Floats
 from fate._errors import FateError
 from fate.data.curves.records import Table
-from fate.data.sample.sample import Sample, Units
+from fate.data.sample.sample import AnalysisSet, Sample
 from fate.diagnostics.balance import IMBALANCE
 from fate.report.canvas import (
     finish,
@@ -32,7 +32,7 @@ def curves(sample: Sample, tables: Sequence[Table], n: int | None, seed: int, ax
     )
     rng = np.random.default_rng([seed, 3])
     for j, (outcome, table) in enumerate(zip(sample.panels, tables, strict=True)):
-        for arm, level in enumerate(sample.units.levels):
+        for arm, level in enumerate(sample.subjects.levels):
             panel, members = panels[j * sample.arms + arm], sample.members(arm)
             with_values = members[outcome.observed[members].any(axis=1)]
             shown = rng.permutation(with_values)[:n]
@@ -54,7 +54,7 @@ def curves(sample: Sample, tables: Sequence[Table], n: int | None, seed: int, ax
                     alpha=opacity,
                     markersize=3 if of_subject.sum() < 50 else 0.8,
                 )
-            who = f"{sample.units.treatment.name} = {level}: " if sample.arms > 1 else ""
+            who = f"{sample.subjects.treatment.name} = {level}: " if sample.arms > 1 else ""
             how = "smoothed" if outcome.smoothing.method else "not smoothed"
             panel.set_title(
                 label_text(f"{who}{len(shown)} of {len(members):,}, {how}", 44),
@@ -69,13 +69,13 @@ def curves(sample: Sample, tables: Sequence[Table], n: int | None, seed: int, ax
 
 
 def overlap(sample: Sample, propensity: Floats, ax: Any) -> Any:
-    units = sample.units
+    subjects = sample.subjects
     targets = [1] if sample.arms == 2 else list(range(sample.arms))
     panels = panels_for(ax, len(targets))
     for panel, target in zip(panels, targets, strict=True):
         values = propensity[:, target]
         edges = np.linspace(max(values.min() - 0.02, 0), min(values.max() + 0.02, 1), 31)
-        for arm, level in enumerate(units.levels):
+        for arm, level in enumerate(subjects.levels):
             in_arm, colour = sample.arm == arm, series_style(arm).colour
             heights = np.histogram(
                 values[in_arm], edges, weights=sample.weights[in_arm], density=True
@@ -86,17 +86,19 @@ def overlap(sample: Sample, propensity: Floats, ax: Any) -> Any:
                 edges,
                 color=colour,
                 linestyle=series_style(arm).dashes,
-                label=label_text(f"{units.treatment.name} = {level}"),
+                label=label_text(f"{subjects.treatment.name} = {level}"),
             )
         panel.locator_params(axis="x", nbins=6)
         panel.set(
-            xlabel=label_text(f"Propensity of {units.treatment.name} = {units.levels[target]}"),
+            xlabel=label_text(
+                f"Propensity of {subjects.treatment.name} = {subjects.levels[target]}"
+            ),
             ylabel="Density",
         )
     return finish(panels)
 
 
-def balance(table: pd.DataFrame, units: Units, ax: Any) -> Any:
+def balance(table: pd.DataFrame, subjects: AnalysisSet, ax: Any) -> Any:
     contrasts = list(table.groupby("contrast", sort=False))
     panels = panels_for(ax, len(contrasts), height=1.5 + 0.28 * len(contrasts[0][1]))
     for panel, (level, rows) in zip(panels, contrasts, strict=True):
@@ -117,7 +119,7 @@ def balance(table: pd.DataFrame, units: Units, ax: Any) -> Any:
         panel.locator_params(axis="x", nbins=5)
         panel.set(xlabel="Standardised difference")
         panel.set_title(
-            label_text(f"{units.treatment.name}: {level} vs {units.levels[0]}"),
+            label_text(f"{subjects.treatment.name}: {level} vs {subjects.levels[0]}"),
             loc="left",
             fontsize="medium",
         )
@@ -143,10 +145,10 @@ def attendance(sample: Sample, ax: Any) -> Any:
     for panel, outcome in zip(panels, sample.panels, strict=True):
         has_left = outcome.has_left()
         x = time_axis(panel, outcome.axis, outcome.times)
-        for arm, level in enumerate(sample.units.levels):
+        for arm, level in enumerate(sample.subjects.levels):
             in_arm, style = sample.arm == arm, {"color": series_style(arm).colour}
             name = (
-                label_text(f"{sample.units.treatment.name} = {level}")
+                label_text(f"{sample.subjects.treatment.name} = {level}")
                 if sample.arms > 1
                 else "Remaining"
             )

@@ -280,6 +280,6 @@ def _small_sample_notes(joint: JointEstimates) -> list[str]:
         )
     shares = variance_shares([curve.influence for curve in joint.curves])
     if shares.max() > max(0.5, 10 / len(shares)):
-        label = listing(joint.context.units.labels[[shares.argmax()]])
+        label = listing(joint.context.subjects.labels[[shares.argmax()]])
         notes.append(f"Check subject {label}, who has {shares.max():.0%} of the variance.")
     return notes

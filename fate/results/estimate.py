@@ -89,7 +89,7 @@ class Estimate(Printable):
     @property
     def influence(self) -> pd.DataFrame:
         """One influence curve per subject, including weights and small-sample factors."""
-        subjects, times = self._joint.context.units.labels.copy(), self._joint.index.copy()
+        subjects, times = self._joint.context.subjects.labels.copy(), self._joint.index.copy()
         return pd.DataFrame(self._joint.influence, subjects, times, copy=True)
 
     @property
@@ -100,7 +100,7 @@ class Estimate(Printable):
     @property
     def nobs(self) -> int:
         """The number of subjects used."""
-        return len(self._joint.context.units.labels)
+        return len(self._joint.context.subjects.labels)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`."""

@@ -255,7 +255,7 @@ def _is_known(fit: Fit) -> bool:
 
 def _has_fitted_model(fit: Fit) -> bool:
     has_propensity = fit.learners.propensity is not None and not _is_known(fit)
-    return has_propensity or fit.sample.units.treatment.amounts is not None
+    return has_propensity or fit.sample.subjects.treatment.amounts is not None
 
 
 def _counted(number: int, noun: str, option: Any) -> str:
@@ -264,27 +264,27 @@ def _counted(number: int, noun: str, option: Any) -> str:
 
 
 def _blocks_text(fit: Fit) -> str:
-    return _counted(len(fit.sample.units.block_labels), "unit", fit.options.within)
+    return _counted(len(fit.sample.subjects.block_labels), "unit", fit.options.within)
 
 
 def _clusters_text(fit: Fit) -> str:
     """Such as "the 12 clusters (site)"."""
-    units = fit.sample.units
-    if isinstance(units.dependence, Series):
-        return _counted(units.clusters, "time", fit.options.serial)
-    if fit.options.cluster is None and units.block is not None:
+    subjects = fit.sample.subjects
+    if isinstance(subjects.dependence, Series):
+        return _counted(subjects.clusters, "time", fit.options.serial)
+    if fit.options.cluster is None and subjects.block is not None:
         return _blocks_text(fit)
-    return _counted(units.clusters, "cluster", fit.options.cluster)
+    return _counted(subjects.clusters, "cluster", fit.options.cluster)
 
 
 def _mechanism_text(fit: Fit, shams: Shams) -> str:
-    sample, name = fit.sample, fit.sample.units.treatment.name
+    sample, name = fit.sample, fit.sample.subjects.treatment.name
     covariates = ", ".join(term.label for term in sample.propensity_covariates.columns_by_term())
     propensity = "the known propensity" if _is_known(fit) else f"its propensity given {covariates}"
-    has_residuals = covariates and sample.units.treatment.amounts is not None
+    has_residuals = covariates and sample.subjects.treatment.amounts is not None
     moved = f"{name}'s residuals on {covariates}," if has_residuals else f"{name},"
     units = f"the {count(sample.n, 'subject')}"
-    if sample.units.clusters < sample.n:
+    if sample.subjects.clusters < sample.n:
         units = f"{_clusters_text(fit)}, kept whole"
     if isinstance(shams.mechanism, CyclicShift):
         return f"{moved} shifted cyclically along {_clusters_text(fit)}"

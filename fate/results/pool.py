@@ -10,7 +10,7 @@ import numpy as np
 
 from fate._boundary import public
 from fate._errors import FateError
-from fate.data.sample.sample import Units
+from fate.data.sample.sample import AnalysisSet
 from fate.estimates.context import same_clusters, same_labels
 from fate.estimates.curve import Curve
 from fate.estimates.joint import JointEstimates
@@ -54,8 +54,8 @@ def pool(fits: Iterable[Estimate]) -> Estimate:
                 "outcomes, contrasts, groups or quantity. Make each with the same call. If an "
                 "imputed treatment chose the contrasts, pool the fits themselves."
             )
-    by_curve = list(zip(*(_in_order(joint, first.units) for joint in joints), strict=True))
-    curves = [_pooled(each, first.units) for each in by_curve]
+    by_curve = list(zip(*(_in_order(joint, first.subjects) for joint in joints), strict=True))
+    curves = [_pooled(each, first.subjects) for each in by_curve]
     notes = [note for note in first.notes if all(note in j.context.notes for j in joints)]
     if any(len(joint.times) > sum(len(curve.times) for curve in curves) for joint in joints):
         notes.append("The pooled estimate is at the times that every imputation has.")
@@ -73,19 +73,19 @@ def _what(joint: JointEstimates) -> object:
     return joint.context.quantity, joint.context.method.get("Estimand"), curves
 
 
-def _in_order(joint: JointEstimates, units: Units) -> list[Curve]:
+def _in_order(joint: JointEstimates, subjects: AnalysisSet) -> list[Curve]:
     """With the subjects in the order of `units`."""
-    rows = same_labels(units, joint.context.units)
-    same_clusters(units, joint.context.units, rows)
+    rows = same_labels(subjects, joint.context.subjects)
+    same_clusters(subjects, joint.context.subjects, rows)
     return [replace(c.reordered(rows), members=c.members[rows]) for c in joint.curves]
 
 
-def _pooled(curves: Sequence[Curve], units: Units) -> Curve:
+def _pooled(curves: Sequence[Curve], subjects: AnalysisSet) -> Curve:
     times = reduce(np.intersect1d, [curve.times for curve in curves])
     if 2 * len(times) < len(curves[0].times):
         raise FateError("The imputations are not at the same times. Fit all with one grid=.")
     first, *others = (curve.at(np.isin(curve.times, times)).on_link_scale() for curve in curves)
-    pooled = first.merged_with(others, partial(rubin.pooled, dependence=units.dependence))
+    pooled = first.merged_with(others, partial(rubin.pooled, dependence=subjects.dependence))
     if (link := curves[0].link).kind != "log":
         return pooled
     return replace(pooled.transformed(lambda x: x.exp() * link.factor + link.offset), link=link)

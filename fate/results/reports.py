@@ -44,7 +44,7 @@ class Balance(Printable):
         if not fit.sample.adjusted:
             raise FateError("balance() compares the formula's covariates, and it has none.")
         self._table = balance(fit)
-        self._units, self._estimand = fit.sample.units, fit.options.estimand
+        self._subjects, self._estimand = fit.sample.subjects, fit.options.estimand
         self._weighted = fit.options.estimator != "or"
 
     def tidy(self) -> pd.DataFrame:
@@ -57,7 +57,7 @@ class Balance(Printable):
 
     def summary(self) -> Summary:
         """The table as text, HTML or LaTeX."""
-        parts, control = [], self._units.levels[0]
+        parts, control = [], self._subjects.levels[0]
         for level, table in self._table.groupby("contrast", sort=False):
             rows = []
             for _, row in table.iterrows():
@@ -79,7 +79,7 @@ class Balance(Printable):
                     rows,
                     "lrrrrrr",
                     headers,
-                    f"{self._units.treatment.name}: {level} (treated) vs {control} (control)",
+                    f"{self._subjects.treatment.name}: {level} (treated) vs {control} (control)",
                 )
             )
         whose_sd = {"att": "the treated's", "atc": "the controls'"}.get(

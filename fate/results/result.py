@@ -45,7 +45,7 @@ class FateResult(Estimate):
 
     def __init__(self, fit: Fit) -> None:
         self._fit, self._arms = fit, dict[Any, JointEstimates]()
-        curves = assemble.curves(fit, fit.sample.units.treatment.contrasts(), fit.notes)
+        curves = assemble.curves(fit, fit.sample.subjects.treatment.contrasts(), fit.notes)
         warn_of_smoother_bias(fit, curves)
         note_worse_balance(fit)
         super().__init__(
@@ -78,8 +78,8 @@ class FateResult(Estimate):
         """The contrast that is this arm's mean, and that quantity's name. `method` is who asks."""
         self._need_treatment(method)
         sample, mean = self._fit.sample, self._fit.first[0].describe().mean
-        arm = find_level(level, sample.units.levels, method)
-        words = f"{sample.units.treatment.name} = {sample.units.levels[arm]}"
+        arm = find_level(level, sample.subjects.levels, method)
+        words = f"{sample.subjects.treatment.name} = {sample.subjects.levels[arm]}"
         quantity = f"Adjusted {mean}" if sample.adjusted else mean.capitalize()
         return Contrast({arm: 1.0}, None, words), quantity
 
@@ -95,7 +95,7 @@ class FateResult(Estimate):
         return JointEstimates(curves, context.with_notes(*notes.texts))
 
     def _all_arms(self) -> list[JointEstimates]:
-        levels = self._fit.sample.units.levels
+        levels = self._fit.sample.subjects.levels
         return list(map(self._means, levels)) if len(levels) > 1 else []
 
     def table(self, at: Any = None, alpha: float = 0.05) -> Summary:
@@ -116,7 +116,7 @@ class FateResult(Estimate):
         self._need_values("coefficients()")
         if arm is not None:
             self._need_treatment("coefficients(arm)")
-            arm = find_level(arm, self._fit.sample.units.levels, "coefficients()")
+            arm = find_level(arm, self._fit.sample.subjects.levels, "coefficients()")
         return Estimate(coefficients(self._fit, arm, self._joint.context))
 
     def standardized(self) -> Estimate:
@@ -143,13 +143,13 @@ class FateResult(Estimate):
         """
         self._need_treatment("ratio()")
         check_choice("kind", kind, Literal["mean", "odds"])
-        arms, contrasts = self._all_arms(), self._fit.sample.units.treatment.contrasts()
+        arms, contrasts = self._all_arms(), self._fit.sample.subjects.treatment.contrasts()
         return Estimate(arithmetic.ratio(self._joint, arms, contrasts, odds=kind == "odds"))
 
     def pairwise(self) -> Estimate:
         """Every pair of arms, under one band. A pair is labelled as in ``"high vs low"``."""
         self._need_treatment("pairwise()")
-        treatment, context = self._fit.sample.units.treatment, self._joint.context
+        treatment, context = self._fit.sample.subjects.treatment, self._joint.context
         method = context.method | {"Contrast": f"{treatment.name}: all pairs"}
         return Estimate(self._estimated(treatment.pairs(), replace(context, method=method)))
 
@@ -195,7 +195,7 @@ class FateResult(Estimate):
 
         Irregular visits are smoothed subject by subject. Unobserved values are NaN.
         """
-        labels, outcomes = self._fit.sample.units.labels, self._fit.sample.outcomes
+        labels, outcomes = self._fit.sample.subjects.labels, self._fit.sample.outcomes
         tables = self._subject_curves
         return self._by_outcome(
             [
@@ -215,15 +215,15 @@ class FateResult(Estimate):
         They are out of fold if there are folds. With no treatment, it is the probability of being
         observed, averaged over time.
         """
-        units = self._fit.sample.units
-        if len(units.levels) > 2:
-            return pd.DataFrame(self._fit.propensity, units.labels.copy(), list(units.levels))
+        subjects = self._fit.sample.subjects
+        if len(subjects.levels) > 2:
+            return pd.DataFrame(self._fit.propensity, subjects.labels.copy(), list(subjects.levels))
         values = (
             self._fit.propensity[:, 1]
-            if len(units.levels) == 2
+            if len(subjects.levels) == 2
             else models.probability_observed(self._fit)
         )
-        return pd.Series(values, units.labels.copy(), name="propensity")
+        return pd.Series(values, subjects.labels.copy(), name="propensity")
 
     @property
     def dropped(self) -> pd.DataFrame:
@@ -336,6 +336,6 @@ class FateResult(Estimate):
             plots_by_kind |= {
                 "arms": lambda ax: draw_arms(self._all_arms(), options, ax),
                 "overlap": lambda ax: plots.overlap(sample, fit.propensity, ax),
-                "balance": lambda ax: plots.balance(self.balance().tidy(), sample.units, ax),
+                "balance": lambda ax: plots.balance(self.balance().tidy(), sample.subjects, ax),
             }
         return plots_by_kind

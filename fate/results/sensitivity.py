@@ -55,7 +55,9 @@ class Sensitivity(Printable):
             raise FateError(
                 "cf_y and cf_d are shares from 0 to 1 (cf_d below 1), and rho is from -1 to 1."
             )
-        contrasts = [contrast.coefficients for contrast in fit.sample.units.treatment.contrasts()]
+        contrasts = [
+            contrast.coefficients for contrast in fit.sample.subjects.treatment.contrasts()
+        ]
         self._benchmark = (
             split(benchmark, "+") if isinstance(benchmark, str) else list(benchmark or [])
         )

@@ -44,7 +44,7 @@ class Subgroups(Estimate):
     def ratio(self, kind: Literal["mean", "odds"] = "mean") -> Estimate:
         """In each subgroup, each arm's mean over the control's; or the odds ratio."""
         check_choice("kind", kind, Literal["mean", "odds"])
-        treatment = self._fit.sample.units.treatment
+        treatment = self._fit.sample.subjects.treatment
         arms: Sequence[JointEstimates] = [self._means(a, "ratio()") for a in treatment.levels]
         ratios = arithmetic.ratio(self._joint, arms, treatment.contrasts(), odds=kind == "odds")
         return Estimate(ratios.derived(ratios.curves, f"{ratios.context.quantity}, by subgroup"))

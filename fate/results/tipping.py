@@ -36,21 +36,21 @@ class Tipping(Printable):
     """
 
     def __init__(self, effect: JointEstimates, fit: Fit, arm: Any, shifts: Any, at: Any) -> None:
-        units, (panel, *others) = fit.sample.units, fit.sample.panels
+        subjects, (panel, *others) = fit.sample.subjects, fit.sample.panels
         if others:
             raise FateError("tipping() shifts one outcome, in its own units. Fit each on its own.")
         if effect.curves[0].term:
             raise FateError(
                 f"tipping() sets one arm against the control. Fit again with "
-                f"{units.treatment.name} as the treatment."
+                f"{subjects.treatment.name} as the treatment."
             )
-        shifted_arm = 1 if arm is None else find_level(arm, units.levels, "tipping()")
-        if len(units.levels) > 2 and (arm is None or shifted_arm == 0):
+        shifted_arm = 1 if arm is None else find_level(arm, subjects.levels, "tipping()")
+        if len(subjects.levels) > 2 and (arm is None or shifted_arm == 0):
             raise FateError(
                 f"With several arms, name the one whose leavers to shift, as in "
-                f"arm={units.levels[1]!r}. To shift the control's, fit it beside one other arm."
+                f"arm={subjects.levels[1]!r}. To shift the control's, fit it beside one other arm."
             )
-        self._arm = f"{units.treatment.name} = {units.levels[shifted_arm]}"
+        self._arm = f"{subjects.treatment.name} = {subjects.levels[shifted_arm]}"
         curve, share = effect.curves[max(shifted_arm - 1, 0)], share_left(fit, panel, shifted_arm)
         pair = [replace(curve, key={}, estimate=e) for e in (curve.estimate, share)]
         if is_word(at, "average"):

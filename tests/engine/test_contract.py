@@ -50,7 +50,7 @@ def result(call):
 
 
 def contrast_of(result):
-    return result._fit.sample.units.treatment.contrasts()[0]
+    return result._fit.sample.subjects.treatment.contrasts()[0]
 
 
 def test_it_claims_its_study_and_keeps_nothing_of_the_call(design, result):

@@ -10,7 +10,7 @@ from tests.studies import FORMULA, assert_same, quiet, study, visits
 
 
 def with_arms(result, arm):
-    treatment = replace(result._fit.sample.units.treatment, arm=np.asarray(arm, dtype=int))
+    treatment = replace(result._fit.sample.subjects.treatment, arm=np.asarray(arm, dtype=int))
     return FateResult(result._fit.with_treatment(treatment))
 
 

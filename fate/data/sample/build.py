@@ -21,7 +21,7 @@ from fate.data.sample.keep import ZERO_WEIGHT, Exclusions
 from fate.data.sample.outcomes import CurveSource
 from fate.data.sample.reader import Call, Reader
 from fate.data.sample.recordings import recording_key
-from fate.data.sample.sample import Aligner, Sample, Units
+from fate.data.sample.sample import Aligner, AnalysisSet, Sample
 from fate.data.sample.subjects import Subjects
 from fate.data.sample.variables import covariate_values, treatment_values
 from fate.formula import columns
@@ -116,10 +116,12 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     for name, column in baselines.values.items():
         table[name] = column.iloc[kept].reset_index(drop=True)
     clusters = dependence(groupings, kept, order, notes)
-    units = Units(labels, clusters, table, treatment, *blocks(groupings.get("within"), kept, order))
+    analysis_set = AnalysisSet(
+        labels, clusters, table, treatment, *blocks(groupings.get("within"), kept, order)
+    )
     sample = Sample(
-        units=units,
-        outcomes=reader.read_outcomes(call, source, baselines, kept, units),
+        subjects=analysis_set,
+        outcomes=reader.read_outcomes(call, source, baselines, kept, analysis_set),
         outcome_covariates=matrices[0],
         propensity_covariates=matrices[-1],
         weights=weights[kept] / weights[kept].mean(),

@@ -51,7 +51,7 @@ def check_grain(
         _check_finer(name, table, subjects.id, options.time, outcome_columns, notes)
     if not options.dependence:
         if subjects.id:
-            table = sample.units.labels.to_frame(index=False)
+            table = sample.subjects.labels.to_frame(index=False)
         else:
             table = subjects.data.iloc[kept]
         _check_coarser(sample, table, outcome_columns, bool(subjects.id), advice, notes)
@@ -93,7 +93,7 @@ class _Owner:
 
 def _owners(sample: Sample, coded: dict[Any, Ints]) -> list[_Owner]:
     """The likeliest come first."""
-    values = sample.units.treatment.factor_values().values()
+    values = sample.subjects.treatment.factor_values().values()
     arm = ids.combined(*(pd.factorize(each)[0] for each in values))
     adjusted = {name for term in sample.outcome_covariates.terms for name in term.variables}
     owners = []
@@ -163,7 +163,7 @@ def _check_coarser(
             continue
         if owner.has_several_arms and sample.panels:
             notes.warn(
-                f"{start} they come from {among}, and {sample.units.treatment.name} varies within "
+                f"{start} they come from {among}, and {sample.subjects.treatment.name} varies within "
                 f"those. To compare each with itself, pass within={name!r}. As it stands, the band "
                 "may be far too wide or too narrow."
             )

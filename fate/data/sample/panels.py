@@ -17,7 +17,7 @@ from fate.data.curves.read import is_fdata
 from fate.data.curves.records import Record, Table
 from fate.data.sample.baseline import Baselines
 from fate.data.sample.outcomes import CurveSource
-from fate.data.sample.sample import Units
+from fate.data.sample.sample import AnalysisSet
 from fate.data.times import rounding
 from fate.formula import tables
 
@@ -26,7 +26,7 @@ def panels_of(
     source: CurveSource,
     baselines: Baselines,
     kept: Ints,
-    units: Units,
+    subjects: AnalysisSet,
     options: Options,
     notes: Notes,
     why_not_pooled: str | None = None,
@@ -57,8 +57,8 @@ def panels_of(
         panel = prepare(
             outcome.label,
             record,
-            units.arm,
-            units.cluster,
+            subjects.arm,
+            subjects.cluster,
             smooth=None if is_scalar_among_others or is_surface else options.smooth,
             penalty=options.penalty,
             grid=grid,
@@ -72,7 +72,7 @@ def panels_of(
             when = "after baseline" if after_baseline else "at all"
             notes.add(
                 f"{outcome.label}: {count(absent.sum(), options.subject_noun)} with no value "
-                f"{when} ({listing(units.labels[absent], 3)}) stay in, as missing outcomes."
+                f"{when} ({listing(subjects.labels[absent], 3)}) stay in, as missing outcomes."
             )
         if long_name := source.long_names.get(outcome.label):
             panel = replace(panel, long_name=long_name)

@@ -89,4 +89,4 @@ def _counts_study_time(axis: Axis, times: Floats) -> bool:
     if axis.kind == "duration":
         return bool(times[-1] >= 7)
     words = (word for word in re.split(r"[\W_]+", axis.name.casefold()) if len(word) > 1)
-    return any(spelling.unit_of(word)[0] in _STUDY_UNITS for word in words)
+    return any(spelling.block_of(word)[0] in _STUDY_UNITS for word in words)

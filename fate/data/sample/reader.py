@@ -17,7 +17,7 @@ from fate.data.curves.records import Table
 from fate.data.sample.baseline import Baselines
 from fate.data.sample.outcomes import CurveSource
 from fate.data.sample.panels import panels_of
-from fate.data.sample.sample import Units
+from fate.data.sample.sample import AnalysisSet
 from fate.data.sample.treatment import Treatment
 from fate.data.sample.variables import arms
 from fate.formula import tables
@@ -95,8 +95,13 @@ class Reader:
         raise FateError(f"The treatment {name!r} is a curve, and has no arms. Write dose({name}).")
 
     def read_outcomes(
-        self, call: Call, source: CurveSource, baselines: Baselines, kept: Ints, units: Units
+        self,
+        call: Call,
+        source: CurveSource,
+        baselines: Baselines,
+        kept: Ints,
+        subjects: AnalysisSet,
     ) -> tuple[Outcome, ...]:
         return panels_of(
-            source, baselines, kept, units, call.options, call.notes, self.why_not_pooled
+            source, baselines, kept, subjects, call.options, call.notes, self.why_not_pooled
         )

@@ -24,8 +24,8 @@ Aligner = Callable[[Any, str], Any]
 
 
 @dataclass(frozen=True)
-class Units:
-    """Who an estimate is about: its n subjects, and which of them are independent."""
+class AnalysisSet:
+    """The n subjects in use: who they are, their treatment, and which of them are independent."""
 
     labels: pd.Index
     dependence: Clusters
@@ -60,14 +60,14 @@ class Units:
 class Sample:
     """Everything that estimation reads."""
 
-    units: Units
+    subjects: AnalysisSet
     outcomes: tuple[Outcome, ...]
     outcome_covariates: DesignMatrix
     propensity_covariates: DesignMatrix
     weights: Floats  # of mean one
     order: Ints  # the subjects sorted by label
     dropped: pd.DataFrame
-    varying: frozenset[Any]  # columns of `units.table` that change between visits
+    varying: frozenset[Any]  # columns of `subjects.table` that change between visits
     responses: frozenset[Any]  # the columns that hold the treatment and the outcomes
     fills: bool  # whether missing covariates are filled in and marked
     formula: Specification
@@ -79,11 +79,11 @@ class Sample:
 
     @property
     def arm(self) -> Ints:
-        return self.units.arm
+        return self.subjects.arm
 
     @property
     def arms(self) -> int:
-        return len(self.units.levels)
+        return len(self.subjects.levels)
 
     @cached_property
     def in_arm(self) -> Floats:
@@ -106,13 +106,13 @@ class Sample:
     @property
     def treated(self) -> bool:
         """Whether the formula has a treatment."""
-        return self.units.treatment.name is not None
+        return self.subjects.treatment.name is not None
 
     @property
     def treated_by_cluster(self) -> bool:
         """Whether no cluster has subjects in several arms."""
-        in_arms = sum(self.units.clusters_among(self.arm == arm) for arm in range(self.arms))
-        return in_arms == self.units.clusters
+        in_arms = sum(self.subjects.clusters_among(self.arm == arm) for arm in range(self.arms))
+        return in_arms == self.subjects.clusters
 
     @property
     def adjusted(self) -> bool:
@@ -122,5 +122,5 @@ class Sample:
         return self.order[self.arm[self.order] == arm]
 
     def describe_sizes(self) -> str:
-        pairs = zip(self.units.levels, self.sizes, strict=True)
+        pairs = zip(self.subjects.levels, self.sizes, strict=True)
         return ", ".join(f"{size:,} in arm {level!r}" for level, size in pairs)

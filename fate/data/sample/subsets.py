@@ -54,7 +54,7 @@ class Subset:
 def groups(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
     if not isinstance(text, str):
         raise FateError("by() takes a column's name, 'a:b' for two crossed, or an expression.")
-    table, notes = sample.units.table, Notes()
+    table, notes = sample.subjects.table, Notes()
     translator = Translator(table.columns, scope)
     crossed = [text] if text in table.columns else [t.strip("`") for t in split(text, "+:*")]
     if all(name in table.columns for name in crossed):
@@ -86,7 +86,7 @@ def groups(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
     used = [name for name in values if name in table.columns]
     subset = Subset("group", np.eye(len(labels))[codes], labels, words, notes.texts, used, [codes])
     subset = subset.without(_too_small(sample, codes, len(labels)))
-    return subset.without(sample.units.treatment.incomparable(subset.matrix))
+    return subset.without(sample.subjects.treatment.incomparable(subset.matrix))
 
 
 def _too_small(sample: Sample, codes: Ints, levels: int) -> dict[int, str]:
@@ -94,11 +94,11 @@ def _too_small(sample: Sample, codes: Ints, levels: int) -> dict[int, str]:
     reasons = {}
     for j in range(levels):
         sizes = [
-            sample.units.clusters_among((codes == j) & (sample.arm == arm))
+            sample.subjects.clusters_among((codes == j) & (sample.arm == arm))
             for arm in range(sample.arms)
         ]
         if min(sizes) < 2:
-            arm = f" in arm {sample.units.levels[np.argmin(sizes)]!r}" if sample.arms > 1 else ""
+            arm = f" in arm {sample.subjects.levels[np.argmin(sizes)]!r}" if sample.arms > 1 else ""
             subjects = count(min(sizes), "independent subject")
             reasons[j] = f"it has {subjects}{arm}, and a variance needs two"
     return reasons
@@ -107,7 +107,7 @@ def _too_small(sample: Sample, codes: Ints, levels: int) -> dict[int, str]:
 def terms(sample: Sample, text: str, scope: Mapping[str, Any]) -> Subset:
     if not isinstance(text, str):
         raise FateError("project() takes covariates as text, such as 'age + gender'.")
-    notes, translator = Notes(), Translator(sample.units.table.columns, scope)
+    notes, translator = Notes(), Translator(sample.subjects.table.columns, scope)
     adjusted = [name for name in translator.columns if name in _adjusted(sample)]
     covariates = parse_covariates(text.strip().removeprefix("~"), translator, adjusted)
     values = _values(sample, covariates.variables, covariates.required, translator, notes)
@@ -150,7 +150,7 @@ def _refuse_missing(sample: Sample, name: str, missing: Mask) -> None:
     if missing.any() and not sample.fills:
         raise FateError(
             f"{name!r} is missing for {count(missing.sum(), 'subject')} of the fit, such as "
-            f"{listing(sample.units.labels[missing], 3)}. Fill it in (with a level such as "
+            f"{listing(sample.subjects.labels[missing], 3)}. Fill it in (with a level such as "
             "'unknown', say), or fit again without those subjects."
         )
 
@@ -162,7 +162,7 @@ def _values(
     translator: Translator,
     notes: Notes,
 ) -> dict[str, Any]:
-    table, values = sample.units.table, {}
+    table, values = sample.subjects.table, {}
     for name in names:
         if name in sample.responses:
             raise FateError(

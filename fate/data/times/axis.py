@@ -138,7 +138,7 @@ class Axis:
 
     def shares_unit(self, other: Axis) -> bool:
         """Whether their numbers can be compared: not if one counts weeks and the other days."""
-        unit, other_unit = (spelling.unit_of(axis.name.casefold())[1] for axis in (self, other))
+        unit, other_unit = (spelling.block_of(axis.name.casefold())[1] for axis in (self, other))
         return unit is None or other_unit is None or unit == other_unit
 
     def _snap_to_recorded(self, times: Floats) -> Floats:

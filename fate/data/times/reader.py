@@ -220,7 +220,7 @@ def _common_unit(
 ) -> tuple[str, Floats]:
     """The labels' smallest unit, and how many of it each label's own unit holds."""
     unit_words = sorted({parsed.unit for parsed in spellings} - {""})
-    units = dict(map(spelling.unit_of, unit_words))
+    units = dict(map(spelling.block_of, unit_words))
     has_unitless = any(parsed.number and not parsed.unit for parsed in spellings)
     # A time without a unit is safe beside one unit that follows the number: `Y1` and `Y3m` are
     # both months.
@@ -231,7 +231,7 @@ def _common_unit(
         raise _mixed_labels_error(what, labels, [parsed.unit for parsed in spellings])
     smallest_seconds, smallest_unit = min((seconds or 0, name) for name, seconds in units.items())
     return smallest_unit, np.array(
-        [(spelling.unit_of(p.unit)[1] or smallest_seconds) / smallest_seconds for p in spellings]
+        [(spelling.block_of(p.unit)[1] or smallest_seconds) / smallest_seconds for p in spellings]
     )
 
 

@@ -50,7 +50,7 @@ class Spelling:
     hyphen: bool = False  # "D-7" or "Y-1": a minus sign or a separator, as the others decide
 
 
-def unit_of(word: str) -> tuple[str, float | None]:
+def block_of(word: str) -> tuple[str, float | None]:
     """A unit's full name and its length in seconds, if it has one."""
     return _UNITS.get(word, (word, None))
 

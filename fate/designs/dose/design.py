@@ -34,7 +34,9 @@ from fate.nuisance.split import Split
 
 
 def _result(fit: Fit) -> DoseResult:
-    return (ExposureResult if isinstance(fit.sample.units.treatment, Exposure) else DoseResult)(fit)
+    return (ExposureResult if isinstance(fit.sample.subjects.treatment, Exposure) else DoseResult)(
+        fit
+    )
 
 
 class DoseDesign(Design[Panel]):

@@ -27,7 +27,7 @@ class ExposureResult(DoseResult):
     """beta(s): a curve for an outcome that is one value, and a surface beta(s, t) for a curve."""
 
     def _reported(self, curves: Sequence[Curve]) -> list[Curve]:
-        exposure = cast(Exposure, self._fit.sample.units.treatment)
+        exposure = cast(Exposure, self._fit.sample.subjects.treatment)
         at_knots: dict[tuple[str, str], list[Curve]] = {}
         for curve in curves:
             at_knots.setdefault((curve.outcome, curve.subset), []).append(curve)
@@ -55,7 +55,7 @@ class ExposureResult(DoseResult):
     @property
     def propensity(self) -> pd.Series:
         """The integral of the curve that the covariates predict."""
-        labels = self._fit.sample.units.labels.copy()
+        labels = self._fit.sample.subjects.labels.copy()
         return pd.Series(self._fit.expected_amounts.sum(axis=1), labels, name="expected dose")
 
     def _plots(self, options: PlotOptions) -> dict[str, Callable[[Any], Any]]:

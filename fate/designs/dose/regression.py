@@ -157,7 +157,7 @@ class _System:
     @cached_property
     def _hat(self) -> Hat:
         basis, sample = self.regression.basis, self.regression.sample
-        cluster = sample.units.dependence.for_leverage
+        cluster = sample.subjects.dependence.for_leverage
         return HatMatrices(
             basis, sample.arm, self.seen[:, None], sample.weights, cluster, shared=False
         ).of_everybody

@@ -57,7 +57,7 @@ class DoseResult(FateResult):
     @property
     def propensity(self) -> pd.Series:
         """The dose that the covariates predict."""
-        labels = self._fit.sample.units.labels.copy()
+        labels = self._fit.sample.subjects.labels.copy()
         return pd.Series(self._fit.expected_amounts, labels, name="expected dose")
 
     @property

@@ -45,7 +45,7 @@ class SequentialRegression:
         centre, self._unit = np.nanmean(y, axis=0), np.nanstd(y, axis=0)
         filled = np.where(observed, safe_divide(y - centre, self._unit), 0)
         self._residuals, self._steps = np.zeros(y.shape), list[_Step]()
-        cluster = sample.units.dependence.for_leverage
+        cluster = sample.subjects.dependence.for_leverage
         for time, size in enumerate(lags(observed, basis.shape[1])):
             earlier, seen, w = slice(time - size, time), observed[:, time], self._weights[:, time]
             h = np.hstack([basis, filled[:, earlier]])

@@ -210,6 +210,6 @@ class Dose(Treatment):
 
 
 def dose_of(sample: Sample) -> Dose:
-    dose = sample.units.treatment
+    dose = sample.subjects.treatment
     assert isinstance(dose, Dose)
     return dose

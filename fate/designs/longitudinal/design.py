@@ -66,7 +66,7 @@ class LongitudinalFit(Fitted[Panel]):
         super().__init__(split, panel)
         sample = split.sample
         # The mixed model is fitted to everybody, whatever the folds.
-        self.variance = LeverageCorrection(sample.units.dependence, sample.arm, sample.weights)
+        self.variance = LeverageCorrection(sample.subjects.dependence, sample.arm, sample.weights)
         self._history = split.options.dropout != "baseline" and not panel.complete
         missingness = split.missingness_model if split.weights_for_gaps(panel) else None
         self.models = fit_longitudinal(
@@ -138,8 +138,9 @@ class LongitudinalFit(Fitted[Panel]):
             )
         is_heavy = weights > np.maximum(4, sample.sizes[sample.arm[subject]] / 10)
         if len(heavy := np.unique(subject[is_heavy])):
+            labels = listing(sample.subjects.labels[heavy], 3)
             notes.add(
-                f"{name}: {count(len(heavy), 'subject')} ({listing(sample.units.labels[heavy], 3)})"
+                f"{name}: {count(len(heavy), 'subject')} ({labels})"
                 f" stayed against the odds, with a weight of up to {weights.max():.0f}. That widens"
                 " the late band. estimator='or' uses no weights, but needs the mixed model to be "
                 "right."

@@ -15,7 +15,7 @@ from fate.data.curves.outcome import Outcome
 from fate.data.sample.baseline import Baselines
 from fate.data.sample.outcomes import CurveSource
 from fate.data.sample.reader import Call
-from fate.data.sample.sample import Aligner, Sample, Units
+from fate.data.sample.sample import Aligner, AnalysisSet, Sample
 from fate.data.sample.variables import subject_values
 from fate.designs.survival.censored_times import CensoredTimes, read_censored_times
 from fate.designs.survival.cox import Cox
@@ -65,7 +65,12 @@ class SurvivalDesign(Design[CensoredTimes]):
         return {surv.time: time, surv.status: status}
 
     def read_outcomes(
-        self, call: Call, source: CurveSource, baselines: Baselines, kept: Ints, units: Units
+        self,
+        call: Call,
+        source: CurveSource,
+        baselines: Baselines,
+        kept: Ints,
+        subjects: AnalysisSet,
     ) -> tuple[CensoredTimes]:
         options = call.options
         for option, default in (("smooth", "auto"), ("penalty", "gcv"), ("normalize", "auto")):
@@ -103,7 +108,7 @@ class SurvivalDesign(Design[CensoredTimes]):
             surv,
             exits[kept],
             status,
-            arm=units.arm,
+            arm=subjects.arm,
             grid=grid,
             notes=call.notes,
         )

@@ -83,7 +83,7 @@ class SurvivalFit(Fitted[CensoredTimes]):
         for arm, c_a in contrast.coefficients.items():
             members = curve.members & (sample.arm == arm)
             of_arm = allowance_for_risk(
-                outcome.exits, outcome.status, members, weights, sample.units.cluster, times
+                outcome.exits, outcome.status, members, weights, sample.subjects.cluster, times
             )
             slope = c_a if outcome.status.has_cause else -c_a
             few_events = few_events.of_sum_with(of_arm.scaled(np.array(slope)), len(times))
@@ -94,7 +94,7 @@ class SurvivalFit(Fitted[CensoredTimes]):
 
     def reported(self, contrast: Contrast) -> Mask:
         sample = self.split.sample
-        followed = self.outcome.support(sample.arm, sample.arms, sample.units.cluster)
+        followed = self.outcome.support(sample.arm, sample.arms, sample.subjects.cluster)
         return np.asarray(followed[contrast.arms].all(axis=0))
 
     def nuisances(self) -> Nuisances:

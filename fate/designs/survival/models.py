@@ -84,10 +84,10 @@ def fit_survival(split: Split, outcome: CensoredTimes) -> Models:
         sample.arm,
         outcome.seen,
         sample.weights,
-        sample.units.dependence.for_leverage,
+        sample.subjects.dependence.for_leverage,
         shared=True,
     )
-    cluster = sample.units.cluster
+    cluster = sample.subjects.cluster
     stops = [outcome.well_followed(sample.arm == a, cluster)[1] for a in range(sample.arms)]
     return Models(
         exits=exits,

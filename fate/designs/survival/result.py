@@ -63,7 +63,7 @@ class SurvivalResult(FateResult):
                 risks = (upper, lower) if has_cause else (1 - lower, 1 - upper)
                 limits = [_crossing(curve.times, risk, q) for risk in risks]
             rows.append([self._time_to(q, arm), *limits])
-        treatment = fit.sample.units.treatment
+        treatment = fit.sample.subjects.treatment
         arms = pd.Index(treatment.levels, name=treatment.name, tupleize_cols=False)
         return pd.DataFrame(rows, arms, ["estimate", "conf_low", "conf_high"])
 

@@ -1,28 +1,31 @@
-"""Each unit under several conditions: pairs, crossovers, repeated trials and matched sets.
+"""Each block under several conditions: pairs, crossovers, repeated trials and matched sets.
 
-Estimand. With `Y_u^a` the mean curve of unit u's recordings under arm a, a contrast is
+A block is what `within=` names: a person, a pair or a litter. Users see it called a unit.
 
-    beta(t) = sum_a c_a E[Y_u^a(t)],
+Estimand. With `Y_b^a` the mean curve of block b's recordings under arm a, a contrast is
 
-in which every unit counts once. With covariates or a dose it is the coefficient in the linear model
-`Y_i(t) = level_u(t) + r_i' b(t) + x_i' g(t) + noise`, where r holds the treatment's regressors.
+    beta(t) = sum_a c_a E[Y_b^a(t)],
+
+in which every block counts once. With covariates or a dose it is the coefficient in the model
+`Y_i(t) = level_b(t) + r_i' beta(t) + x_i' gamma(t) + noise`, where r codes the treatment.
 
 Estimator (`strata.py`). At each time, two least squares fits: the error strata of a split-plot
-analysis of variance (Yates 1935), which R writes `Error(unit)`.
+analysis of variance (Yates 1935), which R writes `Error(block)`.
 
-    Within units     Y_i - mean_u(Y)  on  r_i - mean_u(r)  and  x_i - mean_u(x)
-    Between units    level_u  on  the part of r that no unit varies in, and mean_u(x)
+    Within blocks     Y_i - mean_b(Y)  on  r_i - mean_b(r)  and  x_i - mean_b(x)
+    Between blocks    level_b  on  the part of r that no block varies in, and mean_b(x)
 
-A recording's weight is one over the size of its unit-by-arm cell, and mean_u has those weights.
-Demeaning absorbs the units' levels, so none needs a column. `level_u` is mean_u(Y) less the effect
-of the arms that the unit had. The second fit gives the arms' means, and compares a treatment that
-is constant within units. Subgroups and projections multiply r by their terms.
+A recording's weight is one over the size of its block-by-arm cell, and mean_b has those weights.
+Demeaning absorbs the blocks' levels, so none needs a column. `level_b` is mean_b(Y) less the effect
+of the arms that the block had. The second fit gives the arms' means, and compares a treatment that
+is constant within blocks. Subgroups and projections multiply r by their terms.
 
 Influence function. Each fit is linear in the outcomes, with weights w, and has residuals e:
 
-    phi_u(t) = n × (sum_(i in u) w_i e_i(t)  +  w_u e_u(t)),
+    phi_b(t) = n × (sum_(i in b) w_i e_i(t)  +  w_b e_b(t)),
 
 from the first fit and the second. The first's weights include the effect of its error on the
-levels. `inference/variance.py` then applies CR2 by unit, which is the same with the levels absorbed
-as with a column for each (Pustejovsky and Tipton 2018). Complete pairs give the paired t test.
+levels. `inference/variance.py` then applies CR2 by block, which is the same with the levels
+absorbed as with a column for each (Pustejovsky and Tipton 2018). Complete pairs give the paired t
+test.
 """

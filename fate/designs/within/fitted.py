@@ -11,7 +11,7 @@ from fate._errors import FateError, count, listing
 from fate.data.curves.panel import Panel
 from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Contrast
-from fate.designs.within.strata import Strata, UnitMeans, split_by_stratum, unit_of
+from fate.designs.within.strata import BlockMeans, Strata, block_of, split_by_stratum
 from fate.engine.protocol import Description, Fitted, Nuisances
 from fate.inference.linear import AsymptoticallyLinear
 from fate.nuisance.projection import Projection
@@ -52,15 +52,15 @@ class WithinFit(Fitted[Panel]):
         return Nuisances({"outcome": self.split.learners.outcome} if adjusted else {})
 
     def regression_rows(self, observed: Mask) -> tuple[Floats, Callable[[Floats], Floats]]:
-        means = UnitMeans(self.split.sample, observed)
+        means = BlockMeans(self.split.sample, observed)
         return means.weights, means.demeaned
 
     def expected_amounts(self) -> Floats | None:
         """The unit's mean, and what the covariates predict about it."""
         sample = self.split.sample
-        if (amounts := sample.units.treatment.amounts) is None:
+        if (amounts := sample.subjects.treatment.amounts) is None:
             return None
-        means = UnitMeans(sample, np.ones(sample.n, bool))
+        means = BlockMeans(sample, np.ones(sample.n, bool))
         columns = np.column_stack([amounts, sample.outcome_covariates.basis])
         demeaned = means.demeaned(columns)
         if not _treatments_by_stratum(sample)[0]:
@@ -69,7 +69,7 @@ class WithinFit(Fitted[Panel]):
         return np.asarray(amounts - demeaned[:, 0] + demeaned[:, 1:] @ slopes)
 
     def describe(self) -> Description:
-        sample, treatment = self.split.sample, self.split.sample.units.treatment
+        sample, treatment = self.split.sample, self.split.sample.subjects.treatment
         within, between = _treatments_by_stratum(sample)
         estimator = {"Estimator": "least squares"}
         for name, factors in (("Within units", within), ("Between units", between)):
@@ -87,14 +87,14 @@ class WithinFit(Fitted[Panel]):
         )
 
 
-def _varies_within_units(sample: Sample, columns: Floats) -> bool:
-    first = first_rows(unit_of(sample))
+def _varies_within_blocks(sample: Sample, columns: Floats) -> bool:
+    first = first_rows(block_of(sample))
     tolerance = 1e-9 * np.abs(columns).max(axis=0)
-    return bool((np.abs(columns - columns[first][unit_of(sample)]) > tolerance).any())
+    return bool((np.abs(columns - columns[first][block_of(sample)]) > tolerance).any())
 
 
 def _check_traits(sample: Sample, terms: Floats) -> None:
-    if _varies_within_units(sample, terms):
+    if _varies_within_blocks(sample, terms):
         raise FateError(
             "With within=, by() and project() take a trait of the unit, and this varies between a "
             "unit's recordings. Cross it with the treatment, as in 'Y ~ A * B', or use its mean "
@@ -105,24 +105,24 @@ def _check_traits(sample: Sample, terms: Floats) -> None:
 def _treatments_by_stratum(sample: Sample) -> tuple[list[str], list[str]]:
     """The names of those that vary within some unit, and of those that do not."""
     within, between = list[str](), list[str]()
-    for name, values in sample.units.treatment.factor_values().items():
-        (within if _varies_within_units(sample, values[:, None]) else between).append(name)
+    for name, values in sample.subjects.treatment.factor_values().items():
+        (within if _varies_within_blocks(sample, values[:, None]) else between).append(name)
     return within, between
 
 
 def _notes_on_lacking_arms(sample: Sample) -> list[str]:
     """Counts the units that lack an arm which others like them have."""
-    unit, treatment = unit_of(sample), sample.units.treatment
+    block, treatment = block_of(sample), sample.subjects.treatment
     if treatment.amounts is not None:
-        has_one = np.bincount(np.unique([unit, treatment.amounts], axis=1)[0].astype(int)) == 1
+        has_one = np.bincount(np.unique([block, treatment.amounts], axis=1)[0].astype(int)) == 1
         is_mixed = 0 < has_one.sum() < len(has_one)
         text = f"{treatment.name} does not vary in {count(has_one.sum(), 'unit')}"
         return [f"{text}, which adds nothing to its effect."] if is_mixed else []
     # Two arms are linked if a chain of units joins them. Their rows here are then the same.
     constant = split_by_stratum(sample, treatment.regressors)[1]
     linked = constant @ constant.T > 1e-6
-    has_arm = np.zeros((unit.max() + 1, sample.arms), dtype=bool)
-    has_arm[unit, sample.arm] = True
+    has_arm = np.zeros((block.max() + 1, sample.arms), dtype=bool)
+    has_arm[block, sample.arm] = True
     notes = []
     if (lacking := (has_arm @ linked & ~has_arm).any(axis=1)).any():
         notes.append(
@@ -147,14 +147,14 @@ def _notes_on_covariates(sample: Sample) -> list[str]:
     constant = [
         term.label
         for term, columns in by_term.items()
-        if not _varies_within_units(sample, covariates.matrix[:, columns])
+        if not _varies_within_blocks(sample, covariates.matrix[:, columns])
     ]
-    compares_units = split_by_stratum(sample, sample.units.treatment.regressors)[1].shape[1] > 1
-    if constant and not compares_units:
+    compares_blocks = split_by_stratum(sample, sample.subjects.treatment.regressors)[1].shape[1] > 1
+    if constant and not compares_blocks:
         notes.append(
             f"{listing(constant)}: constant within units, so the units' own levels already hold it."
         )
-    if len(constant) < len(by_term) or (by_term and compares_units):
+    if len(constant) < len(by_term) or (by_term and compares_blocks):
         notes.append(
             "Covariates are adjusted for linearly, with no propensity. Unless the treatment was "
             "randomised, that model must be right."

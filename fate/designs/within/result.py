@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fate._errors import FateError
-from fate.designs.within.strata import unit_of
+from fate.designs.within.strata import block_of
 from fate.diagnostics.overlap import variance_shares
 from fate.inference.units import cluster_sums
 from fate.report.options import PlotOptions
@@ -66,14 +66,14 @@ class WithinResult(FateResult):
     def diagnostics(self) -> Any:
         """The five units with the largest share of the variance."""
         sample = self._fit.sample
-        unit = unit_of(sample)
-        by_unit = [cluster_sums(curve.influence, unit) for curve in self._joint.curves]
+        block = block_of(sample)
+        by_block = [cluster_sums(curve.influence, block) for curve in self._joint.curves]
         table = pd.DataFrame(
             {
-                "unit": list(map(str, sample.units.block_labels)),
-                "recordings": np.bincount(unit),
-                "arms": np.count_nonzero(cluster_sums(sample.in_arm, unit), axis=1),
-                "variance_share": variance_shares(by_unit),
+                "unit": list(map(str, sample.subjects.block_labels)),
+                "recordings": np.bincount(block),
+                "arms": np.count_nonzero(cluster_sums(sample.in_arm, block), axis=1),
+                "variance_share": variance_shares(by_block),
             }
         )
         note = f"With equal shares, each of the {len(table):,} would have {1 / len(table):.1%}."

@@ -1,4 +1,4 @@
-"""The two regressions, within units and between them, as this folder's `__init__.py` has them."""
+"""The two regressions, within blocks and between them, as this folder's `__init__.py` has them."""
 
 from __future__ import annotations
 
@@ -19,46 +19,46 @@ from fate.learners.sandwich import SandwichRegression
 _ROUNDING = 1e-9  # a numerical tolerance, relative to a contrast's or a column's size
 
 
-def unit_of(sample: Sample) -> Ints:
-    assert sample.units.block is not None
-    return sample.units.block
+def block_of(sample: Sample) -> Ints:
+    assert sample.subjects.block is not None
+    return sample.subjects.block
 
 
-class UnitMeans:
-    """The recordings' weights, given which are observed, and the units' means under those."""
+class BlockMeans:
+    """The recordings' weights, given which are observed, and the blocks' means under those."""
 
     def __init__(self, sample: Sample, observed: Mask) -> None:
-        self.unit = unit = unit_of(sample)
-        cell = unit * sample.arms + sample.arm
+        self.block = block = block_of(sample)
+        cell = block * sample.arms + sample.arm
         per_recording = observed / np.maximum(np.bincount(cell, observed)[cell], 1)
         self.weights = sample.weights * per_recording
-        totals = cluster_sums(self.weights, unit)
-        self.unit_weights = safe_divide(totals, cluster_sums(per_recording, unit))
-        shares = safe_divide(self.weights, totals[unit])
-        self._averaging = sparse.csr_array((shares, (unit, np.arange(sample.n))))
+        totals = cluster_sums(self.weights, block)
+        self.block_weights = safe_divide(totals, cluster_sums(per_recording, block))
+        shares = safe_divide(self.weights, totals[block])
+        self._averaging = sparse.csr_array((shares, (block, np.arange(sample.n))))
 
     def of(self, values: Floats) -> Floats:
-        """From recordings × columns to units × columns."""
+        """From recordings × columns to blocks × columns."""
         return np.asarray(self._averaging @ values)
 
     def demeaned(self, values: Floats) -> Floats:
-        return np.asarray(values - self.of(values)[self.unit])
+        return np.asarray(values - self.of(values)[self.block])
 
 
 def split_by_stratum(sample: Sample, columns: Floats) -> tuple[Floats, Floats]:
-    """Orthonormal combinations of the columns: those that vary within some unit, and the rest."""
-    demeaned = UnitMeans(sample, np.ones(sample.n, bool)).demeaned(columns)
+    """Orthonormal combinations of the columns: those that vary within some block, and the rest."""
+    demeaned = BlockMeans(sample, np.ones(sample.n, bool)).demeaned(columns)
     squares, combinations = np.linalg.eigh(demeaned.T @ demeaned)
     varies = squares > _ROUNDING * np.square(columns).sum() / max(columns.shape[1], 1)
     return combinations[:, varies], combinations[:, ~varies]
 
 
 class Strata:
-    """`terms` is n × k, and constant within units. The effect has a coefficient on each."""
+    """`terms` is n × k, and constant within blocks. The effect has a coefficient on each."""
 
     def __init__(self, sample: Sample, terms: Floats, observed: Mask) -> None:
-        self._sample, self._means = sample, UnitMeans(sample, observed)
-        regressors, unit = sample.units.treatment.regressors, unit_of(sample)
+        self._sample, self._means = sample, BlockMeans(sample, observed)
+        regressors, block = sample.subjects.treatment.regressors, block_of(sample)
         self._varying, self._constant = split_by_stratum(sample, regressors)
         n_terms = terms.shape[1]
         if (in_no_group := ~terms.any(axis=1)).any():
@@ -72,43 +72,43 @@ class Strata:
         self._treatment_means = self._means.of(treatment)
         x = self._means.demeaned(np.hstack([treatment, covariates]))
         self._within = SandwichRegression(
-            x, self._means.weights, sample.units.cluster, sample.order
+            x, self._means.weights, sample.subjects.cluster, sample.order
         )
         self._n_covariates = covariates.shape[1]
-        # Each unit's row in the second regression is that of its first recording.
-        self._first = sample.order[first_rows(unit[sample.order])]
+        # Each block's row in the second regression is that of its first recording.
+        self._first = sample.order[first_rows(block[sample.order])]
 
     @property
-    def _compares_units(self) -> bool:
+    def _compares_blocks(self) -> bool:
         return self._constant.shape[1] > 1
 
-    def _by_recording(self, by_unit: Floats) -> Floats:
-        rows = np.zeros((self._sample.n, *by_unit.shape[1:]))
-        rows[self._first] = by_unit
+    def _by_recording(self, by_block: Floats) -> Floats:
+        rows = np.zeros((self._sample.n, *by_block.shape[1:]))
+        rows[self._first] = by_block
         return rows
 
     @cached_property
     def _projection_weights(self) -> Floats:
-        """Basis terms × units: what regresses the units' values on the terms."""
+        """Basis terms × blocks: what regresses the blocks' values on the terms."""
         terms = self._terms[self._first]
-        weighted = terms.T * self._means.unit_weights
+        weighted = terms.T * self._means.block_weights
         return np.asarray(np.linalg.pinv(weighted @ terms, _ROUNDING, hermitian=True) @ weighted)
 
     @cached_property
-    def _unit_covariates(self) -> Floats:
-        """Centred, so that an arm's mean is at their means. Only groups of units need them."""
+    def _block_covariates(self) -> Floats:
+        """Centred, so that an arm's mean is at their means. Only groups of blocks need them."""
         means = self._means.of(self._sample.outcome_covariates.basis[:, 1:])
-        means = means[:, : None if self._compares_units else 0]
+        means = means[:, : None if self._compares_blocks else 0]
         return np.asarray(means - self._terms[self._first] @ (self._projection_weights @ means))
 
     @cached_property
     def _between(self) -> SandwichRegression:
         sample = self._sample
-        groups = (sample.units.treatment.regressors @ self._constant)[self._first]
-        x = np.hstack([row_products(self._terms[self._first], groups), self._unit_covariates])
-        weights = self._by_recording(self._means.unit_weights)
+        groups = (sample.subjects.treatment.regressors @ self._constant)[self._first]
+        x = np.hstack([row_products(self._terms[self._first], groups), self._block_covariates])
+        weights = self._by_recording(self._means.block_weights)
         return SandwichRegression(
-            self._by_recording(x), weights, sample.units.cluster, sample.order
+            self._by_recording(x), weights, sample.subjects.cluster, sample.order
         )
 
     def _combinations(self, contrast: Contrast, term: int) -> tuple[Floats | None, Floats | None]:
@@ -117,8 +117,8 @@ class Strata:
         rounding = _ROUNDING * np.linalg.norm(c) * np.linalg.norm(on_basis)
         within, between = np.kron(on_basis, c @ self._varying), None
         if np.linalg.norm(of_groups := np.kron(on_basis, c @ self._constant)) > rounding:
-            between = np.pad(of_groups, (0, self._unit_covariates.shape[1]))
-            # The levels are net of the arms that each unit had, so they carry those effects' error.
+            between = np.pad(of_groups, (0, self._block_covariates.shape[1]))
+            # The levels are net of each block's arms, so they carry those effects' error.
             within -= self._between.outcome_weights(between)[self._first] @ self._treatment_means
         needs_within = np.linalg.norm(within) > rounding
         return np.pad(within, (0, self._n_covariates)) if needs_within else None, between
@@ -133,7 +133,7 @@ class Strata:
                 between is None or self._between.determines(between)
             )
 
-        contrasts, terms = self._sample.units.treatment.contrasts(), range(len(self._on_basis))
+        contrasts, terms = self._sample.subjects.treatment.contrasts(), range(len(self._on_basis))
         return np.array([all(is_determined(c, term) for c in contrasts) for term in terms])
 
     def estimate(
@@ -141,12 +141,12 @@ class Strata:
     ) -> list[AsymptoticallyLinear]:
         """The contrast for each term. `y` is recordings × times, and zero where unobserved."""
         by_term = [self._combinations(contrast, term) for term in range(len(self._on_basis))]
-        unit_means = self._means.of(y)
-        demeaned = unit_means[self._means.unit]
+        block_means = self._means.of(y)
+        demeaned = block_means[self._means.block]
         within_fit = self._within.fit(np.subtract(y, demeaned, out=demeaned))
         if any(between is not None for _, between in by_term):
             effects = within_fit[0][: self._treatment_means.shape[1]]
-            levels = self._by_recording(unit_means - self._treatment_means @ effects)
+            levels = self._by_recording(block_means - self._treatment_means @ effects)
             between_fit = self._between.fit(levels)
 
         estimates = []
@@ -156,8 +156,8 @@ class Strata:
                 parts.append(self._within.estimate(within, *within_fit, variance))
             if between is not None:
                 part = self._between.estimate(between, *between_fit, variance)
-                # The first part has taken the units' arms off, with that step's error. So this one
-                # is of the units' means as they are.
+                # The first part has taken the blocks' arms off, with that step's error. So this one
+                # is of the blocks' means as they are.
                 weights = self._between.outcome_weights(between)[self._first]
                 part += weights @ self._treatment_means @ effects
                 error = self._error_of_covariate_means(contrast, term, between_fit[0])
@@ -166,16 +166,16 @@ class Strata:
         return estimates
 
     def _shared_by_recordings(self, estimate: AsymptoticallyLinear) -> AsymptoticallyLinear:
-        """With each unit's influence in equal parts, so that it is no matter which comes first."""
-        unit = self._means.unit
-        by_unit = cluster_sums(estimate.influence, unit) / np.bincount(unit)[:, None]
-        return replace(estimate, influence=by_unit[unit])
+        """With each block's influence in equal parts, so that it is no matter which comes first."""
+        block = self._means.block
+        by_block = cluster_sums(estimate.influence, block) / np.bincount(block)[:, None]
+        return replace(estimate, influence=by_block[block])
 
     def _error_of_covariate_means(
         self, contrast: Contrast, term: int, coefficients: Floats
     ) -> AsymptoticallyLinear | float:
-        """An arm's mean is at the covariates' means over the units, which are estimates too."""
-        covariates = self._unit_covariates
+        """An arm's mean is at the covariates' means over the blocks, which are estimates too."""
+        covariates = self._block_covariates
         if not (covariates.shape[1] and contrast.of_ones):
             return 0
         v = self._sample.n * contrast.of_ones * self._on_basis[term] @ self._projection_weights
