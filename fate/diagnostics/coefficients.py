@@ -24,7 +24,6 @@ from fate.formula.matrix import DesignMatrix, Term, with_intercept
 from fate.inference.linear import AsymptoticallyLinear, collected
 from fate.inference.units import Clusters
 from fate.inference.variance import LeverageCorrection, Support
-from fate.learners.ols import LeastSquares
 from fate.learners.sandwich import SandwichRegression
 
 
@@ -45,7 +44,7 @@ def coefficients(fit: Fit, arm: int | None, of_effect: Context) -> JointEstimate
 
 
 def _curves(fit: Fit, arm: int | None) -> tuple[list[Curve], list[str]]:
-    if type(fit.learners.outcome) is not LeastSquares:
+    if not fit.learners.outcome.is_linear:
         raise FateError(
             f"coefficients() is for least squares, and the outcome model is "
             f"{fit.learners.outcome.name!r}. For how the effect varies, use project()."

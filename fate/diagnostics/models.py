@@ -14,13 +14,12 @@ from fate.data.curves.panel import Panel
 from fate.engine.fit import Fit
 from fate.engine.protocol import Fitted
 from fate.inference.leverage import LEAVE_OUT
-from fate.learners.logit import LogitOrProbit
 from fate.nuisance.propensity import PropensityModel
 
 
 def propensity_fit(fit: Fit) -> Any:
     sample, learner = fit.sample, fit.learners.propensity
-    if not isinstance(learner, LogitOrProbit):
+    if not learner.is_parametric:
         raise FateError(
             f"propensity_fit is for the built-in logit and probit, not {learner.name!r}. "
             "See fit.propensity."

@@ -33,7 +33,6 @@ from fate.diagnostics.assignment import (
 )
 from fate.engine.fit import Fit
 from fate.inference.units import Series, cluster_sums
-from fate.learners.supplied import Known
 
 
 class Nesting:
@@ -97,7 +96,7 @@ class Shams:
             propensity = _group_means(fit.propensity, self._unit)
 
         # A shift would part the arms from known propensities, which are not fitted again.
-        can_shift = propensity is None or not isinstance(fit.learners.propensity, Known)
+        can_shift = propensity is None or not fit.learners.propensity.is_given
         self.mechanism: Mechanism
         if isinstance(subjects.dependence, Series) and can_shift and not self.within_clusters:
             self.mechanism = CyclicShift(codes, subjects.dependence.times)
@@ -150,9 +149,9 @@ def _split_plot(treatment: Treatment, nesting: Nesting) -> SplitPlot | None:
 
 
 def _propensity_varies(fit: Fit) -> bool:
-    if isinstance(fit.learners.propensity, Known):
+    if fit.learners.propensity.is_given:
         return bool(np.ptp(fit.learners.propensity.values, axis=0).max() > 1e-12)
-    return fit.learners.propensity is not None and bool(fit.sample.propensity_covariates.names)
+    return bool(fit.learners.propensity and fit.sample.propensity_covariates.names)
 
 
 def _group_means(values: Floats, group: Ints) -> Floats:

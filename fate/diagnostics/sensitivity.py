@@ -17,7 +17,6 @@ from fate.engine.fit import Fit
 from fate.formula.matrix import DesignMatrix
 from fate.inference.leverage import CR2
 from fate.inference.linear import AsymptoticallyLinear, mean, total
-from fate.learners.supplied import Known, Supplied
 from fate.nuisance.split import Split
 
 
@@ -80,7 +79,7 @@ def benchmark_strength(
     sigma² is summed over the times. With several outcomes or contrasts, each gain is the largest.
     """
     sample = fit.sample
-    if isinstance(fit.learners.outcome, Supplied) or isinstance(fit.learners.propensity, Known):
+    if fit.learners.outcome.is_given or fit.learners.propensity.is_given:
         raise FateError("benchmark= refits both models, so it cannot work with supplied values.")
     terms = {*sample.outcome_covariates.terms, *sample.propensity_covariates.terms}
     known = sorted({name for term in terms for name in (*term.variables, term.label)})

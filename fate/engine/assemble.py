@@ -20,7 +20,6 @@ from fate.estimates.curve import Curve
 from fate.estimates.surface import Surface
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.links import Link
-from fate.learners.supplied import Supplied
 
 
 def curves(fit: Fit, contrasts: Sequence[Contrast], notes: Notes) -> list[Curve]:
@@ -169,7 +168,7 @@ def _check_subset(fit: Fit, subset: Subset) -> None:
     modelled = {name for term in fit.sample.outcome_covariates.terms for name in term.variables}
     unmodelled = [name for name in subset.variables if name not in modelled]
     regression = fit.options.estimator == "or"
-    if unmodelled and regression and not isinstance(fit.learners.outcome, Supplied):
+    if unmodelled and regression and not fit.learners.outcome.is_given:
         raise FateError(
             f"Outcome regression cannot see how the effect varies with {listing(unmodelled)}, "
             "which its model lacks. Add that to the formula, or use estimator='dr'."

@@ -16,8 +16,7 @@ from fate.engine.protocol import Description, Fitted
 from fate.estimates.context import Context
 from fate.formula import guesses
 from fate.inference.units import Strata
-from fate.learners.resolve import is_flexible
-from fate.learners.supplied import Known, Supplied
+from fate.learners.protocols import UNUSED, Learner
 
 _ARMS_LISTED = 4  # for more combinations, the header gives the range of their sizes
 _ESTIMANDS = {
@@ -29,10 +28,9 @@ _ESTIMANDS = {
 _ESTIMATORS = {"dr": "doubly robust", "ipw": "IPW", "or": "outcome regression"}
 
 
-def _is_built_in(learner: Any) -> bool:
-    if is_flexible(learner):
-        return learner.name in ("logit", "probit")
-    return not isinstance(learner, Known | Supplied)
+def _is_built_in(learner: Learner) -> bool:
+    """A stack of one built-in model counts too."""
+    return learner.is_parametric or learner.name in ("logit", "probit")
 
 
 def estimator_rows(fitted: Fitted[Any], *, unadjusted: str) -> dict[str, str]:
@@ -61,7 +59,7 @@ def model_names(fitted: Fitted[Any]) -> dict[str, str]:
             names[role] = "no covariates"
         elif learner.name == "OLS" and nuisances.shared_slopes:
             names[role] = "OLS, shared slopes"
-        elif isinstance(learner, Known) and sample.arms == 2 and not np.ptp(learner.values[:, 1]):
+        elif learner.name == "known" and sample.arms == 2 and not np.ptp(learner.values[:, 1]):
             names[role] = f"known, {learner.values[0, 1]:.3g}"
         elif role == "propensity" and learner.name == "logit" and sample.arms > 2:
             names[role] = "multinomial logit"
@@ -184,7 +182,7 @@ def _data_rows(fit: Fit, parts: Sequence[Description]) -> dict[str, str]:
             fit, [{"Std errors": p.standard_errors} if p.standard_errors else {} for p in parts]
         )
     random_folds = folds > 1 and options.serial is None and options.folds != "labels"
-    if random_folds or any(map(is_flexible, fit.learners_used.values())):
+    if random_folds or fit.uses_flexible_learner:
         rows["Seed"] = f"{options.seed}"
     if any(panel.axis.dimensions == 1 for panel in sample.panels):
         methods = (panel.smoothing.method or "none" for panel in sample.panels)
@@ -229,7 +227,7 @@ def _variance(fit: Fit) -> tuple[str | None, str]:
     uncorrected = [
         role
         for role, learner in learners.items()
-        if is_flexible(learner) or isinstance(learner, Supplied)
+        if learner.is_flexible or (role == "outcome" and learner.is_given)
     ]
     if not uncorrected:
         return None, ""
@@ -239,7 +237,7 @@ def _variance(fit: Fit) -> tuple[str | None, str]:
             f"Point estimate only: estimator={estimator!r} has no valid variance unless the "
             f"{' and '.join(uncorrected)} model is built in{known}. Use estimator='dr'."
         ), ""
-    full = "full " if getattr(learners.get("outcome"), "calibrated", False) else ""
+    full = "full " if learners.get("outcome", UNUSED).calibrated else ""
     return None, (
         f"The variance has no {full}nuisance correction for the {' or '.join(uncorrected)} model, "
         "so it holds when all models are close to right."
@@ -270,7 +268,7 @@ def _smoothing_note(name: str, smoothing: Smoothing) -> str:
 
 def _learner_notes(fit: Fit) -> list[str]:
     """The bias that `benchmarks/learners.py` shows for trees or FunGCN without an MLP."""
-    members = {name.lower() for name in getattr(fit.learners_used.get("outcome"), "names", ())}
+    members = {name.lower() for name in fit.learners_used.get("outcome", UNUSED).names}
     members -= {"ols", "ridge"}
     if members == {"fungcn"}:
         limitation = "FunGCN blurs a covariate's thresholds"

@@ -19,11 +19,9 @@ from fate.data.sample.treatment import Treatment
 from fate.engine.protocol import Design, Fitted, Nuisances
 from fate.engine.time_by_time import TimeByTime
 from fate.inference.variance import LeverageCorrection, SampleSizeCorrection, Variance
-from fate.learners.logit import LogitOrProbit
 from fate.learners.parallel import Runner
 from fate.learners.protocols import Folds
-from fate.learners.resolve import Learners, is_flexible
-from fate.learners.supplied import Known, Supplied
+from fate.learners.resolve import Learners
 from fate.nuisance import checks, overlap
 from fate.nuisance.absent_levels import AbsentLevels
 from fate.nuisance.folds import given_folds, random_folds
@@ -114,6 +112,10 @@ class Fit:
         return {role: used for each in self.nuisances for role, used in each.learners.items()}
 
     @property
+    def uses_flexible_learner(self) -> bool:
+        return any(learner.is_flexible for learner in self.learners_used.values())
+
+    @property
     def shares_slopes(self) -> bool:
         return any(fitted.nuisances().shared_slopes for fitted in self.first)
 
@@ -143,8 +145,8 @@ def fit_models(
     """`designs` has one for each outcome."""
     folded = checks.needs_folds(sample, learners)
     checks.check_options(sample, options, learners, folded)
-    flexible = any(map(is_flexible, vars(learners).values()))
-    supplied = isinstance(learners.outcome, Supplied) and not folded  # no fit, so no leverage
+    flexible = learners.any_flexible
+    supplied = learners.outcome.is_given and not folded  # no fit, so no leverage
     once = options.auto_folds and options.repeats == 1 and not (flexible or supplied)
     if options.fold_labels:
         checks.check_sizes(sample, options, learners, 1, once=False)
@@ -180,12 +182,10 @@ def _random_splits(sample: Sample, size: int, options: Options) -> list[Folds]:
 
 def _review_propensity(fit: Fit) -> None:
     sample, options, notes, first = fit.sample, fit.options, fit.notes, fit.splits[0]
-    estimated = sample.arms > 1 and not isinstance(fit.learners.propensity, Known)
+    estimated = sample.arms > 1 and not fit.learners.propensity.is_given
     in_scores = estimated and options.uses_propensity
     separated = in_scores and any(split.propensity.separated for split in fit.splits)
-    by_likelihood = (
-        isinstance(fit.learners.propensity, LogitOrProbit) and not first.shrinks_propensity
-    )
+    by_likelihood = fit.learners.propensity.is_parametric and not first.shrinks_propensity
     would_have_shown = in_scores and by_likelihood
     if estimated and sample.propensity_covariates.names and (separated or not would_have_shown):
         overlap.refuse_separation(sample)
@@ -199,9 +199,9 @@ def _review_propensity(fit: Fit) -> None:
 
 def _review(fit: Fit) -> None:
     sample, notes = fit.sample, fit.notes
-    if fit.learners.propensity is not None:
+    if fit.learners.propensity:
         _review_propensity(fit)
-    if fit.splits[0].folds.count == 1 and any(map(is_flexible, fit.learners_used.values())):
+    if fit.splits[0].folds.count == 1 and fit.uses_flexible_learner:
         notes.warn(
             "With folds=1, a flexible learner predicts the subjects that it was trained on. "
             "Overfitting then biases the estimate and narrows the band. Use several folds."
@@ -221,14 +221,14 @@ def _warn_of_absent_levels(fitted: Fitted[Any], panel: Panel) -> None:
     if borrowed := nuisances.borrowed_levels:
         split.notes.warn(borrowed.warning(sample, panel, borrowed=True))
         return
-    if isinstance(split.outcome_learner, Supplied):
+    if split.outcome_learner.is_given:
         return
     if "outcome" in nuisances.learners:
         covariates.append(sample.outcome_covariates)
     known_names = {name for each in covariates for name in each.names}
     if "propensity" in nuisances.learners and set(sample.propensity_covariates.names) - known_names:
         covariates.append(sample.propensity_covariates)
-    shared = nuisances.shared_slopes or split.learners.propensity is None
+    shared = nuisances.shared_slopes or not split.learners.propensity
     for each in covariates:
         if absent := AbsentLevels.find(each, sample.arm, panel, shared=shared):
             split.notes.warn(absent.warning(sample, panel, borrowed=False))

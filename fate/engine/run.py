@@ -16,7 +16,6 @@ from fate.engine.fit import Fit
 from fate.engine.protocol import Fitted
 from fate.inference.linear import AsymptoticallyLinear, collected, total
 from fate.inference.variance import Support, Unanimous
-from fate.learners.ols import LeastSquares
 from fate.nuisance.projection import Projection
 
 
@@ -66,7 +65,7 @@ def _support(
     fit: Fit, fitted: Fitted[Any], contrast: Contrast, subset: Subset | None, column: int, v: Floats
 ) -> Support:
     sample, outcome, group = fit.sample, fitted.outcome, groups_of(fit, subset, column)
-    least_squares = isinstance(fit.learners.outcome, LeastSquares)
+    least_squares = fit.learners.outcome.is_regression
     subgroup, whole_sample = None, subset is None or not np.ptp(subset.matrix)
     if not whole_sample and fitted.averages_scores and fit.options.weighted:
         has_slopes = least_squares and fit.options.estimator == "dr" and not fit.shares_slopes

@@ -16,8 +16,6 @@ from fate.data.sample.predictors import covariates_at
 from fate.data.sample.treatment import Contrast
 from fate.engine.protocol import Description, Design, Fitted, Nuisances, Residuals
 from fate.inference.linear import AsymptoticallyLinear
-from fate.learners.resolve import is_flexible
-from fate.learners.supplied import Supplied
 from fate.nuisance.history import history_predicts_gaps, is_schedule
 from fate.nuisance.projection import Projection
 from fate.nuisance.split import Split
@@ -39,7 +37,7 @@ class TimeByTime(Fitted[Panel]):
         learners = split.learners
         if not (isinstance(outcome, Panel) and outcome.axis.dimensions and outcome.shared_times):
             lack = "an outcome that is a curve on the same times"
-        elif is_flexible(learners.outcome) or isinstance(learners.outcome, Supplied):
+        elif not learners.outcome.is_parametric:
             lack = "a built-in outcome model"
         elif split.options.dropout == "history" and not outcome.complete:
             lack = "gaps that depend on no earlier outcome"

@@ -18,7 +18,15 @@ from fate.learners import contract, stacking
 from fate.learners.isolation import RecordedWarnings, isolated
 from fate.learners.named import is_calibrated
 from fate.learners.ols import LeastSquares
-from fate.learners.protocols import CurveTask, Predictions, Probabilities, Task
+from fate.learners.protocols import (
+    CurveTask,
+    Learner,
+    OutcomeLearner,
+    Predictions,
+    Probabilities,
+    ProbabilityLearner,
+    Task,
+)
 from fate.learners.stacking import Stacked
 from fate.learners.training import Training
 
@@ -30,17 +38,20 @@ _EXPECTED_WARNINGS = {
 }
 
 
-class _Flexible:
+class _Flexible(Learner):
     """One learner or a stack of several `members`, each a name or a scikit-learn estimator."""
 
-    flexible = True
+    is_flexible = True
 
     def __init__(self, members: Sequence[Any], option: str) -> None:
         self.option = option
         self.members = [m if isinstance(m, str) else clone(m, safe=False) for m in members]
         self.names = [contract.display_name(member) for member in members]
         self.calibrated = any(map(is_calibrated, members))
-        self.name = self.names[0] if len(members) == 1 else f"stack of {len(members)}"
+
+    @property
+    def name(self) -> str:
+        return self.names[0] if len(self.names) == 1 else f"stack of {len(self.names)}"
 
     def _training(
         self, task: Task, rows: Ints, y: Floats, fold: int, grid: Floats | None = None
@@ -100,7 +111,7 @@ def _fit_fold(
     return isolated(partial(stacking.predict, members, data, x, classes=classes), config)
 
 
-class FlexibleOutcome(_Flexible):
+class FlexibleOutcome(_Flexible, OutcomeLearner):
     def __init__(self, members: Sequence[Any], option: str = "outcome_model") -> None:
         super().__init__(members, option)
         for member in members:
@@ -141,7 +152,7 @@ def _imputed(curves: Floats, observed: Mask, linear_fit: Floats, grid: Floats) -
     return curves
 
 
-class FlexibleProbability(_Flexible):
+class FlexibleProbability(_Flexible, ProbabilityLearner):
     def fit(self, task: Task) -> Probabilities:
         jobs = []
         for fold in range(task.folds.count):

@@ -51,6 +51,8 @@ class Glm(LeastSquares):
 
     family: Family = "logit"
 
+    is_linear = False
+
     @property
     def name(self) -> str:
         return "logit" if self.family == "logit" else "Poisson"

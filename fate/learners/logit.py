@@ -18,7 +18,7 @@ from scipy import special
 
 from fate._arrays import Floats, Ints, row_blocks, summed, take_rows
 from fate.learners.newton import Likelihood, maximise
-from fate.learners.protocols import Linearisation, Probabilities, Task
+from fate.learners.protocols import Linearisation, Probabilities, ProbabilityLearner, Task
 
 Link = Literal["logit", "probit"]
 MOST_STEPS = 20  # Newton's method that needs more is running off to infinity
@@ -130,9 +130,11 @@ def is_regular(information: Floats) -> bool:
 
 
 @dataclass(frozen=True)
-class LogitOrProbit:
+class LogitOrProbit(ProbabilityLearner):
     link: Link
     penalised: bool = False  # from the start, because one class has few subjects
+
+    is_parametric = True
 
     @property
     def name(self) -> str:

@@ -18,7 +18,7 @@ from statsmodels.regression.linear_model import OLS, WLS
 
 from fate._arrays import Floats, Ints, Mask, blocks, matmul_by_time, summed, take_rows, zero_filled
 from fate._errors import FateError
-from fate.learners.protocols import CurveTask
+from fate.learners.protocols import CurveTask, OutcomeLearner
 
 # Rules of thumb: where gaps leave fewer subjects than both ask for, the slopes are shrunk.
 SUBJECTS_PER_COLUMN = 3
@@ -58,8 +58,10 @@ class LinearFit:
 
 
 @dataclass(frozen=True)
-class LeastSquares:
-    shared: bool = False  # whether the user asked for slopes that the arms share
+class LeastSquares(OutcomeLearner):
+    shared: bool = False
+
+    is_parametric = is_regression = is_linear = True
 
     @property
     def name(self) -> str:

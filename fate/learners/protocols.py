@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -15,6 +16,37 @@ from fate._factored import product
 from fate.formula.matrix import DesignMatrix, Term
 from fate.inference.linear import AsymptoticallyLinear, nuisance_correction
 from fate.learners.parallel import Runner
+
+
+class Learner(ABC):
+    """A way to get a model. Estimation asks what a learner can do, and never which class it is."""
+
+    # A learner is of exactly one of these three kinds.
+    is_parametric: ClassVar[bool] = False  # it has a nuisance correction, so it needs no folds
+    is_flexible: ClassVar[bool] = False  # it has no correction, so it must be cross-fitted
+    is_given: ClassVar[bool] = False  # the user supplied its values, and nothing is fitted
+    # Whether it is least squares or a GLM at each time, with leverages and slopes that arms may
+    # share; and if so, whether its predictions are linear in the outcomes.
+    is_regression: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = False
+
+    shared: bool = False  # whether the user asked for slopes that the arms share
+    calibrated: bool = False  # whether a regression on its predictions takes out part of its bias
+    names: Sequence[str] = ()  # a flexible learner's members
+
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
+
+
+class _Unused(Learner):
+    name = "none"
+
+    def __bool__(self) -> bool:
+        return False
+
+
+UNUSED = _Unused()  # stands for a model that the design or the estimator lacks. It is false.
 
 
 @dataclass(frozen=True)
@@ -114,10 +146,8 @@ class CurveFit(Protocol):
     def at(self, times: slice) -> CurveFit: ...
 
 
-class OutcomeLearner(Protocol):
-    @property
-    def name(self) -> str: ...
-
+class OutcomeLearner(Learner):
+    @abstractmethod
     def fit(self, task: CurveTask, folds: Sequence[int]) -> Sequence[CurveFit]: ...
 
 
@@ -179,10 +209,8 @@ class Probabilities:
         return self.leave_one_out() if self.leave_one_out else self.values
 
 
-class ProbabilityLearner(Protocol):
-    @property
-    def name(self) -> str: ...
-
+class ProbabilityLearner(Learner):
+    @abstractmethod
     def fit(self, task: Task) -> Probabilities: ...
 
 

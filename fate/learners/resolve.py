@@ -16,7 +16,7 @@ from fate.learners import supplied
 from fate.learners.glm import Glm
 from fate.learners.logit import LogitOrProbit
 from fate.learners.ols import LeastSquares
-from fate.learners.protocols import OutcomeLearner, ProbabilityLearner
+from fate.learners.protocols import UNUSED, OutcomeLearner, ProbabilityLearner
 
 REGRESSORS = ("ols", "ridge", "forest", "boosting", "mlp", "fungcn")
 CLASSIFIERS = ("logit", "probit", "forest", "boosting", "mlp")
@@ -28,13 +28,12 @@ class Learners:
     """The three model arguments. Each design says which kind of learner it takes for each."""
 
     outcome: Any
-    propensity: Any
-    dropout: Any
+    propensity: Any = UNUSED
+    dropout: Any = UNUSED
 
-
-def is_flexible(learner: Any) -> bool:
-    """Whether it must be cross-fitted, having no nuisance correction."""
-    return bool(getattr(learner, "flexible", False))
+    @property
+    def any_flexible(self) -> bool:
+        return any(each.is_flexible for each in (self.outcome, self.propensity, self.dropout))
 
 
 def propensity_learner(model: Any, sample: Sample, align: Aligner) -> ProbabilityLearner:

@@ -19,22 +19,33 @@ from fate.data.sample.sample import Aligner, Sample
 from fate.data.times.rounding import same_grid
 from fate.formula import tables
 from fate.formula.treatment import find_level
-from fate.learners.protocols import CurveTask, Predictions, Probabilities, Task
+from fate.learners.protocols import (
+    CurveTask,
+    OutcomeLearner,
+    Predictions,
+    Probabilities,
+    ProbabilityLearner,
+    Task,
+)
 
 
 @dataclass(frozen=True)
-class Known:
+class Known(ProbabilityLearner):
     values: Floats
+
     name = "known"
+    is_given = True
 
     def fit(self, task: Task) -> Probabilities:
         return Probabilities(self.values)
 
 
 @dataclass(frozen=True)
-class Supplied:
+class Supplied(OutcomeLearner):
     values: dict[tuple[str, int], Floats]
+
     name = "supplied"
+    is_given = True
 
     def fit(self, task: CurveTask, folds: Sequence[int]) -> list[Predictions]:
         values = self.values[task.outcome, task.arm]

@@ -7,20 +7,18 @@ import numpy as np
 from fate._errors import FateError, count
 from fate._options import LEARNERS_FOLDS, Options, is_word, unused_option
 from fate.data.sample.sample import Sample
-from fate.learners.ols import LeastSquares
-from fate.learners.resolve import Learners, is_flexible
-from fate.learners.supplied import Known, Supplied
+from fate.learners.resolve import Learners
 
 
 def needs_folds(sample: Sample, learners: Learners) -> bool:
     """Whether any model is fitted to covariates."""
     gaps = any(outcome.may_be_missing for outcome in sample.outcomes)
-    weighting = (sample.treated and not isinstance(learners.propensity, Known)) or (
-        gaps and not isinstance(learners.dropout, Known)
+    weighting = (sample.treated and not learners.propensity.is_given) or (
+        gaps and not learners.dropout.is_given
     )
-    return (
-        bool(sample.outcome_covariates.names) and not isinstance(learners.outcome, Supplied)
-    ) or (bool(sample.propensity_covariates.names) and weighting)
+    return (bool(sample.outcome_covariates.names) and not learners.outcome.is_given) or (
+        bool(sample.propensity_covariates.names) and weighting
+    )
 
 
 def check_options(sample: Sample, options: Options, learners: Learners, folded: bool) -> None:
@@ -45,14 +43,14 @@ def check_options(sample: Sample, options: Options, learners: Learners, folded: 
         raise unused_option("dropout_model=", "no outcome value is missing")
     if history and all(len(panel.grid) == 1 for panel in sample.panels):
         raise unused_option("dropout='history'", "a single value has no history")
-    if history and isinstance(learners.dropout, Known) and options.weighted:
+    if history and learners.dropout.is_given and options.weighted:
         raise FateError(
             "Under dropout='history' the probability of staying changes with each wave's "
             "outcomes, so one known number a subject cannot stand for it. Pass a model, or use "
             "'baseline'."
         )
-    estimated = (sample.arms > 1 and not isinstance(learners.propensity, Known)) or (
-        gaps and not isinstance(learners.dropout, Known)
+    estimated = (sample.arms > 1 and not learners.propensity.is_given) or (
+        gaps and not learners.dropout.is_given
     )
     if not estimated and options.weighted and options.clip not in ("auto", 0):
         raise unused_option(
@@ -69,7 +67,7 @@ def check_options(sample: Sample, options: Options, learners: Learners, folded: 
             options.weighted,
         ),
     ):
-        if used and is_flexible(learner) and not covariates.names:
+        if used and learner.is_flexible and not covariates.names:
             raise unused_option(option, "the formula gives that model no covariates")
     if not folded and (options.fold_labels or options.folds not in (1, LEARNERS_FOLDS, "auto")):
         raise unused_option(
@@ -94,7 +92,7 @@ def check_sizes(
             f"Arm {level!r} has {count(fewest, noun)}, too few for {count(folds, 'fold')} "
             f"(subjects: {sample.describe_sizes()}). {advice}"
         )
-    if not isinstance(learners.outcome, LeastSquares) or options.estimator == "ipw":
+    if not learners.outcome.is_regression or options.estimator == "ipw":
         return
     slopes = len(sample.outcome_covariates.names)
     sizes = np.array([np.bincount(sample.arm, p.observed.any(axis=1)) for p in sample.panels])

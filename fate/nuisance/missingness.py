@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +15,7 @@ from fate.data.curves.panel import Panel
 from fate.data.sample.sample import Sample
 from fate.formula.matrix import DesignMatrix
 from fate.learners.logit import LogitOrProbit
-from fate.learners.protocols import Linearisation, Probabilities, ProbabilityLearner, Task
-from fate.learners.supplied import Known
+from fate.learners.protocols import Linearisation, Probabilities, Task
 from fate.nuisance import patterns
 from fate.nuisance.absent_levels import AbsentLevels
 from fate.nuisance.weights import Weight
@@ -81,7 +81,7 @@ class Missingness:
 class MissingnessModel:
     """Fits r on the propensity's covariates and the arm. `task` carries the folds and weights."""
 
-    learner: ProbabilityLearner
+    learner: Any
     task: Task
     sample: Sample
     clip: float | str
@@ -89,7 +89,7 @@ class MissingnessModel:
     def fit(self, panel: Panel, absent_levels: AbsentLevels | None = None) -> Missingness:
         """A level that is absent had no chance to be seen, so it tells nothing of the others'."""
         absent = absent_levels.mask if absent_levels else None
-        if not isinstance(self.learner, Known) and (steps := patterns.departures(panel.observed)):
+        if not self.learner.is_given and (steps := patterns.departures(panel.observed)):
             return self._by_hazards(panel, steps, absent)
         return self._by_blocks(panel, absent)
 
@@ -113,7 +113,7 @@ class MissingnessModel:
             share_seen = visits * 1.0 if same_pattern else visits / np.maximum(chances, 1)
             fits.append(self._fit_subjects(covariates, share_seen, rows, applies_to))
             block[columns], uneven[columns] = len(fits), not same_pattern
-        uneven &= not isinstance(self.learner, Known)
+        uneven &= not self.learner.is_given
         inverse = np.array([np.ones(self.sample.n), *(1 / f.probability for f in fits)]).T
         return Missingness(observed, inverse, block, uneven, tuple(fits))
 
@@ -143,7 +143,7 @@ class MissingnessModel:
         """Those of `rows` in an arm that has gaps. In any other arm, r is exactly one."""
         arm = self.sample.arm
         has_gaps = np.bincount(arm[rows], ~complete[rows], minlength=self.sample.arms) > 0
-        if isinstance(self.learner, Known):
+        if self.learner.is_given:
             has_gaps[:] = has_gaps.any()
         return rows[has_gaps[arm[rows]]]
 
@@ -177,9 +177,9 @@ class MissingnessModel:
         task = replace(task, response=np.column_stack([1 - seen, seen]))
         events = min(np.count_nonzero(seen[rows] < 1), np.count_nonzero(seen[rows]))
         scarce = events < _EVENTS_PER_COLUMN * (covariates.basis.shape[1] - intercepts)
-        if isinstance(learner, LogitOrProbit):
+        if learner.is_parametric:
             learner = replace(learner, penalised=scarce)
-        elif isinstance(learner, Known):
+        elif learner.is_given:
             learner = replace(learner, values=learner.values[subject])
         elif events < _FEWEST_EVENTS_FOR_LEARNER or not covariates.names:
             learner = LogitOrProbit("logit", penalised=True)
@@ -190,7 +190,7 @@ class MissingnessModel:
             raise FateError("One fold holds every subject who could drop out. Use folds=1.")
         fit: Probabilities = learner.fit(task)
         unclipped, mean_seen, floor = fit.values[:, 1], 0.0, 0.0
-        if not isinstance(learner, Known):
+        if not learner.is_given:
             mean_seen = float(np.average(seen[rows], weights=task.weights[rows]))
             floor = mean_seen / np.sqrt(len(rows)) if isinstance(self.clip, str) else self.clip
         probability = np.maximum(unclipped, floor)

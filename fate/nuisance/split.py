@@ -20,9 +20,8 @@ from fate.inference.variance import Variance
 from fate.learners.hat_matrices import HatMatrices
 from fate.learners.logit import LogitOrProbit
 from fate.learners.parallel import Runner
-from fate.learners.protocols import CurveTask, Folds, Linearisation, Probabilities, Task
-from fate.learners.resolve import Learners, is_flexible
-from fate.learners.supplied import Known, Supplied
+from fate.learners.protocols import UNUSED, CurveTask, Folds, Linearisation, Probabilities, Task
+from fate.learners.resolve import Learners
 from fate.nuisance.absent_levels import AbsentLevels
 from fate.nuisance.missingness import MissingnessModel
 from fate.nuisance.overlap import refuse_separation
@@ -74,9 +73,9 @@ class Split:
         sample, learner = self.sample, self.learners.propensity
         if sample.arms == 1:
             return Probabilities(np.ones((sample.n, 1)))
-        if learner is None:  # the design has no use for one
+        if not learner:  # the design has no use for one
             return Probabilities(np.tile(sample.shares, (sample.n, 1)))
-        if is_flexible(learner) and not sample.propensity_covariates.names:
+        if learner.is_flexible and not sample.propensity_covariates.names:
             learner = LogitOrProbit("logit")
         if self.shrinks_propensity:
             learner = ShrunkPropensity(learner.link, sample=sample)
@@ -84,7 +83,7 @@ class Split:
                 "The propensity's slopes were shrunk, because an arm is too small to estimate "
                 f"{len(sample.propensity_covariates.names)} of them."
             )
-        elif isinstance(learner, LogitOrProbit):
+        elif learner.is_parametric:
             learner = PropensityModel(learner.link, sample=sample)
         return learner.fit(self.task)
 
@@ -95,7 +94,7 @@ class Split:
         if not (
             self._overfits
             and options.estimand != "overlap"
-            and isinstance(self.learners.propensity, LogitOrProbit)
+            and self.learners.propensity.is_parametric
             and set(covariates.names) <= set(sample.outcome_covariates.names)
         ):
             return False
@@ -108,7 +107,7 @@ class Split:
     def floors(self) -> Floats:
         """The least propensity of each arm: by default, its share over √n."""
         sample, clip = self.sample, self.options.clip
-        if isinstance(self.learners.propensity, Known) or sample.arms == 1:
+        if self.learners.propensity.is_given or sample.arms == 1:
             return np.zeros(sample.arms)
         if isinstance(clip, str):
             return sample.shares / np.sqrt(sample.n)
@@ -158,8 +157,8 @@ class Split:
 
     @property
     def outcome_learner(self) -> Any:
-        """None for IPW, which predicts zero."""
-        return None if self.options.estimator == "ipw" else self.learners.outcome
+        """The outcome learner; or `UNUSED` for IPW, which predicts zero."""
+        return UNUSED if self.options.estimator == "ipw" else self.learners.outcome
 
     @property
     def missingness_model(self) -> MissingnessModel:
@@ -171,7 +170,7 @@ class Split:
 
     def absent_levels(self, panel: Panel, *, shared: bool) -> AbsentLevels | None:
         """Of the outcome model's covariates; or for IPW, which has none, of the propensity's."""
-        if isinstance(learner := self.outcome_learner, Supplied):
+        if (learner := self.outcome_learner).is_given:
             return None
         sample = self.sample
         covariates = sample.outcome_covariates if learner else sample.propensity_covariates
@@ -198,7 +197,7 @@ class Split:
     def learners_used(self, outcome: Outcome, missingness: str = "drop-out") -> dict[str, Any]:
         """Those that a doubly robust estimate of this outcome rests on, by their role."""
         used = {}
-        if self.outcome_learner is not None:
+        if self.outcome_learner:
             used["outcome"] = self.learners.outcome
         if self.options.uses_propensity and self.sample.arms > 1:
             used["propensity"] = self.learners.propensity

@@ -23,7 +23,6 @@ from fate.diagnostics.placebo import Shams
 from fate.engine.fit import Fit
 from fate.inference.units import Series
 from fate.learners.parallel import Runner
-from fate.learners.supplied import Known, Supplied
 from fate.report.tables import Printable, Summary, statements
 from fate.results.estimate import Estimate
 
@@ -60,7 +59,7 @@ class Placebo(Printable):
         check_n_jobs(n_jobs)
         if not fit.sample.treated:
             raise FateError("placebo() needs a treatment, and this formula has none.")
-        if isinstance(fit.learners.outcome, Supplied):
+        if fit.learners.outcome.is_given:
             raise FateError(
                 "placebo() fits the outcome model again for each sham, and these predictions were "
                 "made elsewhere, from the real arms. Pass the model itself as outcome_model=."
@@ -250,11 +249,11 @@ def _clopper_pearson(successes: int, trials: int) -> tuple[float, float]:
 
 
 def _is_known(fit: Fit) -> bool:
-    return isinstance(fit.learners.propensity, Known)
+    return bool(fit.learners.propensity.is_given)
 
 
 def _has_fitted_model(fit: Fit) -> bool:
-    has_propensity = fit.learners.propensity is not None and not _is_known(fit)
+    has_propensity = bool(fit.learners.propensity) and not _is_known(fit)
     return has_propensity or fit.sample.subjects.treatment.amounts is not None
 
 

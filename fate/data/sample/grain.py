@@ -163,9 +163,9 @@ def _check_coarser(
             continue
         if owner.has_several_arms and sample.panels:
             notes.warn(
-                f"{start} they come from {among}, and {sample.subjects.treatment.name} varies within "
-                f"those. To compare each with itself, pass within={name!r}. As it stands, the band "
-                "may be far too wide or too narrow."
+                f"{start} they come from {among}, and {sample.subjects.treatment.name} varies "
+                f"within those. To compare each with itself, pass within={name!r}. As it stands, "
+                "the band may be far too wide or too narrow."
             )
         else:
             notes.warn(

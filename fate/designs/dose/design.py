@@ -74,7 +74,6 @@ class DoseDesign(Design[Panel]):
         return resolve.Learners(
             _regression(options.outcome_model, "outcome_model", least_squares="ancova"),
             _regression(options.propensity_model, "propensity_model", least_squares="logit"),
-            dropout=None,
         )
 
     def fit(self, split: Split, outcomes: Sequence[Panel]) -> list[DoseFit]:

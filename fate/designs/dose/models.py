@@ -11,7 +11,6 @@ from fate._arrays import Floats
 from fate._errors import FateError
 from fate.data.curves.panel import Panel
 from fate.designs.dose.treatment import Dose
-from fate.learners.ols import LeastSquares
 from fate.learners.protocols import CurveTask, OutcomeLearner
 from fate.nuisance.split import Split
 
@@ -70,7 +69,7 @@ def predict_outcome(split: Split, panel: Panel) -> tuple[Floats | None, Stacks]:
             f"dose() takes each time on its own, and {panel.name!r} would be pooled. Use "
             "smooth='subject', or round the times to a schedule."
         )
-    if type(learners.outcome) is LeastSquares and type(learners.propensity) is LeastSquares:
+    if learners.outcome.is_linear and learners.propensity.is_linear:
         if split.folds.count == 1:
             return None, []
         if sample.outcome_covariates.names != sample.propensity_covariates.names:

@@ -25,7 +25,6 @@ from fate.engine.describe import estimator_rows, model_names
 from fate.engine.protocol import Description, Design, Fitted, Nuisances, Residuals
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.variance import LeverageCorrection
-from fate.learners.ols import LeastSquares
 from fate.nuisance.history import uses_history
 from fate.nuisance.projection import Projection
 from fate.nuisance.split import Split
@@ -96,7 +95,7 @@ class LongitudinalFit(Fitted[Panel]):
         return self._whole_sample.smoothing
 
     def nuisances(self) -> Nuisances:
-        models, borrows = self.models, isinstance(self.split.outcome_learner, LeastSquares)
+        models, borrows = self.models, self.split.outcome_learner.is_regression
         return Nuisances(
             self.split.learners_used(self.outcome),
             models.fits,
@@ -113,7 +112,7 @@ class LongitudinalFit(Fitted[Panel]):
 
     def describe(self) -> Description:
         names, split = model_names(self), self.split
-        if type(split.outcome_learner) is LeastSquares and split.sample.outcome_covariates.names:
+        if split.outcome_learner.is_linear and split.sample.outcome_covariates.names:
             shared = self.models.mixed.shared
             names["outcome"] = "mixed model, shared slopes" if shared else "mixed model"
         if "drop-out" in names and not self._history:
@@ -155,8 +154,8 @@ class LongitudinalFit(Fitted[Panel]):
 
     def coefficient_curves(self, arm: int) -> Floats:
         learner, models = self.split.learners.outcome, self.models
-        if not isinstance(learner, LeastSquares):
+        if not learner.is_regression:
             return super().coefficient_curves(arm)
-        if self.split.outcome_learner is None:
+        if not self.split.outcome_learner:
             models = fit_longitudinal(self.split, self.outcome, learner, None, history=False)
         return models.coefficients(arm)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +17,10 @@ from fate.designs.longitudinal.imputation import Imputation
 from fate.designs.longitudinal.innovations import Visits
 from fate.designs.longitudinal.mixed import MixedModel
 from fate.inference.leverage import HatBeyondSubjects, Hats, adjusted_by_subject
-from fate.learners.glm import Glm, GlmFit
+from fate.learners.glm import GlmFit
 from fate.learners.hat_matrices import HatMatrices
 from fate.learners.ols import LeastSquares
-from fate.learners.protocols import CurveFit, CurveTask, Folds, OutcomeLearner
-from fate.learners.supplied import Supplied
+from fate.learners.protocols import CurveFit, CurveTask, Folds
 from fate.nuisance.absent_levels import AbsentLevels
 from fate.nuisance.arms import fit_arms
 from fate.nuisance.borrowing import Borrowing
@@ -102,7 +102,7 @@ class Models:
 def fit_longitudinal(
     split: Split,
     panel: Panel,
-    learner: OutcomeLearner | None,
+    learner: Any,
     missingness: MissingnessModel | None,
     *,
     history: bool,
@@ -125,15 +125,16 @@ def fit_longitudinal(
             borrowing=Borrowing(lacking) if lacking else None,
         )  # fmt: skip
 
-    parametric = learner if isinstance(learner, LeastSquares) else None
     covariates, x = task.covariates, task.covariates.basis[:, 1:]
-    if parametric:  # like the mixed model, a GLM is fitted to everybody
+    if learner.is_regression:  # like the mixed model, a GLM is fitted to everybody
         task = replace(task, folds=Folds.none(sample.n))
     else:
         covariates = covariates.without(covariates.terms)
     seen = panel.observed if panel.shared_times else ever_seen
     regression = choose_slopes(
-        parametric or LeastSquares(), replace(task, covariates=covariates, observed=seen), sample
+        learner if learner.is_regression else LeastSquares(),
+        replace(task, covariates=covariates, observed=seen),
+        sample,
     )
 
     def on_filled(imputation: Imputation) -> CurveTask:
@@ -143,12 +144,12 @@ def fit_longitudinal(
 
     fits: Sequence[Sequence[CurveFit]] = []
     glm = None
-    if isinstance(learner, Glm):
+    if learner.is_regression and not learner.is_linear:
         imputation = Imputation(mixed_model(y, x, shared=regression.shared))
         fits = fit_arms(learner, on_filled(imputation), sample, shared=regression.shared)
         glm = [fit for (fit,) in fits if isinstance(fit, GlmFit)], imputation
-    elif learner and not parametric:
-        if not isinstance(learner, Supplied) and not panel.complete:
+    elif learner and not learner.is_regression:
+        if learner.is_flexible and not panel.complete:
             task = on_filled(Imputation(mixed_model(y, x, shared=True)))
         fits = fit_arms(learner, task, sample, shared=False)
     offsets = [basis.project((task.folds.predictions(each) - origin) / unit) for each in fits]

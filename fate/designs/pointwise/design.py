@@ -24,7 +24,6 @@ from fate.engine.describe import estimator_rows, model_names, sandwich_name
 from fate.engine.protocol import Description, Design, Fitted, Nuisances, Residuals
 from fate.inference.leverage import CR2, adjusted_by_time
 from fate.inference.linear import AsymptoticallyLinear
-from fate.learners.ols import LeastSquares
 from fate.learners.protocols import Folds
 from fate.nuisance.arms import fit_arms
 from fate.nuisance.history import history_predicts_gaps, is_schedule
@@ -95,7 +94,7 @@ class PointwiseFit(Fitted[Panel]):
             and len(panel.grid) > 1
             and is_simple
             and not self.models.borrowing
-            and type(self.split.outcome_learner) is LeastSquares
+            and self.split.outcome_learner.is_linear
             and options.repeats == 1
         )
 
@@ -143,7 +142,7 @@ class PointwiseFit(Fitted[Panel]):
 
     def coefficient_curves(self, arm: int) -> Floats:
         sample, learner = self.split.sample, self.split.learners.outcome
-        if not isinstance(learner, LeastSquares):
+        if not learner.is_regression:
             return super().coefficient_curves(arm)
         task = replace(self.split.outcome_task(self.outcome), folds=Folds.none(sample.n))
         shared = self.models.shared or learner.shared

@@ -13,7 +13,6 @@ from fate.designs.pointwise.borrowed import Fits, with_borrowed_slopes
 from fate.learners.hat_matrices import HatMatrices
 from fate.learners.ols import LeastSquares, LinearFit
 from fate.learners.protocols import CurveFit, Folds
-from fate.learners.supplied import Supplied
 from fate.nuisance.absent_levels import AbsentLevels
 from fate.nuisance.arms import fit_arms
 from fate.nuisance.borrowing import Borrowing
@@ -36,8 +35,8 @@ class Models:
 
 def fit_pointwise(split: Split, panel: Panel) -> Models:
     sample, learner, task = split.sample, split.outcome_learner, split.outcome_task(panel)
-    shared, hats = isinstance(learner, LeastSquares) and learner.shared, None
-    if isinstance(learner, LeastSquares) and task.once:
+    shared, hats = learner.shared, None
+    if learner.is_regression and task.once:
         hats = choose_slopes(learner, task, sample)
         shared = hats.shared
     absent = split.absent_levels(panel, shared=shared)
@@ -45,10 +44,10 @@ def fit_pointwise(split: Split, panel: Panel) -> Models:
     if split.weights_for_gaps(panel):
         missingness = split.missingness_model.fit(panel, absent if learner else None)
     fits, borrowing = fit_arms(learner, task, sample, shared=shared) if learner else [], None
-    if absent and isinstance(learner, LeastSquares):
+    if absent and learner.is_regression:
         borrowing = Borrowing(absent)
         fits = with_borrowed_slopes(cast(Fits, fits), borrowing)
-    if learner and not isinstance(learner, Supplied):
+    if learner and not learner.is_given:
         return Models(missingness, fits, shared, hats, absent_levels=absent, borrowing=borrowing)
 
     # A propensity fitted to everybody takes out what a regression on its terms would.

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from fate._arrays import Floats, Ints, Mask, matmul_by_time, safe_divide
 from fate.learners.newton import Likelihood, maximise
+from fate.learners.protocols import Learner
 
 _EVENTS_PER_SLOPE = 5  # a rule of thumb: with fewer, each slope gets a standard normal prior
 
@@ -64,8 +65,9 @@ class CumulativeHazard:
 
 
 @dataclass(frozen=True)
-class Cox:
+class Cox(Learner):
     name = "Cox"
+    is_parametric = True
 
 
 class CoxFit(CumulativeHazard):

@@ -54,9 +54,9 @@ def fit_survival(split: Split, outcome: CensoredTimes) -> Models:
     covariates, no_covariates = sample.outcome_covariates, np.empty((sample.n, 0))
 
     def fit_events(of_kind: RiskSets) -> SurvivalModel:
-        if isinstance(learner, Supplied):
+        if learner.is_given:
             return _SuppliedSurvival(outcome, learner, sample.arms)
-        if learner is None:
+        if not learner:
             return CoxFit(of_kind, no_covariates)
         return _fit_hazard(learner, replace(split.task, covariates=covariates), of_kind)
 
@@ -129,10 +129,10 @@ class _SuppliedSurvival:
 
 def _fit_hazard(learner: Any, task: Task, exits: RiskSets) -> CumulativeHazard:
     basis, fewest = task.covariates.basis, np.bincount(exits.arm, exits.ended).min()
-    if not isinstance(learner, Cox) and (fewest < _EVENTS_PER_PERIOD or not task.covariates.names):
+    if learner.is_flexible and (fewest < _EVENTS_PER_PERIOD or not task.covariates.names):
         task.notes.add(f"An arm has too few exits for {learner.option}=, so a Cox model stood in.")
         learner = Cox()
-    if isinstance(learner, Cox):
+    if learner.is_parametric:
         return CoxFit(exits, basis[:, 1:])
     by_arm = [
         _hazard_by_periods(learner, task, exits, arm, steps[:, 0])

@@ -53,7 +53,7 @@ class WithinDesign(Design[Panel]):
             raise unused_option(option, "within= compares each unit with itself, with no weights")
         if not options.auto_folds or options.repeats > 1:
             raise unused_option("folds= or repeats=", "within= has no model to cross-fit")
-        return Learners(LeastSquares(shared=True), propensity=None, dropout=None)
+        return Learners(LeastSquares(shared=True))
 
     def fit(self, split: Split, outcomes: Sequence[Panel]) -> list[WithinFit]:
         for panel in (panel for panel in outcomes if not panel.shared_times):
