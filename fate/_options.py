@@ -26,7 +26,7 @@ LEARNERS_FOLDS = 5  # what folds="auto" means if there is a flexible learner
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """See `fate.fate` for what each one means."""
+    """The options as given. `fate.fate` says what each means, and a `Plan` holds them resolved."""
 
     id: Any
     time: Any
@@ -84,14 +84,9 @@ class Options:
 
     @property
     def dependence(self) -> dict[str, Any]:
-        """Those of `within`, `cluster`, `strata` and `serial` that were given."""
+        """The options that say which subjects are alike, of those that were given."""
         options = {name: getattr(self, name) for name in ("within", "cluster", "strata", "serial")}
         return {option: value for option, value in options.items() if value is not None}
-
-    @property
-    def subject_noun(self) -> str:
-        """What messages call a row of the sample."""
-        return "subject" if self.within is None else "recording"
 
     @property
     def assumed_dropout(self) -> Dropout:
@@ -107,21 +102,7 @@ class Options:
         model = self.dropout_model
         is_learner = isinstance(model, str | list | tuple) or hasattr(model, "fit")
         is_parametric = is_word(model, "logit") or is_word(model, "probit")
-        return self.weighted and self.clip == 0 and is_learner and not is_parametric
-
-    @property
-    def weighted(self) -> bool:
-        """Whether residuals get inverse-probability weights, as all but outcome regression's do."""
-        return self.estimator != "or"
-
-    @property
-    def uses_propensity(self) -> bool:
-        return self.weighted or self.estimand == "overlap"
-
-    @property
-    def hajek(self) -> bool:
-        normalised = self.estimator == "ipw" if self.normalize == "auto" else bool(self.normalize)
-        return self.weighted and normalised
+        return self.estimator != "or" and self.clip == 0 and is_learner and not is_parametric
 
 
 def is_word(value: Any, word: str) -> bool:

@@ -1,4 +1,4 @@
-"""`fate()`: the stages, wired together."""
+"""`fate()`: choose the design, read the data, plan, fit, estimate and describe."""
 
 from __future__ import annotations
 
@@ -17,8 +17,12 @@ from fate._options import (
 )
 from fate.data.sample.build import build_sample
 from fate.data.sample.reader import Call
-from fate.designs.registry import design_for
+from fate.designs.choice import choose_design, design_for_outcome
+from fate.diagnostics.balance import note_worse_balance
+from fate.engine.assemble import estimate_effect
+from fate.engine.describe import describe
 from fate.engine.fit import fit_models
+from fate.nuisance.plan import make_plan
 from fate.results.result import FateResult
 
 
@@ -199,12 +203,14 @@ def fate(
         progress=progress,
     )
     call = Call.of(formula, data, curves, options, caller_scope())
-    design, options = design_for(call), call.options
+    design = choose_design(call)
     sample, align = build_sample(call, design)
-    designs = [design_for(call, sample, outcome) for outcome in sample.outcomes]
-    learners = designs[0].learners(options, sample, align)
-    fit = fit_models(sample, designs, options, learners, align, call.notes)
-    result: FateResult = design.result(fit)
+    designs = [design_for_outcome(design, call, sample, outcome) for outcome in sample.outcomes]
+    plan = make_plan(call.options, design.learners(call.options, sample, align), sample, align)
+    fit = fit_models(sample, designs, plan, call.notes)
+    effect = estimate_effect(fit)
+    note_worse_balance(fit)
+    result: FateResult = design.result(fit, describe(fit, effect))
     for text in call.notes.warnings:
         warn(text)
     return result

@@ -13,6 +13,7 @@ import pytest
 
 from fate import FateError, FateWarning, compare
 from tests.random_calls import DESIGNS, GAPS, REGIONS, draw
+from tests.studies import words
 
 ROUNDS = int(os.environ.get("FATE_COMBINATIONS", 1))
 
@@ -83,7 +84,7 @@ def check_laws(call, fit):
     if takes_shifts and call.treatment == "A":
         moved = replace(call, y=call.y + 3 * (call.people[["A"]].to_numpy() > 0)).fit()
         # A long schedule's working covariance is scaled by the spread of all arms together.
-        errors = 0.2 if "history" in repr(fit) and call.y.shape[1] > 16 else 0.02
+        errors = 0.2 if "earlier outcomes" in words(fit) and call.y.shape[1] > 16 else 0.02
         assert_close(fit, moved, fit.params + 3 * factor, "adding a constant to an arm", errors)
     if built_in and call.treatment == "A" and call.people.A.max() == 1:
         estimand = call.options.get("estimand", "ate")

@@ -10,14 +10,13 @@ import pytest
 import fate
 import fate.datasets
 import fate.learners
-from fate.designs.registry import DESIGNS
 
 ROOT = Path(__file__).parents[1]
 FOLDERS = sorted(path.parent.name for path in ROOT.glob("fate/designs/*/__init__.py"))
 # The engine comes before the results. The designs plug in after them.
 STAGES = [
     "formula", "inference", "data", "learners", "nuisance", "estimates", "engine", "diagnostics",
-    "report", "results", "designs/<design>", "designs/registry.py", "datasets", "api",
+    "report", "results", "designs/<design>", "designs/choice.py", "datasets", "api",
 ]  # fmt: skip
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
@@ -50,7 +49,7 @@ def position(module):
     if design_of(module):
         stage = "designs/<design>"
     elif stage == "designs":
-        stage = "designs/registry.py"
+        stage = "designs/choice.py"
     return -1 if stage.startswith("_") else STAGES.index(stage)
 
 
@@ -85,22 +84,22 @@ def test_imports_form_no_circle_and_take_no_private_name():
     assert [name for module in MODULES for _, name in imports(module) if name[:1] == "_"] == []
 
 
-def test_a_design_is_one_folder_and_one_line_in_the_registry():
-    assert sorted(design_of(type(design).__module__) for design in DESIGNS) == FOLDERS
+def test_only_the_choice_of_design_imports_a_design_and_it_imports_all():
+    assert {design_of(used) for used, _ in imports("fate.designs.choice")} == {*FOLDERS, None}
     importers = {
         module
         for module in MODULES
         for used, _ in imports(module)
         if design_of(used) not in (None, design_of(module))
     }
-    assert importers == {"fate.designs.registry"}
+    assert importers == {"fate.designs.choice"}
 
 
-def test_only_its_own_folder_and_the_registry_name_a_design():
+def test_only_its_own_folder_and_the_choice_name_a_design():
     named = {
         (module, word[0])
         for module, tree in MODULES.items()
-        if not design_of(module) and module != "fate.designs.registry"
+        if not design_of(module) and module != "fate.designs.choice"
         for text in code_words(tree)
         if (word := DESIGN_WORDS.search(text))
     }
@@ -110,6 +109,34 @@ def test_only_its_own_folder_and_the_registry_name_a_design():
         ("fate.formula.guesses", "dose"),  # a visit that is labelled "pre-dose"
         ("fate.formula.guesses", "censor"),  # a column's name
     }
+
+
+def test_a_designs_own_option_is_consulted_only_there_and_in_the_choice():
+    def consults(tree):
+        used = (node for node in ast.walk(tree) if not isinstance(node, ast.Name))
+        return any("within" in dict(ast.iter_fields(node)).values() for node in used)
+
+    outside = {name for name, tree in MODULES.items() if design_of(name) != "within"}
+    assert {name for name in outside if consults(MODULES[name])} == {
+        "fate.api",  # takes it
+        "fate._options",  # holds it
+        "fate.designs.choice",
+    }
+
+
+def test_no_later_stage_asks_for_a_learners_class_or_the_options_as_given():
+    later = [name for name in MODULES if position(name) > STAGES.index("nuisance")]
+    tested = {
+        ast.unparse(node.args[1])
+        for name in later
+        for node in ast.walk(MODULES[name])
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance"
+    }
+    assert not re.search(
+        r"\b(LeastSquares|Glm|LogitOrProbit|Known|Supplied|Cox)\b", " ".join(tested)
+    )
+    readers = {name for name in later if ("fate._options", "Options") in imports(name)}
+    assert {name.split(".")[-1] for name in readers} == {"api", "protocol", "design", "recordings"}
 
 
 @pytest.mark.parametrize("folder", FOLDERS)

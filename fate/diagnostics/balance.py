@@ -17,7 +17,7 @@ _FAR_APART = 0.2  # a rule of thumb, for a note
 def analysis_weights(fit: Fit) -> Floats:
     """Each subject's sampling weight times their inverse-propensity weight."""
     return fit.sample.weights * np.mean(
-        [split.tilt.inverse_propensity for split in fit.splits], axis=0
+        [split.weighting.tilt.inverse_propensity for split in fit.splits], axis=0
     )
 
 
@@ -83,7 +83,7 @@ def balance(fit: Fit) -> pd.DataFrame:
         variances = means((values - unweighted[sample.arm]) ** 2, sample.weights) / (
             1 - inverse_effective_n
         )
-        variance = {"att": variances[1], "atc": variances[0]}.get(fit.options.estimand, 0)
+        variance = {"att": variances[1], "atc": variances[0]}.get(fit.plan.estimand, 0)
         sd = np.sqrt(variance or variances.mean()) or np.nan
         for arm, level in enumerate(sample.subjects.levels[1:], 1):
             rows.append([

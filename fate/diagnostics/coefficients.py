@@ -44,10 +44,10 @@ def coefficients(fit: Fit, arm: int | None, of_effect: Context) -> JointEstimate
 
 
 def _curves(fit: Fit, arm: int | None) -> tuple[list[Curve], list[str]]:
-    if not fit.learners.outcome.is_linear:
+    if not fit.plan.learners.outcome.is_linear:
         raise FateError(
             f"coefficients() is for least squares, and the outcome model is "
-            f"{fit.learners.outcome.name!r}. For how the effect varies, use project()."
+            f"{fit.plan.learners.outcome.name!r}. For how the effect varies, use project()."
         )
     curves, notes = [], []
     for fitted in fit.first:

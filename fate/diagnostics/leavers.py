@@ -14,7 +14,7 @@ def share_left(fit: Fit, panel: Panel, arm: int) -> AsymptoticallyLinear:
     has_left: Floats = panel.has_left().astype(float)
     members, shares = fit.sample.weights * (fit.sample.arm == arm), []
     for split in fit.splits:
-        tilt, model = split.tilt, split.propensity.linearisation
+        tilt, model = split.weighting.tilt, split.weighting.propensity.linearisation
         weight = Weight.of(tilt.inverse_propensity, model, tilt.inverse_slope) * members
         shares.append(weight.mean(has_left) / weight.mean())
     return total(shares) / len(shares)

@@ -18,14 +18,14 @@ from fate.nuisance.propensity import PropensityModel
 
 
 def propensity_fit(fit: Fit) -> Any:
-    sample, learner = fit.sample, fit.learners.propensity
+    sample, learner = fit.sample, fit.plan.learners.propensity
     if not learner.is_parametric:
         raise FateError(
             f"propensity_fit is for the built-in logit and probit, not {learner.name!r}. "
             "See fit.propensity."
         )
     split = fit.splits[0]
-    result = split.propensity.statsmodels_result
+    result = split.weighting.propensity.statsmodels_result
     return result or PropensityModel(learner.link, sample=sample).on_whole_sample(split.task)
 
 

@@ -50,10 +50,10 @@ def probability_fits(fit: Fit) -> dict[str, float]:
     sample, by_model = fit.sample, {}
 
     def held_out(model: Probabilities) -> Floats:
-        return model.held_out() if fit.variance.fitted_once else model.values
+        return model.held_out() if fit.plan.fitted_once else model.values
 
     if sample.arms > 1:
-        propensity = np.mean([held_out(split.propensity) for split in fit.splits], axis=0)
+        propensity = np.mean([held_out(split.weighting.propensity) for split in fit.splits], axis=0)
         by_model["Propensity"] = models.deviance_explained(
             np.eye(sample.arms)[sample.arm], propensity, sample.weights
         )

@@ -1,7 +1,7 @@
 """Draws the treatment again, as the study drew it. Each draw is a sham.
 
 The unit of assignment is the cluster if every cluster was treated whole, and otherwise the subject.
-The units of `within=` count as clusters do, and crossed treatments may each have their own unit.
+Blocks count as clusters do, and crossed treatments may each have their own unit.
 
     The study                        Equal propensities    Propensities that vary
     Subjects, or whole clusters      Permutation           IndependentDraws
@@ -36,15 +36,15 @@ from fate.inference.units import Series, cluster_sums
 
 
 class Nesting:
-    """Everybody, the clusters, any units of `within=`, and the subjects: each inside the last.
+    """Everybody, the clusters, any blocks, and the subjects: each inside the last.
 
     All are numbered in the order of their labels, so that the order of the rows does not matter.
     """
 
     def __init__(self, sample: Sample) -> None:
         subjects = sample.subjects
-        levels = np.zeros(sample.n, int), subjects.cluster, subjects.block, np.argsort(sample.order)
-        self.levels = [level for level in levels if level is not None]
+        blocks = [subjects.blocks.number] if subjects.blocks else []
+        self.levels = [np.zeros(sample.n, int), subjects.cluster, *blocks, np.argsort(sample.order)]
 
     def depth_of(self, values: Floats | Ints) -> int:
         """The coarsest level at which these values were assigned."""
@@ -70,7 +70,7 @@ class Shams:
     within_clusters : bool
         Whether the treatment varies within clusters, and so is permuted within them.
     within_blocks : bool
-        The same for the units of `within=`.
+        Whether it varies within blocks too, and so is permuted within those.
     between_clusters : float
         The share of its variance that lies between clusters, which every sham keeps and the
         estimator uses.
@@ -78,7 +78,7 @@ class Shams:
 
     def __init__(self, fit: Fit, shams: int) -> None:
         sample, subjects = fit.sample, fit.sample.subjects
-        self._treatment, self._seed = subjects.treatment, fit.options.seed
+        self._treatment, self._seed = subjects.treatment, fit.plan.seed
         amounts, nesting = subjects.treatment.amounts, Nesting(sample)
         depth = nesting.depth_of(sample.arm if amounts is None else amounts)
         self.within_clusters, self.within_blocks = depth > 1, depth > 2
@@ -96,7 +96,7 @@ class Shams:
             propensity = _group_means(fit.propensity, self._unit)
 
         # A shift would part the arms from known propensities, which are not fitted again.
-        can_shift = propensity is None or not fit.learners.propensity.is_given
+        can_shift = propensity is None or not fit.plan.learners.propensity.is_given
         self.mechanism: Mechanism
         if isinstance(subjects.dependence, Series) and can_shift and not self.within_clusters:
             self.mechanism = CyclicShift(codes, subjects.dependence.times)
@@ -109,11 +109,7 @@ class Shams:
         else:
             self.mechanism = IndependentDraws(propensity)
         self.between_clusters = 0.0
-        if (
-            self.within_clusters
-            and subjects.block is None
-            and isinstance(self.mechanism, Permutation)
-        ):
+        if self.within_clusters and not subjects.blocks and isinstance(self.mechanism, Permutation):
             cluster_means = _group_means(columns, subjects.cluster)[subjects.cluster]
             self.between_clusters = cluster_means.var(axis=0).sum() / columns.var(axis=0).sum()
         self._assignments = self.mechanism.all_assignments(shams)
@@ -149,9 +145,9 @@ def _split_plot(treatment: Treatment, nesting: Nesting) -> SplitPlot | None:
 
 
 def _propensity_varies(fit: Fit) -> bool:
-    if fit.learners.propensity.is_given:
-        return bool(np.ptp(fit.learners.propensity.values, axis=0).max() > 1e-12)
-    return bool(fit.learners.propensity and fit.sample.propensity_covariates.names)
+    if fit.plan.learners.propensity.is_given:
+        return bool(np.ptp(fit.plan.learners.propensity.values, axis=0).max() > 1e-12)
+    return bool(fit.plan.learners.propensity and fit.sample.propensity_covariates.names)
 
 
 def _group_means(values: Floats, group: Ints) -> Floats:

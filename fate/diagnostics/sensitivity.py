@@ -13,7 +13,7 @@ import numpy as np
 
 from fate._arrays import Floats
 from fate._errors import FateError, suggestion
-from fate.engine.fit import Fit
+from fate.engine.fit import Fit, refit
 from fate.formula.matrix import DesignMatrix
 from fate.inference.leverage import CR2
 from fate.inference.linear import AsymptoticallyLinear, mean, total
@@ -58,7 +58,7 @@ def _nu2(fit: Fit, coefficients: Mapping[int, float]) -> AsymptoticallyLinear:
 
 
 def _riesz_score(fit: Fit, split: Split, coefficients: Mapping[int, float]) -> Floats:
-    sample, tilt, arms = fit.sample, split.tilt, list(coefficients)
+    sample, tilt, arms = fit.sample, split.weighting.tilt, list(coefficients)
     target_share = sample.weights @ tilt.target_weight / sample.n
     square = (tilt.inverse_propensity * np.isin(sample.arm, arms) / target_share) ** 2
     with np.errstate(invalid="ignore"):
@@ -79,7 +79,7 @@ def benchmark_strength(
     sigma² is summed over the times. With several outcomes or contrasts, each gain is the largest.
     """
     sample = fit.sample
-    if fit.learners.outcome.is_given or fit.learners.propensity.is_given:
+    if fit.plan.learners.outcome.is_given or fit.plan.learners.propensity.is_given:
         raise FateError("benchmark= refits both models, so it cannot work with supplied values.")
     terms = {*sample.outcome_covariates.terms, *sample.propensity_covariates.terms}
     known = sorted({name for term in terms for name in (*term.variables, term.label)})
@@ -94,12 +94,13 @@ def benchmark_strength(
             [t for t in covariates.terms if {*t.variables, t.label} & set(names)]
         )
 
-    short = fit.refitted(
+    short = refit(
+        fit,
         replace(
             sample,
             outcome_covariates=without_benchmark(sample.outcome_covariates),
             propensity_covariates=without_benchmark(sample.propensity_covariates),
-        )
+        ),
     )
 
     def residual_variance(fitted: Fit, outcome: int) -> float:

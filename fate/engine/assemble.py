@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fate._arrays import Mask, require_memory, sum_of_squares
+from fate._arrays import Mask, require_memory
 from fate._errors import FateError, Notes, count, listing
 from fate.data.curves.outcome import Outcome
 from fate.data.sample.subsets import Subset
@@ -16,10 +16,18 @@ from fate.data.sample.treatment import Contrast
 from fate.engine.fit import Fit
 from fate.engine.protocol import Fitted
 from fate.engine.run import estimate, groups_of, is_of_shares
+from fate.engine.smoother_bias import warn_of_smoother_bias
 from fate.estimates.curve import Curve
 from fate.estimates.surface import Surface
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.links import Link
+
+
+def estimate_effect(fit: Fit) -> list[Curve]:
+    """The curves of the treatment's own contrasts. Any notes on them go to the fit's."""
+    effect = curves(fit, fit.sample.subjects.treatment.contrasts(), fit.notes)
+    warn_of_smoother_bias(fit, effect)
+    return effect
 
 
 def curves(fit: Fit, contrasts: Sequence[Contrast], notes: Notes) -> list[Curve]:
@@ -101,23 +109,6 @@ def curve_of(
     )
 
 
-def between_splits(fit: Fit, curve: Curve) -> list[str]:
-    """A note on how far the first curve moves from one split into folds to the next."""
-    if len(fit.splits) == 1:
-        return []
-    subjects = fit.sample.subjects
-    contrast = subjects.treatment.contrasts()[0]
-    values = [estimate(fit, [fitted], contrast)[0].values for fitted in fit.fitted[0]]
-    spread = np.std(values, axis=0, ddof=1).mean()
-    error = (
-        np.sqrt(sum_of_squares(subjects.dependence.units(curve.influence))).mean() / fit.sample.n
-    )
-    return [
-        f"From one of the {len(values)} splits to the next, the estimate moves by {spread:.2g} (a "
-        f"standard deviation), or {spread / (error or np.inf):.0%} of its standard error."
-    ]
-
-
 def in_subset(
     fit: Fit, subset: Subset, means: Sequence[Contrast] = ()
 ) -> tuple[list[Curve], list[str]]:
@@ -167,8 +158,8 @@ def in_subset(
 def _check_subset(fit: Fit, subset: Subset) -> None:
     modelled = {name for term in fit.sample.outcome_covariates.terms for name in term.variables}
     unmodelled = [name for name in subset.variables if name not in modelled]
-    regression = fit.options.estimator == "or"
-    if unmodelled and regression and not fit.learners.outcome.is_given:
+    regression = fit.plan.estimator == "or"
+    if unmodelled and regression and not fit.plan.learners.outcome.is_given:
         raise FateError(
             f"Outcome regression cannot see how the effect varies with {listing(unmodelled)}, "
             "which its model lacks. Add that to the formula, or use estimator='dr'."
@@ -179,7 +170,7 @@ def _check_subset(fit: Fit, subset: Subset) -> None:
             "effect. Use estimator='dr'."
         )
     for split in fit.splits:
-        tilted = subset.matrix * np.sqrt(split.applied_tilt.target_weight)[:, None]
+        tilted = subset.matrix * np.sqrt(split.weighting.applied_tilt.target_weight)[:, None]
         if np.linalg.matrix_rank(tilted / np.linalg.norm(subset.matrix, axis=0)) < tilted.shape[1]:
             raise FateError("These terms do not vary in the estimand's population. Drop some.")
 

@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from fate._arrays import sum_of_squares
 from fate._errors import listing
-from fate._options import column_names
 from fate.data.curves.splines import Smoothing
 from fate.data.sample.factorial import Factorial
 from fate.engine.fit import Fit
 from fate.engine.protocol import Description, Fitted
+from fate.engine.run import estimate
 from fate.estimates.context import Context
+from fate.estimates.curve import Curve
+from fate.estimates.joint import JointEstimates
 from fate.formula import guesses
 from fate.inference.units import Strata
 from fate.learners.protocols import UNUSED, Learner
@@ -35,15 +38,15 @@ def _is_built_in(learner: Learner) -> bool:
 
 def estimator_rows(fitted: Fitted[Any], *, unadjusted: str) -> dict[str, str]:
     """For a design's `describe`. `unadjusted` is what its estimator is with no covariates."""
-    sample, options = fitted.split.sample, fitted.split.options
-    estimator = _ESTIMATORS[options.estimator]
-    if options.estimand == "overlap" and options.estimator == "dr":
+    sample, plan = fitted.split.sample, fitted.split.plan
+    estimator = _ESTIMATORS[plan.estimator]
+    if plan.estimand == "overlap" and plan.estimator == "dr":
         estimator = "augmented IPW"
-    if options.hajek:
+    if plan.hajek:
         estimator += ", Hajek"
     if not sample.adjusted and all(map(_is_built_in, fitted.nuisances().learners.values())):
         estimator = unadjusted
-    estimand = _ESTIMANDS[options.estimand] if sample.arms > 1 else "mean"
+    estimand = _ESTIMANDS[plan.estimand] if sample.arms > 1 else "mean"
     return {"Estimand": estimand, "Estimator": estimator}
 
 
@@ -76,7 +79,13 @@ def header_order(arms: int) -> Sequence[int]:
     return [1, 0] if arms == 2 else range(arms)
 
 
-def describe(fit: Fit) -> Context:
+def describe(fit: Fit, curves: Sequence[Curve]) -> JointEstimates:
+    """The effect's curves as users see them, with the header and the notes."""
+    context = _context(fit).with_notes(*_between_splits(fit, curves[0]))
+    return JointEstimates(fit.design.arranged(fit.sample, curves), context)
+
+
+def _context(fit: Fit) -> Context:
     sample, parts = fit.sample, [fitted.describe() for fitted in fit.first]
     method = _joined(fit, [part.estimator for part in parts])
     if comparison := sample.subjects.treatment.comparison:
@@ -89,7 +98,7 @@ def describe(fit: Fit) -> Context:
     if not all(outcome.complete for outcome in sample.outcomes):
         notes.append(_missingness_note(fit, parts))
     notes += dict.fromkeys(note for part in parts for note in part.notes)
-    if fit.options.estimand == "overlap":
+    if fit.plan.estimand == "overlap":
         notes.append(
             "The overlap estimand is defined by the propensity, so it needs that model to be "
             "right: it is not doubly robust."
@@ -100,8 +109,8 @@ def describe(fit: Fit) -> Context:
         notes.append(last)
     return Context(
         subjects=sample.subjects,
-        draws=fit.options.draws,
-        seed=fit.options.seed,
+        draws=fit.plan.draws,
+        seed=fit.plan.seed,
         quantity=parts[0].effect if sample.treated else parts[0].mean.capitalize(),
         method=method,
         data=_data_rows(fit, parts),
@@ -114,16 +123,17 @@ def describe(fit: Fit) -> Context:
 
 
 def _arguments(fit: Fit) -> dict[str, str]:
-    options, learners = fit.options, fit.learners
-    models = {f"{role}_model": model.name for role, model in vars(learners).items() if model}
+    """What `pool()` compares. Weights that name no column could be any, so they are left out."""
+    plan, sample = fit.plan, fit.sample
+    models = {f"{role}_model": model.name for role, model in vars(plan.learners).items() if model}
+    weights = ", ".join(sample.subjects.columns.get("weights", ["None"]))
     return models | {
-        "estimator": options.estimator,
-        "normalize": f"{options.hajek}",
-        "dropout": options.dropout,
-        "smooth": f"{options.smooth}",
-        "weights": "None"
-        if options.weights is None
-        else _source(options.weights).strip(" ()") or "given",
+        "estimator": plan.estimator,
+        "normalize": f"{plan.hajek}",
+        "dropout": plan.dropout,
+        "smooth": ", ".join(f"{panel.smoothing.method}" for panel in sample.panels),
+        "formula": "adjusted" if sample.adjusted else "unadjusted",
+        **({"weights": weights} if weights else {}),
     }
 
 
@@ -143,15 +153,16 @@ def _joined(fit: Fit, rows_by_outcome: Sequence[Mapping[str, str]]) -> dict[str,
 
 
 def _data_rows(fit: Fit, parts: Sequence[Description]) -> dict[str, str]:
-    sample, options, subjects = fit.sample, fit.options, fit.sample.subjects
-    rows = {f"{options.subject_noun.capitalize()}s": f"{sample.n:,}"}
-    is_person = any(map(guesses.names_a_person, column_names(options.cluster)))
-    clusters_are_people = is_person and options.within is None and subjects.clusters < sample.n
+    sample, plan, subjects = fit.sample, fit.plan, fit.sample.subjects
+    columns, blocks = subjects.columns, subjects.blocks
+    rows = {f"{subjects.noun.capitalize()}s": f"{sample.n:,}"}
+    is_person = any(map(guesses.names_a_person, columns.get("cluster", ())))
+    clusters_are_people = is_person and not blocks and subjects.clusters < sample.n
     if clusters_are_people:
-        people = f"{subjects.clusters:,}" + _source(options.cluster)
+        people = _counted(subjects.clusters, columns["cluster"])
         rows = {"Subjects": people, "Recordings": f"{sample.n:,}"}
-    if options.within is not None:
-        rows = {"Units": f"{len(subjects.block_labels):,}" + _source(options.within)} | rows
+    if blocks:
+        rows = {"Units": _counted(len(blocks.labels), blocks.columns)} | rows
     if sample.arms > _ARMS_LISTED and isinstance(subjects.treatment, Factorial):
         ends = dict.fromkeys([sample.sizes.min(), sample.sizes.max()])
         rows["Per arm"] = f"{' to '.join(f'{size:,}' for size in ends)}, in {sample.arms} arms"
@@ -161,29 +172,30 @@ def _data_rows(fit: Fit, parts: Sequence[Description]) -> dict[str, str]:
             for a in header_order(sample.arms)
         )
     rows |= _joined(fit, [part.counts for part in parts])
+    rows |= fit.design.estimated_rows(fit.fitted[0])
     rows["Dropped"] = f"{len(sample.dropped):,}"
-    if options.cluster is not None and not clusters_are_people:
-        rows["Clusters"] = f"{subjects.clusters:,}" + _source(options.cluster)
+    if "cluster" in columns and not clusters_are_people:
+        rows["Clusters"] = _counted(subjects.clusters, columns["cluster"])
     if isinstance(subjects.dependence, Strata):
-        rows["Strata"] = f"{len(subjects.dependence.sizes):,}" + _source(options.strata)
-    if options.serial is not None:
-        rows["Series"] = f"{subjects.clusters:,}" + _source(options.serial)
-    if options.weights is not None:
-        rows["Weights"] = options.weights if isinstance(options.weights, str) else "given"
+        rows["Strata"] = _counted(len(subjects.dependence.sizes), columns["strata"])
+    if "serial" in columns:
+        rows["Series"] = _counted(subjects.clusters, columns["serial"])
+    if "weights" in columns:
+        rows["Weights"] = ", ".join(columns["weights"]) or "given"
     folds = fit.splits[0].folds.count
     if parts[0].has_folds:
         rows["Folds"] = "none" if folds == 1 else f"{folds}"
-    if options.repeats > 1:
-        rows["Folds"] += f", {options.repeats} repeats"
-    if options.strata is not None or options.serial is not None:
-        rows["Std errors"] = "by stratum" if options.serial is None else "for a series"
-    elif fit.variance.fitted_once:
+    if plan.repeats > 1:
+        rows["Folds"] += f", {plan.repeats} repeats"
+    if "strata" in columns or "serial" in columns:
+        rows["Std errors"] = "for a series" if "serial" in columns else "by stratum"
+    elif fit.plan.fitted_once:
         rows |= _joined(
             fit, [{"Std errors": p.standard_errors} if p.standard_errors else {} for p in parts]
         )
-    random_folds = folds > 1 and options.serial is None and options.folds != "labels"
+    random_folds = folds > 1 and "serial" not in columns and plan.fold_labels is None
     if random_folds or fit.uses_flexible_learner:
-        rows["Seed"] = f"{options.seed}"
+        rows["Seed"] = f"{plan.seed}"
     if any(panel.axis.dimensions == 1 for panel in sample.panels):
         methods = (panel.smoothing.method or "none" for panel in sample.panels)
         rows["Smoothing"] = "; ".join(dict.fromkeys(methods))
@@ -223,7 +235,7 @@ def _adjustment(fit: Fit, treatment_model: str) -> tuple[str, str]:
 
 def _variance(fit: Fit) -> tuple[str | None, str]:
     """Why there is no valid variance, or else a caveat on the one that is shown."""
-    estimator, learners = fit.options.estimator, fit.learners_used
+    estimator, learners = fit.plan.estimator, fit.learners_used
     uncorrected = [
         role
         for role, learner in learners.items()
@@ -248,8 +260,9 @@ def _short(level: object) -> str:
     return ",".join(map(str, level)) if isinstance(level, tuple) else str(level)
 
 
-def _source(option: object) -> str:
-    return f" ({', '.join(names)})" if (names := column_names(option)) else ""
+def _counted(number: int, columns: Sequence[str]) -> str:
+    """Such as "12 (site)"."""
+    return f"{number:,} ({', '.join(columns)})" if columns else f"{number:,}"
 
 
 def _smoothing_note(name: str, smoothing: Smoothing) -> str:
@@ -264,6 +277,23 @@ def _smoothing_note(name: str, smoothing: Smoothing) -> str:
         f"{name}: cubic B-splines through {what}, with {smoothing.df:.1f} degrees of freedom "
         f"(penalty {smoothing.penalty:.3g}, {how})."
     )
+
+
+def _between_splits(fit: Fit, curve: Curve) -> list[str]:
+    """A note on how far the first curve moves from one split into folds to the next."""
+    if len(fit.splits) == 1:
+        return []
+    subjects = fit.sample.subjects
+    contrast = subjects.treatment.contrasts()[0]
+    values = [estimate(fit, [fitted], contrast)[0].values for fitted in fit.fitted[0]]
+    spread = np.std(values, axis=0, ddof=1).mean()
+    error = (
+        np.sqrt(sum_of_squares(subjects.dependence.units(curve.influence))).mean() / fit.sample.n
+    )
+    return [
+        f"From one of the {len(values)} splits to the next, the estimate moves by {spread:.2g} (a "
+        f"standard deviation), or {spread / (error or np.inf):.0%} of its standard error."
+    ]
 
 
 def _learner_notes(fit: Fit) -> list[str]:
@@ -288,7 +318,7 @@ def _stacking_notes(fit: Fit) -> list[str]:
             fold.stacking_weights for each in nuisances for arm in each.outcome_fits for fold in arm
         ],
         "propensity": [
-            s.propensity.stacking_weights for s in fit.splits if fit.options.uses_propensity
+            s.weighting.propensity.stacking_weights for s in fit.splits if fit.plan.uses_propensity
         ],
         "drop-out": [
             m.fit.stacking_weights for each in nuisances for m in each.missingness_fits if m.fit

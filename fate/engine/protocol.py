@@ -14,7 +14,7 @@ from fate._errors import FateError
 from fate._options import Options
 from fate.data.curves.outcome import Outcome
 from fate.data.curves.splines import Smoothing
-from fate.data.sample.reader import Call, Reader
+from fate.data.sample.reader import Reader
 from fate.data.sample.sample import Aligner, Sample
 from fate.data.sample.treatment import Contrast
 from fate.estimates.curve import Curve
@@ -30,19 +30,27 @@ from fate.nuisance.split import Split
 OutcomeT = TypeVar("OutcomeT", bound=Outcome)
 
 
-class Design(Reader, ABC, Generic[OutcomeT]):
-    """A kind of study. It keeps nothing of a call, so one instance serves all.
+_NO_TREATMENT = dict.fromkeys(
+    [
+        "arm()", "balance()", "coefficients(arm)", "pairwise()", "placebo()", "propensity_fit",
+        "ratio()", "sensitivity()", "standardized()", "tipping()",
+    ],
+    "needs a treatment, and this formula has none.",
+)  # fmt: skip
 
-    The first design in the registry to claim the call reads it (see `Reader`) and makes the
-    result. Each outcome is then fitted by the first design to claim that outcome, with the learners
-    that the first outcome's design chooses.
+
+class Design(Reader, ABC, Generic[OutcomeT]):
+    """A kind of study. It reads the call (see `Reader`), fits the models and makes the result.
+
+    It keeps nothing of a call. `designs/choice.py` says which design serves which.
     """
 
     result: Callable[..., Any]  # `FateResult`, or a subclass with this design's own answers
 
-    @abstractmethod
-    def claim(self, call: Call, sample: Sample | None, outcome: Outcome | None) -> bool:
-        """Whether it serves this outcome of the sample; or before those are read, this call."""
+    def not_offered(self, sample: Sample) -> Mapping[str, str]:
+        """The result's methods and properties that are refused, each with the reason."""
+        always = {"quantile()": "and median() are for a time to an event. See arm()."}
+        return always if sample.treated else always | _NO_TREATMENT
 
     def learners(self, options: Options, sample: Sample, align: Aligner) -> resolve.Learners:
         propensity = resolve.propensity_learner(options.propensity_model, sample, align)
@@ -55,6 +63,14 @@ class Design(Reader, ABC, Generic[OutcomeT]):
     @abstractmethod
     def fit(self, split: Split, outcomes: Sequence[OutcomeT]) -> Iterable[Fitted[OutcomeT]]:
         """Each outcome's nuisance models under one split into folds."""
+
+    def arranged(self, sample: Sample, curves: Sequence[Curve]) -> Sequence[Curve]:
+        """The curves to show, from those of the treatment's contrasts."""
+        return curves
+
+    def estimated_rows(self, by_split: Sequence[Fitted[OutcomeT]]) -> Mapping[str, str]:
+        """Any rows of the summary's header that are estimates, and so rest on all the splits."""
+        return {}
 
 
 @dataclass(frozen=True)
@@ -70,7 +86,7 @@ class Nuisances:
 
 @dataclass(frozen=True)
 class Residuals:
-    """About the prediction from the covariates alone, at a block of times."""
+    """The outcomes less their predictions from the covariates alone, at a block of times."""
 
     times: slice
     values: Floats  # n × the block, and zero where unobserved
@@ -124,7 +140,7 @@ class Fitted(ABC, Generic[OutcomeT]):
     def describe(self) -> Description: ...
 
     def residuals(self, power: float) -> Iterable[Residuals]:
-        """In the outcome's own units, if it has any. `power` is that of `Hat.adjusted`."""
+        """The residuals in the outcome's own units, if it has any. `power` is `Hat.adjusted`'s."""
         return ()
 
     def review(self) -> None:
@@ -144,7 +160,7 @@ class Fitted(ABC, Generic[OutcomeT]):
         return np.ones(len(self.outcome.times), dtype=bool)
 
     def probability_observed(self) -> Floats:
-        """Each subject's, given their covariates and averaged over the times."""
+        """Each subject's probability of being observed, averaged over the times."""
         return np.ones(self.split.sample.n)
 
     def expected_amounts(self) -> Floats | None:
@@ -156,6 +172,6 @@ class Fitted(ABC, Generic[OutcomeT]):
         return self.split.sample.weights * observed, np.asarray
 
     def coefficient_curves(self, arm: int) -> Floats:
-        """The built-in outcome regression's on the whole sample, for the covariates' basis."""
-        name = self.split.learners.outcome.name
+        """The built-in regression's coefficients on the covariates' basis, fitted to everybody."""
+        name = self.split.plan.learners.outcome.name
         raise FateError(f"outcome_fit is for the built-in OLS, not {name!r}.")

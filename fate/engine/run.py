@@ -65,10 +65,10 @@ def _support(
     fit: Fit, fitted: Fitted[Any], contrast: Contrast, subset: Subset | None, column: int, v: Floats
 ) -> Support:
     sample, outcome, group = fit.sample, fitted.outcome, groups_of(fit, subset, column)
-    least_squares = fit.learners.outcome.is_regression
+    least_squares = fit.plan.learners.outcome.is_regression
     subgroup, whole_sample = None, subset is None or not np.ptp(subset.matrix)
-    if not whole_sample and fitted.averages_scores and fit.options.weighted:
-        has_slopes = least_squares and fit.options.estimator == "dr" and not fit.shares_slopes
+    if not whole_sample and fitted.averages_scores and fit.plan.weighted:
+        has_slopes = least_squares and fit.plan.estimator == "dr" and not fit.shares_slopes
         subgroup = v, sample.outcome_covariates.basis[:, : None if has_slopes else 1]
     unanimous, of_proportions = [], is_of_shares(outcome, contrast, subset)
     if of_proportions:

@@ -16,7 +16,7 @@ from fate.data.sample.predictors import covariates_at
 from fate.data.sample.treatment import Contrast
 from fate.engine.protocol import Description, Design, Fitted, Nuisances, Residuals
 from fate.inference.linear import AsymptoticallyLinear
-from fate.nuisance.history import history_predicts_gaps, is_schedule
+from fate.nuisance.history import ignored_history
 from fate.nuisance.projection import Projection
 from fate.nuisance.split import Split
 
@@ -27,19 +27,19 @@ class TimeByTime(Fitted[Panel]):
     def __init__(self, design: Design[Any], split: Split, outcome: Outcome) -> None:
         self._design, self._names = design, list(split.sample.curve_covariates)
         super().__init__(split, self._checked(split, outcome))
-        # It speaks for all times, since it has every model that any of them needs.
+        # The sparsest time's fit describes all the others, since it has every model they need.
         self._sparsest = self._at(int(self.outcome.observed.sum(axis=0).argmin()))
         self.averages_scores = self._sparsest.averages_scores
         self.why_undetermined = self._sparsest.why_undetermined
         self.advice_if_undetermined = self._sparsest.advice_if_undetermined
 
     def _checked(self, split: Split, outcome: Outcome) -> Panel:
-        learners = split.learners
+        learners = split.plan.learners
         if not (isinstance(outcome, Panel) and outcome.axis.dimensions and outcome.shared_times):
             lack = "an outcome that is a curve on the same times"
         elif not learners.outcome.is_parametric:
             lack = "a built-in outcome model"
-        elif split.options.dropout == "history" and not outcome.complete:
+        elif split.plan.dropout == "history" and not outcome.complete:
             lack = "gaps that depend on no earlier outcome"
         else:
             return outcome
@@ -50,8 +50,10 @@ class TimeByTime(Fitted[Panel]):
 
     def _at(self, position: int) -> Fitted[Any]:
         covariates = covariates_at(self.split.sample, self.outcome, position)
-        split = self.split.with_outcome_covariates(covariates)
-        (fitted,) = self._design.fit(split, [self.outcome.at_time(position)])
+        sample = replace(self.split.sample, outcome_covariates=covariates)
+        (fitted,) = self._design.fit(
+            replace(self.split, sample=sample), [self.outcome.at_time(position)]
+        )
         return fitted
 
     def _each_time(self) -> Iterator[Fitted[Any]]:
@@ -75,12 +77,10 @@ class TimeByTime(Fitted[Panel]):
         return replace(description, notes=[*description.notes, note])
 
     def review(self) -> None:
-        panel = self.outcome
-        if is_schedule(panel) and history_predicts_gaps(self.split.sample, panel):
+        if finding := ignored_history(self.split.sample, self.outcome):
             self.split.notes.warn(
-                f"{panel.name}: earlier values clearly predict who misses a visit, which a fit "
-                f"time by time does not allow for. Write fpc({self._names[0]}, 3) in place of the "
-                "curve."
+                f"{finding}, which a fit time by time does not allow for. Write "
+                f"fpc({self._names[0]}, 3) in place of the curve."
             )
 
     def residuals(self, power: float) -> Iterator[Residuals]:

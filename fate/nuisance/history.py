@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from fate._errors import FateError
 from fate._options import Dropout
 from fate.data.curves.panel import Panel
 from fate.data.curves.schedule import MOST_WAVES, SHORT_SCHEDULE
@@ -20,20 +21,44 @@ def is_schedule(panel: Panel) -> bool:
     return is_plain and 1 < panel.observed.shape[1] <= MOST_WAVES
 
 
-def uses_history(dropout: Dropout, sample: Sample, panel: Panel) -> bool:
+def uses_history(dropout: Dropout, sample: Sample, panel: Panel, *, can_pool: bool) -> bool:
     """What `dropout=` means for this outcome.
 
     A long schedule is slow to model as a whole, so there `"auto"` wants a reason: that most missing
     values follow their subject's last visit, or that earlier values predict the gaps.
+    `can_pool` is whether the design takes smooth="pooled", which a refusal may then advise.
     """
+    if dropout == "history":
+        _check_has_history(panel, can_pool=can_pool)
     if not is_schedule(panel) or dropout != "auto":
         return is_schedule(panel) and dropout == "history"
     seen = panel.observed[panel.observed.any(axis=1)]
     mostly_left = bool(2 * seen[:, ::-1].argmax(axis=1).sum() > (~seen).sum())
-    return seen.shape[1] <= SHORT_SCHEDULE or mostly_left or history_predicts_gaps(sample, panel)
+    return seen.shape[1] <= SHORT_SCHEDULE or mostly_left or _history_predicts_gaps(sample, panel)
 
 
-def history_predicts_gaps(sample: Sample, panel: Panel) -> bool:
+def _check_has_history(panel: Panel, *, can_pool: bool) -> None:
+    advice = "Use " + ("smooth='pooled', or " if can_pool else "") + "dropout='baseline'."
+    if panel.smoothing.method:
+        raise FateError(
+            f"{panel.name!r} has smooth={panel.smoothing.method!r}, which leaks later values into "
+            f"the history that dropout='history' needs. {advice}"
+        )
+    if (times := panel.observed.shape[1]) > 1 and not is_schedule(panel):
+        raise FateError(
+            f"dropout='history' takes a schedule of at most {MOST_WAVES} visits, and "
+            f"{panel.name!r} has {times:,} times. {advice}"
+        )
+
+
+def ignored_history(sample: Sample, panel: Panel) -> str | None:
+    """For a fit that takes no account of earlier outcomes: a clause, if they predict the gaps."""
+    if is_schedule(panel) and _history_predicts_gaps(sample, panel):
+        return f"{panel.name}: earlier values clearly predict who misses a visit"
+    return None
+
+
+def _history_predicts_gaps(sample: Sample, panel: Panel) -> bool:
     """Whether those who miss the next visit differ at this one, given covariates and treatment.
 
     It is a score test, with one term for each subject or cluster.

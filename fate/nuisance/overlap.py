@@ -10,13 +10,13 @@ import numpy as np
 from fate._arrays import Floats, Mask
 from fate._errors import FateError, Notes, count, listing
 from fate._numbers import level_text
-from fate._options import Options
 from fate.data.sample.sample import Sample
 from fate.formula.matrix import DesignMatrix
 from fate.learners.logit import Classes
 from fate.learners.protocols import Folds
 from fate.nuisance.folds import cell_sizes
 from fate.nuisance.missingness import ProbabilityFit
+from fate.nuisance.plan import Plan
 
 _EXTREME = 1 / 20  # a propensity below this multiple of the arm's share is near zero
 
@@ -93,7 +93,7 @@ def note_sparse_levels(sample: Sample, folds: Folds, separated: bool, notes: Not
 
 def note_overlap(
     sample: Sample,
-    options: Options,
+    plan: Plan,
     propensity: Floats,
     clipped: Mask,
     floors: Floats,
@@ -102,7 +102,7 @@ def note_overlap(
     limits = np.maximum(np.minimum(_EXTREME * sample.shares, 0.01), floors)
     extreme = propensity < limits
     if sample.arms == 2:
-        extreme &= [options.estimand in ("ate", "att"), options.estimand in ("ate", "atc")]
+        extreme &= [plan.estimand in ("ate", "att"), plan.estimand in ("ate", "atc")]
     n_extreme = extreme.sum(axis=0)
     clipping = f"{clipped.sum():,} clipped" if clipped.any() else "none clipped"
     # A handful is no alarm, unless one of them is in the unlikely arm and gets the huge weight.
@@ -122,7 +122,7 @@ def note_overlap(
         where = f"of the propensities, {' and '.join(sides)}"
         supported = (
             "overlap"
-            if n_extreme.all() or options.estimand != "ate"
+            if n_extreme.all() or plan.estimand != "ate"
             else "att"
             if n_extreme[1]
             else "atc"

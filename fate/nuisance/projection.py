@@ -30,7 +30,7 @@ class Projection:
         # Orthonormal columns keep this accurate for terms such as a year and its square.
         basis, root = np.linalg.qr(self.terms) if self.size > 1 else (self.terms, np.eye(1))
         weighted = basis.T * split.sample.weights
-        gram = (weighted * split.applied_tilt.target_weight) @ basis / n
+        gram = (weighted * split.weighting.applied_tilt.target_weight) @ basis / n
         self.weights: Floats = np.linalg.inv(root) @ (np.linalg.inv(gram) @ weighted)  # v: k × n
 
     @property
@@ -45,7 +45,9 @@ class Projection:
     @property
     def of_ones(self) -> Floats:
         """Each coefficient of a constant 1: that for a mean or an intercept, and 0 for a slope."""
-        return np.round(self.weights @ self._split.applied_tilt.target_weight / len(self.terms))
+        return np.round(
+            self.weights @ self._split.weighting.applied_tilt.target_weight / len(self.terms)
+        )
 
     def coefficients(self, means: Sequence[AsymptoticallyLinear]) -> list[AsymptoticallyLinear]:
         """From each term's `mean(v × score)` with v held fixed, to the same with v's own error.
@@ -55,7 +57,10 @@ class Projection:
         """
         fitted, coefficients = np.array([mean.values for mean in means]), []
         for estimate, v in zip(means, self.weights, strict=True):
-            like, error = estimate.influence, (self._split.target_weight * v).mean(self.terms)
+            like, error = (
+                estimate.influence,
+                (self._split.weighting.target_weight * v).mean(self.terms),
+            )
             if error.influence.any():
                 estimate -= nuisance_correction(product(error.influence, fitted, like=like))
             if self._split.folds.count > 1:  # out-of-fold corrections sum to zero only on average

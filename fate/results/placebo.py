@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from scipy.special import betaincinv
 
 from fate._errors import FateError, count
 from fate._numbers import p_statement
-from fate._options import check_integer, check_n_jobs, column_names
+from fate._options import check_integer, check_n_jobs
 from fate.diagnostics.assignment import (
     ConditionalPermutation,
     CyclicShift,
@@ -20,7 +20,9 @@ from fate.diagnostics.assignment import (
     SplitPlot,
 )
 from fate.diagnostics.placebo import Shams
-from fate.engine.fit import Fit
+from fate.engine.assemble import estimate_effect
+from fate.engine.describe import describe
+from fate.engine.fit import Fit, refit
 from fate.inference.units import Series
 from fate.learners.parallel import Runner
 from fate.report.tables import Printable, Summary, statements
@@ -57,9 +59,7 @@ class Placebo(Printable):
     def __init__(self, result: Estimate, fit: Fit, shams: int, n_jobs: int) -> None:
         check_integer("shams", shams, 1, _MOST_SHAMS)
         check_n_jobs(n_jobs)
-        if not fit.sample.treated:
-            raise FateError("placebo() needs a treatment, and this formula has none.")
-        if fit.learners.outcome.is_given:
+        if fit.plan.learners.outcome.is_given:
             raise FateError(
                 "placebo() fits the outcome model again for each sham, and these predictions were "
                 "made elsewhere, from the real arms. Pass the model itself as outcome_model=."
@@ -70,7 +70,7 @@ class Placebo(Printable):
             raise FateError(f"placebo() checks the band, and this fit has none. {error}") from None
         self._shams = Shams(fit, shams)
         self._result, self._fit = result, fit
-        self._tests = pd.DataFrame(_test_shams(fit, self._shams, type(result), n_jobs))
+        self._tests = pd.DataFrame(_test_shams(fit, self._shams, n_jobs))
         self._fitted = self._tests[self._tests.reason == ""]
         if self._fitted.empty:
             raise FateError(f"No sham could be fitted. The first: {self._tests.reason[0]}")
@@ -110,7 +110,7 @@ class Placebo(Printable):
             f"({precision})",
             "Verdict": self._verdict(low, high),
             "Real treatment": f"max |t| = {self._observed.statistic:.2f}; by the band, "
-            + p_statement(self._observed.pvalue, 1 / self._fit.options.draws),
+            + p_statement(self._observed.pvalue, 1 / self._fit.plan.draws),
             "Randomisation test": f"p = {self.pvalue:.3g} ({kind})",
         }
         return Summary("Placebo check", [statements(lines)], self._notes())
@@ -144,7 +144,7 @@ class Placebo(Printable):
         if self._keeps_cluster_differences:
             notes.append(
                 f"Of the treatment's variance, {shams.between_clusters:.0%} lies between "
-                f"{_clusters_text(fit)}. Every sham keeps that part, with any real effect of it, "
+                f"{_groups_text(fit)}. Every sham keeps that part, with any real effect of it, "
                 "which can move the share rejected either way. The randomisation test allows for "
                 "that: it compares only within them."
             )
@@ -205,16 +205,14 @@ class Placebo(Printable):
         )
 
 
-def _test_shams(
-    fit: Fit, shams: Shams, result_of: Callable[..., Estimate], n_jobs: int
-) -> list[_ShamTest]:
+def _test_shams(fit: Fit, shams: Shams, n_jobs: int) -> list[_ShamTest]:
     from joblib import effective_n_jobs
 
     workers = effective_n_jobs(n_jobs)
     n_batches = shams.count if workers == 1 else min(shams.count, _BATCHES_PER_WORKER * workers)
     batches = [batch.tolist() for batch in np.array_split(np.arange(shams.count), n_batches)]
-    jobs = [partial(_test_batch, fit, shams, result_of, batch) for batch in batches]
-    runner = Runner(n_jobs, fit.options.progress)
+    jobs = [partial(_test_batch, fit, shams, batch) for batch in batches]
+    runner = Runner(n_jobs, fit.plan.progress)
     try:
         by_batch = runner.run(jobs, sizes=[len(batch) for batch in batches])
     finally:
@@ -222,9 +220,7 @@ def _test_shams(
     return [test for tests in by_batch for test in tests]
 
 
-def _test_batch(
-    fit: Fit, shams: Shams, result_of: Callable[..., Estimate], numbers: Sequence[int]
-) -> list[_ShamTest]:
+def _test_batch(fit: Fit, shams: Shams, numbers: Sequence[int]) -> list[_ShamTest]:
     from joblib import parallel_config
 
     tests = []
@@ -232,7 +228,9 @@ def _test_batch(
     with parallel_config("sequential"):
         for number in numbers:
             try:
-                test = result_of(fit.with_treatment(shams.treatment(number))).test()
+                sample = fit.sample.with_treatment(shams.treatment(number))
+                sham = refit(fit, sample, n_jobs=1, progress=False)
+                test = Estimate(describe(sham, estimate_effect(sham))).test()
             except FateError as refusal:
                 tests.append(_ShamTest(reason=str(refusal)))
             else:
@@ -249,31 +247,26 @@ def _clopper_pearson(successes: int, trials: int) -> tuple[float, float]:
 
 
 def _is_known(fit: Fit) -> bool:
-    return bool(fit.learners.propensity.is_given)
+    return bool(fit.plan.learners.propensity.is_given)
 
 
 def _has_fitted_model(fit: Fit) -> bool:
-    has_propensity = bool(fit.learners.propensity) and not _is_known(fit)
+    has_propensity = bool(fit.plan.learners.propensity) and not _is_known(fit)
     return has_propensity or fit.sample.subjects.treatment.amounts is not None
 
 
-def _counted(number: int, noun: str, option: Any) -> str:
-    names = column_names(option)
-    return f"the {count(number, noun)}" + (f" ({', '.join(names)})" if names else "")
+def _counted(number: int, noun: str, columns: Sequence[str]) -> str:
+    return f"the {count(number, noun)}" + (f" ({', '.join(columns)})" if columns else "")
 
 
-def _blocks_text(fit: Fit) -> str:
-    return _counted(len(fit.sample.subjects.block_labels), "unit", fit.options.within)
-
-
-def _clusters_text(fit: Fit) -> str:
-    """Such as "the 12 clusters (site)"."""
+def _groups_text(fit: Fit, *, finest: bool = False) -> str:
+    """The clusters, as in "the 12 clusters (site)"; or the blocks, if they are asked for."""
     subjects = fit.sample.subjects
     if isinstance(subjects.dependence, Series):
-        return _counted(subjects.clusters, "time", fit.options.serial)
-    if fit.options.cluster is None and subjects.block is not None:
-        return _blocks_text(fit)
-    return _counted(subjects.clusters, "cluster", fit.options.cluster)
+        return _counted(subjects.clusters, "time", subjects.columns["serial"])
+    if subjects.blocks and (finest or "cluster" not in subjects.columns):
+        return _counted(len(subjects.blocks.labels), "unit", subjects.blocks.columns)
+    return _counted(subjects.clusters, "cluster", subjects.columns.get("cluster", ()))
 
 
 def _mechanism_text(fit: Fit, shams: Shams) -> str:
@@ -284,20 +277,18 @@ def _mechanism_text(fit: Fit, shams: Shams) -> str:
     moved = f"{name}'s residuals on {covariates}," if has_residuals else f"{name},"
     units = f"the {count(sample.n, 'subject')}"
     if sample.subjects.clusters < sample.n:
-        units = f"{_clusters_text(fit)}, kept whole"
+        units = f"{_groups_text(fit)}, kept whole"
     if isinstance(shams.mechanism, CyclicShift):
-        return f"{moved} shifted cyclically along {_clusters_text(fit)}"
+        return f"{moved} shifted cyclically along {_groups_text(fit)}"
     if isinstance(shams.mechanism, IndependentDraws):
         return f"{moved} drawn from {propensity}, for each of {units}"
     if isinstance(shams.mechanism, ConditionalPermutation):
-        return f"{moved} permuted within {_clusters_text(fit)}, with odds from {propensity}"
+        return f"{moved} permuted within {_groups_text(fit)}, with odds from {propensity}"
     if isinstance(shams.mechanism, SplitPlot):
-        where = _blocks_text(fit) if shams.within_blocks else _clusters_text(fit)
+        where = _groups_text(fit, finest=shams.within_blocks)
         return (
             f"each treatment of {name}, permuted within {where} if it varies there, else among them"
         )
-    if shams.within_blocks:
-        return f"{moved} permuted within {_blocks_text(fit)}"
     if shams.within_clusters:
-        return f"{moved} permuted within {_clusters_text(fit)}"
+        return f"{moved} permuted within {_groups_text(fit, finest=shams.within_blocks)}"
     return f"{moved} permuted among {units}"

@@ -44,8 +44,8 @@ class Balance(Printable):
         if not fit.sample.adjusted:
             raise FateError("balance() compares the formula's covariates, and it has none.")
         self._table = balance(fit)
-        self._subjects, self._estimand = fit.sample.subjects, fit.options.estimand
-        self._weighted = fit.options.estimator != "or"
+        self._subjects, self._estimand = fit.sample.subjects, fit.plan.estimand
+        self._weighted = fit.plan.estimator != "or"
 
     def tidy(self) -> pd.DataFrame:
         """A row for each `covariate` and `contrast` (the arm that is set against the control).
@@ -105,7 +105,7 @@ class Diagnostics(Printable):
     def __init__(self, fit: Fit, influences: Sequence[Floats]) -> None:
         self._table, self._fits = overlap.by_arm(fit), overlap.probability_fits(fit)
         self._influential = overlap.influential(fit, influences)
-        if fit.variance.fitted_once:
+        if fit.plan.fitted_once:
             self._validation = "Leave-one-out"
         else:
             self._validation = "Out-of-fold" if fit.splits[0].folds.count > 1 else "In-sample"

@@ -17,15 +17,11 @@ from fate.data.curves.records import Table
 from fate.data.sample import subsets
 from fate.data.sample.treatment import Contrast
 from fate.diagnostics import models
-from fate.diagnostics.balance import note_worse_balance
 from fate.diagnostics.coefficients import coefficients
 from fate.engine import assemble
-from fate.engine.describe import describe
 from fate.engine.fit import Fit
-from fate.engine.smoother_bias import warn_of_smoother_bias
 from fate.estimates import arithmetic
 from fate.estimates.context import Context
-from fate.estimates.curve import Curve
 from fate.estimates.joint import JointEstimates
 from fate.estimates.standardized import standardized
 from fate.formula.treatment import find_level
@@ -43,32 +39,21 @@ from fate.results.tipping import Tipping
 class FateResult(Estimate):
     """The effect curve, as an `Estimate`, with the fit behind it."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, effect: JointEstimates) -> None:
+        super().__init__(effect)
         self._fit, self._arms = fit, dict[Any, JointEstimates]()
-        curves = assemble.curves(fit, fit.sample.subjects.treatment.contrasts(), fit.notes)
-        warn_of_smoother_bias(fit, curves)
-        note_worse_balance(fit)
-        super().__init__(
-            JointEstimates(
-                self._reported(curves),
-                describe(fit).with_notes(*assemble.between_splits(fit, curves[0])),
-            )
-        )
 
-    def _reported(self, curves: Sequence[Curve]) -> Sequence[Curve]:
-        """The curves to show, from those of the treatment's contrasts."""
-        return curves
+    @property
+    def _not_offered(self) -> Mapping[str, str]:
+        return self._fit.design.not_offered(self._fit.sample)
+
+    def _check_offered(self, name: str) -> None:
+        if name in self._not_offered:
+            raise FateError(f"{name} {self._not_offered[name]}")
 
     def _by_outcome(self, values: Sequence[Any]) -> Any:
         names = [outcome.name for outcome in self._fit.sample.outcomes]
         return values[0] if len(names) == 1 else dict(zip(names, values, strict=True))
-
-    def _need_treatment(self, what: str) -> None:
-        if self._fit.sample.arms == 1:
-            raise FateError(f"{what} needs a treatment, and this formula has none.")
-
-    def _need_values(self, what: str) -> None:
-        """A design whose outcome has no units of its own refuses here."""
 
     def arm(self, level: Any) -> Estimate:
         """One arm's adjusted mean curve: the estimand's population, had all been in that arm."""
@@ -76,7 +61,7 @@ class FateResult(Estimate):
 
     def _mean_of(self, level: Any, method: str) -> tuple[Contrast, str]:
         """The contrast that is this arm's mean, and that quantity's name. `method` is who asks."""
-        self._need_treatment(method)
+        self._check_offered(method)
         sample, mean = self._fit.sample, self._fit.first[0].describe().mean
         arm = find_level(level, sample.subjects.levels, method)
         words = f"{sample.subjects.treatment.name} = {sample.subjects.levels[arm]}"
@@ -113,9 +98,9 @@ class FateResult(Estimate):
         an `arm`, it is the fit's outcome model for that arm. A covariate's coefficient is an
         association, and no effect.
         """
-        self._need_values("coefficients()")
+        self._check_offered("coefficients()")
         if arm is not None:
-            self._need_treatment("coefficients(arm)")
+            self._check_offered("coefficients(arm)")
             arm = find_level(arm, self._fit.sample.subjects.levels, "coefficients()")
         return Estimate(coefficients(self._fit, arm, self._joint.context))
 
@@ -124,9 +109,7 @@ class FateResult(Estimate):
 
         That is the standard deviation within the arms, unadjusted. The errors allow for its own.
         """
-        self._need_values("standardized()")
-        if not self._fit.sample.treated:
-            raise FateError("standardized() needs a treatment, and this formula has none.")
+        self._check_offered("standardized()")
         return Estimate(standardized(self._joint, self._fit.sample))
 
     @property
@@ -141,14 +124,14 @@ class FateResult(Estimate):
         After ``A * B``, a main effect is a geometric mean of ratios, and an interaction a ratio of
         ratios.
         """
-        self._need_treatment("ratio()")
+        self._check_offered("ratio()")
         check_choice("kind", kind, Literal["mean", "odds"])
         arms, contrasts = self._all_arms(), self._fit.sample.subjects.treatment.contrasts()
         return Estimate(arithmetic.ratio(self._joint, arms, contrasts, odds=kind == "odds"))
 
     def pairwise(self) -> Estimate:
         """Every pair of arms, under one band. A pair is labelled as in ``"high vs low"``."""
-        self._need_treatment("pairwise()")
+        self._check_offered("pairwise()")
         treatment, context = self._fit.sample.subjects.treatment, self._joint.context
         method = context.method | {"Contrast": f"{treatment.name}: all pairs"}
         return Estimate(self._estimated(treatment.pairs(), replace(context, method=method)))
@@ -159,7 +142,7 @@ class FateResult(Estimate):
         There is a row an arm, with `estimate`, `conf_low` and `conf_high`. The limits are where the
         arm's pointwise interval reaches `q`. A value that is not reached is NaN.
         """
-        raise FateError("quantile() and median() are for a time to an event. See arm().")
+        raise FateError(f"quantile() {self._not_offered['quantile()']}")
 
     def median(self, alpha: float = 0.05) -> pd.DataFrame:
         """After ``Surv()``: each arm's median time to the event. See `quantile`."""
@@ -186,8 +169,9 @@ class FateResult(Estimate):
 
     def _in_subset(self, subset: subsets.Subset, words: str) -> JointEstimates:
         curves, notes = assemble.in_subset(self._fit, subset)
+        arranged = self._fit.design.arranged(self._fit.sample, curves)
         context = replace(self._joint.context, quantity=f"{self._joint.context.quantity}, {words}")
-        return JointEstimates(self._reported(curves), context.with_notes(*subset.notes, *notes))
+        return JointEstimates(arranged, context.with_notes(*subset.notes, *notes))
 
     @property
     def curves(self) -> Any:
@@ -215,6 +199,7 @@ class FateResult(Estimate):
         They are out of fold if there are folds. With no treatment, it is the probability of being
         observed, averaged over time.
         """
+        self._check_offered("propensity")
         subjects = self._fit.sample.subjects
         if len(subjects.levels) > 2:
             return pd.DataFrame(self._fit.propensity, subjects.labels.copy(), list(subjects.levels))
@@ -238,17 +223,18 @@ class FateResult(Estimate):
     @property
     def propensity_fit(self) -> Any:
         """statsmodels' result for the built-in propensity model, fitted to the whole sample."""
-        self._need_treatment("propensity_fit")
+        self._check_offered("propensity_fit")
         return models.propensity_fit(self._fit)
 
     @property
     def outcome_fit(self) -> Mapping[Any, pd.DataFrame]:
         """Each arm's OLS coefficient curves on the whole sample: a row a time, a column a term."""
+        self._check_offered("outcome_fit")
         return models.outcome_fit(self._fit)
 
     def balance(self) -> Balance:
         """The covariates' means by arm and standardised differences, before and after weighting."""
-        self._need_treatment("balance()")
+        self._check_offered("balance()")
         return Balance(self._fit)
 
     def diagnostics(self) -> Diagnostics:
@@ -281,8 +267,7 @@ class FateResult(Estimate):
             Covariates whose own strength sets `cf_y` and `cf_d`, found by refitting without them.
             These are DoubleML's gain statistics.
         """
-        self._need_treatment("sensitivity()")
-        self._need_values("sensitivity()")
+        self._check_offered("sensitivity()")
         return Sensitivity(self._joint, self._fit, cf_y, cf_d, rho, benchmark)
 
     def tipping(self, arm: Any = None, shifts: Any = None, at: Any = None) -> Tipping:
@@ -297,8 +282,7 @@ class FateResult(Estimate):
         at : optional
             The time of the effect, or `"average"`. The default is the last time.
         """
-        self._need_treatment("tipping()")
-        self._need_values("tipping()")
+        self._check_offered("tipping()")
         if self._joint.curves[0].axis.dimensions == 2:
             raise FateError("tipping() needs times in order, and a surface has two coordinates.")
         return Tipping(self._joint, self._fit, arm, shifts, at)
@@ -316,6 +300,7 @@ class FateResult(Estimate):
         n_jobs : int
             joblib workers. The result does not depend on it, but on the fit's `seed`.
         """
+        self._check_offered("placebo()")
         return Placebo(self, self._fit, shams, n_jobs)
 
     def _plots(self, options: PlotOptions) -> dict[str, Callable[[Any], Any]]:
@@ -328,13 +313,14 @@ class FateResult(Estimate):
         if sample.panels and not is_surface:
             plots_by_kind |= {
                 "curves": lambda ax: plots.curves(
-                    sample, self._subject_curves, options.subjects, fit.options.seed, ax
+                    sample, self._subject_curves, options.subjects, fit.plan.seed, ax
                 ),
                 "attendance": lambda ax: plots.attendance(sample, ax),
             }
         if sample.arms > 1:
+            plots_by_kind["arms"] = lambda ax: draw_arms(self._all_arms(), options, ax)
+        if sample.arms > 1 and "propensity" not in self._not_offered:
             plots_by_kind |= {
-                "arms": lambda ax: draw_arms(self._all_arms(), options, ax),
                 "overlap": lambda ax: plots.overlap(sample, fit.propensity, ax),
                 "balance": lambda ax: plots.balance(self.balance().tidy(), sample.subjects, ax),
             }

@@ -47,7 +47,7 @@ class Sensitivity(Printable):
         rho: float,
         benchmark: str | Sequence[str] | None,
     ) -> None:
-        if fit.options.estimator != "dr":
+        if fit.plan.estimator != "dr":
             raise FateError("The bounds rest on both models. Fit again with estimator='dr'.")
         if not all(map(is_number, (cf_y, cf_d, rho))) or not (
             0 <= cf_y <= 1 and 0 <= cf_d < 1 and abs(rho) <= 1

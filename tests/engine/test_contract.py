@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fate.designs.registry import DESIGNS
+from fate import FateError
 from fate.diagnostics.placebo import Shams
 from fate.engine.run import estimate
 from fate.inference.leverage import CR2
 from fate.nuisance.projection import Projection
+from tests.engine.test_refit import refitted
 from tests.release import calls_0_2
 from tests.release.calls_0_2 import fitted
 from tests.studies import assert_same, quiet, words
@@ -25,18 +26,13 @@ STUDY = {
 
 
 FOLDS = {"once": {}, "folds": {"folds": 3, "repeats": 2}}
-CASES = [(type(design).__name__, folds) for design in DESIGNS for folds in FOLDS]
+CASES = [(design, folds) for design in STUDY for folds in FOLDS]
 CASES.remove(("WithinDesign", "folds"))  # it has no model to cross-fit
 
 
 @pytest.fixture(params=CASES, ids="-".join, scope="module")
 def case(request):
     return request.param
-
-
-@pytest.fixture(scope="module")
-def design(case):
-    return next(design for design in DESIGNS if type(design).__name__ == case[0])
 
 
 @pytest.fixture(scope="module")
@@ -53,10 +49,18 @@ def contrast_of(result):
     return result._fit.sample.subjects.treatment.contrasts()[0]
 
 
-def test_it_claims_its_study_and_keeps_nothing_of_the_call(design, result):
-    assert result._fit.designs == [design]
-    assert type(result) is type(design.result(result._fit))
+def test_it_is_chosen_for_its_study_and_keeps_nothing_of_the_call(case, result):
+    (design,) = result._fit.designs
+    assert type(design).__name__ == case[0]
     assert vars(design) == {}
+
+
+def test_all_that_it_does_not_offer_is_refused_with_its_reason(result):
+    arguments = {"coefficients(arm)": [1], "quantile()": [0.5]}
+    for name, reason in result._fit.design.not_offered(result._fit.sample).items():
+        with pytest.raises(FateError) as refusal:
+            getattr(result, name.split("(")[0])(*arguments.get(name, []))
+        assert str(refusal.value) == f"{name} {reason}"
 
 
 def test_its_blocks_cover_the_times_and_have_been_through_the_variance(result):
@@ -129,7 +133,7 @@ def test_a_sham_is_the_fit_of_the_same_table_with_that_treatment(call, result, m
         return quiet(formula, data.assign(**column), curves, **options)
 
     monkeypatch.setattr(calls_0_2, "quiet", with_sham)
-    sham, expected = type(result)(result._fit.with_treatment(treatment)), fitted(call)
+    sham, expected = refitted(result, treatment), fitted(call)
     assert sham.params.index.equals(expected.params.index)
     assert sham.test().statistic != result.test().statistic
     assert_same(sham, expected, 1e-12)

@@ -5,13 +5,21 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fate import FateError, FateResult
+from fate import FateError
+from fate.engine.assemble import estimate_effect
+from fate.engine.describe import describe
+from fate.engine.fit import refit
 from tests.studies import FORMULA, assert_same, quiet, study, visits
+
+
+def refitted(result, treatment):
+    fit = refit(result._fit, result._fit.sample.with_treatment(treatment))
+    return fit.design.result(fit, describe(fit, estimate_effect(fit)))
 
 
 def with_arms(result, arm):
     treatment = replace(result._fit.sample.subjects.treatment, arm=np.asarray(arm, dtype=int))
-    return FateResult(result._fit.with_treatment(treatment))
+    return refitted(result, treatment)
 
 
 def fit_of(kind, arm):

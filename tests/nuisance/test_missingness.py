@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from fate import FateError, FateWarning, fate
-from tests.studies import FORMULA, assert_same, study, with_gaps, words
+from tests.studies import FORMULA, assert_same, quiet, study, with_gaps, words
 
 
 @pytest.fixture(scope="module")
@@ -90,8 +90,7 @@ def test_the_weights_follow_attendance_that_shifts_over_many_times(times, return
 def test_subjects_who_could_not_have_been_observed_get_a_warning():
     data, curves = study(1000)
     curves.loc[data.g == "u", 1.0] = np.nan
-    with pytest.warns(FateWarning, match="almost no probability of being observed"):
-        fate("Y ~ A | x | x + g", data, curves)
+    assert "almost no probability of being" in words(quiet("Y ~ A | x | x + g", data, curves))
     with pytest.warns(FateWarning, match="nobody is observed with g = 'u' at time 1"):
         found = fate("Y ~ A | x + g", data, curves)
     assert 1.0 in found.by("g")["v"].grid

@@ -19,6 +19,7 @@ IMPROVED_DEFAULTS = {
     ("0.1", "fit.test", "null"),
 }
 KEYWORD_ONLY = "3"
+ONLY_REFUSED = ("within.sensitivity", "within.tipping")  # whatever their arguments
 
 
 def with_defaults_of_0_2(call):
@@ -111,7 +112,7 @@ def test_estimates_errors_degrees_of_freedom_and_bands_are_those_of_0_2_and_0_3(
 def test_released_names_take_the_released_arguments(release):
     current = signatures()
     for name, text in RECORDED[release].items():
-        if not isinstance(text, str):
+        if not isinstance(text, str) or name in ONLY_REFUSED:
             continue
         before, now = ([p.split(":", 2) for p in one.split()] for one in (text, current[name]))
         positional = [p[0] for p in before if p[1] != KEYWORD_ONLY]

@@ -102,3 +102,12 @@ def test_an_imputed_spline_dose_is_pooled_at_the_first_fits_doses(data, curves, 
     dose, reference = fits[0].params.index[0][0], imputed[0].z.median() if control is None else 0
     by_hand = np.mean([(fit.arm(dose) - fit.arm(reference)).params for fit in fits], axis=0)
     assert_allclose(pool(fits)[dose].params, by_hand)
+
+
+def test_the_same_analysis_in_other_words_is_pooled_but_no_unadjusted_one(data, curves):
+    data = data.assign(w=1 + data.x**2)
+    by_name = fate("Y ~ A | x", data, curves, weights="w")
+    by_value = fate("Y ~ A | x", data, curves, weights=data.w.to_numpy(), smooth=None)
+    assert_allclose(pool([by_name, by_value]).params, by_name.params)
+    with pytest.raises(FateError, match="adjusted and unadjusted"):
+        pool([by_name, fate("Y ~ A", data, curves, weights="w")])

@@ -20,7 +20,7 @@ SHORT_SCHEDULE = 16  # so few waves are plainly a schedule
 _MAX_CELLS_PER_VALUE = 3  # of the table of subjects × distinct times, in a schedule of any length
 _MOST_REPEATS = 0.1  # the share of the readings that may repeat one of their subject's visits
 _IN_ALL_ARMS = 0.75  # the share of the readings that must be at waves with enough in each arm
-_EMPTY_STRETCH = 1 / 3  # of the way to the next visit: with no reading, it parts two visits
+_EMPTY_STRETCH = 0.33  # of the way to the next visit: with no reading, it parts two visits
 _ROUNDS = 3  # of moving each visit to the median of its readings
 
 

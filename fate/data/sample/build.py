@@ -15,12 +15,10 @@ from fate._options import column_names
 from fate.data.curves import ids, read, wide
 from fate.data.sample import align, naming, predictors, pretreatment
 from fate.data.sample.baseline import Baselines
-from fate.data.sample.dependence import blocks, dependence
 from fate.data.sample.grain import check_grain
 from fate.data.sample.keep import ZERO_WEIGHT, Exclusions
 from fate.data.sample.outcomes import CurveSource
 from fate.data.sample.reader import Call, Reader
-from fate.data.sample.recordings import recording_key
 from fate.data.sample.sample import Aligner, AnalysisSet, Sample
 from fate.data.sample.subjects import Subjects
 from fate.data.sample.variables import covariate_values, treatment_values
@@ -39,7 +37,7 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     options, translator, notes = call.options, call.translator, call.notes
     outcomes = expressions(formula.outcomes, "an outcome", translator)
     treatments = expressions(formula.treatments, "a treatment", translator)
-    subjects, source = _subjects_and_curves(call, outcomes, treatments)
+    subjects, source = _subjects_and_curves(call, reader, outcomes, treatments)
     all_terms, responses = _covariates(call, treatments, source, subjects)
     parts = [predictors.split_off_curves(model, source) for model in all_terms]
     models, curve_terms = [model for model, _ in parts], [curves for _, curves in parts]
@@ -50,7 +48,7 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     names = dict.fromkeys(v for model in models for v in model.variables if v not in curve_names)
     not_baselines = [name for name in names if name not in baselines.values]
     values = covariate_values(not_baselines, subjects, translator, notes) | baselines.values
-    excluded, assigned = Exclusions(subjects.labels, options.subject_noun), {}
+    excluded, assigned = Exclusions(subjects.labels, reader.subject_noun), {}
     for factor in treatments:
         if factor in curve_treatments:
             excluded.add(f"missing {factor.label}", predictors.lacks_curve(factor, source))
@@ -115,9 +113,16 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     table, varying = _baseline_table(subjects, source, responses, kept)
     for name, column in baselines.values.items():
         table[name] = column.iloc[kept].reset_index(drop=True)
-    clusters = dependence(groupings, kept, order, notes)
+    clusters, blocks = reader.read_dependence(call, groupings, kept, order)
+    arguments = options.dependence | {"weights": options.weights}
     analysis_set = AnalysisSet(
-        labels, clusters, table, treatment, *blocks(groupings.get("within"), kept, order)
+        labels=labels,
+        dependence=clusters,
+        table=table,
+        treatment=treatment,
+        blocks=blocks,
+        noun=reader.subject_noun,
+        columns={name: column_names(v) for name, v in arguments.items() if v is not None},
     )
     sample = Sample(
         subjects=analysis_set,
@@ -141,7 +146,7 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
 
 
 def _subjects_and_curves(
-    call: Call, outcomes: Sequence[Expression], treatments: Sequence[Expression]
+    call: Call, reader: Reader, outcomes: Sequence[Expression], treatments: Sequence[Expression]
 ) -> tuple[Subjects, CurveSource]:
     options, translator = call.options, call.translator
     right = [name for factor in treatments for name in factor.variables]
@@ -156,7 +161,7 @@ def _subjects_and_curves(
     left = [name for outcome in outcomes for name in outcome.variables]
     curves = naming.for_right_side(call.curves, left, unknown, call.data)
     named = set(curves) if isinstance(curves, Mapping) else set()
-    key = recording_key(call.data, options, treatments)
+    key = reader.key(call, treatments)
     data_holds_curves = curves is None or (
         bool(named)
         and bool(ids.present_in(call.data, [options.time]))

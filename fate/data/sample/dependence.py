@@ -1,18 +1,15 @@
-"""The columns that say which subjects are alike: `within`, `cluster`, `strata` and `serial`."""
+"""The columns that say which subjects are alike: `cluster`, `strata` and `serial`."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fate._arrays import Ints, first_rows
 from fate._errors import FateError, Notes, count, listing
-from fate.data.sample.recordings import check_nested
 from fate.data.times.axis import Axis
-from fate.formula.treatment import plain_level
 from fate.inference.units import Clusters, Series, Strata
 
 _SHORTEST_SERIES = 20  # a rule of thumb: the fewest distinct times that serial= accepts
@@ -31,9 +28,6 @@ def dependence(columns: Mapping[str, pd.Series], kept: Ints, order: Ints, notes:
         numbers[order] = pd.factorize(codes[kept[order]])[0]
         return numbers
 
-    if "within" in columns:
-        check_nested(columns, kept)
-        return Clusters(renumbered(pd.factorize(columns.get("cluster", columns["within"]))[0]))
     if "serial" in columns:
         if len(columns) > 1:
             raise FateError(
@@ -70,11 +64,3 @@ def dependence(columns: Mapping[str, pd.Series], kept: Ints, order: Ints, notes:
             f"wide side: {listing(stratum_labels[used_strata[singleton]])}."
         )
     return Strata(cluster, stratum, n_clusters[used_strata])
-
-
-def blocks(column: pd.Series | None, kept: Ints, order: Ints) -> tuple[Ints | None, list[Any]]:
-    """Each kept subject's unit of `within=`, numbered as clusters are, and the units' labels."""
-    if column is None:
-        return None, []
-    codes, labels = pd.factorize(column.iloc[kept[order]])
-    return codes[np.argsort(order)], list(map(plain_level, labels))

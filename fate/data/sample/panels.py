@@ -71,7 +71,7 @@ def panels_of(
         if not panel.complete and (absent := _without_values(panel)).any():
             when = "after baseline" if after_baseline else "at all"
             notes.add(
-                f"{outcome.label}: {count(absent.sum(), options.subject_noun)} with no value "
+                f"{outcome.label}: {count(absent.sum(), subjects.noun)} with no value "
                 f"{when} ({listing(subjects.labels[absent], 3)}) stay in, as missing outcomes."
             )
         if long_name := source.long_names.get(outcome.label):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,9 +15,10 @@ from fate.data.curves import ids
 from fate.data.curves.outcome import Outcome
 from fate.data.curves.records import Table
 from fate.data.sample.baseline import Baselines
+from fate.data.sample.dependence import dependence
 from fate.data.sample.outcomes import CurveSource
 from fate.data.sample.panels import panels_of
-from fate.data.sample.sample import AnalysisSet
+from fate.data.sample.sample import AnalysisSet, Blocks
 from fate.data.sample.treatment import Treatment
 from fate.data.sample.variables import arms
 from fate.formula import tables
@@ -25,6 +26,7 @@ from fate.formula.r_terms import refuse_r_terms
 from fate.formula.sas import with_true_zeros
 from fate.formula.specification import Specification, parse
 from fate.formula.translate import Expression, Translator, mentioned
+from fate.inference.units import Clusters
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class Reader:
     """By default, the treatment is arms and each outcome is a `Panel` of curves."""
 
     why_not_pooled: str | None = None  # a clause, if the design cannot serve pooled visits
+    subject_noun = "subject"  # what messages call a row of the sample
 
     def advice_for_visits(self, id: Any, time: Any, time_is_outcome: bool) -> str:
         """What to do if rows that were taken for subjects look like a person's visits."""
@@ -78,6 +81,16 @@ class Reader:
     def unwrap(self, call: Call) -> Specification:
         """The formula, with plain expressions in place of the design's special terms."""
         return call.formula
+
+    def key(self, call: Call, treatments: Sequence[Expression]) -> tuple[Any, ...]:
+        """The columns that tell one subject from another."""
+        return ids.key_names(call.options.id)
+
+    def read_dependence(
+        self, call: Call, columns: Mapping[str, pd.Series], kept: Ints, order: Ints
+    ) -> tuple[Clusters, Blocks | None]:
+        """The independent units, and any blocks. See `dependence` for the arguments."""
+        return dependence(columns, kept, order, call.notes), None
 
     def required(self, call: Call, source: CurveSource) -> Mapping[str, Floats]:
         """Any parts of the outcome, by label, that a subject is dropped for lacking."""

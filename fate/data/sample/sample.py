@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats, Ints, Mask
+from fate._errors import FateError, Notes
 from fate.data.curves.outcome import Outcome
 from fate.data.curves.panel import Panel
 from fate.data.curves.records import Table
@@ -24,6 +25,15 @@ Aligner = Callable[[Any, str], Any]
 
 
 @dataclass(frozen=True)
+class Blocks:
+    """Sets of subjects who are compared with each other, such as pairs. Each is in one cluster."""
+
+    number: Ints  # each subject's block, numbered as clusters are
+    labels: Sequence[Any]
+    columns: Sequence[str]  # any that the user named
+
+
+@dataclass(frozen=True)
 class AnalysisSet:
     """The n subjects in use: who they are, their treatment, and which of them are independent."""
 
@@ -31,8 +41,10 @@ class AnalysisSet:
     dependence: Clusters
     table: pd.DataFrame  # the subjects' rows of `data`, at their first visit
     treatment: Treatment
-    block: Ints | None = None  # each one's unit of `within=`, numbered as clusters are
-    block_labels: Sequence[Any] = ()
+    blocks: Blocks | None  # if the arms are compared only within those
+    noun: str  # what messages call a subject
+    # For each of `cluster`, `strata`, `serial` and `weights` that was set, any columns it names.
+    columns: Mapping[str, Sequence[str]]
 
     @property
     def arm(self) -> Ints:
@@ -117,6 +129,14 @@ class Sample:
     @property
     def adjusted(self) -> bool:
         return bool(self.outcome_covariates.names or self.propensity_covariates.names)
+
+    def with_treatment(self, treatment: Treatment) -> Sample:
+        """The sample had its subjects had this treatment. The reported times depend on the arms."""
+        subjects = replace(self.subjects, treatment=treatment)
+        if not (sizes := np.bincount(subjects.arm, minlength=len(subjects.levels))).all():
+            raise FateError(f"Nobody is in arm {subjects.levels[sizes.argmin()]!r}.")
+        outcomes = (y.for_arms(subjects.arm, subjects.cluster, Notes()) for y in self.outcomes)
+        return replace(self, subjects=subjects, outcomes=tuple(outcomes))
 
     def members(self, arm: int) -> Ints:
         return self.order[self.arm[self.order] == arm]

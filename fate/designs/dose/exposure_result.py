@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from functools import partial, reduce
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats, require_memory
 from fate._errors import FateError
-from fate.data.sample.treatment import Contrast
 from fate.data.times.plane import Plane
 from fate.designs.dose.exposure import Exposure
 from fate.designs.dose.result import DoseResult
@@ -20,37 +19,10 @@ from fate.estimates.curve import Curve
 from fate.estimates.surface import Surface
 from fate.inference.linear import side_by_side
 from fate.report.options import PlotOptions
-from fate.results.estimate import Estimate
 
 
 class ExposureResult(DoseResult):
     """beta(s): a curve for an outcome that is one value, and a surface beta(s, t) for a curve."""
-
-    def _reported(self, curves: Sequence[Curve]) -> list[Curve]:
-        exposure = cast(Exposure, self._fit.sample.subjects.treatment)
-        at_knots: dict[tuple[str, str], list[Curve]] = {}
-        for curve in curves:
-            at_knots.setdefault((curve.outcome, curve.subset), []).append(curve)
-        whole = [each for each in at_knots.values() if len(each) == exposure.df]
-        if not whole:
-            raise FateError("No group has enough subjects for that spline. Lower its df.")
-        return [_along_exposure(each, exposure) for each in whole]
-
-    def _mean_of(self, level: Any, method: str) -> tuple[Contrast, str]:
-        raise self._no_levels(method)
-
-    def _need_treatment(self, what: str) -> None:
-        raise self._no_levels(what)
-
-    def _no_levels(self, what: str) -> FateError:
-        return FateError(
-            f"{what} compares levels of a treatment, and a curve has none. For one more unit over "
-            "a stretch of its times, use window() and cumulative() or average()."
-        )
-
-    def standardized(self) -> Estimate:
-        """Refused: the effect is per unit of the dose's own time."""
-        raise self._no_levels("standardized()")
 
     @property
     def propensity(self) -> pd.Series:
@@ -62,7 +34,18 @@ class ExposureResult(DoseResult):
         return {kind: plot for kind, plot in super()._plots(options).items() if kind != "surface"}
 
 
-def _along_exposure(at_knots: Sequence[Curve], exposure: Exposure) -> Curve:
+def along_exposure(curves: Sequence[Curve], exposure: Exposure) -> list[Curve]:
+    """One curve or surface for each outcome and subgroup, from their effects at the knots."""
+    at_knots: dict[tuple[str, str], list[Curve]] = {}
+    for curve in curves:
+        at_knots.setdefault((curve.outcome, curve.subset), []).append(curve)
+    whole = [each for each in at_knots.values() if len(each) == exposure.df]
+    if not whole:
+        raise FateError("No group has enough subjects for that spline. Lower its df.")
+    return [_spline_through(each, exposure) for each in whole]
+
+
+def _spline_through(at_knots: Sequence[Curve], exposure: Exposure) -> Curve:
     """`beta(s, t) = sum_j B_j(s) beta(knot_j, t)`."""
     times = reduce(np.intersect1d, [curve.times for curve in at_knots])
     at_knots = [curve.at(np.isin(curve.times, times)) for curve in at_knots]

@@ -7,9 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fate._arrays import Floats
-from fate._errors import FateError, count
+from fate._errors import count
 from fate.data.curves.panel import Panel
-from fate.data.curves.schedule import MOST_WAVES
 from fate.data.sample.treatment import Contrast
 from fate.designs.dose.models import DoseModel, predict_outcome
 from fate.designs.dose.regression import Regression
@@ -19,7 +18,7 @@ from fate.engine.describe import model_names, sandwich_name
 from fate.engine.protocol import Description, Fitted, Nuisances
 from fate.inference.linear import AsymptoticallyLinear
 from fate.learners.ols import LeastSquares
-from fate.nuisance.history import is_schedule, uses_history
+from fate.nuisance.history import uses_history
 from fate.nuisance.projection import Projection
 from fate.nuisance.split import Split
 
@@ -34,9 +33,7 @@ class DoseFit(Fitted[Panel]):
         super().__init__(split, panel)
         self.dose_model = dose_model
         self._predictions, self._stacks = predict_outcome(split, panel)
-        if split.options.dropout == "history":
-            _check_history(panel)
-        self._history = uses_history(split.options.dropout, split.sample, panel)
+        self._history = uses_history(split.plan.dropout, split.sample, panel, can_pool=False)
 
     def estimate(
         self, contrast: Contrast, projection: Projection
@@ -66,7 +63,7 @@ class DoseFit(Fitted[Panel]):
             )
 
     def nuisances(self) -> Nuisances:
-        learners = self.split.learners
+        learners = self.split.plan.learners
         used = {"outcome": learners.outcome, "dose": learners.propensity}
         used |= {"drop-out": LeastSquares()} if self._history else {}
         stacks = {"outcome": self._stacks, "dose": self.dose_model.stacking_weights}
@@ -90,13 +87,4 @@ class DoseFit(Fitted[Panel]):
             treatment_model="dose model",
             missing_given=["the dose", "earlier outcomes"] if self._history else ["the dose"],
             notes=[note],
-        )
-
-
-def _check_history(panel: Panel) -> None:
-    has_gaps_in_curves = panel.observed.shape[1] > 1
-    if panel.smoothing.method or (has_gaps_in_curves and not is_schedule(panel)):
-        raise FateError(
-            f"With dose(), dropout='history' takes a schedule of at most {MOST_WAVES} visits, "
-            f"without smoothing, and {panel.name!r} has none. Use dropout='baseline'."
         )

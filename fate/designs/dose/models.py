@@ -42,7 +42,7 @@ def fit_dose(split: Split, dose: Dose) -> DoseModel:
         grid=np.arange(dose.df, dtype=float),
         outcome=dose.name,
     )
-    predictions, stacks = _predictions(split.learners.propensity, task)
+    predictions, stacks = _predictions(split.plan.learners.propensity, task)
     if dose.df == 1:
         predictions = dose.columns(predictions[:, 0])
     to_dose = np.linalg.lstsq(np.column_stack([np.ones(n), columns]), dose.values)[0][1:]
@@ -63,7 +63,7 @@ def fit_dose(split: Split, dose: Dose) -> DoseModel:
 
 def predict_outcome(split: Split, panel: Panel) -> tuple[Floats | None, Stacks]:
     """E[Y | X]; or None, where least squares takes the covariates into the dose's regression."""
-    sample, learners = split.sample, split.learners
+    sample, learners = split.sample, split.plan.learners
     if not panel.shared_times:
         raise FateError(
             f"dose() takes each time on its own, and {panel.name!r} would be pooled. Use "

@@ -15,7 +15,6 @@ from fate._errors import FateError
 from fate.data.sample.treatment import Contrast
 from fate.designs.dose.treatment import Dose, dose_of
 from fate.diagnostics import balance, overlap
-from fate.engine.fit import Fit
 from fate.estimates.joint import JointEstimates
 from fate.report.options import PlotOptions
 from fate.results.estimate import Estimate
@@ -26,9 +25,9 @@ from fate.results.result import FateResult
 class DoseResult(FateResult):
     """The variance-weighted slope; or with a spline, some doses' effects against the control."""
 
-    def __init__(self, fit: Fit) -> None:
-        super().__init__(fit)
-        self._dose = dose_of(fit.sample)
+    @property
+    def _dose(self) -> Dose:
+        return dose_of(self._fit.sample)
 
     def _with_contrasts_of(self, other: Estimate) -> JointEstimates:
         """A spline is reported at the dose's quantiles, which differ between imputations."""
@@ -39,19 +38,8 @@ class DoseResult(FateResult):
         contrasts = replace(dose, control=control).contrasts_at(theirs.shown)
         return self._estimated(contrasts, self._joint.context)
 
-    def _need_treatment(self, what: str) -> None:
-        raise FateError(
-            f"{what} compares arms, and a dose has none. Compare doses with arm(), as in "
-            "fit.arm(20) / fit.arm(10), or cut the dose into arms."
-        )
-
-    def arm(self, level: Any) -> Estimate:
-        """The mean curve, had everybody had this dose, which must be in the middle 95%."""
-        return super().arm(level)
-
     def _mean_of(self, level: Any, method: str) -> tuple[Contrast, str]:
-        if method != "arm()":
-            self._need_treatment(method)
+        self._check_offered(method)
         return self._dose.mean_at(self._dose.checked(level, method)), "Adjusted mean"
 
     @property
@@ -59,10 +47,6 @@ class DoseResult(FateResult):
         """The dose that the covariates predict."""
         labels = self._fit.sample.subjects.labels.copy()
         return pd.Series(self._fit.expected_amounts, labels, name="expected dose")
-
-    @property
-    def outcome_fit(self) -> Any:
-        raise FateError("outcome_fit gives each arm's regression, and a dose has no arms.")
 
     def balance(self) -> Any:
         """Each covariate's correlation with the dose, and with what the dose's model leaves."""

@@ -8,13 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from fate._arrays import Floats
-from fate._errors import FateError, count, listing
+from fate._errors import count, listing
+from fate._options import Dropout
 from fate.data.curves.outcome import Outcome
 from fate.data.curves.panel import Panel
-from fate.data.curves.schedule import MOST_WAVES
 from fate.data.curves.smooth import edge_note
 from fate.data.curves.splines import Smoothing
-from fate.data.sample.reader import Call
 from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Contrast
 from fate.designs.longitudinal.censoring import VisitModel
@@ -31,28 +30,17 @@ from fate.nuisance.split import Split
 from fate.results.result import FateResult
 
 
+def needs_joint_model(dropout: Dropout, sample: Sample, outcome: Outcome) -> bool:
+    """Whether the visits are irregular, or who misses one may depend on their earlier outcomes."""
+    if not isinstance(outcome, Panel) or outcome.axis.dimensions != 1:
+        return False
+    if sample.curve_covariates:  # each time is then fitted on its own
+        return False
+    return not outcome.shared_times or uses_history(dropout, sample, outcome, can_pool=True)
+
+
 class LongitudinalDesign(Design[Panel]):
     result = FateResult
-
-    def claim(self, call: Call, sample: Sample | None, outcome: Outcome | None) -> bool:
-        if sample is None or not isinstance(outcome, Panel) or outcome.axis.dimensions != 1:
-            return False
-        if sample.curve_covariates:  # each time is then fitted on its own
-            return False
-        if not outcome.shared_times:
-            return True
-        dropout, times = call.options.assumed_dropout, outcome.observed.shape[1]
-        if dropout == "history" and outcome.smoothing.method:
-            raise FateError(
-                f"{outcome.name!r} has smooth='subject', which leaks later values into the "
-                "history that dropout='history' needs. Use smooth='pooled', or dropout='baseline'."
-            )
-        if dropout == "history" and times > MOST_WAVES:
-            raise FateError(
-                f"dropout='history' takes a schedule of at most {MOST_WAVES} visits, and "
-                f"{outcome.name!r} has {times:,} times. Use smooth='pooled', or dropout='baseline'."
-            )
-        return uses_history(dropout, sample, outcome)
 
     def fit(self, split: Split, outcomes: Sequence[Panel]) -> list[LongitudinalFit]:
         return [LongitudinalFit(split, panel) for panel in outcomes]
@@ -66,10 +54,10 @@ class LongitudinalFit(Fitted[Panel]):
         sample = split.sample
         # The mixed model is fitted to everybody, whatever the folds.
         self.variance = LeverageCorrection(sample.subjects.dependence, sample.arm, sample.weights)
-        self._history = split.options.dropout != "baseline" and not panel.complete
+        self._history = split.plan.dropout != "baseline" and not panel.complete
         missingness = split.missingness_model if split.weights_for_gaps(panel) else None
         self.models = fit_longitudinal(
-            split, panel, split.outcome_learner, missingness, history=self._history
+            split, panel, split.plan.outcome_learner, missingness, history=self._history
         )
 
     def estimate(
@@ -95,7 +83,7 @@ class LongitudinalFit(Fitted[Panel]):
         return self._whole_sample.smoothing
 
     def nuisances(self) -> Nuisances:
-        models, borrows = self.models, self.split.outcome_learner.is_regression
+        models, borrows = self.models, self.split.plan.outcome_learner.is_regression
         return Nuisances(
             self.split.learners_used(self.outcome),
             models.fits,
@@ -112,13 +100,13 @@ class LongitudinalFit(Fitted[Panel]):
 
     def describe(self) -> Description:
         names, split = model_names(self), self.split
-        if split.outcome_learner.is_linear and split.sample.outcome_covariates.names:
+        if split.plan.outcome_learner.is_linear and split.sample.outcome_covariates.names:
             shared = self.models.mixed.shared
             names["outcome"] = "mixed model, shared slopes" if shared else "mixed model"
         if "drop-out" in names and not self._history:
             names["drop-out"] += ", baseline"
         elif "drop-out" in names:  # earlier outcomes are covariates
-            names["drop-out"] = f"{split.learners.dropout.name}, history"
+            names["drop-out"] = f"{split.plan.learners.dropout.name}, history"
         return Description(
             estimator=estimator_rows(self, unadjusted="unadjusted"),
             models=names,
@@ -153,9 +141,9 @@ class LongitudinalFit(Fitted[Panel]):
         return np.asarray(model.probabilities[sample.arm, np.arange(sample.n)].mean(axis=1))
 
     def coefficient_curves(self, arm: int) -> Floats:
-        learner, models = self.split.learners.outcome, self.models
+        learner, models = self.split.plan.learners.outcome, self.models
         if not learner.is_regression:
             return super().coefficient_curves(arm)
-        if not self.split.outcome_learner:
+        if not self.split.plan.outcome_learner:
             models = fit_longitudinal(self.split, self.outcome, learner, None, history=False)
         return models.coefficients(arm)

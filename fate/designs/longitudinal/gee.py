@@ -27,11 +27,11 @@ class PenalisedGEE:
 
     def __init__(self, models: Models, split: Split, projection: Projection) -> None:
         self.models, self.projection = models, projection
-        mixed, terms, tilt = models.mixed, projection.terms, split.applied_tilt
+        mixed, terms, tilt = models.mixed, projection.terms, split.weighting.applied_tilt
         self.arms, self._basis = mixed.arms, mixed.basis
         self.mean_weights = projection.weights * tilt.target_weight / len(terms)  # k × n
         self._terms_gram = terms.T * mixed.weights @ terms / len(terms)
-        weighted = split.options.weighted
+        weighted = split.plan.weighted
         self._subject_weights = mixed.weights * (tilt.inverse_propensity if weighted else 1)
         # Outcome regression with a flexible learner takes only each arm's level from the residuals.
         self._uses_residuals = weighted or not models.offsets or bool(models.glm)

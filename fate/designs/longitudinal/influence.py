@@ -45,7 +45,7 @@ def contrast_by_term(
         error = nuisance_correction(
             noise + parts.covariance_and_staying[:, of_term], parts.outcome_weights[:, of_term]
         )
-        error += split.inverse_propensity.nuisance_correction(residuals)
+        error += split.weighting.inverse_propensity.nuisance_correction(residuals)
         error = variance.corrected(error, as_noise(noise / weights), c)
         error = replace(
             error,
@@ -53,7 +53,7 @@ def contrast_by_term(
             influence=error.influence - weights * error.influence.mean(axis=0),
             bias={smoother: gee.penalty_root @ d[:, of_term]} if len(gee.penalty_root) else {},
         )
-        estimates.append((split.target_weight * v).mean(predicted) + error)
+        estimates.append((split.weighting.target_weight * v).mean(predicted) + error)
     return estimates
 
 

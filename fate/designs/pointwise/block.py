@@ -28,7 +28,7 @@ class Block:
     def __init__(self, split: Split, panel: Panel, models: Models, times: slice | None) -> None:
         self._split, self._panel, self._models = split, panel, models
         self._factored, self.times = times is None, times or slice(None)
-        self.sample, self.target_weight = split.sample, split.target_weight
+        self.sample, self.target_weight = split.sample, split.weighting.target_weight
         self.observed = self._matrix(panel.observed)
 
     def _at_times(self, per_time: Mask) -> Mask:
@@ -76,24 +76,24 @@ class Block:
     @cached_property
     def weight(self) -> Weight:
         """`h R / (pi_A r)`; zero for outcome regression."""
-        if not self._split.options.weighted:
+        if not self._split.plan.weighted:
             return Weight.zero(self.sample.n)
-        return self._split.inverse_propensity * self._models.missingness.weight(
+        return self._split.weighting.inverse_propensity * self._models.missingness.weight(
             self.times, self.observed
         )
 
     @property
     def normalised(self) -> Mask:
         """The times at which the weights are scaled to the total of their `reference`."""
-        options = self._split.options
-        return (self._at_times(self._models.missingness.uneven) | options.hajek) & options.weighted
+        plan = self._split.plan
+        return (self._at_times(self._models.missingness.uneven) | plan.hajek) & plan.weighted
 
     @property
     def reference(self) -> Weight:
         """n × K: the target population for Hájek's estimator, or else the weights without gaps."""
-        if self._split.options.hajek:
+        if self._split.plan.hajek:
             return self.target_weight * np.ones(self.sample.in_arm.shape)
-        return self._split.inverse_propensity * self.sample.in_arm
+        return self._split.weighting.inverse_propensity * self.sample.in_arm
 
     @property
     def hats(self) -> Hats:

@@ -1,4 +1,4 @@
-"""The design of curves on a shared grid. It serves whatever no other design claims."""
+"""The design of curves on a shared grid, where each time is estimated on its own."""
 
 from __future__ import annotations
 
@@ -10,10 +10,7 @@ from typing import cast
 import numpy as np
 
 from fate._arrays import Floats, time_blocks
-from fate.data.curves.outcome import Outcome
 from fate.data.curves.panel import Panel
-from fate.data.sample.reader import Call
-from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Contrast
 from fate.designs.pointwise.block import Block
 from fate.designs.pointwise.borrowed import BorrowedError, Fits, with_borrowed_slopes
@@ -26,7 +23,7 @@ from fate.inference.leverage import CR2, adjusted_by_time
 from fate.inference.linear import AsymptoticallyLinear
 from fate.learners.protocols import Folds
 from fate.nuisance.arms import fit_arms
-from fate.nuisance.history import history_predicts_gaps, is_schedule
+from fate.nuisance.history import ignored_history
 from fate.nuisance.projection import Projection
 from fate.nuisance.split import Split
 from fate.results.result import FateResult
@@ -37,9 +34,6 @@ _MOST_DENSE, _MOST_DENSE_WITH_GAPS = 2**15, 2**21
 
 class PointwiseDesign(Design[Panel]):
     result = FateResult
-
-    def claim(self, call: Call, sample: Sample | None, outcome: Outcome | None) -> bool:
-        return True
 
     def fit(self, split: Split, outcomes: Sequence[Panel]) -> list[PointwiseFit]:
         return [PointwiseFit(split, panel) for panel in outcomes]
@@ -84,9 +78,9 @@ class PointwiseFit(Fitted[Panel]):
     @property
     def _can_stay_factored(self) -> bool:
         """Whether large curves can go through whole, with no temporary of their size."""
-        panel, hats, options = self.outcome, self.models.hats, self.split.options
+        panel, hats, plan = self.outcome, self.models.hats, self.split.plan
         if hats is None:  # with folds, the weights must be the same at all times
-            is_simple = panel.complete and not options.hajek
+            is_simple = panel.complete and not plan.hajek
         else:
             is_simple = hats.is_one_diagonal and (panel.complete or not panel.binary)
         return (
@@ -94,8 +88,8 @@ class PointwiseFit(Fitted[Panel]):
             and len(panel.grid) > 1
             and is_simple
             and not self.models.borrowing
-            and self.split.outcome_learner.is_linear
-            and options.repeats == 1
+            and self.split.plan.outcome_learner.is_linear
+            and plan.repeats == 1
         )
 
     def nuisances(self) -> Nuisances:
@@ -127,21 +121,19 @@ class PointwiseFit(Fitted[Panel]):
         )
 
     def review(self) -> None:
-        panel = self.outcome
-        if is_schedule(panel) and history_predicts_gaps(self.split.sample, panel):
+        if finding := ignored_history(self.split.sample, self.outcome):
             self.split.notes.add(
-                f"{panel.name}: earlier values clearly predict who misses a visit, which "
-                "dropout='baseline' does not allow for. Use dropout='history'."
+                f"{finding}, which dropout='baseline' does not allow for. Use dropout='history'."
             )
 
     def probability_observed(self) -> Floats:
         missingness = self.models.missingness
-        if not self.split.options.weighted and not self.outcome.complete:
+        if not self.split.plan.weighted and not self.outcome.complete:
             missingness = self.split.missingness_model.fit(self.outcome)
         return missingness.mean_probability
 
     def coefficient_curves(self, arm: int) -> Floats:
-        sample, learner = self.split.sample, self.split.learners.outcome
+        sample, learner = self.split.sample, self.split.plan.learners.outcome
         if not learner.is_regression:
             return super().coefficient_curves(arm)
         task = replace(self.split.outcome_task(self.outcome), folds=Folds.none(sample.n))

@@ -34,7 +34,7 @@ class Models:
 
 
 def fit_pointwise(split: Split, panel: Panel) -> Models:
-    sample, learner, task = split.sample, split.outcome_learner, split.outcome_task(panel)
+    sample, learner, task = split.sample, split.plan.outcome_learner, split.outcome_task(panel)
     shared, hats = learner.shared, None
     if learner.is_regression and task.once:
         hats = choose_slopes(learner, task, sample)
@@ -52,7 +52,7 @@ def fit_pointwise(split: Split, panel: Panel) -> Models:
 
     # A propensity fitted to everybody takes out what a regression on its terms would.
     covariates = sample.propensity_covariates
-    if not (task.once and split.linearisation):
+    if not (task.once and split.weighting.linearisation):
         covariates = covariates.without(covariates.terms)
     residuals = panel.values
     if fits:

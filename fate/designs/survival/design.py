@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from fate._arrays import Floats, Ints
 from fate._errors import FateError, listing
+from fate._numbers import decimals_for
 from fate._options import Options, is_word, unused_option
-from fate.data.curves.outcome import Outcome
 from fate.data.sample.baseline import Baselines
 from fate.data.sample.outcomes import CurveSource
 from fate.data.sample.reader import Call
@@ -21,13 +21,18 @@ from fate.designs.survival.censored_times import CensoredTimes, read_censored_ti
 from fate.designs.survival.cox import Cox
 from fate.designs.survival.fitted import SurvivalFit
 from fate.designs.survival.formula import parse_surv, refuse_several_rows
-from fate.designs.survival.result import SurvivalResult
+from fate.designs.survival.result import SurvivalResult, time_to_risk
 from fate.designs.survival.status import by_cause, event_or_censored, review
-from fate.engine.protocol import Design
+from fate.engine.protocol import Design, Fitted
 from fate.formula import guesses
-from fate.formula.specification import Specification, has_special
+from fate.formula.specification import Specification
 from fate.learners import resolve
 from fate.nuisance.split import Split
+
+_NOT_OFFERED = dict.fromkeys(
+    ["coefficients()", "sensitivity()", "standardized()", "tipping()"],
+    "works in an outcome's own units, so not for censored times.",
+)
 
 
 class SurvivalDesign(Design[CensoredTimes]):
@@ -41,8 +46,9 @@ class SurvivalDesign(Design[CensoredTimes]):
             f"data.sort_values({time!r}).groupby({id!r}).tail(1), with the covariates of the first"
         )
 
-    def claim(self, call: Call, sample: Sample | None, outcome: Outcome | None) -> bool:
-        return has_special("Surv", call.formula.outcomes, call.translator)
+    def not_offered(self, sample: Sample) -> Mapping[str, str]:
+        usual = {**_NOT_OFFERED, **super().not_offered(sample)}
+        return {name: why for name, why in usual.items() if name != "quantile()"}
 
     def unwrap(self, call: Call) -> Specification:
         """The time and the status are read as two outcomes of one value a subject."""
@@ -76,12 +82,6 @@ class SurvivalDesign(Design[CensoredTimes]):
         for option, default in (("smooth", "auto"), ("penalty", "gcv"), ("normalize", "auto")):
             if getattr(options, option) not in (default, None):
                 raise unused_option(f"{option}=", "a survival curve is a product limit")
-        if options.within is not None:
-            raise FateError(
-                "within= takes differences of a unit's own values, which censoring hides. For "
-                "paired survival times, pass the same column as cluster=: the variance then "
-                "allows for the pairs."
-            )
         if options.dropout == "history":
             reason = "all who are still at risk have the same history"
             raise unused_option("dropout='history'", reason)
@@ -125,6 +125,17 @@ class SurvivalDesign(Design[CensoredTimes]):
 
     def fit(self, split: Split, outcomes: Sequence[CensoredTimes]) -> list[SurvivalFit]:
         return [SurvivalFit(split, outcome) for outcome in outcomes]
+
+    def estimated_rows(self, by_split: Sequence[Fitted[CensoredTimes]]) -> Mapping[str, str]:
+        """Each arm's median, unless the curves are of a cause that befalls under half of each."""
+        fits = cast(Sequence[SurvivalFit], by_split)
+        outcome, arms = fits[0].outcome, fits[0].split.sample.arms
+        medians = [time_to_risk(fits, 0.5, arm) for arm in range(arms)]
+        if outcome.status.has_cause and np.isnan(medians).all():
+            return {}
+        decimals = max(0, decimals_for(outcome.knots[-1], 3))
+        texts = ["not reached" if np.isnan(m) else f"{m:.{decimals}f}" for m in medians]
+        return {"Median": fits[0].by_arm(texts)}
 
 
 def _hazard_learner(model: Any, option: str, *, default: str) -> Any:

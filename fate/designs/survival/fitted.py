@@ -36,8 +36,8 @@ class SurvivalFit(Fitted[CensoredTimes]):
         self, contrast: Contrast, projection: Projection
     ) -> Iterator[Sequence[AsymptoticallyLinear]]:
         split, n, c = self.split, self.split.sample.n, contrast.coefficients
-        weight = split.inverse_propensity if split.options.weighted else Weight.zero(n)
-        terms = [Weights(split.target_weight * v, weight * v) for v in projection.weights]
+        weight = split.weighting.inverse_propensity if split.plan.weighted else Weight.zero(n)
+        terms = [Weights(split.weighting.target_weight * v, weight * v) for v in projection.weights]
         size = len(self.outcome.estimated_times)
         scores = Scores(self.models, c, terms, size)
         by_arm = {arm: self._shaped(means, arm, projection) for arm, means in scores.means.items()}
@@ -78,7 +78,7 @@ class SurvivalFit(Fitted[CensoredTimes]):
         outcome, sample, split = self.outcome, self.split.sample, self.split
         times = outcome.step_ends[: len(curve.times)].copy()
         times[np.searchsorted(curve.times, outcome.times, side="right") - 1] = outcome.times
-        weights = sample.weights * np.abs(split.inverse_propensity.values[:, 0])
+        weights = sample.weights * np.abs(split.weighting.inverse_propensity.values[:, 0])
         few_events, bias = curve.distribution.few_events, dict(curve.estimate.bias)
         for arm, c_a in contrast.coefficients.items():
             members = curve.members & (sample.arm == arm)

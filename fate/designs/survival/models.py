@@ -45,7 +45,7 @@ def fit_survival(split: Split, outcome: CensoredTimes) -> Models:
     At a tied time the event comes first, then competing events, and then censoring. So the product
     of the first two models' curves is event-free survival.
     """
-    sample, learner, clip = split.sample, split.outcome_learner, split.options.clip
+    sample, learner, clip = split.sample, split.plan.outcome_learner, split.plan.clip
     last, size, status = outcome.last_knot, len(outcome.knots), outcome.status
     exits = RiskSets(last, status.events, sample.arm, sample.weights, size)
     other_exits = replace(exits, last=last - status.events, ended=status.competing)
@@ -66,7 +66,7 @@ def fit_survival(split: Split, outcome: CensoredTimes) -> Models:
     )
     censoring: CumulativeHazard = (kaplan_meier := CoxFit(losses, no_covariates))
     if split.weights_for_gaps(outcome):
-        censoring = _fit_hazard(split.learners.dropout, split.task, losses)
+        censoring = _fit_hazard(split.plan.learners.dropout, split.task, losses)
 
     usual = np.array([kaplan_meier.survival(a, slice(1))[0, :-1] for a in range(sample.arms)])
     if isinstance(clip, str):

@@ -2,28 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
+import pandas as pd
+
+from fate._arrays import Ints
 from fate._errors import FateError
-from fate._options import Options, is_word, unused_option
-from fate.data.curves.outcome import Outcome
+from fate._options import Options, column_names, is_word, unused_option
 from fate.data.curves.panel import Panel
+from fate.data.sample.dependence import dependence
 from fate.data.sample.reader import Call
-from fate.data.sample.sample import Aligner, Sample
+from fate.data.sample.sample import Aligner, Blocks, Sample
 from fate.designs.within.fitted import WithinFit
+from fate.designs.within.recordings import blocks_of, check_nested, recording_key
 from fate.designs.within.result import WithinResult
-from fate.engine.protocol import Design
+from fate.engine.protocol import Design, Fitted
+from fate.formula.translate import Expression
+from fate.inference.units import Clusters
 from fate.learners.ols import LeastSquares
 from fate.learners.resolve import Learners
 from fate.nuisance.split import Split
 
+_NO_PROPENSITY = (
+    "rests on a propensity, and within= has none: it compares each unit with itself. To check the "
+    "band, use placebo()."
+)
+_NOT_OFFERED = {
+    "propensity": _NO_PROPENSITY,
+    "propensity_fit": _NO_PROPENSITY,
+    "balance()": _NO_PROPENSITY,
+    "sensitivity()": _NO_PROPENSITY,
+    "outcome_fit": "gives each arm's regression, and within= has one for all.",
+    "coefficients(arm)": "is one arm's, and within= has one regression for all arms. Leave the "
+    "arm out.",
+    "tipping()": "shifts the predictions for those who left, and within= makes none. Fit again "
+    "with the missing values filled in as you suspect.",
+}
+
 
 class WithinDesign(Design[Panel]):
-    result = WithinResult
+    result: Callable[..., Any] = WithinResult
     why_not_pooled = "within= takes each time on its own"
+    subject_noun = "recording"
 
-    def claim(self, call: Call, sample: Sample | None, outcome: Outcome | None) -> bool:
-        return call.options.within is not None
+    def key(self, call: Call, treatments: Sequence[Expression]) -> tuple[Any, ...]:
+        return recording_key(call.data, call.options, treatments)
+
+    def read_dependence(
+        self, call: Call, columns: Mapping[str, pd.Series], kept: Ints, order: Ints
+    ) -> tuple[Clusters, Blocks]:
+        """Each block is a cluster, unless `cluster=` names larger ones."""
+        check_nested(columns, kept)
+        as_clusters = {"cluster": columns.get("cluster", columns["within"])}
+        blocks = blocks_of(columns["within"], kept, order, column_names(call.options.within))
+        return dependence(as_clusters, kept, order, call.notes), blocks
+
+    def not_offered(self, sample: Sample) -> Mapping[str, str]:
+        return {**super().not_offered(sample), **_NOT_OFFERED}
 
     def learners(self, options: Options, sample: Sample, align: Aligner) -> Learners:
         """Least squares alone, so every option on other models is refused."""
@@ -55,7 +91,7 @@ class WithinDesign(Design[Panel]):
             raise unused_option("folds= or repeats=", "within= has no model to cross-fit")
         return Learners(LeastSquares(shared=True))
 
-    def fit(self, split: Split, outcomes: Sequence[Panel]) -> list[WithinFit]:
+    def fit(self, split: Split, outcomes: Sequence[Panel]) -> list[Fitted[Panel]]:
         for panel in (panel for panel in outcomes if not panel.shared_times):
             raise FateError(
                 f"{self.why_not_pooled}, and {panel.name!r} would be pooled. Use "

@@ -49,7 +49,7 @@ class WithinFit(Fitted[Panel]):
 
     def nuisances(self) -> Nuisances:
         adjusted = self.split.sample.adjusted
-        return Nuisances({"outcome": self.split.learners.outcome} if adjusted else {})
+        return Nuisances({"outcome": self.split.plan.learners.outcome} if adjusted else {})
 
     def regression_rows(self, observed: Mask) -> tuple[Floats, Callable[[Floats], Floats]]:
         means = BlockMeans(self.split.sample, observed)

@@ -20,8 +20,8 @@ _ROUNDING = 1e-9  # a numerical tolerance, relative to a contrast's or a column'
 
 
 def block_of(sample: Sample) -> Ints:
-    assert sample.subjects.block is not None
-    return sample.subjects.block
+    assert sample.subjects.blocks
+    return sample.subjects.blocks.number
 
 
 class BlockMeans:

@@ -244,3 +244,11 @@ def test_a_basis_is_read_at_enough_times_to_show_a_narrow_peak(knots):
     assert fate("Y ~ A", {"A": arm}, curves).params.max() > 0.9 * peak
     assert fate("I(Y - W) ~ A", {"A": arm}, {"Y": curves, "W": coarse}).params.max() > 0.9 * peak
     assert len(fate("Y ~ A", {"A": arm}, coarse).grid) == 101
+
+
+def test_a_fine_basis_keeps_the_times_of_a_covariate_on_the_usual_grid():
+    rng, data = np.random.default_rng(0), pd.DataFrame({"A": np.arange(40) % 2})
+    fine = FDataBasis(BSplineBasis(n_basis=60), rng.normal(size=(40, 60)))
+    fit = fate("Y ~ A | P", data, {"Y": fine, "P": FDataGrid(rng.normal(size=(40, 101)))})
+    assert len(fit.grid) == 101
+    assert "misses some of its basis's detail" in words(fit)

@@ -1,0 +1,69 @@
+"""Which design serves a call."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from fate._errors import FateError
+from fate.data.curves.outcome import Outcome
+from fate.data.sample.reader import Call
+from fate.data.sample.sample import Sample
+from fate.designs.dose.design import DoseDesign
+from fate.designs.longitudinal.design import LongitudinalDesign, needs_joint_model
+from fate.designs.pointwise.design import PointwiseDesign
+from fate.designs.survival.design import SurvivalDesign
+from fate.designs.within.design import WithinDesign
+from fate.engine.protocol import Design
+from fate.formula.specification import has_special
+
+
+def choose_design(call: Call) -> Design[Any]:
+    formula, translator = call.formula, call.translator
+    outcome = "time to event" if has_special("Surv", formula.outcomes, translator) else "values"
+    treatment = "dose" if has_special("dose", formula.treatments, translator) else "arms"
+    compared = "between subjects" if call.options.within is None else "within blocks"
+    match outcome, treatment, compared:
+        case "values", "arms", "between subjects":
+            return PointwiseDesign()  # but see `design_for_outcome`
+        case "values", "arms", "within blocks":
+            return WithinDesign()
+        case "values", "dose", "between subjects":
+            return DoseDesign()
+        case "values", "dose", "within blocks":
+            return DoseWithinDesign()
+        case "time to event", "arms", "between subjects":
+            return SurvivalDesign()
+        case "time to event", "arms", "within blocks":
+            raise FateError(
+                "within= takes differences of a unit's own values, which censoring hides. For "
+                "paired survival times, pass the same column as cluster=: the variance then "
+                "allows for the pairs."
+            )
+        case _:
+            raise FateError("dose() takes no Surv() outcome. Cut it into arms.")
+
+
+def design_for_outcome(
+    design: Design[Any], call: Call, sample: Sample, outcome: Outcome
+) -> Design[Any]:
+    """Only the data show whether an outcome's visits must be modelled together."""
+    dropout = call.options.assumed_dropout
+    if isinstance(design, PointwiseDesign) and needs_joint_model(dropout, sample, outcome):
+        return LongitudinalDesign()
+    return design
+
+
+class DoseWithinDesign(WithinDesign, DoseDesign):
+    """The treatment is read and reported as a dose, and fitted within blocks."""
+
+    result = staticmethod(DoseDesign.result)
+
+    def not_offered(self, sample: Sample) -> Mapping[str, str]:
+        return DoseDesign.not_offered(self, sample)
+
+    def read_curve_treatment(self, call: Call, name: str, curves: Any) -> Any:
+        raise FateError(
+            f"within= takes no curve as its dose, and {name!r} is one. Use cluster=, with the "
+            "units among the covariates."
+        )
