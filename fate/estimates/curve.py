@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self, cast
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ from fate.inference.units import counts
 _FINE_GRID = 30
 _RUNS_NAMED = 4  # a verdict names this many runs on each side of the null, and counts the others
 
+CurveT = TypeVar("CurveT", bound="Curve")
 Merge = Callable[[Sequence[AsymptoticallyLinear]], AsymptoticallyLinear]
 
 
@@ -375,7 +376,7 @@ class Curve:
 
         return replace(
             self,
-            estimate=self.estimate.mapped(integral),
+            estimate=self.estimate.mapped(integral, absolute=integral),
             seen=np.logical_or.accumulate(self.seen, axis=1),
             integration_limits=self._interval_ends(self.times[0], self.times[-1]),
             link=Link(),
@@ -443,6 +444,10 @@ class Curve:
     def merged_with(self, others: Sequence[Curve], merge: Merge) -> Curve:
         """One curve from several at the same times."""
         return replace(self, estimate=merge([curve.estimate for curve in (self, *others)]))
+
+    def as_kind(self, kind: type[CurveT], **changes: Any) -> CurveT:
+        """The curve as another class of curve. `changes` has any fields that only that one has."""
+        return kind(**{field.name: getattr(self, field.name) for field in fields(Curve)} | changes)
 
     def reordered(self, rows: Ints | slice) -> Self:
         return self.transformed(lambda estimate: estimate.reordered(rows), linear=True)

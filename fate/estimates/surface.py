@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -127,10 +127,9 @@ class Surface(Curve):
 
     def average(self, start: Any, stop: Any) -> Curve:
         window = self.window(start, stop)
-        as_curve = Curve(**{field.name: getattr(window, field.name) for field in fields(Curve)})
         weights = window.trapezoid_weights
-        return replace(
-            as_curve,
+        return window.as_kind(
+            Curve,
             axis=Axis(kind="scalar"),
             times=np.zeros(1),
             stretch=np.zeros(1, dtype=int),

@@ -112,32 +112,70 @@ class SamplingDistribution:
     def of_sum_with(
         self, other: SamplingDistribution, variance: Floats, other_variance: Floats, of_sum: Floats
     ) -> SamplingDistribution:
-        """Of a sum of two estimates, given their variances and the sum's.
-
-        If different subjects carry the two, this is Welch and Satterthwaite's rule. If the same
-        ones do, the two variances are estimated from the same noise, and nothing is gained. Nor
-        is it by a shared part that cancels, as the control does between two contrasts.
-        """
-        total = variance + other_variance
-        a = np.where(total > 0, safe_divide(variance, total), 0.5)
-        b = 1 - a
-        norms = np.linalg.norm(self.variance_shares) * np.linalg.norm(other.variance_shares)
-        overlap = self.variance_shares @ other.variance_shares / norms if norms else 1
-        cancelled = np.clip(safe_divide(total - of_sum, total).mean(), 0, min(overlap, 1 - overlap))
-        parts = a.mean() * self.variance_shares, b.mean() * other.variance_shares
-        shared = 2 * np.minimum(*parts)
-        gone = shared * min(cancelled * np.sum(parts) / (shared.sum() or 1), 1)
-        x, y = a / np.sqrt(self.df), b / np.sqrt(other.df)
-        skew_if_independent = self.skew * a**1.5 + other.skew * b**1.5
-        skew_if_same = (self.skew * a**0.5 + other.skew * b**0.5) / (a**0.5 + b**0.5)
+        """The distribution of a sum of two estimates, given their variances and the sum's."""
+        terms = _TwoTerms(self, other, variance, other_variance, of_sum)
         return SamplingDistribution(
-            df=1 / (x**2 + y**2 + 2 * (overlap + cancelled) * x * y),
-            skew=overlap * skew_if_same + (1 - overlap) * skew_if_independent,
-            variance_shares=(parts[0] + parts[1] - gone) / (1 - cancelled),
-            binomial=BinomialVariance.of_sum([self.binomial, other.binomial], [a, b]),
-            of_one_mean=self.of_one_mean and other.of_one_mean and bool(overlap > 0.5),
+            df=terms.df(),
+            skew=terms.skew(),
+            variance_shares=terms.variance_shares(),
+            binomial=BinomialVariance.of_sum([self.binomial, other.binomial], [terms.a, terms.b]),
+            of_one_mean=self.of_one_mean and other.of_one_mean and bool(terms.overlap > 0.5),
             few_events=self.few_events.of_sum_with(other.few_events, len(of_sum)),
         )
+
+
+class _TwoTerms:
+    """How the two terms of a sum are related, and what that makes of the sum's distribution.
+
+    Attributes
+    ----------
+    a, b
+        Each term's share of the two variances, at each time.
+    overlap
+        0 if different subjects carry the two variances, and 1 if the same ones do.
+    cancelled
+        The share of the two variances that cancels, as the control's does between two contrasts.
+    """
+
+    def __init__(
+        self,
+        first: SamplingDistribution,
+        second: SamplingDistribution,
+        first_variance: Floats,
+        second_variance: Floats,
+        variance_of_sum: Floats,
+    ) -> None:
+        self.first, self.second, total = first, second, first_variance + second_variance
+        self.a = np.where(total > 0, safe_divide(first_variance, total), 0.5)
+        self.b = 1 - self.a
+        norms = np.linalg.norm(first.variance_shares) * np.linalg.norm(second.variance_shares)
+        self.overlap = first.variance_shares @ second.variance_shares / norms if norms else 1
+        lost = safe_divide(total - variance_of_sum, total).mean()
+        self.cancelled = np.clip(lost, 0, min(self.overlap, 1 - self.overlap))
+
+    def df(self) -> Floats:
+        """Welch and Satterthwaite's rule, if different subjects carry the two variances.
+
+        If the same ones do, both are estimated from the same noise, and nothing is gained. Nor is
+        anything gained by a part that cancels.
+        """
+        x, y = self.a / np.sqrt(self.first.df), self.b / np.sqrt(self.second.df)
+        return np.asarray(1 / (x**2 + y**2 + 2 * (self.overlap + self.cancelled) * x * y))
+
+    def skew(self) -> Floats:
+        """The skewness lies between that of independent terms and that of proportional ones."""
+        a, b, first, second = self.a, self.b, self.first.skew, self.second.skew
+        if_independent = first * a**1.5 + second * b**1.5
+        if_same = (first * a**0.5 + second * b**0.5) / (a**0.5 + b**0.5)
+        return np.asarray(self.overlap * if_same + (1 - self.overlap) * if_independent)
+
+    def variance_shares(self) -> Floats:
+        """Each subject's share. What cancels is taken from the subjects who carry both terms."""
+        first = self.a.mean() * self.first.variance_shares
+        second = self.b.mean() * self.second.variance_shares
+        shared = 2 * np.minimum(first, second)
+        gone = shared * min(self.cancelled * np.sum([first, second]) / (shared.sum() or 1), 1)
+        return np.asarray((first + second - gone) / (1 - self.cancelled))
 
 
 def satterthwaite_df(variances: Floats) -> Floats:

@@ -37,7 +37,7 @@ class AsymptoticallyLinear:
 
     @property
     def error(self) -> AsymptoticallyLinear:
-        """The same influence, about a value of zero."""
+        """The estimate less its value: zero, with the estimate's influence curves."""
         return replace(self, values=np.zeros_like(self.values))
 
     def _mapped_bias(self, change: Callable[[Floats], Floats]) -> dict[Hashable, Floats]:
@@ -55,7 +55,7 @@ class AsymptoticallyLinear:
         )
 
     def _curved(self, values: Floats, slope: Floats) -> AsymptoticallyLinear:
-        """The same for an f that is not linear, whose result is no difference of proportions."""
+        """`f(self)` for an f that is not linear, so that it is no difference of proportions."""
         result = self._chain(values, slope)
         return replace(
             result, distribution=result.distribution and result.distribution.not_binomial()
@@ -118,12 +118,13 @@ class AsymptoticallyLinear:
         return self.mapped(lambda x: times(x, matrix), lambda x: times(x, abs(matrix)))
 
     def mapped(
-        self, linear: Callable[[Floats], Floats], absolute: Callable[[Floats], Floats] | None = None
+        self, linear: Callable[[Floats], Floats], absolute: Callable[[Floats], Floats]
     ) -> AsymptoticallyLinear:
-        """A linear map along time. `absolute` is the same map with the absolute weights."""
-        distribution = self.distribution and self.distribution.of_sum_over_times(
-            linear, absolute or linear
-        )
+        """A linear map along time. `absolute` is the same map with the absolute weights.
+
+        The degrees of freedom need that one. If no weight is negative, the two are the same.
+        """
+        distribution = self.distribution and self.distribution.of_sum_over_times(linear, absolute)
         return AsymptoticallyLinear(
             linear(self.values),
             linear(self.influence),
@@ -166,7 +167,7 @@ def total(parts: Iterable[AsymptoticallyLinear | float]) -> AsymptoticallyLinear
 
 
 def side_by_side(parts: Sequence[AsymptoticallyLinear]) -> AsymptoticallyLinear:
-    """One after another in time."""
+    """One estimate, with the parts one after another in time."""
     if len(parts) == 1:
         return parts[0]
     return AsymptoticallyLinear(

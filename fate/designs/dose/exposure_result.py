@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -76,5 +76,4 @@ def _spline_through(at_knots: Sequence[Curve], exposure: Exposure) -> Curve:
         return curve
     rows = replace(exposure.axis, name=f"{exposure.name} {exposure.axis.name}")
     plane = Plane("point", axes=(rows, first.axis), grids=(exposure.grid, times))
-    surface = Surface(**{field.name: getattr(curve, field.name) for field in fields(Curve)})
-    return replace(surface, axis=plane, times=np.arange(points, dtype=float))
+    return curve.as_kind(Surface, axis=plane, times=np.arange(points, dtype=float))

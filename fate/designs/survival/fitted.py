@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from fate._arrays import Floats, Mask, time_blocks
 from fate.data.sample.treatment import Contrast
 from fate.designs.survival.censored_times import CensoredTimes
 from fate.designs.survival.models import fit_survival
-from fate.designs.survival.score import Scores, Weights, monotone
+from fate.designs.survival.score import Scores, Weights, arm_mean, monotone
 from fate.designs.survival.step_curve import IncidenceCurve, StepCurve
 from fate.designs.survival.thin import allowance_for_risk, at_risk
 from fate.engine.describe import estimator_rows, header_order, model_names
@@ -30,19 +31,26 @@ class SurvivalFit(Fitted[CensoredTimes]):
     def __init__(self, split: Split, outcome: CensoredTimes) -> None:
         super().__init__(split, outcome)
         self.models = fit_survival(split, outcome)
-        self.risks: dict[int, Floats] = {}  # at all knots, of each arm that has been estimated
+
+    @cached_property
+    def risks(self) -> Floats:
+        """Arms × knots: each arm's probability of the event by then, in the whole sample."""
+        (weights,) = self._weights(everybody := Projection(self.split))
+        means = (arm_mean(self.models, arm, weights) for arm in range(self.split.sample.arms))
+        return 1 - np.vstack([self._shaped(m[None], arm, everybody) for arm, m in enumerate(means)])
+
+    def _weights(self, projection: Projection) -> list[Weights]:
+        weighting, n = self.split.weighting, self.split.sample.n
+        weight = weighting.inverse_propensity if self.split.plan.weighted else Weight.zero(n)
+        return [Weights(weighting.target_weight * v, weight * v) for v in projection.weights]
 
     def estimate(
         self, contrast: Contrast, projection: Projection
     ) -> Iterator[Sequence[AsymptoticallyLinear]]:
-        split, n, c = self.split, self.split.sample.n, contrast.coefficients
-        weight = split.weighting.inverse_propensity if split.plan.weighted else Weight.zero(n)
-        terms = [Weights(split.weighting.target_weight * v, weight * v) for v in projection.weights]
+        n, c = self.split.sample.n, contrast.coefficients
         size = len(self.outcome.estimated_times)
-        scores = Scores(self.models, c, terms, size)
+        scores = Scores(self.models, c, self._weights(projection), size)
         by_arm = {arm: self._shaped(means, arm, projection) for arm, means in scores.means.items()}
-        if projection.checksum is None:
-            self.risks |= {arm: 1 - curves[0] for arm, curves in by_arm.items()}
         values = np.sum([c[arm] * by_arm[arm] for arm in c], axis=0)
         for times in time_blocks(n, size, projection.size):
             means = [scores.mean(j, times, self.variance) for j in range(projection.size)]

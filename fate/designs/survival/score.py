@@ -17,12 +17,13 @@ from fate.inference.linear import AsymptoticallyLinear, nuisance_correction, sto
 from fate.inference.variance import Noise, Variance, model_based_scale
 from fate.nuisance.weights import Weight
 
+_BLOCK_CELLS = 2**16
 _NEXT_TO_NONE = 1e-8  # the product limit stops just short of zero
 
 
 @dataclass(frozen=True)
 class Weights:
-    """Of one term of a projection. Both include its v."""
+    """The weights for one term of a projection. Both include that term's v."""
 
     target: Weight  # g
     inverse_propensity: Weight  # W
@@ -48,7 +49,7 @@ class Scores:
         )
         self._g = np.hstack([term.target.values for term in terms])
         self._w = np.hstack([term.inverse_propensity.values for term in terms])
-        for rows in blocks(n, knots, 2**16):
+        for rows in blocks(n, knots, _BLOCK_CELLS):
             predicted, residuals = np.zeros((2, rows.stop - rows.start, knots))
             for arm in c:
                 self._add_arm(arm, rows, predicted, residuals)
@@ -111,6 +112,18 @@ class Scores:
         )
         outcome_weights = own_c * (w if w.any() else sampling_weights)
         return variance.corrected(replace(estimate, outcome_weights=outcome_weights), noise)
+
+
+def arm_mean(models: Models, arm: int, weights: Weights) -> Floats:
+    """The mean of one arm's scores at every knot, without what a variance needs."""
+    g, w = weights.target.values[:, 0], weights.inverse_propensity.values[:, 0]
+    sums = np.zeros(models.exits.size)
+    for part in blocks(len(g), models.exits.size, _BLOCK_CELLS):
+        predictions = Predictions.of(models, arm, part)
+        members = np.flatnonzero(models.exits.arm[part] == arm)
+        martingales = Martingales(models, arm, part.start + members, predictions.take(members))
+        sums += g[part] @ predictions.cause_free[:, 1:] - w[part][members] @ martingales.residuals
+    return sums / len(g)
 
 
 def monotone(values: Floats, at_risk: Floats) -> Floats:

@@ -6,7 +6,7 @@ Its integrals are exact sums, `∫ S(t) dt = Σ_k S(t_k) (t_{k+1} - t_k)` over i
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -47,8 +47,8 @@ class StepCurve(Curve):
         cls, curve: Curve, reported_times: Floats, *, exits: Floats, is_censored: Mask
     ) -> StepCurve:
         """From a curve whose times are all the knots, from time 0 on."""
-        steps = cls(
-            **_curve_fields(curve),
+        steps = curve.as_kind(
+            cls,
             knots=curve.times,
             at_knots=curve.estimate,
             origin=0,
@@ -66,10 +66,6 @@ class StepCurve(Curve):
         consecutive = (np.diff(at) == 1).all()  # then a slice saves a copy of the influence curves
         estimate = self.at_knots.at(slice(at[0], at[-1] + 1) if consecutive else at)
         return replace(self, times=times, stretch=np.zeros(len(times), int), estimate=estimate)
-
-    def _as_curve(self, **changes: Any) -> Curve:
-        """A plain `Curve`, for a result that is no step function."""
-        return Curve(**_curve_fields(self) | changes)
 
     @property
     def start(self) -> float:
@@ -166,8 +162,9 @@ class StepCurve(Curve):
             estimate = self.at_knots.at(self._last_knot(np.array([low])))
         else:
             weights = self._step_lengths(low, high) / (high - low)
-            estimate = self._as_curve(estimate=self.at_knots).weighted_mean(weights)
-        return self._as_curve(
+            estimate = self.as_kind(Curve, estimate=self.at_knots).weighted_mean(weights)
+        return self.as_kind(
+            Curve,
             times=np.array([(low + high) / 2]),
             stretch=np.zeros(1, dtype=int),
             estimate=estimate,
@@ -200,8 +197,9 @@ class StepCurve(Curve):
             return np.asarray(to_end_of_step - values[..., at] * overshoot)
 
         integration_limits = (self.origin, self.times[-1])
-        return self._as_curve(
-            estimate=self.at_knots.mapped(integral),
+        return self.as_kind(
+            Curve,
+            estimate=self.at_knots.mapped(integral, absolute=integral),
             integration_limits=integration_limits,
             link=Link(),
             smooth=True,
@@ -271,7 +269,3 @@ class IncidenceCurve(StepCurve):
     ratio_name: ClassVar[str] = "Risk ratio"
     mean_heading: ClassVar[str] = "risk"
     area_words: ClassVar[tuple[str, str]] = "time lost", "to this cause, the area under this curve"
-
-
-def _curve_fields(curve: Curve) -> dict[str, Any]:
-    return {field.name: getattr(curve, field.name) for field in fields(Curve)}
