@@ -14,8 +14,9 @@ from fate.data.sample.subsets import Subset
 from fate.data.sample.treatment import Contrast
 from fate.engine.fit import Fit
 from fate.engine.protocol import Fitted
+from fate.inference.few_events import Unanimous
 from fate.inference.linear import AsymptoticallyLinear, collected, total
-from fate.inference.variance import Support, Unanimous
+from fate.inference.variance import Support
 from fate.nuisance.projection import Projection
 
 

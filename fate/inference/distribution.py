@@ -13,8 +13,7 @@ import numpy as np
 from scipy import special
 
 from fate._arrays import Floats, Ints, Mask, safe_divide, sum_of
-from fate.inference.binomial import BinomialVariance
-from fate.inference.few_events import FewEvents
+from fate.inference.few_events import BinomialVariance, FewEvents
 from fate.inference.units import cluster_sums
 
 # The part of its skewness that a contrast's intervals adjust for. Tuned on simulated skewed

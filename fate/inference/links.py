@@ -2,8 +2,8 @@
 
 An estimate always holds its values and standard errors on the natural scale. With a link g, its
 limits are `g⁻¹(g(p) ± g'(p) × half-width)`, and its tests invert those limits. On its own scale, a
-difference of proportions has the score interval of `binomial.py`. Where events are few, the
-half-width is first widened (`few_events.py`), and a probability then stays on its own scale.
+difference of proportions has a score interval. Where events are few, the half-width is first
+widened, and a probability then stays on its own scale. `few_events.py` has both rules.
 """
 
 from __future__ import annotations
@@ -14,9 +14,10 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from fate._arrays import Floats, Mask, safe_divide
+from fate._arrays import Floats, Mask
 from fate._errors import FateError
 from fate.inference.distribution import SamplingDistribution
+from fate.inference.few_events import step_at_boundary, step_at_boundary_for
 
 # Within this many standard errors of 0 or 1, a logit interval would cover nearly all of [0, 1], so
 # Wilson's limit is used instead. A rule of thumb.
@@ -73,11 +74,8 @@ class Link:
         interior = self._is_interior(p, se)
         q = np.where(interior, p, 0.5)
         logit_limit = special.expit(special.logit(q) + step / (q * (1 - q)))
-        # With hardly an event the standard error is badly known, so the half-width is at least
-        # Wilson's for no events: z² / (n + z²), with n = df + 1.
-        z_squared = np.square(safe_divide(step.clip(-1e9, 1e9), se / abs(self.factor)))
-        boundary_step = np.maximum(np.abs(step), z_squared / (distribution.df + 1 + z_squared))
-        boundary_limit = (p.clip(0, 1) + np.copysign(boundary_step, step)).clip(0, 1)
+        boundary_step = step_at_boundary(step, se / abs(self.factor), distribution.df)
+        boundary_limit = (p.clip(0, 1) + boundary_step).clip(0, 1)
         limit = np.where(interior, logit_limit, boundary_limit)
         limit = np.where(distribution.few_events.applies, (p + step).clip(0, 1), limit)
         return self.offset + self.factor * limit
@@ -106,11 +104,7 @@ class Link:
         q, q0 = np.where(has_logits, p, 0.5), np.where(has_logits, p0, 0.5)
         logit_distance = (special.logit(q) - special.logit(q0)) * q * (1 - q)
         difference = p.clip(0, 1) - p0
-        size = np.abs(difference)
-        wilson_z = np.sqrt((distribution.df + 1) * size / np.maximum(1 - size, 1e-12))
-        boundary_distance = np.copysign(
-            np.minimum(size, wilson_z * se / abs(self.factor)), difference
-        )
+        boundary_distance = step_at_boundary_for(difference, se / abs(self.factor), distribution.df)
         natural_distance = np.where(interior | (se == 0), difference, boundary_distance)
         distance = np.where(has_logits, logit_distance, natural_distance)
         return self.factor * np.where(distribution.few_events.applies, p - p0, distance)

@@ -1,4 +1,4 @@
-"""Where an estimate's variance is finished: every small-sample rule is applied here.
+"""The small-sample corrections of an estimate's influence curves, and so of its standard error.
 
 A design gives an estimate with first-order influence curves `phi_i`. Its standard error is
 
@@ -14,7 +14,7 @@ take two steps, and nothing else changes them.
 
    and the estimate gets its degrees of freedom and its skewness, both from w. Where a model says
    what variance to expect, as a Cox model does, e is first rescaled by `model_based_scale`. For a
-   0/1 outcome, w also gives what a score interval needs (`binomial.py`). `Variance.of_regression`
+   0/1 outcome, w also gives what a score interval needs (`few_events.py`). `Variance.of_regression`
    is the same step for a plain regression coefficient.
 2. `Variance.finished`, for the whole curve: a factor for a subgroup's own mean or, with folds, for
    the number of clusters; the limits that strata or a series put on the degrees of freedom; and an
@@ -22,12 +22,16 @@ take two steps, and nothing else changes them.
 
 `LeverageCorrection` is the policy for models that are fitted once, to everybody, and
 `SampleSizeCorrection` for a call that names its folds or has a flexible learner.
+
+Three kinds of small-sample rule are elsewhere, since they act on an interval's limits and leave the
+standard error alone: the t quantile and skewness (`distribution.py`), the log and logit scales
+(`links.py`), and the rules for few events (`few_events.py`).
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
@@ -36,8 +40,8 @@ import numpy as np
 
 from fate._arrays import Floats, Ints, Mask, blocks, safe_divide, time_blocks
 from fate._factored import Factored
-from fate.inference.binomial import BinomialVariance
 from fate.inference.distribution import SamplingDistribution
+from fate.inference.few_events import BinomialVariance, Unanimous
 from fate.inference.leverage import CR2, Hats, adjusted_by_time
 from fate.inference.linear import AsymptoticallyLinear, storage_type
 from fate.inference.units import Clusters, cluster_sums, counts, is_clustered
@@ -57,7 +61,7 @@ class Noise:
     multiplier: Floats | None = None  # of each in its influence curve, if not its outcome weight
     model_based: Floats | None = None  # the residuals, scaled by `model_based_scale`
     zero_one: Floats | None = None  # the outcomes, if they are 0 or 1
-    weights_follow_outcomes: bool = False  # as those for staying do
+    weights_follow_outcomes: bool = False  # true for censoring weights, which depend on them
 
     @cached_property
     def shortfall(self) -> Floats:
@@ -75,16 +79,6 @@ def model_based_scale(observed: Floats, expected: Floats, counted: Mask) -> Floa
     """
     expected = expected.clip(0) * (counted @ observed) / (counted @ expected.clip(0) or 1)
     return np.sqrt(np.where((observed > 0) & (expected > 0), safe_divide(expected, observed), 1))
-
-
-@dataclass(frozen=True)
-class Unanimous:
-    """The times at which an arm's 0/1 outcomes are all alike, and so show no variance."""
-
-    source: Hashable  # the same for every estimate that rests on these subjects
-    coefficient: float  # the arm's, in the contrast
-    times: Mask
-    subjects: Ints  # at each time
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,9 +177,8 @@ class Variance(ABC):
         if factor != 1:
             influence *= factor
         df = np.minimum(np.maximum(distribution.df, self._fewest_df(support)), most_df)
-        # Wilson's upper limit for no events in m is about 4 / (m + 4), at two standard errors.
         wilson = {
-            arm.source: (arm.coefficient * len(self.arm) * arm.times * 2 / (arm.subjects + 4))[None]
+            arm.source: len(self.arm) * arm.standard_error[None]
             for arm in support.unanimous
             if arm.times.any()
         }

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from fate.inference.binomial import BinomialVariance
+from fate.inference.few_events import BinomialVariance
 from tests.studies import quiet
 
 SIZES, EVENTS = np.array([200, 25]), np.array([60, 3])
