@@ -15,10 +15,10 @@ from fate._options import (
     Smooth,
     Switch,
 )
+from fate.checks.balance import note_worse_balance
 from fate.data.sample.build import build_sample
 from fate.data.sample.reader import Call
 from fate.designs.choice import choose_design, design_for_outcome
-from fate.diagnostics.balance import note_worse_balance
 from fate.engine.assemble import estimate_effect
 from fate.engine.describe import describe
 from fate.engine.fit import fit_models

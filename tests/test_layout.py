@@ -15,8 +15,9 @@ ROOT = Path(__file__).parents[1]
 FOLDERS = sorted(path.parent.name for path in ROOT.glob("fate/designs/*/__init__.py"))
 # The engine comes before the results. The designs plug in after them.
 STAGES = [
-    "formula", "inference", "data", "learners", "nuisance", "estimates", "engine", "diagnostics",
-    "report", "results", "designs/<design>", "designs/choice.py", "datasets", "api",
+    "formula", "inference", "data", "learners", "nuisance", "estimates", "engine", "report",
+    "results/estimate.py", "checks", "results", "designs/<design>", "designs/choice.py",
+    "datasets", "api",
 ]  # fmt: skip
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
@@ -50,6 +51,8 @@ def position(module):
         stage = "designs/<design>"
     elif stage == "designs":
         stage = "designs/choice.py"
+    elif module == "fate.results.estimate":  # a check may return an estimate
+        stage = "results/estimate.py"
     return -1 if stage.startswith("_") else STAGES.index(stage)
 
 

@@ -74,6 +74,12 @@ class Fit:
         return np.asarray(np.mean([each for each in by_split if each is not None], axis=0))
 
     @property
+    def probability_observed(self) -> Floats:
+        """The probability of being observed, averaged over the times, outcomes and splits."""
+        by_fit = [fitted.probability_observed() for by_split in self.fitted for fitted in by_split]
+        return np.asarray(np.mean(by_fit, axis=0))
+
+    @property
     def clipped(self) -> Mask:
         return np.asarray(np.any([split.weighting.tilt.clipped for split in self.splits], axis=0))
 

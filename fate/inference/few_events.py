@@ -25,7 +25,7 @@ _BISECTIONS = 56
 
 def wilson_limit(z: Floats | float, subjects: Floats | Ints) -> Floats:
     """The upper limit of a proportion, if none of these subjects has had the event."""
-    return safe_divide(np.square(z), subjects + np.square(z, dtype=float))
+    return safe_divide(np.square(z), np.add(subjects, np.square(z), dtype=float))
 
 
 def step_at_boundary(step: Floats, se: Floats, df: Floats) -> Floats:

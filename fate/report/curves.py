@@ -357,14 +357,3 @@ def pvalues(joint: JointEstimates, options: PlotOptions, ax: Any) -> Any:
         panel.yaxis.set_major_locator(ticker.FixedLocator((10.0 ** -np.arange(8)).tolist()))
         panel.yaxis.set_minor_locator(ticker.NullLocator())
     return finish(panels)
-
-
-def bounds(joint: JointEstimates, tidy: pd.DataFrame, band: str, ax: Any) -> Any:
-    panels = panels_for(ax, len(joint.curves))
-    for panel, at, curve in zip(panels, joint.slices, joint.curves, strict=True):
-        rows, plotter = tidy.iloc[at], CurvePlotter(panel, curve, next_style(panel, None))
-        plotter.line(label="Estimate")
-        plotter.interval(rows.lower, rows.upper, "Bounds under confounding", outer=False)
-        plotter.interval(rows.band_low, rows.band_high, f"Their {band}", outer=True)
-        plotter.frame(joint, None)
-    return finish(panels)

@@ -1,4 +1,4 @@
-"""The plots of the data and of diagnostics."""
+"""The plots of the data: some subjects' own curves, and who attended."""
 
 from __future__ import annotations
 
@@ -7,18 +7,14 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 
-from fate._arrays import Floats
 from fate._errors import FateError
 from fate.data.curves.records import Table
-from fate.data.sample.sample import AnalysisSet, Sample
-from fate.diagnostics.balance import IMBALANCE
+from fate.data.sample.sample import Sample
 from fate.report.canvas import (
     finish,
     label_text,
     panels_for,
-    reference_line,
     series_style,
     time_axis,
 )
@@ -66,78 +62,6 @@ def curves(sample: Sample, tables: Sequence[Table], n: int | None, seed: int, ax
                 panel.sharey(panels[j * sample.arms])
                 panel.autoscale(axis="y")
     return finish(panels, legend=False)
-
-
-def overlap(sample: Sample, propensity: Floats, ax: Any) -> Any:
-    subjects = sample.subjects
-    targets = [1] if sample.arms == 2 else list(range(sample.arms))
-    panels = panels_for(ax, len(targets))
-    for panel, target in zip(panels, targets, strict=True):
-        values = propensity[:, target]
-        edges = np.linspace(max(values.min() - 0.02, 0), min(values.max() + 0.02, 1), 31)
-        for arm, level in enumerate(subjects.levels):
-            in_arm, colour = sample.arm == arm, series_style(arm).colour
-            heights = np.histogram(
-                values[in_arm], edges, weights=sample.weights[in_arm], density=True
-            )[0]
-            panel.stairs(heights, edges, color=colour, fill=True, alpha=0.15)
-            panel.stairs(
-                heights,
-                edges,
-                color=colour,
-                linestyle=series_style(arm).dashes,
-                label=label_text(f"{subjects.treatment.name} = {level}"),
-            )
-        panel.locator_params(axis="x", nbins=6)
-        panel.set(
-            xlabel=label_text(
-                f"Propensity of {subjects.treatment.name} = {subjects.levels[target]}"
-            ),
-            ylabel="Density",
-        )
-    return finish(panels)
-
-
-def balance(table: pd.DataFrame, subjects: AnalysisSet, ax: Any) -> Any:
-    contrasts = list(table.groupby("contrast", sort=False))
-    panels = panels_for(ax, len(contrasts), height=1.5 + 0.28 * len(contrasts[0][1]))
-    for panel, (level, rows) in zip(panels, contrasts, strict=True):
-        y = np.arange(len(rows))[::-1]
-        panel.axvspan(-IMBALANCE, IMBALANCE, color="0.5", alpha=0.12, linewidth=0, zorder=0)
-        reference_line(panel.axvline, 0)
-        panel.hlines(y, rows.smd_before, rows.smd_after, color="0.75", linewidth=0.8)
-        panel.plot(
-            rows.smd_before,
-            y,
-            "o",
-            color=series_style(1).colour,
-            markerfacecolor="none",
-            label="Before weighting",
-        )
-        panel.plot(rows.smd_after, y, "o", color=series_style(0).colour, label="After weighting")
-        panel.set_yticks(y, [label_text(name, 30) for name in rows.covariate])
-        panel.locator_params(axis="x", nbins=5)
-        panel.set(xlabel="Standardised difference")
-        panel.set_title(
-            label_text(f"{subjects.treatment.name}: {level} vs {subjects.levels[0]}"),
-            loc="left",
-            fontsize="medium",
-        )
-    return finish(panels)
-
-
-def tipping(tidy: pd.DataFrame, point: float, effect: str, shifted: str, ax: Any) -> Any:
-    (panel,), rows = panels_for(ax, 1), tidy.sort_values("shift")
-    reference_line(panel.axhline, 0)
-    panel.plot(rows["shift"], rows.estimate, color=series_style(0).colour, label="Estimate")
-    shade = {"color": series_style(0).colour, "alpha": 0.2, "linewidth": 0}
-    panel.fill_between(rows["shift"], rows.conf_low, rows.conf_high, **shade, label="95% CI")
-    if point:
-        panel.axvline(
-            point, color=series_style(1).colour, linewidth=1, label=f"Tipping point: {point:+.3g}"
-        )
-    panel.set(xlabel=label_text(f"Shift of the {shifted}"), ylabel=label_text(effect, 40))
-    return finish([panel])
 
 
 def attendance(sample: Sample, ax: Any) -> Any:

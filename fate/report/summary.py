@@ -12,7 +12,7 @@ import pandas as pd
 from fate._arrays import Floats
 from fate._errors import FateError, listing
 from fate._numbers import df_text, formatter, p_statement, p_text, percent
-from fate.diagnostics.overlap import variance_shares
+from fate.checks.diagnostics import variance_shares
 from fate.estimates import labels
 from fate.estimates.curve import Curve, Overall
 from fate.estimates.joint import JointEstimates

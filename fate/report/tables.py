@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any
 
+import pandas as pd
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
@@ -319,3 +320,24 @@ class Printable(Public):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+class TableReport(Printable):
+    """One table, with `tidy()` and `summary()`."""
+
+    def __init__(self, title: str, table: pd.DataFrame, formats: list[str], note: str) -> None:
+        self._title, self._table, self._formats, self._note = title, table, formats, note
+
+    def tidy(self) -> pd.DataFrame:
+        """The table's numbers."""
+        return self._table.copy()
+
+    def summary(self) -> Summary:
+        """The table as text, HTML or LaTeX."""
+        rows = [
+            list(map(format, row, self._formats)) for row in self._table.itertuples(index=False)
+        ]
+        headers = [name.replace("_", " ") for name in self._table]
+        return Summary(
+            self._title, [Table(rows, "l" + "r" * (len(headers) - 1), headers)], [self._note]
+        )

@@ -12,13 +12,17 @@ import pandas as pd
 from fate._boundary import caller_scope
 from fate._errors import FateError, Notes, check_choice
 from fate._options import checked_alpha
+from fate.checks.balance import Balance, plot_balance
+from fate.checks.diagnostics import Diagnostics, plot_overlap
+from fate.checks.placebo import Placebo
+from fate.checks.sensitivity import Sensitivity
+from fate.checks.tipping import Tipping
 from fate.data.curves.read import to_fdata
 from fate.data.curves.records import Table
 from fate.data.sample import subsets
 from fate.data.sample.treatment import Contrast
-from fate.diagnostics import models
-from fate.diagnostics.coefficients import coefficients
 from fate.engine import assemble
+from fate.engine.coefficients import coefficients
 from fate.engine.fit import Fit
 from fate.estimates import arithmetic
 from fate.estimates.context import Context
@@ -28,12 +32,9 @@ from fate.formula.treatment import find_level
 from fate.report.options import PlotOptions
 from fate.report.paper_table import paper_table
 from fate.report.tables import Summary
+from fate.results import models
 from fate.results.estimate import Estimate
-from fate.results.placebo import Placebo
-from fate.results.reports import Balance, Diagnostics
-from fate.results.sensitivity import Sensitivity
 from fate.results.subgroups import Subgroups
-from fate.results.tipping import Tipping
 
 
 class FateResult(Estimate):
@@ -206,7 +207,7 @@ class FateResult(Estimate):
         values = (
             self._fit.propensity[:, 1]
             if len(subjects.levels) == 2
-            else models.probability_observed(self._fit)
+            else self._fit.probability_observed
         )
         return pd.Series(values, subjects.labels.copy(), name="propensity")
 
@@ -321,7 +322,7 @@ class FateResult(Estimate):
             plots_by_kind["arms"] = lambda ax: draw_arms(self._all_arms(), options, ax)
         if sample.arms > 1 and "propensity" not in self._not_offered:
             plots_by_kind |= {
-                "overlap": lambda ax: plots.overlap(sample, fit.propensity, ax),
-                "balance": lambda ax: plots.balance(self.balance().tidy(), sample.subjects, ax),
+                "overlap": lambda ax: plot_overlap(sample, fit.propensity, ax),
+                "balance": lambda ax: plot_balance(self.balance().tidy(), sample.subjects, ax),
             }
         return plots_by_kind

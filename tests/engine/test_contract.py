@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fate import FateError
-from fate.diagnostics.placebo import Shams
+from fate.checks.shams import Shams
 from fate.engine.run import estimate
 from fate.inference.leverage import CR2
 from fate.nuisance.projection import Projection

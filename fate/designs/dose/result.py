@@ -12,13 +12,14 @@ import pandas as pd
 
 from fate._arrays import Floats
 from fate._errors import FateError
+from fate.checks.balance import covariate_columns
+from fate.checks.diagnostics import variance_shares
 from fate.data.sample.treatment import Contrast
 from fate.designs.dose.treatment import Dose, dose_of
-from fate.diagnostics import balance, overlap
 from fate.estimates.joint import JointEstimates
 from fate.report.options import PlotOptions
+from fate.report.tables import TableReport
 from fate.results.estimate import Estimate
-from fate.results.reports import TableReport
 from fate.results.result import FateResult
 
 
@@ -56,7 +57,7 @@ class DoseResult(FateResult):
         residuals = dose - self.propensity.to_numpy()
         rows = [
             [name, _correlation(column, dose, weights), _correlation(column, residuals, weights)]
-            for name, column in balance.covariate_columns(self._fit).items()
+            for name, column in covariate_columns(self._fit).items()
         ]
         table = pd.DataFrame(rows, columns=["covariate", "correlation_before", "correlation_after"])
         note = (
@@ -66,7 +67,7 @@ class DoseResult(FateResult):
 
     def diagnostics(self) -> Any:
         """The five subjects with the largest share of the variance."""
-        shares = overlap.variance_shares([curve.influence for curve in self._joint.curves])
+        shares = variance_shares([curve.influence for curve in self._joint.curves])
         table = pd.DataFrame(
             {"subject": list(map(str, self.propensity.index)), "dose": self._dose.values}
         )

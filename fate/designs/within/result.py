@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fate.diagnostics.overlap import variance_shares
+from fate.checks.diagnostics import variance_shares
 from fate.inference.units import cluster_sums
-from fate.results.reports import TableReport
+from fate.report.tables import TableReport
 from fate.results.result import FateResult
 
 

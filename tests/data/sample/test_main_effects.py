@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from fate import FateError, fate
-from fate.diagnostics.placebo import Shams
+from fate.checks.shams import Shams
 from tests.studies import study, with_gaps, words
 
 DATA, CURVES = study(240, 4)

@@ -15,15 +15,14 @@ and not how they were treated, so they stay with their subjects and play no part
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from fate._arrays import Floats, Ints, first_rows
-from fate.data.curves.ids import combined
-from fate.data.sample.sample import Sample
-from fate.data.sample.treatment import Treatment
-from fate.diagnostics.assignment import (
+from fate._errors import count
+from fate.checks.assignment import (
     ConditionalPermutation,
     CyclicShift,
     IndependentDraws,
@@ -31,6 +30,9 @@ from fate.diagnostics.assignment import (
     Permutation,
     SplitPlot,
 )
+from fate.data.curves.ids import combined
+from fate.data.sample.sample import Sample
+from fate.data.sample.treatment import Treatment
 from fate.engine.fit import Fit
 from fate.inference.units import Series, cluster_sums
 
@@ -152,3 +154,52 @@ def _propensity_varies(fit: Fit) -> bool:
 
 def _group_means(values: Floats, group: Ints) -> Floats:
     return np.asarray(cluster_sums(values, group) / np.bincount(group)[:, None])
+
+
+def _is_known(fit: Fit) -> bool:
+    return bool(fit.plan.learners.propensity.is_given)
+
+
+def has_fitted_model(fit: Fit) -> bool:
+    has_propensity = bool(fit.plan.learners.propensity) and not _is_known(fit)
+    return has_propensity or fit.sample.subjects.treatment.amounts is not None
+
+
+def _counted(number: int, noun: str, columns: Sequence[str]) -> str:
+    return f"the {count(number, noun)}" + (f" ({', '.join(columns)})" if columns else "")
+
+
+def groups_text(fit: Fit, *, finest: bool = False) -> str:
+    """The clusters, as in "the 12 clusters (site)"; or the blocks, if they are asked for."""
+    subjects = fit.sample.subjects
+    if isinstance(subjects.dependence, Series):
+        return _counted(subjects.clusters, "time", subjects.columns["serial"])
+    if subjects.blocks and (finest or "cluster" not in subjects.columns):
+        return _counted(len(subjects.blocks.labels), "unit", subjects.blocks.columns)
+    return _counted(subjects.clusters, "cluster", subjects.columns.get("cluster", ()))
+
+
+def mechanism_text(fit: Fit, shams: Shams) -> str:
+    """How the shams were drawn, in words."""
+    sample, name = fit.sample, fit.sample.subjects.treatment.name
+    covariates = ", ".join(term.label for term in sample.propensity_covariates.columns_by_term())
+    propensity = "the known propensity" if _is_known(fit) else f"its propensity given {covariates}"
+    has_residuals = covariates and sample.subjects.treatment.amounts is not None
+    moved = f"{name}'s residuals on {covariates}," if has_residuals else f"{name},"
+    units = f"the {count(sample.n, 'subject')}"
+    if sample.subjects.clusters < sample.n:
+        units = f"{groups_text(fit)}, kept whole"
+    if isinstance(shams.mechanism, CyclicShift):
+        return f"{moved} shifted cyclically along {groups_text(fit)}"
+    if isinstance(shams.mechanism, IndependentDraws):
+        return f"{moved} drawn from {propensity}, for each of {units}"
+    if isinstance(shams.mechanism, ConditionalPermutation):
+        return f"{moved} permuted within {groups_text(fit)}, with odds from {propensity}"
+    if isinstance(shams.mechanism, SplitPlot):
+        where = groups_text(fit, finest=shams.within_blocks)
+        return (
+            f"each treatment of {name}, permuted within {where} if it varies there, else among them"
+        )
+    if shams.within_clusters:
+        return f"{moved} permuted within {groups_text(fit, finest=shams.within_blocks)}"
+    return f"{moved} permuted among {units}"

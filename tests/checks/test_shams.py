@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.special import expit
 
-from fate.diagnostics.placebo import ConditionalPermutation, Shams
+from fate.checks.shams import ConditionalPermutation, Shams
 from tests.studies import quiet, study
 
 N = 60

@@ -10,20 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
-from fate._errors import FateError, count
+from fate._arrays import Floats, Mask
+from fate._errors import FateError
 from fate._numbers import p_statement
 from fate._options import check_integer, check_n_jobs
-from fate.diagnostics.assignment import (
+from fate.checks.assignment import (
     ConditionalPermutation,
     CyclicShift,
-    IndependentDraws,
-    SplitPlot,
 )
-from fate.diagnostics.placebo import Shams
+from fate.checks.shams import Shams, groups_text, has_fitted_model, mechanism_text
 from fate.engine.assemble import estimate_effect
 from fate.engine.describe import describe
 from fate.engine.fit import Fit, refit
-from fate.inference.units import Series
 from fate.learners.parallel import Runner
 from fate.report.tables import Printable, Summary, statements
 from fate.results.estimate import Estimate
@@ -34,6 +32,7 @@ _ALPHA = 0.05
 _NEAR_ALPHA, _TELLING_LIMIT = 0.075, 0.15
 _MOST_SHAMS = 1_000_000
 _TIE = 1e-6  # statistics this close, relative to their size, differ only by rounding
+_FARTHEST = 3  # the plot's axis ends by this multiple of the shams' range, to show their shape
 _BATCHES_PER_WORKER = 4  # each batch carries a copy of the fit
 
 
@@ -102,7 +101,7 @@ class Placebo(Printable):
         else:
             number = f"{shams.count:,}"
             precision, kind = f"95% Monte Carlo interval {low:.1%} to {high:.1%}", "by simulation"
-        lines = {"Sham treatment": _mechanism_text(self._fit, shams), "Shams": number}
+        lines = {"Sham treatment": mechanism_text(self._fit, shams), "Shams": number}
         if unfitted := shams.count - fitted:
             lines["Not fitted"] = f"{unfitted:,}, which both figures below leave out"
         lines |= {
@@ -144,7 +143,7 @@ class Placebo(Printable):
         if self._keeps_cluster_differences:
             notes.append(
                 f"Of the treatment's variance, {shams.between_clusters:.0%} lies between "
-                f"{_groups_text(fit)}. Every sham keeps that part, with any real effect of it, "
+                f"{groups_text(fit)}. Every sham keeps that part, with any real effect of it, "
                 "which can move the share rejected either way. The randomisation test allows for "
                 "that: it compares only within them."
             )
@@ -156,7 +155,7 @@ class Placebo(Printable):
                 "The randomisation test takes the treatment to be stationary, and unrelated to "
                 "the covariates."
             )
-        elif fit.sample.propensity_covariates.names and _has_fitted_model(fit):
+        elif fit.sample.propensity_covariates.names and has_fitted_model(fit):
             notes.append(
                 "The shams take the treatment's fitted model as true. So they do not check that "
                 "model, and the randomisation test is approximate."
@@ -190,13 +189,11 @@ class Placebo(Printable):
         The band's critical value is the real fit's, at the time of its largest |t|. Each sham has
         its own, so those that were rejected have another colour.
         """
-        from fate.report.placebo import histogram
-
         table = self._result.tidy(_ALPHA)
         table = table[table.std_error > 0]
         peak = table.loc[(table.estimate / table.std_error).abs().idxmax()]
         limit_towards_zero = peak.band_low if peak.estimate > 0 else peak.band_high
-        return histogram(
+        return _histogram(
             self._fitted.statistic.to_numpy(),
             self._fitted.p_value.to_numpy() < _ALPHA,
             observed=self._observed.statistic,
@@ -246,49 +243,42 @@ def _clopper_pearson(successes: int, trials: int) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _is_known(fit: Fit) -> bool:
-    return bool(fit.plan.learners.propensity.is_given)
+def _histogram(
+    statistics: Floats, rejected: Mask, *, observed: float, critical: float, ax: Any
+) -> Any:
+    """An infinite statistic, from a time with no variance, goes in the last bin."""
+    from matplotlib.ticker import MaxNLocator
 
+    from fate.report import canvas  # loads matplotlib
 
-def _has_fitted_model(fit: Fit) -> bool:
-    has_propensity = bool(fit.plan.learners.propensity) and not _is_known(fit)
-    return has_propensity or fit.sample.subjects.treatment.amounts is not None
-
-
-def _counted(number: int, noun: str, columns: Sequence[str]) -> str:
-    return f"the {count(number, noun)}" + (f" ({', '.join(columns)})" if columns else "")
-
-
-def _groups_text(fit: Fit, *, finest: bool = False) -> str:
-    """The clusters, as in "the 12 clusters (site)"; or the blocks, if they are asked for."""
-    subjects = fit.sample.subjects
-    if isinstance(subjects.dependence, Series):
-        return _counted(subjects.clusters, "time", subjects.columns["serial"])
-    if subjects.blocks and (finest or "cluster" not in subjects.columns):
-        return _counted(len(subjects.blocks.labels), "unit", subjects.blocks.columns)
-    return _counted(subjects.clusters, "cluster", subjects.columns.get("cluster", ()))
-
-
-def _mechanism_text(fit: Fit, shams: Shams) -> str:
-    sample, name = fit.sample, fit.sample.subjects.treatment.name
-    covariates = ", ".join(term.label for term in sample.propensity_covariates.columns_by_term())
-    propensity = "the known propensity" if _is_known(fit) else f"its propensity given {covariates}"
-    has_residuals = covariates and sample.subjects.treatment.amounts is not None
-    moved = f"{name}'s residuals on {covariates}," if has_residuals else f"{name},"
-    units = f"the {count(sample.n, 'subject')}"
-    if sample.subjects.clusters < sample.n:
-        units = f"{_groups_text(fit)}, kept whole"
-    if isinstance(shams.mechanism, CyclicShift):
-        return f"{moved} shifted cyclically along {_groups_text(fit)}"
-    if isinstance(shams.mechanism, IndependentDraws):
-        return f"{moved} drawn from {propensity}, for each of {units}"
-    if isinstance(shams.mechanism, ConditionalPermutation):
-        return f"{moved} permuted within {_groups_text(fit)}, with odds from {propensity}"
-    if isinstance(shams.mechanism, SplitPlot):
-        where = _groups_text(fit, finest=shams.within_blocks)
-        return (
-            f"each treatment of {name}, permuted within {where} if it varies there, else among them"
+    (panel,) = canvas.panels_for(ax, 1)
+    largest = statistics[np.isfinite(statistics)].max(initial=critical)
+    edges = np.linspace(0, largest, 31)
+    shown = np.minimum(statistics, largest)
+    for kind, members, base, colour in (
+        ("not rejected", ~rejected, 0, canvas.series_style(0).colour),
+        (
+            "rejected",
+            rejected,
+            np.histogram(shown[~rejected], edges)[0],
+            canvas.series_style(1).colour,
+        ),
+    ):
+        heights, label = np.histogram(shown[members], edges)[0], f"{members.sum():,} {kind}"
+        panel.bar(
+            edges[:-1], heights, edges[1], base, align="edge", color=colour, alpha=0.6, label=label
         )
-    if shams.within_clusters:
-        return f"{moved} permuted within {_groups_text(fit, finest=shams.within_blocks)}"
-    return f"{moved} permuted among {units}"
+    # The lines stop at the highest bar, and so below the legend.
+    upright = partial(panel.vlines, ymin=0, ymax=np.histogram(shown, edges)[0].max())
+    canvas.reference_line(upright, critical, label=f"The band's critical value: {critical:.2f}")
+    label = f"Real treatment: {observed:.2f}"
+    if observed <= _FARTHEST * largest:
+        upright(observed, color=canvas.series_style(2).colour, linewidth=2, label=label)
+    else:
+        label += ", off the scale"
+        panel.plot(
+            1.2 * largest, 0, ">", color=canvas.series_style(2).colour, clip_on=False, label=label
+        )
+    panel.yaxis.set_major_locator(MaxNLocator(integer=True))
+    panel.set(xlabel="Largest |t|", ylabel="Shams")
+    return canvas.finish([panel])

@@ -112,7 +112,7 @@ def test_the_verdict_follows_the_share_and_its_interval(
 ):
     p_values = np.where(np.arange(shams) < rejections, 0.01, 0.5)
     tests = {"statistic": 1.0, "p_value": p_values, "reason": ""}
-    monkeypatch.setattr("fate.results.placebo._test_shams", lambda *arguments: tests)
+    monkeypatch.setattr("fate.checks.placebo._test_shams", lambda *arguments: tests)
     assert verdict in words(fit.placebo(shams))
 
 

@@ -13,10 +13,12 @@ from fate._arrays import Floats
 from fate._errors import FateError
 from fate._numbers import decimals_for, formatter, p_text
 from fate._options import check_size, is_word
-from fate.diagnostics.leavers import share_left
+from fate.data.curves.panel import Panel
 from fate.engine.fit import Fit
 from fate.estimates.joint import JointEstimates
 from fate.formula.treatment import find_level
+from fate.inference.linear import AsymptoticallyLinear, total
+from fate.nuisance.weights import Weight
 from fate.report.rows import table_rows
 from fate.report.summary import bracketed
 from fate.report.tables import Printable, Summary, Table, statements
@@ -51,7 +53,7 @@ class Tipping(Printable):
                 f"arm={subjects.levels[1]!r}. To shift the control's, fit it beside one other arm."
             )
         self._arm = f"{subjects.treatment.name} = {subjects.levels[shifted_arm]}"
-        curve, share = effect.curves[max(shifted_arm - 1, 0)], share_left(fit, panel, shifted_arm)
+        curve, share = effect.curves[max(shifted_arm - 1, 0)], _share_left(fit, panel, shifted_arm)
         pair = [replace(curve, key={}, estimate=e) for e in (curve.estimate, share)]
         if is_word(at, "average"):
             self._where = f"averaged over {curve.range_text(None, None)}"
@@ -121,10 +123,8 @@ class Tipping(Printable):
 
     def plot(self, *, ax: Any = None) -> Any:
         """Plot the effect and its interval against the shift, and return the matplotlib Axes."""
-        from fate.report import plots
-
         label = f"Effect on {self._effect.curves[0].outcome} {self._where}"
-        return plots.tipping(self.tidy(), self.point, label, f"leavers with {self._arm}", ax)
+        return _plot(self.tidy(), self.point, label, f"leavers with {self._arm}", ax)
 
 
 def _default_shifts(shift_to_zero: float) -> Floats:
@@ -140,3 +140,35 @@ def _checked(shifts: Any) -> Floats:
     if not np.isfinite(values).all():
         raise FateError("shifts= should be numbers in the outcome's units, as in [0, -1, -2].")
     return np.asarray(values)
+
+
+def _share_left(fit: Fit, panel: Panel, arm: int) -> AsymptoticallyLinear:
+    """The share of the target population that would have left by each time, in this arm."""
+    has_left: Floats = panel.has_left().astype(float)
+    members, shares = fit.sample.weights * (fit.sample.arm == arm), []
+    for split in fit.splits:
+        tilt, model = split.weighting.tilt, split.weighting.propensity.linearisation
+        weight = Weight.of(tilt.inverse_propensity, model, tilt.inverse_slope) * members
+        shares.append(weight.mean(has_left) / weight.mean())
+    return total(shares) / len(shares)
+
+
+def _plot(tidy: pd.DataFrame, point: float, effect: str, shifted: str, ax: Any) -> Any:
+    from fate.report import canvas  # loads matplotlib
+
+    (panel,), rows = canvas.panels_for(ax, 1), tidy.sort_values("shift")
+    canvas.reference_line(panel.axhline, 0)
+    panel.plot(rows["shift"], rows.estimate, color=canvas.series_style(0).colour, label="Estimate")
+    shade = {"color": canvas.series_style(0).colour, "alpha": 0.2, "linewidth": 0}
+    panel.fill_between(rows["shift"], rows.conf_low, rows.conf_high, **shade, label="95% CI")
+    if point:
+        panel.axvline(
+            point,
+            color=canvas.series_style(1).colour,
+            linewidth=1,
+            label=f"Tipping point: {point:+.3g}",
+        )
+    panel.set(
+        xlabel=canvas.label_text(f"Shift of the {shifted}"), ylabel=canvas.label_text(effect, 40)
+    )
+    return canvas.finish([panel])

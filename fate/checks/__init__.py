@@ -1,0 +1,1 @@
+"""The checks of a fit. Each has its numbers, its report and its plot in one module."""

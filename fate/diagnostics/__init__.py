@@ -1,1 +1,0 @@
-"""The numbers behind the reports: balance, overlap, the models' fit, and sensitivity."""
