@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Floats, blocks, safe_divide, sum_of_squares
+from fate._arrays import Floats, safe_divide
 from fate.checks.balance import analysis_weights
 from fate.data.curves.panel import Panel
 from fate.data.sample.sample import Sample
 from fate.engine.fit import Fit
 from fate.engine.protocol import Fitted
 from fate.inference.leverage import LEAVE_OUT
+from fate.inference.units import variance_shares
 from fate.learners.protocols import Probabilities
 from fate.report.tables import Printable, Summary, Table, statements
 
@@ -131,17 +132,6 @@ def _probability_fits(fit: Fit) -> dict[str, float]:
     if explained:
         by_model["Drop-out"] = float(np.mean(explained))
     return by_model
-
-
-def variance_shares(influences: Sequence[Floats]) -> Floats:
-    """Each subject's share of the squared influence, averaged over time."""
-    share = np.zeros(len(influences[0]))
-    for influence in influences:
-        total = sum_of_squares(influence)
-        scale = np.divide(1, total, out=np.zeros_like(total), where=total > 0)
-        for rows in blocks(*influence.shape):
-            share[rows] += np.square(influence[rows], dtype=float) @ scale
-    return np.asarray(share / (share.sum() or 1))
 
 
 def _influential(fit: Fit, influences: Sequence[Floats], most: int = 5) -> pd.DataFrame:

@@ -18,6 +18,7 @@ from fate._errors import FateError, listing, suggestion
 from fate._numbers import formatter
 from fate._options import is_number, unused_option
 from fate.engine.fit import Fit, refit
+from fate.estimates.captions import captions
 from fate.estimates.joint import JointEstimates
 from fate.formula.matrix import DesignMatrix
 from fate.formula.translate import split
@@ -127,9 +128,9 @@ class Sensitivity(Printable):
         parts = []
         for at_curve, curve in zip(effect.slices, effect.curves, strict=True):
             rows, chosen = tidy.iloc[at_curve], table_rows(curve, at, len(effect.curves))
-            lines[f"Band, {curve.title}" if curve.title else "Band"] = curve.verdict(
-                rows.band_low, rows.band_high
-            )
+            lines[f"Band, {captions(curve).title}" if captions(curve).title else "Band"] = captions(
+                curve
+            ).verdict(rows.band_low, rows.band_high)
             number = formatter(curve.values, effect.process.se[at_curve])
             if (shown := chosen.of(rows)).empty:  # a surface
                 continue
@@ -152,7 +153,7 @@ class Sensitivity(Printable):
                     list(zip(*columns, strict=True)),
                     "lrrrr",
                     headers,
-                    number.heading(curve.title or f"{curve.outcome}, {curve.contrast}"),
+                    number.heading(captions(curve).title or f"{curve.outcome}, {curve.contrast}"),
                 )
             )
         notes = [

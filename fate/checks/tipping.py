@@ -15,6 +15,7 @@ from fate._numbers import decimals_for, formatter, p_text
 from fate._options import check_size, is_word
 from fate.data.curves.panel import Panel
 from fate.engine.fit import Fit
+from fate.estimates.captions import captions
 from fate.estimates.joint import JointEstimates
 from fate.formula.treatment import find_level
 from fate.inference.linear import AsymptoticallyLinear, total
@@ -56,7 +57,7 @@ class Tipping(Printable):
         curve, share = effect.curves[max(shifted_arm - 1, 0)], _share_left(fit, panel, shifted_arm)
         pair = [replace(curve, key={}, estimate=e) for e in (curve.estimate, share)]
         if is_word(at, "average"):
-            self._where = f"averaged over {curve.range_text(None, None)}"
+            self._where = f"averaged over {captions(curve).range_text(None, None)}"
             pair = [part.average(None, None) for part in pair]
         else:
             position = np.array([-1])
@@ -64,9 +65,7 @@ class Tipping(Printable):
                 position = table_rows(curve, at, 1).positions.round().astype(int)
             if len(position) > 1:
                 raise FateError("at= is one time, or 'average'.")
-            self._where = (
-                "" if curve.is_scalar else f"at {curve.with_unit(curve.texts[position[0]])}"
-            )
+            self._where = "" if curve.is_scalar else f"at {captions(curve).time_text(position[0])}"
             pair = [part.at(position) for part in pair]
         self._effect, self._share = effect.derived(pair[:1]), pair[1].values.item()
         self._slope = pair[1].estimate * (-1 if shifted_arm == 0 else 1)

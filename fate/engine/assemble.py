@@ -17,6 +17,7 @@ from fate.engine.fit import Fit
 from fate.engine.protocol import Fitted
 from fate.engine.run import estimate, groups_of, is_of_shares
 from fate.engine.smoother_bias import warn_of_smoother_bias
+from fate.estimates.captions import captions
 from fate.estimates.curve import Curve
 from fate.estimates.surface import Surface
 from fate.inference.linear import AsymptoticallyLinear
@@ -139,14 +140,14 @@ def in_subset(
                 if not kept.any():
                     if not grouped:
                         raise FateError(
-                            f"No time is left for {curve.title}: in some level, {reason}. Merge "
-                            "small levels, or fit again without their subjects."
+                            f"No time is left for {captions(curve).title}: in some level, "
+                            f"{reason}. Merge small levels, or fit again without their subjects."
                         )
-                    left_out.append(f"{curve.title} is left out: {reason}.")
+                    left_out.append(f"{captions(curve).title} is left out: {reason}.")
                     continue
                 if not kept.all():
                     notes.add(
-                        f"{curve.title if grouped else outcome.name}: left out "
+                        f"{captions(curve).title if grouped else outcome.name}: left out "
                         f"{count((~kept).sum(), 'time')} at which {reason}."
                     )
                 reported.append(curve.at(np.flatnonzero(kept)))

@@ -19,6 +19,7 @@ from fate.data.sample.reader import Reader
 from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Contrast
 from fate.engine.fit import Fit
+from fate.estimates.captions import captions
 from fate.estimates.curve import Curve
 
 # Rules of thumb, which only decide whether to warn.
@@ -45,10 +46,10 @@ def warn_of_smoother_bias(fit: Fit, curves: Sequence[Curve]) -> None:
             # The bias less its own standard error, so that noise alone does not make it large.
             ratio = safe_divide(np.abs(effect) - np.sqrt(sum_of_squares(by_unit)), se)
             if ratio[worst := ratio.argmax()] > _LARGE_BIAS:
-                nearest = curve.texts[np.abs(curve.times - times[worst]).argmin()]
+                nearest = int(np.abs(curve.times - times[worst]).argmin())
                 fit.notes.warn(
                     f"{panel.name}: smoothing each subject biases the estimate by about "
-                    f"{-effect[worst]:.2g} near {curve.with_unit(nearest)}, where its "
+                    f"{-effect[worst]:.2g} near {captions(curve).time_text(nearest)}, where its "
                     f"standard error is {se[worst]:.2g}. The band does not allow for that. "
                     f"Use {_remedy(fit.designs[j])}."
                 )

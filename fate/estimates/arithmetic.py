@@ -16,6 +16,7 @@ from fate._boundary import warn
 from fate._errors import FateError, count
 from fate.data.sample.treatment import Contrast
 from fate.estimates import labels
+from fate.estimates.captions import captions
 from fate.estimates.context import Context, same_subjects
 from fate.estimates.curve import Curve
 from fate.estimates.joint import JointEstimates
@@ -103,10 +104,10 @@ def log(joint: JointEstimates) -> JointEstimates:
             notes.append("Times at which the estimate is zero have no logarithm, and are left out.")
             curve = curve.at(curve.values > 0)
         if (curve.values <= 0).any():
-            first = np.argmax(curve.values <= 0)
+            first = int(np.argmax(curve.values <= 0))
             raise FateError(
                 f"log() needs a positive estimate, and it is {curve.values[first]:.3g} at "
-                f"{curve.with_unit(curve.texts[first])}. Take a window() first, or for the "
+                f"{captions(curve).time_text(first)}. Take a window() first, or for the "
                 "ratio of two arms use ratio()."
             )
         curves.append(_log(curve, joint.context.subjects.dependence))
@@ -193,7 +194,7 @@ def _with_instants_as_numbers(a: Curve, b: Curve) -> tuple[Curve, Curve, list[st
     ):
         return a, b, []
     instant, which = (b, "second") if b.is_instant else (a, "first")
-    note = f"The {which} estimate is taken at {instant.with_unit(instant.texts[0])} throughout."
+    note = f"The {which} estimate is taken at {captions(instant).time_text(0)} throughout."
     number = instant.average(None, None)
     return (a, number, [note]) if b.is_instant else (number, b, [note])
 
@@ -218,7 +219,7 @@ def ratio(
         kept = _ratio_is_defined(arms[0], means, c, odds=odds)
         if not kept.all():
             notes.append(
-                f"{difference.title or difference.outcome}: left out "
+                f"{captions(difference).title or difference.outcome}: left out "
                 f"{count((~kept).sum(), 'time')} at which {_why_undefined(odds=odds)}."
             )
         logs = {a: _log(_mean_or_odds(means[a].at(kept), odds=odds), dependence) for a in c}
@@ -235,7 +236,7 @@ def ratio(
                 long_name="",
             )
         )
-    quantity = "Odds ratio" if odds else curves[0].ratio_name
+    quantity = "Odds ratio" if odds else captions(curves[0]).ratio_name
     context = replace(effect.context, quantity=quantity).with_notes(*notes)
     for outcome in dict.fromkeys(curve.outcome for curve in curves):
         if base := guesses.logarithm_base(outcome):

@@ -1,8 +1,10 @@
-"""One curve of an estimate, and the linear maps that derive others from it."""
+"""One curve of an estimate, and the linear maps that derive others from it.
+
+How reports word a curve is in `captions.py`.
+"""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self, TypeVar, cast
@@ -12,7 +14,7 @@ import pandas as pd
 
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError
-from fate._numbers import decimals_for, time_texts
+from fate._numbers import time_texts
 from fate.data.sample.align import per_time
 from fate.data.times import rounding
 from fate.data.times.axis import Axis, trapezoid_weights
@@ -21,21 +23,8 @@ from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.links import Link
 from fate.inference.units import counts
 
-# A table may interpolate a smooth curve linearly if it has more times than this. A rule of thumb.
-_FINE_GRID = 30
-_RUNS_NAMED = 4  # a verdict names this many runs on each side of the null, and counts the others
-
 CurveT = TypeVar("CurveT", bound="Curve")
 Merge = Callable[[Sequence[AsymptoticallyLinear]], AsymptoticallyLinear]
-
-
-@dataclass(frozen=True)
-class Overall:
-    """The one number that a table gives for a whole curve."""
-
-    name: str
-    curve: Curve  # a single value
-    area_text: str = ""  # what it is, in words, if it is an area and so not on the curve's scale
 
 
 @dataclass(frozen=True)
@@ -65,13 +54,6 @@ class Curve:
     is_instant: bool = False  # whether window() picked one time, to set beside another curve's all
 
     piecewise_constant: ClassVar[bool] = False  # whether it keeps each value until the next time
-    # How reports word and lay out this kind of curve.
-    ratio_name: ClassVar[str] = "Ratio of means"
-    mean_heading: ClassVar[str] = "mean"  # over a table's column of the arms' values
-    count_heading: ClassVar[str] = "n"  # over a table's column of `n_observed`
-    count_caption: ClassVar[str] = "Number observed"  # over the same numbers under a plot
-    arms_show_counts: ClassVar[bool] = False  # whether the plot of the arms has them by default
-    overall_may_be_area: ClassVar[bool] = False  # if so, compare() rounds that row separately
 
     @property
     def start(self) -> float:
@@ -95,18 +77,6 @@ class Curve:
         return self.link.remaining_skew(self.distribution)
 
     @property
-    def null_text(self) -> str:
-        return f"{self.link.null:g}" if self.link.null else "zero"
-
-    @property
-    def title(self) -> str:
-        """The words that tell it from the other curves of its estimate."""
-        words = {"outcome": self.outcome, "contrast": self.contrast}
-        if self.term:
-            words["term"] = self.contrast
-        return ", ".join(dict.fromkeys(words.get(level, self.subset) for level in self.key))
-
-    @property
     def is_coefficient(self) -> bool:
         """Whether it is one of a regression's, which are each on their own scale."""
         return ("covariate" if self.term else "term") in self.key
@@ -115,34 +85,13 @@ class Curve:
     def labels(self) -> pd.Index:
         return self.axis.labels(self.times)
 
-    @property
-    def texts(self) -> list[str]:
-        """The times as tables show them: in the user's own words, if they had any."""
-        return self.axis.texts(self.times) or time_texts(self.labels)
-
-    @property
-    def grid_text(self) -> str:
-        """The number and range of its times, for a summary's header."""
-        texts = [re.sub(r"\.0+$", "", text) for text in self.texts]
-        if len(texts) == 1:
-            return "one value" if self.is_scalar else f"one time, {texts[0]}"
-        return f"{len(texts):,} times, {texts[0]} to {texts[-1]}"
-
     def grid(self, index: pd.Index) -> Any:
         """The public `grid` of an estimate with this index, whose curves are of this kind."""
         return np.array(index.unique("time").sort_values())
 
-    def plot_label(self, quantity: str) -> str:
-        """The label of a plot's vertical axis."""
-        return f"{quantity}: {self.long_name or self.outcome}"
-
     def null_values(self, null: Any) -> Floats:
         """The user's null curve at these times."""
         return per_time(null, self.axis, self.times, "null=")
-
-    def with_unit(self, texts: str) -> str:
-        """Some times with their unit before them, unless they are names that hold it."""
-        return texts if self.axis.texts(self.times) else f"{self.axis.name} {texts}"
 
     @property
     def trapezoid_weights(self) -> Floats:
@@ -156,39 +105,6 @@ class Curve:
 
     def n_observed_at(self, times: Floats) -> Ints:
         return self.n_observed[np.abs(self.times - times[:, None]).argmin(axis=1)]
-
-    def has_time_near(self, times: Floats) -> Mask:
-        """Whether the curve has each of these times, or one near it."""
-        nearest = np.abs(self.times - times[:, None]).argmin(axis=1)
-        return np.asarray(
-            np.abs(self.times[nearest] - times) <= self.trapezoid_weights[nearest] + 1e-9
-        )
-
-    def table_positions(self, times: Floats) -> tuple[Floats, Floats]:
-        """The positions in the grid that a table reads for these times, and the times it prints.
-
-        A smooth curve on a fine grid is interpolated, at fractional positions. Any other is read
-        at the nearest of its times.
-        """
-        indices = np.arange(len(self.times))
-        exact = np.interp(times, self.times, indices)
-        before, after = np.floor(exact).astype(int), np.ceil(exact).astype(int)
-        fine = self.smooth and len(self.times) > _FINE_GRID
-        interpolated = fine & (self.stretch[before] == self.stretch[after])
-        positions = np.asarray(pd.unique(np.where(interpolated, exact, exact.round())))
-        return positions, np.interp(positions, indices, self.times)
-
-    def line_points(self) -> tuple[Floats, Floats]:
-        """The times and values to draw."""
-        return self.times, self.values
-
-    def caveats(self) -> list[str]:
-        """Notes on its own times, for a summary."""
-        return []
-
-    def marks(self) -> tuple[Floats, Floats]:
-        """The times and values of any ticks on an arm's line."""
-        return self.times[:0], self.values[:0]
 
     @property
     def defined_between_times(self) -> bool:
@@ -232,39 +148,6 @@ class Curve:
         """The position in a run at which the estimate is furthest from the null."""
         return first + int(np.abs(self.values[first : last + 1] - self.link.null).argmax())
 
-    def verdict(self, low: Any, high: Any) -> str:
-        """Where a band excludes the null, in words."""
-        significant, findings = self.significant_runs(low, high), []
-        for sign, side in ((1, "above"), (-1, "below")):
-            if runs := [(first, last) for first, last, s in significant if s == sign]:
-                where = "" if self.is_scalar else f" at {self._runs_text(runs)}"
-                findings.append(f"{side} {self.null_text}{where}")
-        if findings:
-            return "; ".join(findings)
-        return f"holds {self.null_text}" if self.is_scalar else f"holds {self.null_text} throughout"
-
-    def _runs_text(self, runs: list[tuple[int, int]]) -> str:
-        longest = sorted(runs, key=lambda run: -np.ptp(self.times[[*run]]))[:_RUNS_NAMED]
-        texts = self.texts
-        ranges = [texts[a] if a == b else f"{texts[a]} to {texts[b]}" for a, b in sorted(longest)]
-        text, unnamed = self.with_unit(", ".join(ranges)), len(runs) - len(longest)
-        return f"{text} and {unnamed} briefer" if unnamed else text
-
-    def range_text(self, start: Any, stop: Any) -> str:
-        """The range from `start` to `stop`, in words."""
-        low, high = self.time_range(start, stop)
-        if names := self.axis.texts(np.unique([low, high])):
-            return " to ".join(names)
-        ends = self.axis.labels(np.unique([low, high]))
-        if ends.dtype.kind in "mM":
-            texts = time_texts(ends)
-        else:
-            decimals = max(0, decimals_for(high - low or abs(high) / 1e3 or 1, 4))
-            if np.allclose(ends.to_numpy().round(decimals + 2), ends, 1e-12, 0):
-                decimals += 2  # they are then exact
-            texts = [f"{round(end, decimals):.10g}" for end in ends]
-        return f"{self.axis.name} {' to '.join(texts)}"
-
     def at(self, keep: Mask | Ints) -> Self:
         """The curve at some of its times. Any that are left out between them become holes."""
         at = np.arange(len(self.times))[keep]
@@ -293,7 +176,7 @@ class Curve:
         return time if at < 0 else float(self.times[at])
 
     def _no_times_error(self, start: Any, stop: Any) -> FateError:
-        labels = self.texts
+        labels = self.axis.texts(self.times) or time_texts(self.labels)
         return FateError(
             f"The estimate has no times from {start} to {stop}. They run from {labels[0]} to "
             f"{labels[-1]}" + (", with holes." if self.has_holes else ".")
@@ -347,15 +230,6 @@ class Curve:
 
     def without_influence(self) -> Curve:
         return self.transformed(lambda x: replace(x, influence=np.empty((0, 0)), bias={}))
-
-    @property
-    def has_overall(self) -> bool:
-        """Whether a table has a row for `overall`. A scalar and a running total have none."""
-        return len(self.times) > 1 and not self.integration_limits
-
-    def overall(self) -> Overall:
-        name = "geometric mean" if self.link.kind == "log" else "average"
-        return Overall(name, self.average(None, None))
 
     def transformed(
         self, change: Callable[[AsymptoticallyLinear], AsymptoticallyLinear], linear: bool = False

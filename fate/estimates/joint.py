@@ -15,6 +15,7 @@ from fate._arrays import Floats
 from fate._errors import FateError, check_choice
 from fate._options import is_number
 from fate.estimates import labels
+from fate.estimates.captions import captions
 from fate.estimates.context import Context
 from fate.estimates.curve import Curve
 from fate.estimates.hypothesis import GlobalTest
@@ -277,14 +278,16 @@ class JointEstimates:
             table[names] = np.column_stack([self.process.se, self.pvalues, *limits])
             table["df"] = self.process.df
         if all(curve.axis.texts(curve.times) and not curve.is_scalar for curve in self.curves):
-            table["visit"] = [text for curve in self.curves for text in curve.texts]
+            table["visit"] = [text for curve in self.curves for text in captions(curve).texts]
         return table
 
     def average(self, start: Any = None, stop: Any = None) -> JointEstimates:
         curves = [curve.average(start, stop) for curve in self.curves]
         if all(curve.is_scalar for curve in self.curves):
             return self
-        spans = {curve.range_text(start, stop) for curve in self.curves if not curve.is_scalar}
+        spans = {
+            captions(curve).range_text(start, stop) for curve in self.curves if not curve.is_scalar
+        }
         over = spans.pop() if len(spans) == 1 else "each curve's times"
         mean = "geometric mean" if curves[0].link.kind == "log" else "averaged"
         if any(len(curve.integration_limits) > 2 for curve in curves):

@@ -1,4 +1,4 @@
-"""An estimate on two coordinates. Only its integrals and its words differ from a curve's."""
+"""An estimate on two coordinates. Only its windows and integrals differ from a curve's."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ import pandas as pd
 
 from fate._arrays import Floats, Ints
 from fate._errors import FateError
-from fate._numbers import time_texts
 from fate.data.sample.align import per_time
 from fate.data.times import rounding
 from fate.data.times.axis import Axis, trapezoid_weights
@@ -32,31 +31,13 @@ class Surface(Curve):
     def plane(self) -> Plane:
         return cast(Plane, self.axis)
 
-    def _coordinates(self) -> Iterator[tuple[Axis, Floats, Ints]]:
+    def coordinates(self) -> Iterator[tuple[Axis, Floats, Ints]]:
         """For each coordinate: its axis, its grid, and each point's position in that."""
         plane = self.plane
         return zip(plane.axes, plane.grids, plane.positions(self.times), strict=True)
 
-    @property
-    def texts(self) -> list[str]:
-        rows, columns = (
-            np.array(_coordinate_texts(axis, grid))[at] for axis, grid, at in self._coordinates()
-        )
-        return [f"({row}, {column})" for row, column in zip(rows, columns, strict=True)]
-
-    @property
-    def grid_text(self) -> str:
-        rows, columns = (len(np.unique(at)) for at in self.plane.positions(self.times))
-        if len(self.times) < rows * columns:
-            return f"{rows} × {columns}, {len(self.times):,} points"
-        return f"{rows} × {columns}"
-
     def grid(self, index: pd.Index) -> Any:
-        return tuple(np.array(axis.labels(grid)) for axis, grid, _ in self._coordinates())
-
-    @property
-    def has_overall(self) -> bool:
-        return not self.integration_limits
+        return tuple(np.array(axis.labels(grid)) for axis, grid, _ in self.coordinates())
 
     @property
     def has_holes(self) -> bool:
@@ -66,7 +47,7 @@ class Surface(Curve):
     def trapezoid_weights(self) -> Floats:
         """The trapezoid rule along each coordinate."""
         weights = np.ones(len(self.times))
-        for _, grid, at in self._coordinates():
+        for _, grid, at in self.coordinates():
             weights *= trapezoid_weights(grid[at.min() : at.max() + 1])[at - at.min()]
         return weights
 
@@ -79,28 +60,10 @@ class Surface(Curve):
     def cumulative(self) -> Curve:
         raise _needs_ordered_times("cumulative()")
 
-    def verdict(self, low: Any, high: Any) -> str:
-        sides = {
-            "above": np.asarray(low) > self.link.null,
-            "below": np.asarray(high) < self.link.null,
-        }
-        shares = {
-            side: np.average(points, weights=self.trapezoid_weights)
-            for side, points in sides.items()
-        }
-        findings = [
-            f"{side} {self.null_text} on {100 * share:.3g}% of it"
-            for side, share in shares.items()
-            if share
-        ]
-        if not findings:
-            return f"holds {self.null_text} throughout"
-        return "; ".join(findings).replace("of it", "of the surface", 1)
-
     def window(self, start: Any, stop: Any) -> Surface:
         """`start` is a range of the first coordinate and `stop` of the second; None is all."""
         inside = np.ones(len(self.times), dtype=bool)
-        for (axis, grid, at), ends in zip(self._coordinates(), (start, stop), strict=True):
+        for (axis, grid, at), ends in zip(self.coordinates(), (start, stop), strict=True):
             if ends is None:
                 continue
             if not isinstance(ends, tuple | list) or len(ends) != 2:
@@ -117,14 +80,6 @@ class Surface(Curve):
             raise FateError(f"The surface has no points in {start} by {stop}.")
         return replace(self.at(inside), is_instant=bool(inside.sum() == 1))
 
-    def range_text(self, start: Any, stop: Any) -> str:
-        ranges = []
-        for axis, grid, at in self.window(start, stop)._coordinates():
-            texts = _coordinate_texts(axis, grid)
-            ends = dict.fromkeys([texts[at.min()], texts[at.max()]])
-            ranges.append(f"{axis.name} {' to '.join(ends)}")
-        return " and ".join(ranges)
-
     def average(self, start: Any, stop: Any) -> Curve:
         window = self.window(start, stop)
         weights = window.trapezoid_weights
@@ -136,7 +91,7 @@ class Surface(Curve):
             estimate=window.weighted_mean(weights / weights.sum()),
             seen=np.asarray(window.seen.any(axis=1, keepdims=True)),
             is_scalar=True,
-            integration_limits=(window.range_text(None, None), len(window.times)),
+            integration_limits=(tuple(window.labels[[0, -1]]), len(window.times)),
         )
 
     def shared_times(self, other: Curve) -> tuple[Ints, Ints]:
@@ -160,7 +115,3 @@ class Surface(Curve):
         elif np.shape(null) == self.plane.shape:
             null = np.asarray(null)[self.plane.positions(self.times)]
         return per_time(null, Axis(), self.times, "null=")
-
-
-def _coordinate_texts(axis: Axis, grid: Floats) -> list[str]:
-    return axis.texts(grid) or time_texts(axis.labels(grid))

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from fate._arrays import Floats, Ints, Mask, blocks
+from fate._arrays import Floats, Ints, Mask, blocks, sum_of_squares
 
 _COSINES_FACTOR = 0.4  # a series of T times has B = 0.4 T^(2/3) cosines (Lazarus et al. 2018)
 _MOST_COSINES = 200  # a rule of thumb
@@ -134,3 +135,14 @@ class Series(Clusters):
         if not (trace := np.trace(expected)) > 0:
             return 1, len(cosines)
         return float(np.sqrt(shares.sum() / trace)), max(trace**2 / np.square(expected).sum(), 1)
+
+
+def variance_shares(influences: Sequence[Floats]) -> Floats:
+    """Each subject's share of the squared influence, averaged over time."""
+    share = np.zeros(len(influences[0]))
+    for influence in influences:
+        total = sum_of_squares(influence)
+        scale = np.divide(1, total, out=np.zeros_like(total), where=total > 0)
+        for rows in blocks(*influence.shape):
+            share[rows] += np.square(influence[rows], dtype=float) @ scale
+    return np.asarray(share / (share.sum() or 1))

@@ -16,6 +16,7 @@ from fate._errors import FateError
 from fate._numbers import NumberFormat, formatter, p_text
 from fate._options import checked_alpha
 from fate.data.times import rounding
+from fate.estimates.captions import captions
 from fate.estimates.curve import Curve
 from fate.estimates.joint import JointEstimates
 from fate.inference.bands import Band
@@ -63,7 +64,7 @@ class Comparison(Summary):
 def side_by_side(joints: Sequence[JointEstimates], names: Sequence[str], at: Any) -> Comparison:
     columns = [
         (
-            f"{name} {curve.title}".strip(),
+            f"{name} {captions(curve).title}".strip(),
             joint if len(joint.curves) == 1 else joint.derived([replace(curve, key={})]),
         )
         for name, joint in zip(names, joints, strict=True)
@@ -87,7 +88,7 @@ def side_by_side(joints: Sequence[JointEstimates], names: Sequence[str], at: Any
     labels = (
         ["estimate"]
         if reference.is_scalar
-        else [*map(reference.with_unit, rows.texts), reference.overall().name]
+        else [*map(captions(reference).with_unit, rows.texts), captions(reference).overall().name]
     )
     cells = [_cells(joint, reference, rows.times) for _, joint in columns]
     headings = [_format(joint.tidy()).heading(name) for name, joint in columns]
@@ -160,9 +161,9 @@ def _row_at(curve: Curve, reference: Curve, time: float) -> TableRows | None:
     """The curve's row for one of the reference curve's times, if it has that time."""
     with suppress(FateError):  # it has no visit of that name
         wanted = curve.axis.times_of(reference.axis, np.array([time]), "")
-        positions, times = curve.table_positions(wanted)
+        positions, times = captions(curve).table_positions(wanted)
         if (
-            curve.has_time_near(wanted).all()
+            captions(curve).has_time_near(wanted).all()
             and rounding.same(times, wanted, float(np.ptp(curve.times))).all()
         ):
             return TableRows(positions, times, [])
@@ -191,6 +192,6 @@ def _cells(joint: JointEstimates, reference: Curve, times: Floats) -> list[Cell]
     rows = [_row_at(curve, reference, time) for time in times]
     available = [row.of(tidy) for row in rows if row]
     shown = iter(texts(pd.concat(available), tidy) if available else [])
-    overall = joint.derived([curve.overall().curve]).tidy()
-    overall_cells = texts(overall, overall if curve.overall_may_be_area else tidy)
+    overall = joint.derived([captions(curve).overall().curve]).tidy()
+    overall_cells = texts(overall, overall if captions(curve).overall_may_be_area else tidy)
     return [*(next(shown) if row else ("", "") for row in rows), *overall_cells]

@@ -13,6 +13,7 @@ from matplotlib import ticker
 from fate._errors import FateError
 from fate._numbers import percent
 from fate.estimates import labels
+from fate.estimates.captions import captions
 from fate.estimates.curve import Curve
 from fate.estimates.joint import JointEstimates
 from fate.inference.links import Link
@@ -59,7 +60,9 @@ class CurvePlotter:
     def line(self, values: Any = None, **overrides: Any) -> None:
         """Draws the curve, or `values` at its times. The line breaks at each hole."""
         curve, style = self.curve, self.style
-        times, values = curve.line_points() if values is None else (curve.times, np.asarray(values))
+        times, values = (
+            captions(curve).line_points() if values is None else (curve.times, np.asarray(values))
+        )
         x = self._x(times)
         defaults = {"color": style.colour, "linestyle": style.dashes, "zorder": 3}
         if curve.piecewise_constant:
@@ -116,7 +119,7 @@ class CurvePlotter:
             self.ax.axvspan(x[first], x[last], bottom, bottom + 0.004, **style)
 
     def ticks(self) -> None:
-        times, values = self.curve.marks()
+        times, values = captions(self.curve).marks()
         if len(times):
             style = {"color": self.style.colour, "markersize": 5, "markeredgewidth": 0.7}
             self.ax.plot(self._x(times), values, "|", zorder=3, **style)
@@ -143,7 +146,7 @@ class CurvePlotter:
             ax.set_title("", loc="left")  # the first curve's title is not true of both
         ax.fate_titled = title is not None or getattr(ax, "fate_titled", False)
         quantity = joint.context.quantity.split(",")[0]
-        ax.set_ylabel(label_text(curve.plot_label(quantity), 40))
+        ax.set_ylabel(label_text(captions(curve).plot_label(quantity), 40))
 
     def counts_below(self, label: str | None) -> None:
         """A row under the axis: how many subjects the curve rests on at each tick."""
@@ -155,7 +158,9 @@ class CurvePlotter:
         ticks = np.array([t for t in ax.get_xticks() if curve.start <= t <= curve.times[-1]])
         placement = {"textcoords": "offset points", "fontsize": "small", "va": "top"}
         if not self.style.number:
-            ax.annotate(curve.count_caption, (0, 0), (0, -36), "axes fraction", **placement)
+            ax.annotate(
+                captions(curve).count_caption, (0, 0), (0, -36), "axes fraction", **placement
+            )
         y_offset, placement["color"] = -49 - 12 * self.style.number, self.style.colour
         if label:
             ax.annotate(
@@ -203,7 +208,7 @@ def _draw(
         name = band_name(options.band, options.alpha) if in_legend else None
         plotter.interval(rows.band_low, rows.band_high, name, outer=True)
         if joint.context.zero_is_null and not curve.is_scalar:
-            name = f"Band leaves out {curve.null_text}" if in_legend else None
+            name = f"Band leaves out {captions(curve).null_text}" if in_legend else None
             plotter.mark_significant(rows.band_low, rows.band_high, name)
     plotter.mark_unread()
     plotter.frame(joint, options.title)
@@ -223,11 +228,15 @@ def effect(joint: JointEstimates, options: PlotOptions, ax: Any) -> Any:
         and all(c.is_scalar for c in curves)
         and len({c.outcome for c in curves}) == 1
     ):
-        return _forest([joint], tidy, options, ax, [curve.title for curve in curves])
+        return _forest([joint], tidy, options, ax, [captions(curve).title for curve in curves])
     overlaid = may_share_panel and ax is not None
     panels = panels_for(ax, 1) * len(curves) if overlaid else panels_for(ax, len(curves))
     for panel, at, curve in zip(panels, joint.slices, curves, strict=True):
-        label = " ".join(filter(None, [options.label, curve.title])) if overlaid else options.label
+        label = (
+            " ".join(filter(None, [options.label, captions(curve).title]))
+            if overlaid
+            else options.label
+        )
         _draw(panel, joint, curve, tidy.iloc[at], options, label)
     if ax is None and not curves[0].is_coefficient:
         share_scales(panels, curves)
@@ -246,7 +255,7 @@ def _terms(terms: Sequence[JointEstimates], options: PlotOptions, ax: Any) -> An
             title = options.title or ("" if overlaid else label_text(term.curves[0].term, 44))
             shown = replace(options, title=title, pointwise=not options.band)
         for at, curve in zip(term.slices, term.curves, strict=True):
-            label = curve.title if several or overlaid else options.label
+            label = captions(curve).title if several or overlaid else options.label
             _draw(panel, term, curve, tidy.iloc[at], shown, label)
     if ax is None:
         share_scales(panels, [term.curves[0] for term in terms])
@@ -276,7 +285,9 @@ def arms(joints: Sequence[JointEstimates], options: PlotOptions, ax: Any) -> Any
     if options.color or options.label:
         raise FateError("The arms take their own colours and labels. For yours, plot each arm().")
     panels = panels_for(ax, len(joints[0].curves))
-    counts = joints[0].curves[0].arms_show_counts if options.counts is None else options.counts
+    counts = (
+        captions(joints[0].curves[0]).arms_show_counts if options.counts is None else options.counts
+    )
     options = replace(
         options, counts=False, title=options.title or "", pointwise=bool(options.pointwise)
     )
@@ -351,7 +362,7 @@ def pvalues(joint: JointEstimates, options: PlotOptions, ax: Any) -> Any:
             np.maximum(pointwise[at], smallest_p), alpha=0.4, linewidth=0.8, label="Pointwise"
         )
         reference_line(panel.axhline, options.alpha, label=f"alpha = {options.alpha:g}")
-        title = curve.title or ", ".join(filter(None, [curve.outcome, curve.contrast]))
+        title = captions(curve).title or ", ".join(filter(None, [curve.outcome, curve.contrast]))
         panel.set_title(options.title or label_text(title, 44), loc="left", fontsize="medium")
         panel.set(yscale="log", ylabel=f"p-value (cut at {smallest_p:.0e})")
         panel.yaxis.set_major_locator(ticker.FixedLocator((10.0 ** -np.arange(8)).tolist()))

@@ -12,6 +12,7 @@ from matplotlib.ticker import AutoLocator
 from fate._arrays import Floats, Mask
 from fate._errors import FateError
 from fate.data.times.plane import Plane
+from fate.estimates.captions import captions
 from fate.estimates.joint import JointEstimates
 from fate.report.canvas import finish, label_text, panels_for
 from fate.report.options import PlotOptions
@@ -74,13 +75,14 @@ def surfaces(joints: Sequence[JointEstimates], options: PlotOptions, ax: Any) ->
             if context.zero_is_null
             else np.array([same_outcome.min(), same_outcome.max()])
         )
-        label = curve.plot_label(context.quantity.split(",")[0])
+        label = captions(curve).plot_label(context.quantity.split(",")[0])
         heat_map(panel, x, y, plane.to_surface(curve.times, curve.values), limits, label)
         title = ", ".join(filter(None, [curve.contrast, curve.subset]))
         if band and context.zero_is_null and not context.no_variance:
             low, high = joint.band(alpha, band)[at].T
             _outline(panel, x, y, plane.to_surface(curve.times, (low > null) | (high < null)) == 1)
-            title += f"; outlined where the {band_name(band, alpha)} leaves out {curve.null_text}"
+            title += f"; outlined where the {band_name(band, alpha)} leaves out "
+            title += captions(curve).null_text
         panel.set_title(options.title or label_text(title, 48), loc="left", fontsize="medium")
         panel.set(xlabel=label_text(plane.axes[1].name), ylabel=label_text(plane.axes[0].name))
         for side, axis, grid in zip(

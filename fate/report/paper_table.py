@@ -13,6 +13,7 @@ from scipy import special
 from fate._arrays import Floats
 from fate._numbers import NumberFormat, formatter, p_text, percent
 from fate.estimates import labels
+from fate.estimates.captions import captions
 from fate.estimates.curve import Curve
 from fate.estimates.joint import JointEstimates
 from fate.report.rows import table_rows
@@ -55,9 +56,9 @@ def paper_table(
             for joints in (families, arms)
         )
         texts = [""] if longest.is_scalar else [*rows.texts]
-        if longest.has_overall:
-            texts.append(longest.overall().name)
-            spans.append(f"The {texts[-1]} is over {longest.range_text(*span)}.")
+        if captions(longest).has_overall:
+            texts.append(captions(longest).overall().name)
+            spans.append(f"The {texts[-1]} is over {captions(longest).range_text(*span)}.")
         tables.append(_table(effect, texts, means, contrasts, alpha))
     guide = " ".join([*_guide(effect, bool(arms), len(families) > 1, alpha), *dict.fromkeys(spans)])
     return Summary(effect.context.quantity, tables, [*filter(None, [guide]), *_notes(effect)])
@@ -84,21 +85,21 @@ def _readings(
     for curve, of_curve in zip(joint.curves, joint.slices, strict=True):
         if curve.outcome != outcome:
             continue
-        positions = np.array([curve.table_positions(time[None])[0][0] for time in times])
+        positions = np.array([captions(curve).table_positions(time[None])[0][0] for time in times])
         indices = np.arange(len(curve.times))
         rows = pd.DataFrame(
             {name: np.interp(positions, indices, numbers[name][of_curve]) for name in numbers}
         )
         if len(times):
             rows["n"] = curve.n_observed_at(times)
-            rows[~curve.has_time_near(times)] = np.nan
+            rows[~captions(curve).has_time_near(times)] = np.nan
         if "z" in rows:
             rows["adjusted_p"] = joint.adjusted_pvalues(rows["z"].to_numpy())
             is_trivial = (rows["se"] == 0) & (rows["z"] == 0)  # as at the origin of a change
             rows.loc[is_trivial, ["low", "high", "z", "adjusted_p"]] = np.nan
-        if curve.has_overall:
+        if captions(curve).has_overall:
             overall = pd.DataFrame(
-                _numbers(joint.derived([curve.window(*span).overall().curve]), alpha)
+                _numbers(joint.derived([captions(curve.window(*span)).overall().curve]), alpha)
             )
             rows = pd.concat([rows, overall], ignore_index=True)
         readings.append(_Reading(curve, rows))
@@ -146,8 +147,8 @@ def _table(
     headings = {
         "time": "" if first.axis.dimensions == 2 else first.axis.heading,
         "arm": treatment.name if means else "",
-        "n": first.count_heading,
-        "mean": first.mean_heading + ("" if effect.context.no_variance else " (SE)"),
+        "n": captions(first).count_heading,
+        "mean": captions(first).mean_heading + ("" if effect.context.no_variance else " (SE)"),
         "estimate": "difference" if means else "estimate",
         "low": f"{percent(alpha)} CI",
         "p": "p",
@@ -172,7 +173,7 @@ def _formatter(contrasts: Sequence[_Reading], row: int) -> NumberFormat:
         return formatter(rows["estimate"].to_numpy(), np.asarray(rows.get("se", ())))
 
     numbers = pd.concat([each.numbers for each in contrasts])
-    if contrasts[0].curve.overall_may_be_area:
+    if captions(contrasts[0].curve).overall_may_be_area:
         is_area = numbers.index == numbers.index.max()
         of_curve = of(numbers[~is_area])
         if row < numbers.index.max():
@@ -228,6 +229,6 @@ def _guide(effect: JointEstimates, has_arms: bool, by_term: bool, alpha: float) 
 def _notes(effect: JointEstimates) -> list[str]:
     method, data = header(effect)
     facts = [f"{name}: {text}." for name, text in (method | data).items() if name in _HEADER_ROWS]
-    caveats = [note for curve in effect.curves for note in curve.caveats()]
+    caveats = [note for curve in effect.curves for note in captions(curve).caveats()]
     context = effect.context
     return [" ".join(facts), *filter(None, [context.no_variance]), *context.notes, *caveats]

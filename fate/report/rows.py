@@ -12,6 +12,7 @@ from fate._arrays import Floats
 from fate._errors import FateError, listing
 from fate._numbers import decimals_for, time_texts
 from fate._options import check_size
+from fate.estimates.captions import captions
 from fate.estimates.curve import Curve
 
 _EVERY_VISIT = 16  # a table shows up to this many
@@ -43,16 +44,18 @@ def table_rows(curve: Curve, at: Any, n_curves: int, peak: int | None = None) ->
     if at is not None and not curve.is_scalar:
         check_size("at", at, _MOST_ROWS)
         wanted = curve.axis.times(at, "at=")
-        if (far := ~curve.has_time_near(wanted)).any():
+        if (far := ~captions(curve).has_time_near(wanted)).any():
             raise FateError(
                 f"The estimate has no time near {listing(np.atleast_1d(at)[far])}: it runs from "
-                f"{curve.texts[0]} to {curve.texts[-1]}, less any holes."
+                f"{captions(curve).texts[0]} to {captions(curve).texts[-1]}, less any holes."
             )
     elif len(curve.times) <= (max_rows if curve.defined_between_times else _EVERY_VISIT):
-        return TableRows(np.arange(len(curve.times), dtype=float), curve.times, curve.texts)
+        return TableRows(
+            np.arange(len(curve.times), dtype=float), curve.times, captions(curve).texts
+        )
     else:
         wanted = _round_times(curve, max_rows - 1)
-    positions, times = curve.table_positions(wanted)
+    positions, times = captions(curve).table_positions(wanted)
     marked = np.zeros(len(times), dtype=bool)
     if at is None and peak is not None:
         others = ~np.isclose(times, curve.times[peak], 1e-12, 0)

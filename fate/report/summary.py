@@ -12,13 +12,14 @@ import pandas as pd
 from fate._arrays import Floats
 from fate._errors import FateError, listing
 from fate._numbers import df_text, formatter, p_statement, p_text, percent
-from fate.checks.diagnostics import variance_shares
 from fate.estimates import labels
-from fate.estimates.curve import Curve, Overall
+from fate.estimates.captions import Overall, captions
+from fate.estimates.curve import Curve
 from fate.estimates.joint import JointEstimates
 from fate.inference.bands import Band
 from fate.inference.hypotheses import studentise
 from fate.inference.links import Link
+from fate.inference.units import variance_shares
 from fate.report.rows import TableRows, table_rows
 from fate.report.tables import Summary, Table, statements, two_columns
 
@@ -37,7 +38,7 @@ def summarise(joint: JointEstimates, alpha: float, band: Band, at: Any) -> Summa
     if at is None and not context.no_variance and (terms := labels.by_term(curves)):
         return _analysis_of_variance(joint, list(map(joint.derived, terms)), alpha, band)
     tidy = joint.tidy(alpha, band)
-    overalls = [curve.overall() for curve in curves]
+    overalls = [captions(curve).overall() for curve in curves]
     averages = joint.derived([overall.curve for overall in overalls])
     overall_rows = pd.DataFrame({"estimate": averages.values})
     if not context.no_variance:
@@ -90,7 +91,10 @@ def _analysis_of_variance(
         if len(term.curves) > 1:  # the row is of its strongest contrast
             name += f" [{tidy['contrast'].iloc[term.strongest]}]"
         t = studentise(term.process, term.distance_from_null())
-        peak, times = term.strongest, [text for curve in term.curves for text in curve.texts]
+        peak, times = (
+            term.strongest,
+            [text for curve in term.curves for text in captions(curve).texts],
+        )
         number = formatter(term.values, term.process.se)
         rows.append([
             number.heading(name), "" if first.is_scalar else times[peak], number(term.values[peak]),
@@ -100,7 +104,7 @@ def _analysis_of_variance(
         for at, curve in zip(term.slices, term.curves, strict=True):
             low, high = tidy.band_low.iloc[at], tidy.band_high.iloc[at]
             if ((low > curve.link.null) | (high < curve.link.null)).any():
-                lines[curve.title] = curve.verdict(low, high)
+                lines[captions(curve).title] = captions(curve).verdict(low, high)
     lines["All terms at once (sup-t)"] = f"{joint.test():short}"
     headers = ["term", "" if is_scalar else "max at", "estimate", "std err", "|t|", "df", "p"]
     parts = [two_columns(*header(joint)), Table(rows, "lrrrrrr", headers), statements(lines)]
@@ -137,7 +141,7 @@ def _method_column(curves: tuple[Curve, ...], method: dict[str, str]) -> dict[st
 
 
 def _data_column(curves: tuple[Curve, ...], data: dict[str, str]) -> dict[str, str]:
-    distinct = list(dict.fromkeys(curve.grid_text for curve in curves))
+    distinct = list(dict.fromkeys(captions(curve).grid_text for curve in curves))
     return {**data, "Grid": "; ".join(distinct) if len(distinct) < 3 else "differs by curve"}
 
 
@@ -170,7 +174,7 @@ def _estimates_table(
     formats = [number] * len(rows.positions) + [overall_number]
     shown = rows.of(tidy).assign(n_observed=curve.n_observed_at(rows.times))
     names = [curve.outcome] if curve.is_scalar else rows.texts
-    if curve.has_overall:
+    if captions(curve).has_overall:
         shown, names = pd.concat([shown, overall_row.to_frame().T]), [*names, overall.name]
 
     def texts(name: str) -> list[str]:
@@ -189,7 +193,7 @@ def _estimates_table(
         if show_band:
             columns[band_name(band, alpha)] = bracketed(texts("band_low"), texts("band_high"))
     if len(rows.times):
-        columns[f"{curve.count_heading} "] = [
+        columns[f"{captions(curve).count_heading} "] = [
             f"{int(n):,}" if pd.notna(n) else "" for n in shown["n_observed"]
         ]
     headers = [name.strip() for name in columns]
@@ -197,7 +201,7 @@ def _estimates_table(
         list(zip(*columns.values(), strict=True)),
         "l" + "r" * (len(columns) - 1),
         headers,
-        number.heading(curve.title),
+        number.heading(captions(curve).title),
     )
 
 
@@ -207,10 +211,10 @@ def _overall_lines(
     """For each table's last row: the range of times that it is over, and its p-value."""
     lines = {}
     for curve, overall, p in zip(joint.curves, overalls, pvalues, strict=True):
-        if curve.has_overall:
+        if captions(curve).has_overall:
             name = overall.name[0].upper() + overall.name[1:]
-            label = f"{name}, {curve.title}" if curve.title else name
-            text = f"{overall.area_text} over {curve.range_text(None, None)}".lstrip()
+            label = f"{name}, {captions(curve).title}" if captions(curve).title else name
+            text = f"{overall.area_text} over {captions(curve).range_text(None, None)}".lstrip()
             lines[label] = f"{text}; {p_statement(p)}" if joint.context.zero_is_null else text
     return lines
 
@@ -220,8 +224,10 @@ def _test_lines(
 ) -> dict[str, str]:
     curves = joint.curves
     if len(tidy) == 1:
-        return {f"Test of {curves[0].null_text}": f"{joint.test():short}".replace("max ", "")}
-    lines = {f"Global test of {curves[0].null_text} (sup-t)": f"{joint.test():short}"}
+        return {
+            f"Test of {captions(curves[0]).null_text}": f"{joint.test():short}".replace("max ", "")
+        }
+    lines = {f"Global test of {captions(curves[0]).null_text} (sup-t)": f"{joint.test():short}"}
     if "group" in curves[0].key and len({curve.key["group"] for curve in curves}) > 1:
         try:
             lines["Test of equal groups"] = f"{joint.test_equal():short}"
@@ -229,8 +235,8 @@ def _test_lines(
             lines["Test of equal groups"] = "none: the groups cover different times"
     name = "Pointwise band" if band == "gp-quantile" else "Band"
     for at, curve in zip(joint.slices, curves, strict=True):
-        label = f"{name}, {curve.title}" if curve.title else name
-        lines[label] = curve.verdict(tidy.band_low.iloc[at], tidy.band_high.iloc[at])
+        label = f"{name}, {captions(curve).title}" if captions(curve).title else name
+        lines[label] = captions(curve).verdict(tidy.band_low.iloc[at], tidy.band_high.iloc[at])
     return lines
 
 
@@ -240,7 +246,10 @@ def _df_range_text(df: Floats) -> str:
 
 def _inference_notes(joint: JointEstimates, band: Band) -> list[str]:
     """Notes on the inference itself, which hold for whatever was derived from the fit."""
-    process, notes = joint.process, [note for curve in joint.curves for note in curve.caveats()]
+    process, notes = (
+        joint.process,
+        [note for curve in joint.curves for note in captions(curve).caveats()],
+    )
     if band == "gp-quantile":
         notes.append(
             "The GP band is the paper's, and is pointwise: it holds each time's true value with "

@@ -13,10 +13,10 @@ import pandas as pd
 from fate._arrays import Floats
 from fate._errors import FateError
 from fate.checks.balance import covariate_columns
-from fate.checks.diagnostics import variance_shares
 from fate.data.sample.treatment import Contrast
 from fate.designs.dose.treatment import Dose, dose_of
 from fate.estimates.joint import JointEstimates
+from fate.inference.units import variance_shares
 from fate.report.options import PlotOptions
 from fate.report.tables import TableReport
 from fate.results.estimate import Estimate

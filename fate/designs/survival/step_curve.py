@@ -15,7 +15,8 @@ from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError
 from fate._numbers import decimals_for
 from fate.designs.survival.thin import FEWEST_EVENTS, at_risk
-from fate.estimates.curve import Curve, Merge, Overall
+from fate.estimates.captions import Captions, Overall, captions
+from fate.estimates.curve import Curve, Merge
 from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.links import Link
 
@@ -34,13 +35,6 @@ class StepCurve(Curve):
     area_is_rmst: bool = True  # whether its area is a restricted mean time
 
     piecewise_constant: ClassVar[bool] = True
-    ratio_name: ClassVar[str] = "Survival ratio"
-    mean_heading: ClassVar[str] = "survival"
-    count_heading: ClassVar[str] = "at risk"
-    count_caption: ClassVar[str] = "Number at risk"
-    arms_show_counts: ClassVar[bool] = True
-    overall_may_be_area: ClassVar[bool] = True
-    area_words: ClassVar[tuple[str, str]] = "RMST", "restricted mean, the area under this curve"
 
     @classmethod
     def of(
@@ -57,12 +51,12 @@ class StepCurve(Curve):
         )
         return steps._reported_at(reported_times)
 
-    def _last_knot(self, times: Floats) -> Ints:
+    def last_knot(self, times: Floats) -> Ints:
         """The position of the last knot at or before each time."""
         return np.searchsorted(self.knots, times, side="right") - 1
 
     def _reported_at(self, times: Floats) -> StepCurve:
-        at = self._last_knot(times)
+        at = self.last_knot(times)
         consecutive = (np.diff(at) == 1).all()  # then a slice saves a copy of the influence curves
         estimate = self.at_knots.at(slice(at[0], at[-1] + 1) if consecutive else at)
         return replace(self, times=times, stretch=np.zeros(len(times), int), estimate=estimate)
@@ -72,72 +66,24 @@ class StepCurve(Curve):
         return self.origin
 
     @property
-    def texts(self) -> list[str]:
-        """Many event times are rounded to three digits of the follow-up, even if some then tie."""
-        if self.axis.kind != "number" or len(self.times) <= 12:
-            return super().texts
-        decimals = max(0, decimals_for(self.times[-1], 3))
-        return [f"{time:.{decimals}f}" for time in self.times]
-
-    def plot_label(self, quantity: str) -> str:
-        return quantity
-
-    @property
     def n_observed(self) -> Ints:
         return self.n_observed_at(self.times)
 
     def n_observed_at(self, times: Floats) -> Ints:
         return at_risk(self.exits[self.members], times)
 
-    def has_time_near(self, times: Floats) -> Mask:
-        return (times >= self.times[0]) & (times <= self.times[-1])
-
-    def table_positions(self, times: Floats) -> tuple[Floats, Floats]:
-        return np.searchsorted(self.times, times, side="right") - 1.0, times
-
-    def line_points(self) -> tuple[Floats, Floats]:
-        inside = (self.knots > self.origin) & (self.knots < self.times[-1])
-        times = np.r_[self.origin, self.knots[inside], self.times[-1]]
-        return times, self.at_knots.values[self._last_knot(times)]
-
     def at(self, keep: Mask | Ints) -> Self:
         """A step function keeps its value over the times that are left out, so it has no holes."""
         curve = super().at(keep)
         return replace(curve, stretch=np.zeros_like(curve.stretch))
-
-    def caveats(self) -> list[str]:
-        """Names the thin stretches, unless they are only the first few events of many."""
-        thin = np.broadcast_to(self.distribution.few_events.applies, len(self.times))
-        if not thin.any():
-            return []
-        texts, where = self.texts, []
-        if not len(sound := np.flatnonzero(~thin & (self.times > 0))):
-            where.append("throughout")
-        else:
-            if thin[: sound[0]].any() and self.times[sound[0]] > self.times[-1] / 4:
-                where.append(f"before {texts[sound[0]]}")
-            if thin[-1]:
-                where.append(f"after {texts[sound[-1]]}")
-        text = (
-            f"{self.title or 'The curve'} is thin {' and '.join(where)}: an arm has under "
-            f"{FEWEST_EVENTS} events, or too few at risk. Intervals there allow for unseen events."
-        )
-        return [text] if where else []
-
-    def marks(self) -> tuple[Floats, Floats]:
-        """Where somebody was censored."""
-        times = np.unique(self.exits[self.members & self.is_censored])
-        times = times[(times >= self.origin) & (times <= self.times[-1])]
-        times = times[:: len(times) // _MOST_MARKS + 1]
-        return times, self.at_knots.values[self._last_knot(times)]
 
     def time_range(self, start: Any, stop: Any) -> tuple[float, float]:
         """A restricted mean is defined by its horizon, so that is never shortened."""
         last = float(self.times[-1])
         if stop is not None and last * (1 + 1e-9) < self.axis.times(stop, "stop")[0] < np.inf:
             raise FateError(
-                f"{self.title or 'The curve'} ends at {last:g}, with an arm's last follow-up or "
-                f"with grid=, so it cannot reach {stop}. Name a time up to {last:g}"
+                f"{captions(self).title or 'The curve'} ends at {last:g}, with an arm's last "
+                f"follow-up or with grid=, so it cannot reach {stop}. Name a time up to {last:g}"
                 + (", or pick a curve that goes further with [name]." if self.key else ".")
             )
         return super().time_range(start, stop)
@@ -159,7 +105,7 @@ class StepCurve(Curve):
     def average(self, start: Any, stop: Any) -> Curve:
         low, high = self.time_range(start, stop)
         if low == high:  # the mean over an instant is the value there
-            estimate = self.at_knots.at(self._last_knot(np.array([low])))
+            estimate = self.at_knots.at(self.last_knot(np.array([low])))
         else:
             weights = self._step_lengths(low, high) / (high - low)
             estimate = self.as_kind(Curve, estimate=self.at_knots).weighted_mean(weights)
@@ -172,22 +118,8 @@ class StepCurve(Curve):
             integration_limits=(low, high),
         )
 
-    @property
-    def has_overall(self) -> bool:
-        """Even with one reported time, there is an area up to it."""
-        return not self.integration_limits
-
-    def overall(self) -> Overall:
-        average = super().overall()
-        if not self.area_is_rmst:
-            return average
-        length = self.times[-1] - self.origin
-        area = average.curve.transformed(lambda x: x * length)
-        area = replace(area, link=self.link.affine(length, 0))
-        return Overall(self.area_words[0], area, self.area_words[1])
-
     def cumulative(self) -> Curve:
-        at = self._last_knot(self.times)
+        at = self.last_knot(self.times)
         lengths = self._step_lengths(self.origin, self.times[-1])
         # The part of each time's step that lies after that time.
         overshoot = lengths[at] - (self.times - self.knots[at].clip(self.origin))
@@ -266,6 +198,89 @@ class StepCurve(Curve):
 class IncidenceCurve(StepCurve):
     """A cause's cumulative incidence, or a contrast of two."""
 
+
+@captions.register(StepCurve)
+class SurvivalCaptions(Captions):
+    curve: StepCurve
+
+    ratio_name: ClassVar[str] = "Survival ratio"
+    mean_heading: ClassVar[str] = "survival"
+    count_heading: ClassVar[str] = "at risk"
+    count_caption: ClassVar[str] = "Number at risk"
+    arms_show_counts: ClassVar[bool] = True
+    overall_may_be_area: ClassVar[bool] = True
+    area_words: ClassVar[tuple[str, str]] = "RMST", "restricted mean, the area under this curve"
+
+    @property
+    def texts(self) -> list[str]:
+        """Many event times are rounded to three digits of the follow-up, even if some then tie."""
+        curve = self.curve
+        if curve.axis.kind != "number" or len(curve.times) <= 12:
+            return super().texts
+        decimals = max(0, decimals_for(curve.times[-1], 3))
+        return [f"{time:.{decimals}f}" for time in curve.times]
+
+    def plot_label(self, quantity: str) -> str:
+        return quantity
+
+    def has_time_near(self, times: Floats) -> Mask:
+        return (times >= self.curve.times[0]) & (times <= self.curve.times[-1])
+
+    def table_positions(self, times: Floats) -> tuple[Floats, Floats]:
+        return np.searchsorted(self.curve.times, times, side="right") - 1.0, times
+
+    def line_points(self) -> tuple[Floats, Floats]:
+        curve = self.curve
+        inside = (curve.knots > curve.origin) & (curve.knots < curve.times[-1])
+        times = np.r_[curve.origin, curve.knots[inside], curve.times[-1]]
+        return times, curve.at_knots.values[curve.last_knot(times)]
+
+    def caveats(self) -> list[str]:
+        """Names the thin stretches, unless they are only the first few events of many."""
+        curve = self.curve
+        thin = np.broadcast_to(curve.distribution.few_events.applies, len(curve.times))
+        if not thin.any():
+            return []
+        texts, where = self.texts, []
+        if not len(sound := np.flatnonzero(~thin & (curve.times > 0))):
+            where.append("throughout")
+        else:
+            if thin[: sound[0]].any() and curve.times[sound[0]] > curve.times[-1] / 4:
+                where.append(f"before {texts[sound[0]]}")
+            if thin[-1]:
+                where.append(f"after {texts[sound[-1]]}")
+        text = (
+            f"{self.title or 'The curve'} is thin {' and '.join(where)}: an arm has under "
+            f"{FEWEST_EVENTS} events, or too few at risk. Intervals there allow for unseen events."
+        )
+        return [text] if where else []
+
+    def marks(self) -> tuple[Floats, Floats]:
+        """Where somebody was censored."""
+        curve = self.curve
+        times = np.unique(curve.exits[curve.members & curve.is_censored])
+        times = times[(times >= curve.origin) & (times <= curve.times[-1])]
+        times = times[:: len(times) // _MOST_MARKS + 1]
+        return times, curve.at_knots.values[curve.last_knot(times)]
+
+    @property
+    def has_overall(self) -> bool:
+        """Even with one reported time, there is an area up to it."""
+        return not self.curve.integration_limits
+
+    def overall(self) -> Overall:
+        curve = self.curve
+        average = super().overall()
+        if not curve.area_is_rmst:
+            return average
+        length = curve.times[-1] - curve.origin
+        area = average.curve.transformed(lambda x: x * length)
+        area = replace(area, link=curve.link.affine(length, 0))
+        return Overall(self.area_words[0], area, self.area_words[1])
+
+
+@captions.register(IncidenceCurve)
+class IncidenceCaptions(SurvivalCaptions):
     ratio_name: ClassVar[str] = "Risk ratio"
     mean_heading: ClassVar[str] = "risk"
     area_words: ClassVar[tuple[str, str]] = "time lost", "to this cause, the area under this curve"

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fate.checks.diagnostics import variance_shares
-from fate.inference.units import cluster_sums
+from fate.inference.units import cluster_sums, variance_shares
 from fate.report.tables import TableReport
 from fate.results.result import FateResult
 
