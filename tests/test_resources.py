@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from fate import FateError, compare, fate, smooth_curves
-from fate.formula.size import check_expansion
+from fate.formula.specification import check_expansion
 from fate.inference.process import GaussianProcess
 from tests.studies import FORMULA, quiet, study, with_gaps
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fate.inference.normals import normal_blocks
+from fate.inference.process import normal_blocks
 
 
 def test_they_are_box_and_mullers_transform_of_numpys_uniforms():
@@ -18,5 +18,5 @@ def test_those_that_are_kept_are_those_that_would_be_drawn_and_cannot_change(mon
     assert not np.array_equal(np.hstack(normal_blocks((4, 2), 7, 100, 33)), np.hstack(kept))
     with pytest.raises(ValueError, match="read-only"):
         kept[0][0] = 0
-    monkeypatch.setattr("fate.inference.normals._MOST_KEPT", 0)
+    monkeypatch.setattr("fate.inference.process._MOST_KEPT", 0)
     assert_array_equal(np.hstack(list(normal_blocks((3, 2), 7, 100, 33))), np.hstack(kept))

@@ -13,10 +13,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from fate._arrays import Floats, Ints, require_memory, row_products
-from fate.designs.longitudinal.basis import TimeBasis
+from fate.designs.longitudinal.basis import EffectiveDf, TimeBasis
 from fate.designs.longitudinal.covariance import Covariance
 from fate.designs.longitudinal.innovations import Block, Visits, gram, stacked_product
-from fate.designs.longitudinal.splines import EffectiveDf
 from fate.learners.ols import shrinkage
 from fate.nuisance.borrowing import Borrowing
 

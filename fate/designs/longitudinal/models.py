@@ -22,10 +22,9 @@ from fate.learners.hat_matrices import HatMatrices
 from fate.learners.ols import LeastSquares
 from fate.learners.protocols import CurveFit, CurveTask, Folds
 from fate.nuisance.absent_levels import AbsentLevels
-from fate.nuisance.arms import fit_arms
 from fate.nuisance.borrowing import Borrowing
 from fate.nuisance.missingness import MissingnessModel
-from fate.nuisance.slopes import choose_slopes
+from fate.nuisance.outcome_model import choose_slopes, fit_arms
 from fate.nuisance.split import Split
 
 

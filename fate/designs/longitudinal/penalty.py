@@ -9,7 +9,7 @@ from scipy import linalg
 
 from fate._arrays import Floats
 from fate.data.curves.splines import Smoothing
-from fate.designs.longitudinal.splines import EffectiveDf
+from fate.designs.longitudinal.basis import EffectiveDf
 
 # Rules of thumb:
 UNDERSMOOTH = 3  # REML's penalty is divided by this

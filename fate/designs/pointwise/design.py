@@ -22,8 +22,8 @@ from fate.engine.protocol import Description, Design, Fitted, Nuisances, Residua
 from fate.inference.leverage import CR2, adjusted_by_time
 from fate.inference.linear import AsymptoticallyLinear
 from fate.learners.protocols import Folds
-from fate.nuisance.arms import fit_arms
 from fate.nuisance.history import ignored_history
+from fate.nuisance.outcome_model import fit_arms
 from fate.nuisance.projection import Projection
 from fate.nuisance.split import Split
 from fate.results.result import FateResult

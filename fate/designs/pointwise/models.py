@@ -14,10 +14,9 @@ from fate.learners.hat_matrices import HatMatrices
 from fate.learners.ols import LeastSquares, LinearFit
 from fate.learners.protocols import CurveFit, Folds
 from fate.nuisance.absent_levels import AbsentLevels
-from fate.nuisance.arms import fit_arms
 from fate.nuisance.borrowing import Borrowing
 from fate.nuisance.missingness import Missingness
-from fate.nuisance.slopes import choose_slopes, hat_matrices
+from fate.nuisance.outcome_model import choose_slopes, fit_arms, hat_matrices
 from fate.nuisance.split import Split
 
 
