@@ -65,7 +65,7 @@ def time_blocks(n: int, times: int, results: int = 1) -> Iterator[slice]:
 
 
 def sum_of(parts: Iterable[_Summand]) -> _Summand:
-    """Their sum, without the copy that `sum` makes by starting from zero."""
+    """The sum of the parts, without the copy that `sum` makes by starting from zero."""
     return reduce(add, parts)
 
 
@@ -85,7 +85,7 @@ def safe_divide(numerator: Floats | float, denominator: Floats) -> Floats:
 
 
 def zero_filled(values: Floats) -> Floats:
-    """With zeros for NaN. `np.where` is several times as slow on scattered gaps."""
+    """The values with zeros for NaN. `np.where` is several times as slow on scattered gaps."""
     return np.fmax(values, 0) + np.fmin(values, 0)
 
 

@@ -79,7 +79,7 @@ _WARNING_SETTINGS = warning_settings()
 
 
 def public(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """For a function that users call. To see a refusal's frames, call its `__wrapped__`."""
+    """Marks a function that users call. To see a refusal's frames, call its `__wrapped__`."""
 
     @wraps(function)
     def public_call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:

@@ -91,7 +91,7 @@ class Factored:
         return Factored(tuple(p.at(times) for p in self.parts), (len(self), width), self.folds)
 
     def __mul__(self, other: Any) -> Factored:
-        """By a number, by a column with one for each subject, or by a matrix cell by cell."""
+        """The product with a number, a column with a value a subject, or a matrix cell by cell."""
         if isinstance(other, Factored) or np.shape(other) == self.shape:
             return cast(Factored, cellwise(np.multiply, self, other))
         scale = np.asarray(other)[:, 0] if np.ndim(other) == 2 else np.asarray(other).item()
@@ -136,7 +136,7 @@ class Factored:
         return total if left.ndim == 2 else total[0]
 
     def block(self, subjects: _Subjects) -> Floats:
-        """Their rows. They may be a view of the curves, so nothing may be written to them."""
+        """These subjects' rows. They may be a view of the curves, so never write to them."""
         whole = [part for part in self.parts if part.coefficients is None]
         terms = (part.scaled(subjects.of(part.basis).T, subjects).T for part in whole)
         if not (low_rank := [part for part in self.parts if part.coefficients is not None]):
@@ -169,7 +169,7 @@ class Factored:
 
 
 def factored(curves: Any) -> Any:
-    """It stands in for the array."""
+    """The array as a `Factored` matrix, which can stand in for it."""
     return curves if isinstance(curves, Factored) else Factored((_Part(1, curves),), curves.shape)
 
 

@@ -82,7 +82,7 @@ def p_text(p: float, resolution: float = _SMALLEST_P) -> str:
 
 
 def p_statement(p: float, resolution: float = _SMALLEST_P) -> str:
-    """Such as "p = 0.031" or "p < 0.0001"."""
+    """A p-value in words, such as "p = 0.031" or "p < 0.0001"."""
     text = p_text(p, resolution)
     return f"p {text}" if text[0] == "<" else f"p = {text}"
 

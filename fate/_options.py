@@ -131,7 +131,7 @@ def check_integer(option: str, value: Any, least: int, most: float = np.inf) -> 
 
 
 def check_size(option: str, values: Any, most: int) -> None:
-    """For an argument that gives a table its rows."""
+    """Refuses an empty or huge argument, whose values would each be a row of a table."""
     size = len(values) if isinstance(values, range) else np.size(values)
     if not 0 < size <= most:
         raise FateError(

@@ -45,7 +45,7 @@ class Permutation(Mechanism):
         return assignment
 
     def all_assignments(self, at_most: int) -> list[Ints] | None:
-        """Their number is the product of the blocks' multinomial coefficients."""
+        """The number of assignments is the product of the blocks' multinomial coefficients."""
         block_sizes = np.bincount(self.block)
         cell_sizes = np.unique([self.block, self.observed], axis=1, return_counts=True)[1]
         if gammaln(block_sizes + 1).sum() - gammaln(cell_sizes + 1).sum() > np.log(at_most + 0.5):

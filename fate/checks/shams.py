@@ -57,7 +57,7 @@ class Nesting:
         )
 
     def blocks(self, depth: int) -> Ints:
-        """For each unit at this depth, the one that it is inside."""
+        """The group that each unit at this depth is inside."""
         return self.levels[depth - 1][first_rows(self.levels[depth])]
 
 
@@ -130,7 +130,7 @@ class Shams:
 
 
 def _split_plot(treatment: Treatment, nesting: Nesting) -> SplitPlot | None:
-    """None if all treatments were assigned to the same units, or some combination has no arm."""
+    """The split-plot mechanism; or None if all treatments share a unit, or an arm is empty."""
     by_depth: dict[int, list[Ints]] = {}
     for values in treatment.factor_values().values():
         by_depth.setdefault(nesting.depth_of(values), []).append(values.astype(int))

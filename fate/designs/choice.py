@@ -47,7 +47,7 @@ def choose_design(call: Call) -> Design[Any]:
 def design_for_outcome(
     design: Design[Any], call: Call, sample: Sample, outcome: Outcome
 ) -> Design[Any]:
-    """Only the data show whether an outcome's visits must be modelled together."""
+    """One outcome's design. Only the data show whether its visits must be modelled together."""
     dropout = call.options.assumed_dropout
     if isinstance(design, PointwiseDesign) and needs_joint_model(dropout, sample, outcome):
         return LongitudinalDesign()

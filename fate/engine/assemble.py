@@ -32,7 +32,7 @@ def estimate_effect(fit: Fit) -> list[Curve]:
 
 
 def curves(fit: Fit, contrasts: Sequence[Contrast], notes: Notes) -> list[Curve]:
-    """One for each outcome and contrast, at the times where the data determine it."""
+    """A curve for each outcome and contrast, at the times where the data determine it."""
     return [
         _determined(curve.at(by_split[0].reported(contrast)), by_split[0], notes)
         for by_split in fit.fitted
@@ -69,7 +69,7 @@ def _curves(
     key: dict[str, Any],
     subset: Subset | None = None,
 ) -> list[Curve]:
-    """One for each of the subset's columns."""
+    """A curve for each of the subset's columns, or one for everybody."""
     outcome: Outcome = by_split[0].outcome
     if len(fit.fitted) > 1:
         key = {"outcome": outcome.name} | key

@@ -80,7 +80,7 @@ def _curves(fit: Fit, arm: int | None) -> tuple[list[Curve], list[str]]:
 
 
 class _Regression:
-    """On an intercept, the treatment and the covariates; or in one arm, without the treatment."""
+    """Least squares on the treatment and the covariates; or in one arm, on the covariates alone."""
 
     def __init__(self, fitted: Fitted[Any], arm: int | None) -> None:
         self._fitted, self._arm, self._sample = fitted, arm, fitted.split.sample

@@ -37,7 +37,7 @@ def _is_built_in(learner: Learner) -> bool:
 
 
 def estimator_rows(fitted: Fitted[Any], *, unadjusted: str) -> dict[str, str]:
-    """For a design's `describe`. `unadjusted` is what its estimator is with no covariates."""
+    """The header's first rows. `unadjusted` is the estimator's name if there are no covariates."""
     sample, plan = fitted.split.sample, fitted.split.plan
     estimator = _ESTIMATORS[plan.estimator]
     if plan.estimand == "overlap" and plan.estimator == "dr":
@@ -51,7 +51,7 @@ def estimator_rows(fitted: Fitted[Any], *, unadjusted: str) -> dict[str, str]:
 
 
 def model_names(fitted: Fitted[Any]) -> dict[str, str]:
-    """For a design's `describe`: each learner's usual name, by role."""
+    """Each learner's usual name in the header, by role."""
     sample, nuisances, names = fitted.split.sample, fitted.nuisances(), {}
     for role, learner in nuisances.learners.items():
         covariates = (
@@ -70,7 +70,7 @@ def model_names(fitted: Fitted[Any]) -> dict[str, str]:
 
 
 def sandwich_name(fitted: Fitted[Any]) -> str:
-    """For the `describe` of a design whose regression has a row a subject."""
+    """The standard errors' name, for a design whose regression has a row a subject."""
     sample = fitted.split.sample
     return "CR2" if sample.subjects.clusters < sample.n else "HC2"
 
@@ -261,7 +261,7 @@ def _short(level: object) -> str:
 
 
 def _counted(number: int, columns: Sequence[str]) -> str:
-    """Such as "12 (site)"."""
+    """A count with the columns that it comes from, as in "12 (site)"."""
     return f"{number:,} ({', '.join(columns)})" if columns else f"{number:,}"
 
 

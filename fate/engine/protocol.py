@@ -168,7 +168,7 @@ class Fitted(ABC, Generic[OutcomeT]):
         return None
 
     def regression_rows(self, observed: Mask) -> tuple[Floats, Callable[[Floats], Floats]]:
-        """For least squares: the rows' weights, and what takes any fixed effects out of columns."""
+        """The rows' weights in least squares, and a function that removes any fixed effects."""
         return self.split.sample.weights * observed, np.asarray
 
     def coefficient_curves(self, arm: int) -> Floats:

@@ -102,7 +102,7 @@ def _effects_on_residuals(
 
 
 def _pvalue(effect: Floats, by_unit: Floats) -> float:
-    """Of the bins' sum of squared z statistics, by Satterthwaite's scaled chi-squared."""
+    """The p-value of the bins' sum of squared z statistics, by Satterthwaite's chi-squared."""
     se = np.sqrt(sum_of_squares(by_unit))
     if not (bins := np.count_nonzero(se)):
         return 1.0

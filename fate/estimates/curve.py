@@ -221,7 +221,7 @@ class Curve:
         return logs.exp() * self.link.factor + self.link.offset
 
     def on_link_scale(self) -> Curve:
-        """For a ratio, its logarithm."""
+        """The logarithm of a ratio; or any other curve as it is."""
         if (link := self.link).kind != "log":
             return self
         return replace(
@@ -234,7 +234,7 @@ class Curve:
     def transformed(
         self, change: Callable[[AsymptoticallyLinear], AsymptoticallyLinear], linear: bool = False
     ) -> Self:
-        """With `change` applied to its estimate. A `linear` change is defined for any values."""
+        """The curve with `change` applied to its estimate. A `linear` one takes any values."""
         return replace(self, estimate=change(self.estimate))
 
     def cumulative(self) -> Curve:
@@ -328,7 +328,7 @@ class Curve:
 
 
 def _snapped_to_zero(difference: AsymptoticallyLinear, operand: Curve) -> AsymptoticallyLinear:
-    """With exact zeros where only rounding error is left, as in an estimate less itself."""
+    """The difference with zeros where only rounding is left, as in an estimate less itself."""
     values, influence = difference.values, difference.influence
     tolerance = 1e-10 if operand.influence.dtype == float else 5e-7  # double or single precision
     noise = tolerance * np.abs(operand.influence).max(axis=0)

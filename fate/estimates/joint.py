@@ -33,7 +33,7 @@ INTERVALS = 4  # by default, the fast and fair band shares its error rate among 
 
 
 class JointEstimates:
-    """Its arrays run over all times of all curves. `slices` has each curve's place in them."""
+    """Curves under one band. Arrays run over all their times, and `slices` has each one's place."""
 
     def __init__(self, curves: Sequence[Curve], context: Context) -> None:
         self.curves, self.context = tuple(curves), context
@@ -82,7 +82,7 @@ class JointEstimates:
 
     @property
     def _variance_shares(self) -> VarianceShares:
-        """Those of clusters depend on unknown correlations. Equal ones are on the safe side."""
+        """Equal shares for clusters, which is safe: the true ones depend on unknown correlations."""
         clustered = is_clustered(self.context.subjects.cluster)
         return [
             (at, np.ones(1) if clustered else curve.distribution.variance_shares)
@@ -164,7 +164,7 @@ class JointEstimates:
         return hypotheses.z_values(self.process, self.distance_from_null())
 
     def adjusted_pvalues(self, z_values: Floats) -> Floats:
-        """For all times of all curves: the alpha at which the sup-t band just holds the null."""
+        """P-values that allow for all times: the alpha at which the sup-t band meets the null."""
         return np.array(
             [
                 z if np.isnan(z) else bands.sup_pvalue(self.process, abs(z), "two-sided")

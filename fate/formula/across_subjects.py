@@ -28,7 +28,7 @@ def refuse_across_curves(
     subject: Ints,
     translator: Translator,
 ) -> None:
-    """For values that are the subjects' visits, or the points of their curves."""
+    """Refuses such a function of the subjects' visits, or of the points of their curves."""
     if runs_across_subjects(expression, values, result, subject, translator):
         raise FateError(
             f"{expression.label!r} would run from one subject's values into the next's, because a "
@@ -45,7 +45,7 @@ def warn_across_rows(
     translator: Translator,
     notes: Notes,
 ) -> None:
-    """For one value a subject. Their neighbours may be meant, as in a series of days."""
+    """Warns of such a function of one value a subject, where neighbours may be meant."""
     subjects = np.arange(len(result) if isinstance(result, pd.Series) else 0)
     if runs_across_subjects(expression, values, result, subjects, translator):
         notes.warn(
@@ -93,7 +93,7 @@ def runs_across_subjects(
 
 
 def _same(first: pd.Series, second: pd.Series) -> bool:
-    """Up to the rounding of a sum that is taken in another order."""
+    """Whether two results agree, up to the rounding of a sum that is taken in another order."""
     if first.dtype.kind != "f" or second.dtype.kind != "f":
         return np.array_equal(first.astype(str).fillna(""), second.astype(str).fillna(""))
     scale = np.abs(first[np.isfinite(first)]).max()

@@ -41,7 +41,7 @@ def names_a_person(name: Any) -> bool:
 
 
 def names_an_id(name: Any) -> bool:
-    """Of a person, or of a group such as a pair."""
+    """Whether a column's name suggests the id of a person, or of a group such as a pair."""
     return names_a_person(name) or bool(_GROUP.search(str(name)))
 
 

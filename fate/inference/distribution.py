@@ -86,7 +86,7 @@ class SamplingDistribution:
         return replace(self, skew=self.skew - removed, few_events=self.few_events.of_logarithm())
 
     def with_kurtosis_of(self, influence: Floats) -> SamplingDistribution:
-        """With no more df than these units' influence curves (m × T) show their variance to have.
+        """Caps the df at what these units' influence curves (m × T) show their variance to have.
 
         A sum of squares S has `df = 2 S² / Var(S)`, and `Var(S) = sum phi⁴ - S² / m`. That is very
         noisy at one time, so its inverse is averaged over all.
@@ -183,7 +183,7 @@ def satterthwaite_df(variances: Floats) -> Floats:
 
 
 def skewness(residuals: Floats, observed: Mask) -> Floats:
-    """Of the noise at each time, from all arms' residuals. They are zero where unobserved.
+    """The noise's skewness at each time, from all arms' residuals (zero where unobserved).
 
     A small arm's own would not do: the samples whose band misses are those that lack its tail.
     """

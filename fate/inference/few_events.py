@@ -172,7 +172,7 @@ class BinomialVariance:
     def of(
         cls, outcome_weights: Floats, y: Floats, arm: Ints, coefficients: Mapping[int, float]
     ) -> BinomialVariance:
-        """For `sum_a c_a p_a`. `y` is n × T, and where unobserved it is NaN or has no weight."""
+        """The ratio for `sum_a c_a p_a`. Where unobserved, `y` (n × T) is NaN or has no weight."""
         if np.isnan(y.sum()):
             outcome_weights, y = outcome_weights * ~np.isnan(y), np.nan_to_num(y)
         parts, variances = [], []

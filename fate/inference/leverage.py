@@ -113,7 +113,7 @@ class Hat:
 
 @dataclass(frozen=True)
 class HatBeyondSubjects:
-    """For residuals that are adjusted for each subject's own leverage already.
+    """A hat matrix for residuals that are already adjusted for each subject's own leverage.
 
     What is left is the step from there to the leverage of the subject's cluster.
     """

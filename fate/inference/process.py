@@ -188,7 +188,7 @@ class PairwiseDifferences(GaussianProcess):
 
 
 def _single_precision(curve: Floats) -> Floats:
-    """In single precision, each time scaled to length one so that nothing overflows."""
+    """The curves in single precision, each time scaled to length one against overflow."""
     inverse_norms = safe_divide(1, np.sqrt(sum_of_squares(curve)))
     return np.multiply(
         curve, inverse_norms, out=np.empty(curve.shape, np.float32), casting="same_kind"

@@ -30,7 +30,7 @@ def _inner_estimators(estimator: Any) -> Iterator[Any]:
 
 
 def _target_tags(estimator: Any) -> TargetTags:
-    """Its tags, or the defaults for a learner's name or a class that has no tags."""
+    """An estimator's tags; or the defaults, for a learner's name or a class that has no tags."""
     if hasattr(estimator, "__sklearn_tags__"):  # or scikit-learn 1.7 would warn
         with suppress(AttributeError):  # it has a mixin's tags, but is no BaseEstimator
             return get_tags(estimator).target_tags

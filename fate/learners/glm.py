@@ -47,7 +47,7 @@ class GlmFit(LinearFit):
 
 @dataclass(frozen=True)
 class Glm(LeastSquares):
-    """With a canonical link, its nuisance correction has the form of that of least squares."""
+    """A GLM at each time. With a canonical link, its nuisance correction is like least squares'."""
 
     family: Family = "logit"
 

@@ -29,7 +29,7 @@ def _too_few(units: Ints, columns: int) -> bool:
 
 @dataclass(frozen=True)
 class HatMatrices:
-    """Of a regression on `basis`, in each arm or with shared slopes."""
+    """The hat matrices of a regression on `basis`, in each arm or with shared slopes."""
 
     basis: Floats
     arm: Ints

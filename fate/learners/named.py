@@ -36,7 +36,7 @@ def _scaled(model: Any) -> Any:
 
 
 def regressor(name: str, n: int) -> Any:
-    """For `n` training subjects and an outcome of unit variance."""
+    """The named regressor, set for `n` training subjects and an outcome of unit variance."""
     if name == "forest":
         return _scaled(RandomForestRegressor(30, min_samples_leaf=4, max_features=0.6))
     if name == "boosting":

@@ -49,7 +49,7 @@ class LinearFit:
         return replace(self, coefficients=self.coefficients[:, times], inverse=inverse)
 
     def gradient(self, rows: Ints | slice, slope: Floats) -> Floats:
-        """Of scores whose derivative in these subjects' predictions is `slope`."""
+        """The gradient of scores whose derivative in these subjects' predictions is `slope`."""
         return self.predictor[rows].T @ slope
 
     def solve(self, gradient: Floats) -> Floats:

@@ -164,13 +164,13 @@ class Linearisation:
     inverse_information: Floats  # L p × L p, of the whole sample
 
     def times(self, factor: Floats) -> Linearisation:
-        """The same for a function of the probability, whose derivative is `factor` (n)."""
+        """The linearisation of a function of the probability, whose derivative is `factor` (n)."""
         return replace(self, slope=self.slope * factor[:, None])
 
     def nuisance_correction(
         self, slope: Floats, applies: Mask | bool = True
     ) -> AsymptoticallyLinear:
-        """For a mean of scores whose derivative in the subject's probability is `slope` (n × T).
+        """The correction of a mean of scores, whose derivative in the probability is `slope`.
 
         Subject i's is `s_i' I⁻¹ G`, with s_i their likelihood score, I the information, and G the
         gradient of the summed scores in the coefficients. It is zero outside the `applies` times.

@@ -16,7 +16,7 @@ _NEGLIGIBLE = 1e-10  # a numerical tolerance, for a ratio of sums of squares
 
 
 class SandwichRegression:
-    """It works on rows times the root of their weight, whose noise is taken as equally variable.
+    """Least squares on rows times the root of their weight, whose noise is taken as equal.
 
     `x` is n × k, with columns of about unit size and any rank. A row of no weight is left out.
     """

@@ -153,14 +153,14 @@ def _null_spaces(x: Floats, members: Ints, observed: Mask) -> Iterator[tuple[Int
 
 
 def _ranks(x: Floats, observed: Mask) -> Ints:
-    """Of the observed rows, at each time."""
+    """The rank of the observed rows at each time."""
     return np.count_nonzero(
         np.linalg.eigvalsh(gram_matrices(x, observed) / len(x)) > _ROUNDING, axis=1
     )
 
 
 def _times_text(panel: Panel, positions: set[int]) -> str:
-    """Such as " at year 1984", for these positions among the reported times."""
+    """These positions among the reported times in words, such as " at year 1984"."""
     if panel.axis.dimensions == 0:
         return ""
     if panel.axis.dimensions == 2:

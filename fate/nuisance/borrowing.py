@@ -76,12 +76,12 @@ class Borrowing:
         return np.asarray(self.null_space @ steps).reshape(self.shape)
 
     def gradient(self, in_change: Floats) -> Floats:
-        """From some gradients in `b* - b` (`shape` × k) to those in b."""
+        """Turns gradients in `b* - b` (`shape` × k) into gradients in b."""
         steps = self.steps(self.null_space.T @ in_change.reshape(self.null_space.shape[0], -1))
         return np.asarray(self.roughness @ steps).reshape(in_change.shape)
 
     def rows(self, regression: int, time: int) -> slice:
-        """Those of N and of P N that belong to this regression at this time."""
+        """The rows of N and of P N that belong to this regression at this time."""
         start = (regression * self.shape[1] + time) * self.shape[2]
         return slice(start, start + self.shape[2])
 

@@ -52,7 +52,7 @@ def _check_has_history(panel: Panel, *, can_pool: bool) -> None:
 
 
 def ignored_history(sample: Sample, panel: Panel) -> str | None:
-    """For a fit that takes no account of earlier outcomes: a clause, if they predict the gaps."""
+    """A clause for a fit that ignores earlier outcomes, if those predict the gaps."""
     if is_schedule(panel) and _history_predicts_gaps(sample, panel):
         return f"{panel.name}: earlier values clearly predict who misses a visit"
     return None

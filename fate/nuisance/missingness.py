@@ -140,7 +140,7 @@ class MissingnessModel:
         return np.asarray(self.sample.arm[:, None] == np.arange(1, self.sample.arms))
 
     def _at_risk(self, rows: Ints, complete: Mask) -> Ints:
-        """Those of `rows` in an arm that has gaps. In any other arm, r is exactly one."""
+        """The `rows` that are in an arm with gaps. In any other arm, r is exactly one."""
         arm = self.sample.arm
         has_gaps = np.bincount(arm[rows], ~complete[rows], minlength=self.sample.arms) > 0
         if self.learner.is_given:
@@ -154,7 +154,7 @@ class MissingnessModel:
     def _fit_subjects(
         self, covariates: DesignMatrix, seen: Floats, rows: Ints, columns: Ints
     ) -> ProbabilityFit:
-        """Those who are not among the `rows` at risk are sure to be seen."""
+        """Fits one factor of r. Subjects who are not among the `rows` are sure to be seen."""
         probability, everybody = np.ones(self.sample.n), np.arange(self.sample.n)
         if not len(rows):
             return ProbabilityFit(probability, None, rows, rows, columns=columns)

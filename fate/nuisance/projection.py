@@ -50,7 +50,7 @@ class Projection:
         )
 
     def coefficients(self, means: Sequence[AsymptoticallyLinear]) -> list[AsymptoticallyLinear]:
-        """From each term's `mean(v × score)` with v held fixed, to the same with v's own error.
+        """Adds the error of v to each term's `mean(v × score)`, which came with v held fixed.
 
         v solves `mean(v g z) = 1` for its own term and 0 for the others, so the error of that mean,
         times the fitted coefficients, comes off.

@@ -20,7 +20,7 @@ from fate.nuisance.weighting import Weighting
 
 @dataclass(frozen=True)
 class Split:
-    """With one fold, every model is fitted to everybody."""
+    """The sample, the plan and one set of folds. With one fold, all models are fitted to everybody."""
 
     sample: Sample
     plan: Plan

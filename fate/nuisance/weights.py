@@ -36,7 +36,7 @@ class Weight:
         return Weight(self.values * other.values, self.models + other.models)
 
     def nuisance_correction(self, scores: Floats) -> AsymptoticallyLinear | float:
-        """For a mean of scores that are proportional to the weight. Zero without `models`."""
+        """The correction of a mean of scores proportional to the weight; zero without `models`."""
         corrections = [model.nuisance_correction(scores, applies) for model, applies in self.models]
         return total(corrections) if corrections else 0
 

@@ -167,7 +167,7 @@ def _table(
 
 
 def _formatter(contrasts: Sequence[_Reading], row: int) -> NumberFormat:
-    """All rows have the same digits, except an area, which is on another scale."""
+    """Gives all rows the same digits, except an area, which is on another scale."""
 
     def of(rows: pd.DataFrame) -> NumberFormat:
         return formatter(rows["estimate"].to_numpy(), np.asarray(rows.get("se", ())))

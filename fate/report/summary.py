@@ -208,7 +208,7 @@ def _estimates_table(
 def _overall_lines(
     joint: JointEstimates, overalls: Sequence[Overall], pvalues: Floats
 ) -> dict[str, str]:
-    """For each table's last row: the range of times that it is over, and its p-value."""
+    """The range of times and the p-value of each table's last row."""
     lines = {}
     for curve, overall, p in zip(joint.curves, overalls, pvalues, strict=True):
         if captions(curve).has_overall:

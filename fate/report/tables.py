@@ -81,7 +81,7 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
 
 
 def _unpadded(cell: str) -> str:
-    """Without the spaces that line numbers up in a fixed-width font."""
+    """The text without the spaces that line numbers up in a fixed-width font."""
     return " ".join(cell.split()).replace("[ ", "[")
 
 

@@ -390,7 +390,7 @@ class Estimate(Printable):
 
 
 def joint_of(estimate: Estimate, like: Estimate | None = None) -> JointEstimates:
-    """With the contrasts of `like`, if the data chose its own."""
+    """An estimate's numbers. Where the data chose its contrasts, those of `like` are used."""
     return estimate._joint if like is None else estimate._with_contrasts_of(like)
 
 

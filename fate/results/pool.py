@@ -74,7 +74,7 @@ def _what(joint: JointEstimates) -> object:
 
 
 def _in_order(joint: JointEstimates, subjects: AnalysisSet) -> list[Curve]:
-    """With the subjects in the order of `units`."""
+    """The curves, with their subjects in the order of `subjects`."""
     rows = same_labels(subjects, joint.context.subjects)
     same_clusters(subjects, joint.context.subjects, rows)
     return [replace(c.reordered(rows), members=c.members[rows]) for c in joint.curves]

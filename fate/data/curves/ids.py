@@ -33,7 +33,7 @@ def as_argument(names: Sequence[Any]) -> str:
 
 
 def present_in(frame: pd.DataFrame, names: Sequence[Any]) -> list[Any]:
-    """Those of the names that are columns of the frame, or levels of its index."""
+    """The names that are columns of the frame, or levels of its index."""
     return [name for name in names if name in frame.columns or name in frame.index.names]
 
 

@@ -31,12 +31,12 @@ class Outcome(ABC):
 
     @property
     def times(self) -> Floats:
-        """Those that are reported."""
+        """The times that are reported."""
         return self.offered[self.kept]
 
     @property
     def estimated_times(self) -> Floats:
-        """Those at which the design gives its estimate."""
+        """The times at which the design gives its estimate."""
         return self.times
 
     @property
@@ -64,12 +64,12 @@ class Outcome(ABC):
         """Groups × (reported times or 1): where each has enough subjects."""
 
     def support_for_slopes(self, groups: Ints, size: int, cluster: Ints) -> Mask:
-        """The same for the levels of a projection's factor."""
+        """Where each level of a projection's factor has enough subjects, as in `support`."""
         return self.support(groups, size, cluster)
 
     @abstractmethod
     def for_arms(self, arm: Ints, cluster: Ints, notes: Notes) -> Outcome:
-        """The same data as they would be read for other arms, which decide the reported times."""
+        """The outcome as it would be read for other arms, which decide the reported times."""
 
     def reportable(self, supported: Mask) -> Mask:
         """The times to report, given those that have support."""
@@ -98,5 +98,5 @@ class Outcome(ABC):
         return self.kept
 
     def on_grid(self, predictions: Floats) -> Floats:
-        """Those predictions, at the times where the models are fitted."""
+        """Supplied predictions, moved to the times where the models are fitted."""
         return predictions

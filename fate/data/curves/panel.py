@@ -133,7 +133,7 @@ class Panel(Outcome):
 
     @cached_property
     def _range(self) -> tuple[Floats, Floats]:
-        """At each time, among some subjects; and among all wherever those are alike."""
+        """Each time's range among some subjects; and among all, wherever those are alike."""
         some = self.values[:: max(1, len(self.values) // _SUBJECTS_FOR_RANGE)]
         low, high = zero_filled(np.fmin.reduce(some)), zero_filled(np.fmax.reduce(some))
         for time in np.flatnonzero(low == high):

@@ -151,6 +151,6 @@ def _overlooked_visits(times: Floats, centres: Floats, subjects: int) -> Floats:
 
 
 def _share_of_repeats(readings: Visits, visit: Ints) -> float:
-    """Of the readings at distinct times, those that fall on a visit that their subject has had."""
+    """The share of the readings at distinct times that repeat one of their subject's visits."""
     table = pd.DataFrame({"subject": readings.subject, "time": readings.time, "visit": visit})
     return float(table.drop_duplicates().duplicated(["subject", "visit"]).mean())

@@ -58,7 +58,7 @@ def flanked(visits: Floats, times: Floats, start: float, stop: float, window: fl
 
 
 def unbroken(enough: Mask) -> Mask:
-    """From the first time that has support to the last. A pooled curve's band widens in between."""
+    """All times from the first with support to the last. A pooled band widens in between."""
     return np.logical_or.accumulate(enough) & np.logical_or.accumulate(enough[::-1])[::-1]
 
 

@@ -32,7 +32,7 @@ from fate.formula.translate import Expression, mentioned, split
 
 
 def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
-    """Also returns a function that puts values given one per subject in the sample's order."""
+    """The sample, and a function that puts values given one per subject in the sample's order."""
     formula = reader.unwrap(call)
     options, translator, notes = call.options, call.translator, call.notes
     outcomes = expressions(formula.outcomes, "an outcome", translator)

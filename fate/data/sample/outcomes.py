@@ -177,7 +177,7 @@ class CurveSource:
         return name in self._records and self._records[name][0].axis.dimensions > 0
 
     def names_curve(self, name: str) -> bool:
-        """For a name on the formula's right. A long `data`'s column is one only by `curves=`."""
+        """Whether a name on the formula's right is a curve. A long table's needs `curves=`."""
         data, is_long = self.subjects.data, self.subjects.subject_of_row is not None
         if name in self._curves_by_name and (is_long or name not in data.columns):
             return self.find(name)[0].axis.dimensions > 0

@@ -110,7 +110,7 @@ def with_curves(
 def _extended(
     covariates: DesignMatrix, columns: Mapping[str, Floats], term: Term, lacking: Mapping[str, Mask]
 ) -> DesignMatrix:
-    """With these columns, and a marker of those whose curve was filled in."""
+    """The covariates with these columns, and a marker of those whose curve was filled in."""
     markers = {f"is.na({name})": lacking[name] * 1.0 for name in term.variables if name in lacking}
     extended = DesignMatrix.of(
         np.column_stack([covariates.matrix, *columns.values(), *markers.values()]),

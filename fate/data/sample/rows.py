@@ -112,7 +112,7 @@ def time_within(
 
 
 def finer_advice(data: pd.DataFrame, table: str, key: Sequence[Any], column: Any) -> str:
-    """For rows with one key that `column` tells apart. `table` is the argument that holds them."""
+    """Advice on rows with one key that `column` tells apart. `table` names their argument."""
     first = plain(_column(data, column).dropna().iloc[0])
     return (
         f"If its values are different measurements, keep one, as in "
@@ -122,7 +122,7 @@ def finer_advice(data: pd.DataFrame, table: str, key: Sequence[Any], column: Any
 
 
 def separating_advice(data: pd.DataFrame, key: Sequence[Any], column: Any) -> str:
-    """The same as further sentences of a refusal, or nothing if no column was found."""
+    """`finer_advice` as further sentences of a refusal, or nothing if no column was found."""
     if column is None:
         return ""
     return f" The rows differ in {column!r}. {finer_advice(data, 'data', key, column)}"

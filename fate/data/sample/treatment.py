@@ -26,16 +26,16 @@ class Contrast:
 
     @property
     def arms(self) -> list[int]:
-        """Those whose subjects it rests on."""
+        """The arms whose subjects the contrast rests on."""
         return list(self.coefficients)
 
     @property
     def of_ones(self) -> float:
-        """Its value if every outcome is 1."""
+        """The contrast's value if every outcome is 1."""
         return round(sum(self.coefficients.values()), 12)
 
     def vector(self, size: int) -> Floats:
-        """Its coefficient on each of the treatment's `size` regressors."""
+        """The contrast's coefficient on each of the treatment's `size` regressors."""
         return np.array([self.coefficients.get(j, 0.0) for j in range(size)])
 
 
@@ -53,7 +53,7 @@ class Treatment:
         return np.eye(len(self.levels))[self.arm]
 
     def named_columns(self) -> dict[str, Floats]:
-        """Its columns in a regression with an intercept, named as statsmodels would."""
+        """The treatment's columns in a regression with an intercept, under statsmodels' names."""
         if self.levels == (0, 1):
             return {str(self.name): self.arm * 1.0}
         others = list(enumerate(self.levels))[1:]
@@ -61,11 +61,11 @@ class Treatment:
 
     @property
     def amounts(self) -> Floats | None:
-        """For a treatment that is a number, or several, each subject's. Arms have none."""
+        """Each subject's amount, if the treatment is one number or several. Arms have none."""
         return None
 
     def with_amounts(self, amounts: Floats) -> Treatment:
-        """The same treatment, had it taken these values."""
+        """The treatment, had it taken these values."""
         raise NotImplementedError
 
     def factor_values(self) -> dict[str, Floats]:
@@ -93,10 +93,10 @@ class Treatment:
         return {}
 
     def contrasts_within(self, groups: Floats, notes: Notes) -> Sequence[Contrast]:
-        """Those that all these subgroups (n × k indicators) can give."""
+        """The contrasts that all these subgroups (n × k indicators) can give."""
         return self.contrasts()
 
     @property
     def comparison(self) -> str | None:
-        """Its contrasts in a few words, if there are several."""
+        """The treatment's contrasts in a few words, if there are several."""
         return f"{self.name}: each vs {self.levels[0]}" if len(self.levels) > 2 else None

@@ -61,7 +61,7 @@ class Axis:
 
     @property
     def dimensions(self) -> int:
-        """Of the outcome's domain: 0 for a single value, 1 for a curve and 2 for a surface."""
+        """The domain's dimensions: 0 for a single value, 1 for a curve and 2 for a surface."""
         return 0 if self.kind == "scalar" else 1
 
     @property

@@ -53,7 +53,7 @@ class Plane(Axis):
 
 
 def surfaces(values: Any, grids: Any, names: Any, outcome: str, notes: Notes) -> Table:
-    """From a subjects × rows × columns array, and its two grids or None."""
+    """Reads a subjects × rows × columns array, with its two grids or None."""
     if grids is None:
         notes.add(f"No grid=(rows, columns) was given, so those of {outcome} are numbered from 0.")
         grids = [np.arange(size) for size in values.shape[1:]]

@@ -26,7 +26,7 @@ DEFAULT_DF = 5
 
 @dataclass(frozen=True, kw_only=True)
 class Exposure(Dose):
-    """Its `values` are the curves' whole integrals."""
+    """A dose that is a curve. `values` holds each curve's whole integral."""
 
     axis: Axis
     grid: Floats  # S
@@ -93,7 +93,7 @@ class Exposure(Dose):
         return self._uncorrelated.basis[:, 1:]
 
     def columns(self, doses: Any) -> Floats:
-        """Those of level curves with these integrals."""
+        """The dose's columns for constant curves with these integrals."""
         shares, unscale = trapezoid_weights(self.grid) @ self.basis, self._uncorrelated.unscale
         return np.outer(doses, shares / shares.sum()) @ unscale[1:, 1:] + unscale[0, 1:]
 

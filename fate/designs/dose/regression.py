@@ -32,7 +32,7 @@ from fate.learners.hat_matrices import HatMatrices
 
 
 class Regression:
-    """Its columns, for everybody. With `predictions` of E[Y | X], the covariates stay out."""
+    """The dose regression's columns for all subjects. `predictions` of Y replace the covariates."""
 
     def __init__(
         self, sample: Sample, dose: DoseModel, predictions: Floats | None, terms: Floats
@@ -128,7 +128,7 @@ class Regression:
 
 
 class _System:
-    """Its equations among the subjects `seen`, which all times with those subjects share."""
+    """The regression's equations among the subjects `seen`, shared by all times with those."""
 
     def __init__(self, regression: Regression, seen: Mask, contrast: Contrast) -> None:
         sample, p = regression.sample, regression.covariates
@@ -164,7 +164,7 @@ class _System:
 
     @property
     def by_outcome(self) -> list[Floats]:
-        """For each term, n times its derivative in each subject's outcome."""
+        """n times each term's derivative in each subject's outcome."""
         weights = np.hstack(self._outcome_weights)
         if self._is_mean and self.regression.predictions is not None:  # it adds a mean residual
             in_group = self._w * self.regression.members

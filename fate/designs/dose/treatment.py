@@ -40,7 +40,7 @@ def parse_dose(text: str) -> tuple[str, int | None] | None:
 
 @dataclass(frozen=True)
 class DoseContrast(Contrast):
-    """Its coefficients are those of the dose's columns."""
+    """A contrast whose coefficients are on the dose's columns."""
 
     intercept: float = 0  # the coefficient of the mean curve where all those columns are zero
 
@@ -136,7 +136,7 @@ class Dose(Treatment):
 
     @property
     def estimand(self) -> tuple[str, str]:
-        """Its name, and a note on it."""
+        """The estimand's name, and a note on it."""
         note = "The dose's effect is taken to add to the covariates', alike for everybody."
         if self.df > 1:
             return "Treatment effect", note
@@ -174,7 +174,7 @@ class Dose(Treatment):
         ]
 
     def _common_contrasts(self, groups: Floats) -> tuple[list[DoseContrast], float, float]:
-        """Those whose two doses are in the bulk of every group's own, and that range's ends."""
+        """The contrasts whose doses are in the bulk of every group's, and that range's ends."""
         bulks = np.array([np.quantile(self.values[members > 0], _BULK) for members in groups.T])
         low, high = bulks[:, 0].max(), bulks[:, 1].min()
         contrasts = self.contrasts() if low <= self.control <= high else []

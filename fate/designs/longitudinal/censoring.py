@@ -129,7 +129,7 @@ class VisitModel:
         leaving: bool,
         absent: Mask | None = None,
     ) -> VisitModel:
-        """Without `leaving`, everybody counts as staying, so q covers drop-out too.
+        """Fits q, the probability of a visit. Without `leaving`, q covers drop-out too.
 
         Where their level is `absent`, subjects had no chance to come. They take no part in the
         model there, and get the q that it predicts from the other periods.

@@ -62,7 +62,7 @@ class Covariance:
         return information, traces(excess)
 
     def gradients(self, block: Block, *terms: tuple[Floats, Floats]) -> list[Floats]:
-        """For each `(pairs, values)` and each visit j, that of `sum_k pairs_jk C_jk values_k`.
+        """The gradient of `sum_k pairs_jk C_jk values_k`, by `(pairs, values)` and visit j.
 
         C is the innovations' covariance. `pairs` is m × m, and `values` b × m. Each gradient is in
         (G, σ²), and so b × m × parameters.

@@ -75,7 +75,7 @@ class LongitudinalFit(Fitted[Panel]):
 
     @cached_property
     def _whole_sample(self) -> PenalisedGEE:
-        """It is kept, since the effect and the arms share it."""
+        """The whole sample's GEE. It is kept, since the effect and the arms share it."""
         return PenalisedGEE(self.models, self.split, Projection(self.split))
 
     @property
@@ -120,8 +120,9 @@ class LongitudinalFit(Fitted[Panel]):
         if len(truncated := np.unique(subject[self.models.censoring.truncated])):
             notes.add(
                 f"{name}: the weight for staying was truncated for "
-                f"{count(len(truncated), 'subject')}, whose like had nearly all left. For those, "
-                "the estimate leans on the mixed model. clip=0 truncates nothing."
+                f"{count(len(truncated), 'subject')}, because nearly all similar subjects had "
+                "dropped out. For those, the estimate leans on the mixed model. clip=0 truncates "
+                "nothing."
             )
         is_heavy = weights > np.maximum(4, sample.sizes[sample.arm[subject]] / 10)
         if len(heavy := np.unique(subject[is_heavy])):

@@ -60,7 +60,7 @@ class Visits:
                 )
 
     def block(self, rows: Ints, covariance_by_arm: Floats) -> Block:
-        """For one of the `batches`. The covariances are arms × T × T."""
+        """The block of one of the `batches`. The covariances are arms × T × T."""
         covariance = covariance_by_arm[arm := int(self.arm[rows[0]])]
         position = np.arange(self.sizes[rows].max())
         is_visit = position < self.sizes[rows, None]
@@ -100,14 +100,14 @@ class Block:
         return _inverse_triangle(self.whitener + padding)
 
     def innovations(self, values: Floats) -> Floats:
-        """Of an outcome (b × m), or of each column of a design (b × m × p)."""
+        """The innovations of an outcome (b × m), or of each column of a design (b × m × p)."""
         if values.ndim == 2:
             return np.asarray(np.einsum("bjk,bk->bj", self.whitener, values))
         return self.whitener @ values
 
 
 def _inverse_triangle(lower: Floats) -> Floats:
-    """For all subjects at once. numpy's `inv` knows nothing of triangles."""
+    """Inverts all subjects' triangular matrices at once, which numpy's `inv` cannot exploit."""
     inverse, diagonal = np.zeros(lower.shape), np.arange(lower.shape[1])
     inverse[:, diagonal, diagonal] = 1 / lower[:, diagonal, diagonal]
     _fill_below_diagonal(inverse, lower)

@@ -179,7 +179,7 @@ class MixedModel:
         return np.asarray(block_diag(*on_levels, np.diag(np.tile(ridges, self.x.shape[1]).ravel())))
 
     def _ridge(self, seen: Ints) -> Floats:
-        """As a share of the information on a slope. `seen` counts the visits at each time."""
+        """The ridge, as a share of a slope's information. `seen` counts each time's visits."""
         if self.basis.smooth or self.slope_curves.shape[1] < len(seen):
             return np.array([_RIDGE_IN_VISITS / seen.sum()])
         levels = self.arms if self.shared else 1
@@ -228,7 +228,7 @@ class MixedModel:
         return covariance.scoring(block, excess, self.weights[block.rows])
 
     def _standard_deviations(self) -> Floats:
-        """Of the outcome about its mean at each time. Pooled visits have one for all times."""
+        """The outcome's spread about its mean at each time. Pooled visits have one for all."""
         cell, times = self.visits.cell, len(self.basis.curves)
         seen = np.maximum(np.bincount(cell, minlength=times), 1)
         squares = (self.y - (np.bincount(cell, self.y, times) / seen)[cell]) ** 2

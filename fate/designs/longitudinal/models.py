@@ -50,7 +50,7 @@ class Models:
 
     @cached_property
     def hats(self) -> Hats:
-        """For the degrees of freedom, and for clusters of subjects."""
+        """The hat matrices behind the degrees of freedom and the correction for clusters."""
         regression, by_subject = self.subject_regression, None
         if regression.cluster.max() + 1 < (n := len(regression.cluster)):
             by_subject = replace(regression, cluster=np.arange(n)).of_everybody
@@ -69,7 +69,7 @@ class Models:
         return curves
 
     def mean_of_arm(self, arm: int) -> Floats:
-        """On the grid: the mean prediction for the arm's own subjects."""
+        """The mean prediction for the arm's own subjects, on the grid."""
         weights = self.mixed.weights * (self.mixed.visits.arm == arm)
         mean = np.average(self.predictions(arm), axis=0, weights=weights)
         return np.asarray(self.origin + self.unit * self.mixed.basis.curves @ mean)

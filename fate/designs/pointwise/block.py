@@ -23,7 +23,7 @@ _SUBJECTS_FOR_SKEW = 2000  # in a larger study, evenly spaced ones show it well 
 
 
 class Block:
-    """With `times` None, it has all times, and its subjects × times matrices stay `Factored`."""
+    """A fit at a block of times. If `times` is None it has all, and its matrices stay `Factored`."""
 
     def __init__(self, split: Split, panel: Panel, models: Models, times: slice | None) -> None:
         self._split, self._panel, self._models = split, panel, models
@@ -60,7 +60,7 @@ class Block:
 
     @cached_property
     def regression(self) -> Regression:
-        """Its residuals are about the prediction for the subject's own arm, or zero if unseen."""
+        """The outcome regression. A residual is about the subject's own arm, or zero if unseen."""
         in_arm, predictions = self.sample.in_arm, [*map(self._predictions, range(self.sample.arms))]
         residuals = self._y - sum_of(mu * in_arm[:, [arm]] for arm, mu in enumerate(predictions))
         return Regression(

@@ -63,7 +63,7 @@ class BorrowedError:
     def nuisance_correction(
         self, c: Coefficients, by_contrast: Floats, times: slice
     ) -> AsymptoticallyLinear:
-        """For a mean of scores whose derivative in the predicted contrast is `by_contrast`."""
+        """The correction of a mean of scores, whose derivative in the contrast is `by_contrast`."""
         borrowing, positions = self._borrowing, range(self._borrowing.shape[1])[times]
         influence = np.zeros((len(self._on_steps), len(positions)))
         for arm, c_a in c.items():

@@ -32,7 +32,7 @@ class Regression:
     def nuisance_correction(
         self, c: Coefficients, by_contrast: Floats, by_own_arm: Floats
     ) -> AsymptoticallyLinear | float:
-        """For a mean of scores with these derivatives in the contrast and in the own arm's mu.
+        """The correction of a mean of scores, given its derivatives in the contrast and own mu.
 
         With d the scores' derivative in an arm's predictions, subject i's is `w_i e_i`, where
 

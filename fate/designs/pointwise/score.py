@@ -36,7 +36,7 @@ def mean_score(block: Block, c: Coefficients, v: Floats) -> AsymptoticallyLinear
 
 
 def _normalised_score(block: Block, c: Coefficients, v: Floats) -> AsymptoticallyLinear:
-    """The same, with each arm's weights scaled to the total of `block.reference` where asked.
+    """The score, with each arm's weights scaled to the total of `block.reference` where asked.
 
         gamma = sum_a c_a (g × mu_a + reference_a × shift_a) + W × scale_A × (e - shift_A),
 

@@ -67,7 +67,7 @@ class CensoredTimes(Outcome):
         return np.asarray(self.times <= last[:, None])
 
     def support_for_slopes(self, groups: Ints, size: int, cluster: Ints) -> Mask:
-        """Only a mean has an allowance for thin stretches."""
+        """A slope needs more subjects than a mean, which has an allowance for thin stretches."""
         members = (groups == group for group in range(size))
         limits = np.array([self.well_followed(each, cluster) for each in members])
         return np.asarray((self.times >= limits[:, [0]]) & (self.times <= limits[:, [1]]))

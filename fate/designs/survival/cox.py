@@ -52,7 +52,7 @@ class SurvivalModel(Protocol):
 
 @dataclass
 class CumulativeHazard:
-    """That of subject i in arm a is `risks[a][i] @ baselines[a]`."""
+    """The cumulative hazard of subject i in arm a is `risks[a][i] @ baselines[a]`."""
 
     risks: list[Floats]  # by arm: n × K
     baselines: list[Floats]  # by arm: K × times

@@ -82,7 +82,7 @@ class SurvivalFit(Fitted[CensoredTimes]):
         return kind.of(curve, outcome.times, exits=outcome.exits, is_censored=is_censored)
 
     def _with_allowance(self, curve: Curve, contrast: Contrast) -> AsymptoticallyLinear:
-        """For each arm's thin stretches. A step is judged at the last time reported within it."""
+        """The estimate, allowing for thin stretches. A step is judged at its last reported time."""
         outcome, sample, split = self.outcome, self.split.sample, self.split
         times = outcome.step_ends[: len(curve.times)].copy()
         times[np.searchsorted(curve.times, outcome.times, side="right") - 1] = outcome.times

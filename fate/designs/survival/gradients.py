@@ -21,7 +21,7 @@ from fate.designs.survival.models import Models
 
 
 class _Gradient:
-    """In one model. Any but a Cox model has no nuisance correction."""
+    """The scores' gradient in one model. Only a Cox model has a nuisance correction."""
 
     def __init__(self, model: SurvivalModel | None, arms: Iterable[int], times: int) -> None:
         self._model, self._times = model if isinstance(model, CoxFit) else None, times
@@ -33,7 +33,7 @@ class _Gradient:
             self._by_slope = np.zeros((self._model.x.shape[1], times))
 
     def add(self, arm: int, rows: Ints, early: Floats, late: Floats | None = None) -> None:
-        """For scores whose derivative in the hazard at any s <= t is `early(s) late(t)`.
+        """Adds scores whose derivative in the hazard at any s <= t is `early(s) late(t)`.
 
         `early` may be one column, and `late` is 1 by default.
         """
@@ -66,7 +66,7 @@ class _Gradient:
 
 
 class Gradients:
-    """Of the scores at the first `times` knots. Its methods' g and w are columns."""
+    """The scores' gradients at the first `times` knots. The weights g and w are columns."""
 
     def __init__(self, models: Models, arms: Iterable[int], times: int) -> None:
         self._cause, self._competing, self._censoring = (

@@ -40,7 +40,7 @@ class StepCurve(Curve):
     def of(
         cls, curve: Curve, reported_times: Floats, *, exits: Floats, is_censored: Mask
     ) -> StepCurve:
-        """From a curve whose times are all the knots, from time 0 on."""
+        """The step function of a curve whose times are all the knots, from time 0 on."""
         steps = curve.as_kind(
             cls,
             knots=curve.times,

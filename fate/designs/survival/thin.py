@@ -24,7 +24,7 @@ def at_risk(exits: Floats, times: Floats) -> Ints:
 
 
 def _last_exits(exits: Floats, cluster: Ints) -> Floats:
-    """Each cluster's."""
+    """Each cluster's last exit."""
     latest = np.full(cluster.max(initial=0) + 1, -1.0)
     np.maximum.at(latest, cluster, exits)
     return latest[latest >= 0]
@@ -36,7 +36,7 @@ def _last_with_enough(exits: Floats) -> float:
 
 
 def well_followed(exits: Floats, events: Mask, cluster: Ints) -> tuple[float, float]:
-    """From the fifth event, to the last time with enough subjects and clusters at risk."""
+    """The times from the fifth event to the last with enough subjects and clusters at risk."""
     start = np.append(np.sort(exits[events])[FEWEST_EVENTS - 1 :], np.inf)[0]
     return start, min(_last_with_enough(exits), _last_with_enough(_last_exits(exits, cluster)))
 
@@ -44,7 +44,7 @@ def well_followed(exits: Floats, events: Mask, cluster: Ints) -> tuple[float, fl
 def allowance_for_risk(
     exits: Floats, status: Status, members: Mask, weights: Floats, cluster: Ints, times: Floats
 ) -> FewEvents:
-    """For the risk of the event among one arm's members, who have these weights."""
+    """The allowance for unseen events in the risk of an arm's members, who have these weights."""
     exits, weights, cluster = exits[members], weights[members], cluster[members]
     events, ended = status.events[members], status.ended[members]
     distinct, position = np.unique(exits, return_inverse=True)

@@ -38,7 +38,7 @@ class BlockMeans:
         self._averaging = sparse.csr_array((shares, (block, np.arange(sample.n))))
 
     def of(self, values: Floats) -> Floats:
-        """From recordings × columns to blocks × columns."""
+        """The blocks' means (blocks × columns) of the recordings' values."""
         return np.asarray(self._averaging @ values)
 
     def demeaned(self, values: Floats) -> Floats:
@@ -112,7 +112,7 @@ class Strata:
         )
 
     def _combinations(self, contrast: Contrast, term: int) -> tuple[Floats | None, Floats | None]:
-        """Of the first regression's coefficients and the second's. None if it needs no such."""
+        """The contrast as a combination of each regression's coefficients, or None for none."""
         c, on_basis = contrast.vector(len(self._varying)), self._on_basis[term]
         rounding = _ROUNDING * np.linalg.norm(c) * np.linalg.norm(on_basis)
         within, between = np.kron(on_basis, c @ self._varying), None
@@ -166,7 +166,7 @@ class Strata:
         return estimates
 
     def _shared_by_recordings(self, estimate: AsymptoticallyLinear) -> AsymptoticallyLinear:
-        """With each block's influence in equal parts, so that it is no matter which comes first."""
+        """Splits each block's influence equally, so that its recordings' order is no matter."""
         block = self._means.block
         by_block = cluster_sums(estimate.influence, block) / np.bincount(block)[:, None]
         return replace(estimate, influence=by_block[block])

@@ -56,7 +56,7 @@ _TORCH_THREADS = ProcessSetting(
 
 
 def _on_one_thread(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """That is faster for tensors this small, and gives the same sums for any `n_jobs`."""
+    """One thread is faster for tensors this small, and gives the same sums for any `n_jobs`."""
 
     @wraps(function)
     def limited(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
