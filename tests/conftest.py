@@ -1,7 +1,5 @@
 import os
 
-import matplotlib
-import matplotlib.pyplot as plt
 import pytest
 from hypothesis import settings
 
@@ -10,15 +8,8 @@ from tests.studies import FORMULA, study
 
 # pytest-xdist's workers inherit this. With threads of their own they would only slow each other.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, max_examples=12, deadline=None, database=None)
 settings.load_profile("quick")
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.fixture

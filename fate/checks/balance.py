@@ -29,15 +29,38 @@ class Balance(Printable):
         self._weighted = fit.plan.estimator != "or"
 
     def tidy(self) -> pd.DataFrame:
-        """A row for each `covariate` and `contrast` (the arm that is set against the control).
+        """The means and standardised differences, as numbers.
 
-        The other columns are `control_before`, `treated_before`, `smd_before`, and the same three
-        with `_after`.
+        Returns
+        -------
+        DataFrame
+            A row for each `covariate` and `contrast` (the arm that is set against the control),
+            with `control_before`, `treated_before`, `smd_before`, and the same three with `_after`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.balance().tidy().smd_before.round(2).iloc[-1].item()
+        -0.32
         """
         return self._table.copy()
 
     def summary(self) -> Summary:
-        """The table as text, HTML or LaTeX."""
+        """The table of balance, with notes on any covariate that is left far apart.
+
+        Returns
+        -------
+        Summary
+            It prints as text, shows as HTML, and has `as_latex()`, `as_markdown()` and `as_csv()`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.balance().summary().as_text().splitlines()[0].strip()
+        'Covariate balance'
+        """
         parts, control = [], self._subjects.levels[0]
         for level, table in self._table.groupby("contrast", sort=False):
             rows = []

@@ -37,11 +37,38 @@ class Diagnostics(Printable):
         return self._influential.copy()
 
     def tidy(self) -> pd.DataFrame:
-        """A row an arm: sizes, the propensity's range, the count clipped and the outcome's R²."""
+        """The overlap and the outcome model's fit, as numbers.
+
+        Returns
+        -------
+        DataFrame
+            A row an `arm`: its sizes, the propensity's range, the count `clipped` and the outcome's
+            R².
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.diagnostics().tidy().n.tolist()
+        [243, 122]
+        """
         return self._table.copy()
 
     def summary(self) -> Summary:
-        """The tables as text, HTML or LaTeX."""
+        """The tables of overlap, of the models' fit, and of the most influential subjects.
+
+        Returns
+        -------
+        Summary
+            It prints as text, shows as HTML, and has `as_latex()`, `as_markdown()` and `as_csv()`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.diagnostics().summary().as_text().splitlines()[0].strip()
+        'Diagnostics'
+        """
         rows = [
             [str(row.arm), f"{row.n:,}", f"{row.effective_n:,.1f}", f"{row.propensity_min:.3f}",
              f"{row.propensity_median:.3f}", f"{row.propensity_max:.3f}", f"{row.clipped:,}"]

@@ -82,9 +82,20 @@ class Placebo(Printable):
         self.rejected = self._rejections / len(self._fitted)
 
     def tidy(self) -> pd.DataFrame:
-        """A row a `sham`: its global test's `statistic` and `p_value`, and whether it `rejected`.
+        """Each sham's global test.
 
-        One that could not be fitted has those missing, and the `reason`.
+        Returns
+        -------
+        DataFrame
+            A row a `sham`: its `statistic` and `p_value`, and whether it `rejected`. One that could
+            not be fitted has those missing, and the `reason`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> list(fit.placebo(3).tidy())
+        ['sham', 'statistic', 'p_value', 'rejected', 'reason']
         """
         table = self._tests.rename_axis("sham").reset_index()
         rejected = (table.p_value < _ALPHA).astype("boolean").mask(table.reason != "")
@@ -92,7 +103,20 @@ class Placebo(Printable):
         return table
 
     def summary(self) -> Summary:
-        """The report as text, HTML or LaTeX."""
+        """How the shams were drawn, the share rejected, and a verdict on the band.
+
+        Returns
+        -------
+        Summary
+            It prints as text, shows as HTML, and has `as_latex()`, `as_markdown()` and `as_csv()`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.placebo(3).summary().as_text().splitlines()[0].strip()
+        'Placebo check'
+        """
         shams, fitted = self._shams, len(self._fitted)
         low, high = _clopper_pearson(self._rejections, fitted)
         if shams.enumerated:
@@ -184,10 +208,26 @@ class Placebo(Printable):
         return float((statistics >= statistics.max() * (1 - _TIE)).mean())
 
     def plot(self, *, ax: Any = None) -> Any:
-        """Plot the shams' statistics beside the observed one, and return the matplotlib Axes.
+        """Plot the shams' statistics beside the observed one.
 
         The band's critical value is the real fit's, at the time of its largest |t|. Each sham has
         its own, so those that were rejected have another colour.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.placebo(3).plot().get_ylabel()
+        'Shams'
         """
         table = self._result.tidy(_ALPHA)
         table = table[table.std_error > 0]

@@ -103,7 +103,28 @@ class Sensitivity(Printable):
         self.robustness_value = float(self._robustness.max())
 
     def tidy(self, alpha: float = 0.05, band: Band = "sup-t") -> pd.DataFrame:
-        """By time: the `estimate`, its bounds `lower` and `upper`, their band, and robustness."""
+        """The bounds at each time, as numbers.
+
+        Parameters
+        ----------
+        alpha : float
+            The error rate: 0.05 gives 95%.
+        band : {"sup-t", "multiplier", "fast-fair", "gp-quantile"}
+            The kind of band, as in `Estimate.conf_band`.
+
+        Returns
+        -------
+        DataFrame
+            The `estimate`, its bounds `lower` and `upper`, their `band_low` and `band_high`, and
+            each time's `robustness_value`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.sensitivity().tidy().loc[17, ["lower", "upper"]].round().tolist()
+        [-61.0, -45.0]
+        """
         return (
             Estimate(self._effect)
             .params.reset_index()
@@ -117,7 +138,29 @@ class Sensitivity(Printable):
         )
 
     def summary(self, alpha: float = 0.05, band: Band = "sup-t", at: Any = None) -> Summary:
-        """The bounds and their band as text, HTML or LaTeX. `at` picks the rows' times."""
+        """The bounds and their band at some times.
+
+        Parameters
+        ----------
+        alpha : float
+            The error rate: 0.05 gives 95%.
+        band : {"sup-t", "multiplier", "fast-fair", "gp-quantile"}
+            The kind of band, as in `Estimate.conf_band`.
+        at : list, optional
+            The rows' times. On a curve that is not smoothed, the nearest stand for them.
+
+        Returns
+        -------
+        Summary
+            It prints as text, shows as HTML, and has `as_latex()`, `as_markdown()` and `as_csv()`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.sensitivity().summary().as_text().splitlines()[0].strip()
+        'Sensitivity to hidden confounding'
+        """
         tidy, effect = self.tidy(alpha, band), self._effect
         benchmark = f" (like {listing(self._benchmark)})" if self._benchmark else ""
         strength = f"cf_y = {self.cf_y:.3g}, cf_d = {self.cf_d:.3g}, rho = {self.rho:g}"
@@ -183,7 +226,29 @@ class Sensitivity(Printable):
         return Summary("Sensitivity to hidden confounding", [statements(lines), *parts], notes)
 
     def plot(self, *, alpha: float = 0.05, band: Band = "sup-t", ax: Any = None) -> Any:
-        """Plot the effect, its bounds and their band, and return the matplotlib Axes."""
+        """Plot the effect, its bounds and their band.
+
+        Parameters
+        ----------
+        alpha : float
+            The error rate: 0.05 gives 95%.
+        band : {"sup-t", "multiplier", "fast-fair", "gp-quantile"}
+            The kind of band, as in `Estimate.conf_band`.
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        Axes or array of Axes
+            An array if there are several curves.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.sensitivity().plot().get_xlabel()
+        'hour'
+        """
         from fate.report import canvas, curves  # loads matplotlib
 
         effect, tidy = self._effect, self.tidy(alpha, band)

@@ -89,13 +89,45 @@ class Tipping(Printable):
         return float(self._shifted(shift).pvalues.item())
 
     def tidy(self) -> pd.DataFrame:
-        """By `shift`: `estimate`, `std_error`, `p_value`, `conf_low` and `conf_high`."""
+        """The effect under each shift, as numbers.
+
+        Returns
+        -------
+        DataFrame
+            A row a `shift`, with `estimate`, `std_error`, `p_value`, `conf_low` and `conf_high`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> days, rentals = datasets.load_bike()
+        >>> y = rentals.data_matrix[:, 11:14, 0].copy()
+        >>> y[::5, -1] = float("nan")  # every fifth day stops early
+        >>> fit = fate("rentals ~ bad_weather | season + temp", days, y)
+        >>> fit.tipping(shifts=[0, 100]).tidy().estimate.round().tolist()
+        [-67.0, -51.0]
+        """
         columns = ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
         rows = pd.concat([self._shifted(shift).tidy(_ALPHA)[columns] for shift in self._shifts])
         return rows.set_axis(pd.Index(self._shifts, name="shift")).reset_index()
 
     def summary(self) -> Summary:
-        """The table as text, HTML or LaTeX."""
+        """The tipping point, and the effect under each shift.
+
+        Returns
+        -------
+        Summary
+            It prints as text, shows as HTML, and has `as_latex()`, `as_markdown()` and `as_csv()`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> days, rentals = datasets.load_bike()
+        >>> y = rentals.data_matrix[:, 11:14, 0].copy()
+        >>> y[::5, -1] = float("nan")  # every fifth day stops early
+        >>> fit = fate("rentals ~ bad_weather | season + temp", days, y)
+        >>> fit.tipping().summary().as_text().splitlines()[0].strip()
+        'Tipping point'
+        """
         tidy, (curve,) = self.tidy(), self._effect.curves
         number = formatter(tidy.estimate.to_numpy(), tidy.std_error.to_numpy())
         lines = {
@@ -121,7 +153,26 @@ class Tipping(Printable):
         return Summary("Tipping point", [statements(lines), table], [note])
 
     def plot(self, *, ax: Any = None) -> Any:
-        """Plot the effect and its interval against the shift, and return the matplotlib Axes."""
+        """Plot the effect and its interval against the shift.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> days, rentals = datasets.load_bike()
+        >>> y = rentals.data_matrix[:, 11:14, 0].copy()
+        >>> y[::5, -1] = float("nan")  # every fifth day stops early
+        >>> fit = fate("rentals ~ bad_weather | season + temp", days, y)
+        >>> ax = fit.tipping().plot()
+        """
         label = f"Effect on {self._effect.curves[0].outcome} {self._where}"
         return _plot(self.tidy(), self.point, label, f"leavers with {self._arm}", ax)
 

@@ -75,11 +75,11 @@ class Design(Reader, ABC, Generic[OutcomeT]):
 
 @dataclass(frozen=True)
 class Nuisances:
-    learners: Mapping[str, Any]  # those that the estimate rests on, by role
+    learners: Mapping[str, Any]  # the learners that the estimate rests on, by role
     outcome_fits: Sequence[Sequence[CurveFit]] = ()  # by arm and fold
     missingness_fits: Sequence[ProbabilityFit] = ()
     shared_slopes: bool = False
-    # By role, those of any fits that are in neither list above. A single learner has None.
+    # By role, the weights of any stacks that are in neither list above. A single learner has None.
     stacking_weights: Mapping[str, Sequence[Floats | None]] = field(default_factory=dict)
     borrowed_levels: AbsentLevels | None = None  # the absent levels whose slopes were borrowed
 

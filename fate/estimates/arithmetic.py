@@ -40,7 +40,7 @@ _OF_LOGARITHMS = {
 }
 # A denominator should be at least this many standard errors from zero. A rule of thumb.
 _DENOMINATOR_MIN_Z = 2
-_THIN_NUMERATOR_MIN_Z = 0.5  # the same for a numerator that rests on few events
+_THIN_NUMERATOR_MIN_Z = 0.5  # the least z of a numerator that rests on few events
 
 
 def affine(joint: JointEstimates, factor: float, offset: float, words: str) -> JointEstimates:

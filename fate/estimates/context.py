@@ -24,7 +24,7 @@ class Context:
     data: dict[str, str]  # the summary header's right column
     covariates: str
     notes: tuple[str, ...]
-    arguments: dict[str, str]  # those of the call that say what kind of estimate it is
+    arguments: dict[str, str]  # the call's arguments that say what kind of estimate it is
     no_variance: str | None = None  # the reason, if the estimate has no valid variance
     zero_is_null: bool = True  # False for a mean, whose plot has no use for a line at zero
 

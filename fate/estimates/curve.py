@@ -31,7 +31,7 @@ Merge = Callable[[Sequence[AsymptoticallyLinear]], AsymptoticallyLinear]
 class Curve:
     """Values at T times, with what inference needs. A hole is a gap where times were left out."""
 
-    key: dict[str, Any]  # its label on each index level that tells the joint curves apart
+    key: dict[str, Any]  # the labels that tell this curve from the others of an estimate
     outcome: str
     contrast: str  # what is compared with what, in words
     axis: Axis

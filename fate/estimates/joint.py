@@ -82,7 +82,7 @@ class JointEstimates:
 
     @property
     def _variance_shares(self) -> VarianceShares:
-        """Equal shares for clusters, which is safe: the true ones depend on unknown correlations."""
+        """Clusters get equal shares, to be safe: the true ones depend on unknown correlations."""
         clustered = is_clustered(self.context.subjects.cluster)
         return [
             (at, np.ones(1) if clustered else curve.distribution.variance_shares)

@@ -44,7 +44,7 @@ class Hat:
         sizes = np.bincount(self._cluster)
         # The leverage of each subject who is a cluster alone, and zero for the others.
         self._leverage = np.where(sizes[self._cluster] == 1, np.einsum("ik,ik->i", q, q), 0)
-        self._inflations: dict[float, Floats] = {}  # of those, by power
+        self._inflations: dict[float, Floats] = {}  # the residuals' factors, by power
         # For all clusters of one size: their members, and the eigenvectors and values of H_gg.
         self._blocks: list[tuple[Ints, Floats, Floats]] = []
         order = np.argsort(self._cluster, kind="stable")

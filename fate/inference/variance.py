@@ -57,8 +57,8 @@ class Noise:
 
     residuals: Floats  # n × T
     skewness: Floats  # T
-    hats: Hats = ()  # of the regression that they come from, if it has any
-    multiplier: Floats | None = None  # of each in its influence curve, if not its outcome weight
+    hats: Hats = ()  # the hat matrices of the residuals' regression, if it has any
+    multiplier: Floats | None = None  # a residual's factor in phi, if not its outcome weight
     model_based: Floats | None = None  # the residuals, scaled by `model_based_scale`
     zero_one: Floats | None = None  # the outcomes, if they are 0 or 1
     weights_follow_outcomes: bool = False  # true for censoring weights, which depend on them
@@ -86,7 +86,7 @@ class Support:
     """Whom an estimate rests on."""
 
     group: Ints  # n: each subject's arm, or the number of arms if they are outside the subgroup
-    arms: Sequence[int]  # those in the contrast
+    arms: Sequence[int]  # the arms in the contrast
     observed: Mask  # n × (T or 1)
     plain_means: bool = False  # whether it is a difference of the arms' own means
     # If it is a subgroup's mean of scores: the subjects' weights in it, and the columns that the

@@ -30,7 +30,7 @@ class ProbabilityFit:
     """One model's probability for each of its rows: the subjects, or their visits or periods."""
 
     probability: Floats
-    linearisation: Linearisation | None  # of log(1 / probability)
+    linearisation: Linearisation | None  # how log(1 / probability) moves with the data
     clipped: Ints  # the observed subjects whose probability was raised to the floor
     unlikely: Ints  # the subjects, observed or not, whose probability is near zero
     fit: Probabilities | None = None

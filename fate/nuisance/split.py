@@ -20,7 +20,7 @@ from fate.nuisance.weighting import Weighting
 
 @dataclass(frozen=True)
 class Split:
-    """The sample, the plan and one set of folds. With one fold, all models are fitted to everybody."""
+    """The sample, the plan and one set of folds. With one fold, models are fitted to everybody."""
 
     sample: Sample
     plan: Plan

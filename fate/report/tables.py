@@ -236,7 +236,22 @@ class Summary(StatsmodelsSummary, Public):
         self.add_extra_txt(notes)
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
-        """Add notes of your own. Every format shows them after the others."""
+        """Add notes of your own. Every format shows them after the others.
+
+        Parameters
+        ----------
+        etext : list of str
+            The notes.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> summary = fit.summary()
+        >>> summary.add_extra_txt(["Source: Capital Bikeshare."])
+        >>> summary.as_text().endswith("Source: Capital Bikeshare.")
+        True
+        """
         self._notes += [etext] if isinstance(etext, str) else etext
         lines = [
             textwrap.fill(
@@ -254,6 +269,19 @@ class Summary(StatsmodelsSummary, Public):
         return self.as_text()
 
     def as_text(self) -> str:
+        """The summary in a fixed-width font, as `print` shows it.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.summary().as_text().splitlines()[0].strip()
+        'Treatment effect'
+        """
         lines = [line.center(WIDTH) for line in textwrap.wrap(self._title, WIDTH)]
         for part, table in zip(self._parts, self.tables, strict=True):
             rule, *body = table.as_text().splitlines()
@@ -262,6 +290,20 @@ class Summary(StatsmodelsSummary, Public):
         return "\n".join(line.rstrip() for line in lines)
 
     def as_html(self) -> str:
+        """The summary as a notebook shows it.
+
+        Returns
+        -------
+        str
+            One `div`, with its own style.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.summary().as_html().startswith("<div")
+        True
+        """
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self._notes)
         return "\n".join([
             # The two classes keep MathJax from reading a label's dollar signs.
@@ -273,9 +315,24 @@ class Summary(StatsmodelsSummary, Public):
         ])  # fmt: skip
 
     def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
-        """With a `caption` (plain text) or a `label`, it is a floating table for a paper.
+        r"""The summary as LaTeX, which needs the booktabs package.
 
-        That has the estimates alone, and all else as text under them.
+        Parameters
+        ----------
+        caption, label : str, optional
+            With a caption (plain text) or a label, it is a floating table for a paper. That has the
+            estimates alone, and all else as text under them.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> print(fit.summary().as_latex(label="tab:effect").splitlines()[0])
+        \begin{table}[htbp]
         """
         if label is not None and not re.fullmatch(r"[\w:.+/-]+", label, re.ASCII):
             raise FateError(f"label={label!r} should be a plain key, such as 'tab:effect'.")
@@ -293,12 +350,37 @@ class Summary(StatsmodelsSummary, Public):
         return "\n".join([r"\begin{table}[htbp]", heading, block, r"\end{table}"])
 
     def as_markdown(self) -> str:
-        """As pipe tables, which GitHub, Quarto and pandoc read."""
+        """The summary as pipe tables, which GitHub, Quarto and pandoc read.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.summary().as_markdown().splitlines()[0]
+        '**Treatment effect**'
+        """
         notes = "\n".join(f"{j}. {_markdown(note)}" for j, note in enumerate(self._notes, 1))
         parts = [f"**{_markdown(self._title)}**", *self._rendered_parts(Table.as_markdown), notes]
         return "\n\n".join(filter(None, parts)) + "\n"
 
     def as_csv(self) -> str:
+        """The summary's cells as they are printed. For the numbers in full, use `tidy()`.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.summary().as_csv().splitlines()[0].strip(',')
+        'Treatment effect'
+        """
         rows: list[Sequence[str]] = [[self._title]]
         for part in self._parts:
             rows += [[part.title], *filter(None, [part.headers]), *part.rows]
@@ -329,11 +411,36 @@ class TableReport(Printable):
         self._title, self._table, self._formats, self._note = title, table, formats, note
 
     def tidy(self) -> pd.DataFrame:
-        """The table's numbers."""
+        """The table's numbers.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ dose(temp) | season", *datasets.load_bike())
+        >>> list(fit.balance().tidy())
+        ['covariate', 'correlation_before', 'correlation_after']
+        """
         return self._table.copy()
 
     def summary(self) -> Summary:
-        """The table as text, HTML or LaTeX."""
+        """The table, with its title and note.
+
+        Returns
+        -------
+        Summary
+            It prints as text, shows as HTML, and has `as_latex()`, `as_markdown()` and `as_csv()`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ dose(temp) | season", *datasets.load_bike())
+        >>> fit.balance().summary().as_text().splitlines()[0].strip()
+        'Correlations with the dose'
+        """
         rows = [
             list(map(format, row, self._formats)) for row in self._table.itertuples(index=False)
         ]

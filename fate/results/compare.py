@@ -49,6 +49,16 @@ def compare(*estimates: Estimate, names: Sequence[str] | None = None, at: Any = 
     Summary
         Estimates with their intervals and averages, the global tests and how each was fitted. Its
         `plot()` overlays them.
+
+    Examples
+    --------
+    >>> from fate import compare, datasets, fate
+    >>> days, rentals = datasets.load_bike()
+    >>> crude = fate("rentals ~ bad_weather", days, rentals)
+    >>> adjusted = fate("rentals ~ bad_weather | season + temp", days, rentals)
+    >>> table = compare(crude, adjusted, names=["Crude", "Adjusted"], at=[8, 17])
+    >>> "Adjusted" in table.as_markdown()
+    True
     """
     if len(estimates) == 1 and isinstance(estimates[0], list | tuple):
         estimates = tuple(estimates[0])
@@ -82,7 +92,34 @@ class Comparison(Summary):
         title: str | None = None,
         ax: Any = None,
     ) -> Any:
-        """Overlay the estimates, each with its band, and return the matplotlib Axes."""
+        """Overlay the estimates, each with its band.
+
+        Parameters
+        ----------
+        alpha : float
+            The error rate: 0.05 gives 95%.
+        band : {"sup-t", "multiplier", "fast-fair", "gp-quantile", None}
+            The kind of band, as in `Estimate.conf_band`. None leaves it out.
+        pointwise : bool, optional
+            Whether to draw the pointwise intervals. By default they are drawn only if there is no
+            band.
+        title : str, optional
+            As in matplotlib.
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> from fate import compare, datasets, fate
+        >>> days, rentals = datasets.load_bike()
+        >>> crude = fate("rentals ~ bad_weather", days, rentals)
+        >>> adjusted = fate("rentals ~ bad_weather | season + temp", days, rentals)
+        >>> ax = compare(crude, adjusted).plot()
+        """
         from fate.report import curves
 
         names, joints = zip(*self._columns, strict=True)

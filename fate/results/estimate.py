@@ -103,15 +103,45 @@ class Estimate(Printable):
         return len(self._joint.context.subjects.labels)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of `params`."""
+        """The covariance of `params`.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each of `params`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.cov_params().shape
+        (24, 24)
+        """
         return pd.DataFrame(
             self._joint.process.covariance(), self._joint.index.copy(), self._joint.index.copy()
         )
 
     def conf_int(self, alpha: float = 0.05, *, alternative: Side = "two-sided") -> pd.DataFrame:
-        """Pointwise t intervals, as `lower` and `upper`. Each covers only its own time.
+        """Pointwise t intervals. Each covers only its own time; for all at once, see `conf_band`.
 
-        `alternative="greater"` gives a lower limit alone, and `"less"` an upper one.
+        Parameters
+        ----------
+        alpha : float
+            The error rate: 0.05 gives 95%.
+        alternative : {"two-sided", "greater", "less"}
+            `"greater"` gives a lower limit alone, and `"less"` an upper one.
+
+        Returns
+        -------
+        DataFrame
+            `lower` and `upper`, indexed like `params`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.conf_int().loc[17].round().tolist()
+        [-85.0, -22.0]
         """
         return self._limits(self._joint.intervals(checked_alpha(alpha), alternative))
 
@@ -128,6 +158,7 @@ class Estimate(Printable):
         Parameters
         ----------
         alpha : float
+            The error rate: 0.05 gives 95%.
         method : {"sup-t", "multiplier", "fast-fair", "gp-quantile"}
             `"sup-t"` simulates the largest studentised deviation, and `"multiplier"` does so by
             the Gaussian multiplier bootstrap. `"fast-fair"` is the band of Liebl and Reimherr
@@ -143,6 +174,13 @@ class Estimate(Printable):
         -------
         DataFrame
             `lower` and `upper`, indexed like `params`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.conf_band().loc[17].round(-1).tolist()
+        [-100.0, -10.0]
         """
         check_choice("band", method, Band)
         check_integer("intervals", intervals, 1, _MOST_INTERVALS)
@@ -171,6 +209,15 @@ class Estimate(Printable):
         -------
         GlobalTest
             With `statistic` and `pvalue`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.test().pvalue < 0.05
+        True
+        >>> fit.average().test(null=-30).pvalue < 0.05
+        False
         """
         return self._joint.test(method, null, alternative)
 
@@ -180,13 +227,49 @@ class Estimate(Printable):
         With several levels, curves are compared on the last: subgroups within each outcome, say.
         For a fit with several arms, it compares their effects and so leaves the control out. For
         whether any arms differ, use ``pairwise().test()``.
+
+        Parameters
+        ----------
+        method : {"sup", "l2"}
+            As in `test`.
+
+        Returns
+        -------
+        GlobalTest
+            With `statistic` and `pvalue`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | workingday + temp", *datasets.load_bike())
+        >>> fit.by("workingday").test_equal().pvalue < 0.05
+        False
         """
         return self._joint.test_equal(method)
 
     def significant(self, alpha: float = 0.05, band: Band = "sup-t") -> pd.DataFrame:
-        """The stretches where the band leaves out zero: `start`, `stop` and `sign` (1 or -1).
+        """The stretches of time where the band leaves out no effect.
 
-        `peak` is a stretch's largest effect, at `peak_time`. Its `p_value` allows for all times.
+        Parameters
+        ----------
+        alpha : float
+            The error rate: 0.05 gives 95%.
+        band : {"sup-t", "multiplier", "fast-fair", "gp-quantile"}
+            The kind of band, as in `Estimate.conf_band`.
+
+        Returns
+        -------
+        DataFrame
+            A row a stretch, with its `start`, `stop` and `sign` (1 or -1). `peak` is its largest
+            effect, at `peak_time`. Its `p_value` allows for all times.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.significant()[["start", "stop", "sign", "peak_time"]]
+           start  stop  sign  peak_time
+        0   10.0  23.0    -1       13.0
         """
         joint, limits, rows = self._joint, self.conf_band(alpha, band).to_numpy(), []
         z_values = joint.z_values
@@ -206,25 +289,84 @@ class Estimate(Printable):
 
         On any interval without an effect, the probability that one falls below alpha is at most
         alpha.
+
+        Returns
+        -------
+        Series
+            Indexed like `params`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> bool(fit.intervalwise_pvalues()[17] < 0.05)
+        True
         """
         return self._series(self._joint.intervalwise_pvalues, "p_adjusted")
 
     def window(self, start: Any, stop: Any) -> Estimate:
-        """The estimate from `start` to `stop`, inclusive. Its band covers that window alone.
+        """The estimate over part of its times. The band then covers that window alone.
 
-        A surface takes a range on each coordinate instead, as in ``window((1, 5), None)``.
+        Parameters
+        ----------
+        start, stop : time or None
+            The first and last time, both included. None is the curve's own end. A surface takes a
+            range on each coordinate instead, as in ``window((1, 5), None)``.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.window(7, 9).params.round().tolist()
+        [10.0, 16.0, -7.0]
         """
         return Estimate(self._joint.window(start, stop))
 
     def average(self, start: Any = None, stop: Any = None) -> Estimate:
-        """The time average, by the trapezoid rule and over no hole. Its time is the midpoint.
+        """The average over time, by the trapezoid rule and over no hole.
 
-        A ratio's is the geometric mean.
+        A ratio's average is its geometric mean.
+
+        Parameters
+        ----------
+        start, stop : time, optional
+            The range, as in `window`. The default is the whole curve.
+
+        Returns
+        -------
+        Estimate
+            One value for each curve, whose time is the range's midpoint.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.average(7, 19).params.round().tolist()
+        [-41.0]
         """
         return Estimate(self._joint.average(start, stop))
 
     def cumulative(self) -> Estimate:
-        """The integral from the first time to each. Holes add nothing, and dates count in days."""
+        """The integral from the first time to each later one.
+
+        Holes add nothing, and dates count in days. After ``Surv()``, it is the restricted mean
+        time.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> round(fit.cumulative().params.iloc[-1])  # rentals lost in a day
+        -587
+        """
         return Estimate(self._joint.cumulative())
 
     __array_ufunc__ = None  # so that a numpy number on the left comes here
@@ -266,11 +408,35 @@ class Estimate(Printable):
         return Estimate(arithmetic.affine(inverse, number, 0, f"{number:g} / {{}}"))
 
     def log(self) -> Estimate:
-        """The natural logarithm, with its errors by the delta method."""
+        """The natural logarithm, with its errors by the delta method.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> round(float(fit.ratio().log().params[17]), 2)
+        -0.16
+        """
         return Estimate(arithmetic.log(self._joint))
 
     def exp(self) -> Estimate:
-        """The exponential. Its intervals are these mapped back, and no effect is 1."""
+        """The exponential. The intervals are mapped back too, and no effect becomes 1.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("log1p(rentals) ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> round(float(fit.exp().params[17]), 2)  # a ratio of geometric means
+        0.78
+        """
         return Estimate(arithmetic.exp(self._joint))
 
     def __getitem__(self, name: Any) -> Estimate:
@@ -283,18 +449,56 @@ class Estimate(Printable):
     __iter__ = None  # labels are not positions
 
     def tidy(self, alpha: float = 0.05, band: Band = "sup-t") -> pd.DataFrame:
-        """One row per curve and time. Without a valid variance, the inference columns are NaN.
+        """All the numbers, in a table with one row for each curve and time.
 
-        The columns are the index levels, `estimate`, `std_error`, `p_value`, `conf_low` and
-        `conf_high` (pointwise), `band_low` and `band_high`, `n_observed` and `df`. Times
-        that the user wrote in words are given so in a last column, `visit`.
+        Parameters
+        ----------
+        alpha : float
+            The error rate: 0.05 gives 95%.
+        band : {"sup-t", "multiplier", "fast-fair", "gp-quantile"}
+            The kind of band, as in `Estimate.conf_band`.
+
+        Returns
+        -------
+        DataFrame
+            The index levels, `estimate`, `std_error`, `p_value`, `conf_low` and `conf_high`
+            (pointwise), `band_low` and `band_high`, `n_observed` and `df`. Times that were written
+            in words are given so in a last column, `visit`. Without a valid variance, the inference
+            columns are NaN.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.tidy().loc[17, ["time", "estimate", "std_error"]].round().tolist()
+        [17.0, -53.0, 16.0]
         """
         return self._joint.tidy(checked_alpha(alpha), band)
 
     def summary(self, alpha: float = 0.05, band: Band = "sup-t", at: Any = None) -> Summary:
-        """A table to print, show in a notebook, or export with `as_latex()` or `as_markdown()`.
+        """The estimate at some times, with its band, a global test, and how it was fitted.
 
-        `at` picks the rows' times. On a curve that is not smoothed, the nearest stand for them.
+        Parameters
+        ----------
+        alpha : float
+            The error rate: 0.05 gives 95%.
+        band : {"sup-t", "multiplier", "fast-fair", "gp-quantile"}
+            The kind of band, as in `Estimate.conf_band`.
+        at : list, optional
+            The rows' times. On a curve that is not smoothed, the nearest stand for them.
+
+        Returns
+        -------
+        Summary
+            It prints as text, shows as HTML, and has `as_latex()`, `as_markdown()` and `as_csv()`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> summary = fit.summary(at=[8, 12, 17])
+        >>> summary.as_text().splitlines()[0].strip()
+        'Treatment effect'
         """
         return summarise(self._joint, checked_alpha(alpha), band, at)
 
@@ -312,7 +516,7 @@ class Estimate(Printable):
         counts: bool | None = None,
         n: int | None = SUBJECTS_SHOWN,
     ) -> Any:
-        """Plot the estimate, and return matplotlib Axes (an array of them for several panels).
+        """Plot the estimate with matplotlib.
 
         Parameters
         ----------
@@ -334,6 +538,19 @@ class Estimate(Printable):
             Whether to put the numbers observed under the axis. Survival arms have them by default.
         n : int or None
             For `"curves"`: how many subjects of each arm to draw. None is all.
+
+        Returns
+        -------
+        Axes or array of Axes
+            An array if there are several panels.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> ax = fit.plot()
+        >>> ax.get_xlabel()
+        'hour'
         """
         if n is not None:
             check_integer("n", n, 1)
@@ -375,7 +592,20 @@ class Estimate(Printable):
         }
 
     def to_fdata(self) -> FDataGrid:
-        """The stacked curves as the samples of an `FDataGrid`, NaN where one has a hole."""
+        """The stacked curves, as scikit-fda holds curves.
+
+        Returns
+        -------
+        FDataGrid
+            A sample for each curve, NaN where it has a hole.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.to_fdata().data_matrix.shape
+        (1, 24, 1)
+        """
         first = self._joint.curves[0]
         if len({(c.axis.kind, c.axis.origin) for c in self._joint.curves}) > 1:
             raise FateError("These curves are on different kinds of time. Pick one with [name].")

@@ -32,6 +32,15 @@ def pool(fits: Iterable[Estimate]) -> Estimate:
     -------
     Estimate
         With a band, and Barnard and Rubin's degrees of freedom.
+
+    Examples
+    --------
+    >>> from fate import datasets, fate, pool
+    >>> days, rentals = datasets.load_bike()
+    >>> imputed = [days.assign(temp=days.temp.mask(days.index < 5, t)) for t in (0.2, 0.3)]
+    >>> fits = [fate("rentals ~ bad_weather | temp", each, rentals) for each in imputed]
+    >>> round(pool(fits).params[17])
+    -44
     """
     estimates = list(fits) if isinstance(fits, Iterable) else []
     if len(estimates) < 2 or not all(isinstance(each, Estimate) for each in estimates):

@@ -57,7 +57,25 @@ class FateResult(Estimate):
         return values[0] if len(names) == 1 else dict(zip(names, values, strict=True))
 
     def arm(self, level: Any) -> Estimate:
-        """One arm's adjusted mean curve: the estimand's population, had all been in that arm."""
+        """One arm's adjusted mean curve: the estimand's population, had all been in that arm.
+
+        Parameters
+        ----------
+        level : label
+            The arm, as the treatment's column has it; or under ``dose()``, a dose in the middle
+            95%.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> [round(fit.arm(level).params[17]) for level in (0, 1)]
+        [367, 314]
+        """
         return Estimate(self._means(level))
 
     def _mean_of(self, level: Any, method: str) -> tuple[Contrast, str]:
@@ -87,17 +105,52 @@ class FateResult(Estimate):
     def table(self, at: Any = None, alpha: float = 0.05) -> Summary:
         """A table for a paper: at each time, every arm's n and adjusted mean, and each contrast.
 
-        A contrast has its interval, its p-value, and that p-value adjusted for all times. `at`
-        picks the times, as in `summary`. The table prints and exports as a summary does.
+        A contrast has its interval, its p-value, and that p-value adjusted for all times.
+
+        Parameters
+        ----------
+        at : list, optional
+            The rows' times. On a curve that is not smoothed, the nearest stand for them.
+        alpha : float
+            The error rate: 0.05 gives 95%.
+
+        Returns
+        -------
+        Summary
+            It prints as text, shows as HTML, and has `as_latex()`, `as_markdown()` and `as_csv()`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> latex = fit.table(at=[8, 17]).as_latex(caption="Rentals by weather")
+        >>> "Rentals by weather" in latex
+        True
         """
         return paper_table(self._joint, self._all_arms(), at, checked_alpha(alpha))
 
     def coefficients(self, arm: Any = None) -> Estimate:
-        """The coefficient curves of least squares at each time, by `term`, with HC2 or CR2 errors.
+        """The coefficient curves of least squares at each time, with HC2 or CR2 errors.
 
-        By default it is one regression on the treatment and the covariates, as in an ANCOVA. With
-        an `arm`, it is the fit's outcome model for that arm. A covariate's coefficient is an
-        association, and no effect.
+        A covariate's coefficient is an association, and no effect.
+
+        Parameters
+        ----------
+        arm : label, optional
+            By default there is one regression on the treatment and the covariates, as in an ANCOVA.
+            With an arm, it is the fit's outcome model for that arm.
+
+        Returns
+        -------
+        Estimate
+            A curve for each `term`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> round(fit.coefficients()["temp"].params[17], -1).item()
+        460.0
         """
         self._check_offered("coefficients()")
         if arm is not None:
@@ -109,6 +162,17 @@ class FateResult(Estimate):
         """The effect over the outcome's pooled standard deviation at each time: Cohen's d.
 
         That is the standard deviation within the arms, unadjusted. The errors allow for its own.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> round(float(fit.standardized().params[17]), 2)
+        -0.33
         """
         self._check_offered("standardized()")
         return Estimate(standardized(self._joint, self._fit.sample))
@@ -124,6 +188,23 @@ class FateResult(Estimate):
         Times at which the control's mean is not clearly above zero are left out, with a note.
         After ``A * B``, a main effect is a geometric mean of ratios, and an interaction a ratio of
         ratios.
+
+        Parameters
+        ----------
+        kind : {"mean", "odds"}
+            A ratio of means, such as a risk ratio; or for a 0/1 outcome, of odds.
+
+        Returns
+        -------
+        Estimate
+            No effect is 1.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> round(float(fit.ratio().params[17]), 2)
+        0.86
         """
         self._check_offered("ratio()")
         check_choice("kind", kind, Literal["mean", "odds"])
@@ -131,39 +212,122 @@ class FateResult(Estimate):
         return Estimate(arithmetic.ratio(self._joint, arms, contrasts, odds=kind == "odds"))
 
     def pairwise(self) -> Estimate:
-        """Every pair of arms, under one band. A pair is labelled as in ``"high vs low"``."""
+        """Every pair of arms, under one band.
+
+        Returns
+        -------
+        Estimate
+            A curve for each `contrast`, labelled as in ``"high vs low"``.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ season", *datasets.load_bike(), control="winter")
+        >>> fit.pairwise().tidy().contrast.nunique()  # of four seasons
+        6
+        """
         self._check_offered("pairwise()")
         treatment, context = self._fit.sample.subjects.treatment, self._joint.context
         method = context.method | {"Contrast": f"{treatment.name}: all pairs"}
         return Estimate(self._estimated(treatment.pairs(), replace(context, method=method)))
 
     def quantile(self, q: float, alpha: float = 0.05) -> pd.DataFrame:
-        """After ``Surv()``: the time by which a share `q` of each arm has had the event.
+        """After ``Surv()``: the time by which some share of each arm has had the event.
 
-        There is a row an arm, with `estimate`, `conf_low` and `conf_high`. The limits are where the
-        arm's pointwise interval reaches `q`. A value that is not reached is NaN.
+        Parameters
+        ----------
+        q : float
+            The share, between 0 and 1.
+        alpha : float
+            The error rate: 0.05 gives 95%.
+
+        Returns
+        -------
+        DataFrame
+            A row an arm, with `estimate`, `conf_low` and `conf_high`. The limits are where the
+            arm's pointwise interval reaches the share. A value that is not reached is NaN.
+
+        Examples
+        --------
+        >>> from fate import fate
+        >>> data = {"day": [*range(1, 22), *range(11, 32)], "drug": [0] * 21 + [1] * 21}
+        >>> fit = fate("Surv(day, day < 30) ~ drug", data)
+        >>> fit.quantile(0.25).estimate.tolist()
+        [6.0, 16.0]
         """
         raise FateError(f"quantile() {self._not_offered['quantile()']}")
 
     def median(self, alpha: float = 0.05) -> pd.DataFrame:
-        """After ``Surv()``: each arm's median time to the event. See `quantile`."""
+        """After ``Surv()``: each arm's median time to the event.
+
+        Parameters
+        ----------
+        alpha : float
+            The error rate: 0.05 gives 95%.
+
+        Returns
+        -------
+        DataFrame
+            As in `quantile`.
+
+        Examples
+        --------
+        >>> from fate import fate
+        >>> data = {"day": [*range(1, 22), *range(11, 32)], "drug": [0] * 21 + [1] * 21}
+        >>> fit = fate("Surv(day, day < 30) ~ drug", data)
+        >>> fit.median().estimate.tolist()
+        [11.0, 21.0]
+        """
         return self.quantile(0.5, alpha)
 
     def by(self, groups: str) -> Subgroups:
-        """The effect in each subgroup, with one band for all. `test_equal()` compares them.
+        """The effect in each subgroup, with one band for all.
 
-        `groups` is a column of `data`, ``"sex:site"`` for two crossed, or an expression such as
-        ``"age > 65"``. A group that is too small is left out, and the summary says why. The
-        result has `arm()` and `ratio()` too.
+        A group that is too small is left out, and the summary says why.
+
+        Parameters
+        ----------
+        groups : str
+            A column of `data`, ``"sex:site"`` for two crossed, or an expression such as ``"age >
+            65"``.
+
+        Returns
+        -------
+        Estimate
+            A curve for each `group`; pick one with ``[label]``. `test_equal()` compares them, and
+            `arm()` and `ratio()` work as on the whole fit.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | workingday + temp", *datasets.load_bike())
+        >>> groups = fit.by("workingday")
+        >>> [round(groups[label].params[8]) for label in (0, 1)]
+        [-13, -19]
         """
         subset = subsets.groups(self._fit.sample, groups, caller_scope())
         return Subgroups(self._in_subset(subset, "by subgroup"), self._fit, subset, self._mean_of)
 
     def project(self, terms: str) -> Estimate:
-        """The coefficient curves of the effect's best linear projection on `terms`.
+        """How the effect varies with covariates: its best linear projection on them.
 
-        `terms` is a formula's right-hand side, such as ``"age + gender"``. The intercept is the
-        effect where all terms are zero, so write ``center(age)`` to read it at the mean age.
+        Parameters
+        ----------
+        terms : str
+            A formula's right-hand side, such as ``"age + gender"``. The intercept is the effect
+            where all terms are zero, so write ``center(age)`` to read it at the mean age.
+
+        Returns
+        -------
+        Estimate
+            A coefficient curve for each `term`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.project("center(temp)").tidy().term.unique().tolist()
+        ['Intercept', 'center(temp)']
         """
         subset = subsets.terms(self._fit.sample, terms, caller_scope())
         return Estimate(self._in_subset(subset, "projected on covariates"))
@@ -234,12 +398,38 @@ class FateResult(Estimate):
         return models.outcome_fit(self._fit)
 
     def balance(self) -> Balance:
-        """The covariates' means by arm and standardised differences, before and after weighting."""
+        """The covariates' means by arm and standardised differences, before and after weighting.
+
+        Returns
+        -------
+        Balance
+            A report, with `summary()` and `tidy()`. `plot("balance")` draws it.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> bool(fit.balance().tidy().smd_after.abs().max() < 0.1)
+        True
+        """
         self._check_offered("balance()")
         return Balance(self._fit)
 
     def diagnostics(self) -> Diagnostics:
-        """Overlap, effective sample sizes, influential subjects and the models' held-out fit."""
+        """Overlap, effective sample sizes, influential subjects and the models' held-out fit.
+
+        Returns
+        -------
+        Diagnostics
+            A report, with `summary()`, `tidy()` and `influential`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.diagnostics().tidy().effective_n.round().tolist()
+        [239.0, 117.0]
+        """
         valid = not self._joint.context.no_variance
         return Diagnostics(
             self._fit, [curve.influence for curve in self._joint.curves] if valid else []
@@ -267,6 +457,18 @@ class FateResult(Estimate):
         benchmark : str or list of str, optional
             Covariates whose own strength sets `cf_y` and `cf_d`, found by refitting without them.
             These are DoubleML's gain statistics.
+
+        Returns
+        -------
+        Sensitivity
+            A report, with the bounds `lower` and `upper`, and the `robustness_value`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> round(fit.sensitivity().robustness_value, 2)
+        0.32
         """
         self._check_offered("sensitivity()")
         return Sensitivity(self._joint, self._fit, cf_y, cf_d, rho, benchmark)
@@ -282,6 +484,21 @@ class FateResult(Estimate):
             The table's rows: what to add to their unobserved values, in the outcome's units.
         at : optional
             The time of the effect, or `"average"`. The default is the last time.
+
+        Returns
+        -------
+        Tipping
+            A report, whose `point` is the shift at which the interval reaches zero.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> days, rentals = datasets.load_bike()
+        >>> y = rentals.data_matrix[:, 11:14, 0].copy()
+        >>> y[::5, -1] = float("nan")  # every fifth day stops early
+        >>> fit = fate("rentals ~ bad_weather | season + temp", days, y)
+        >>> round(fit.tipping().point)
+        252
         """
         self._check_offered("tipping()")
         if self._joint.curves[0].axis.dimensions == 2:
@@ -300,6 +517,18 @@ class FateResult(Estimate):
             How many to draw. If there are no more assignments than this, each is fitted once.
         n_jobs : int
             joblib workers. The result does not depend on it, but on the fit's `seed`.
+
+        Returns
+        -------
+        Placebo
+            A report, with the share `rejected` and the randomisation test's `pvalue`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.placebo(19).pvalue
+        0.05
         """
         self._check_offered("placebo()")
         return Placebo(self, self._fit, shams, n_jobs)

@@ -38,11 +38,48 @@ class Subgroups(Estimate):
         )
 
     def arm(self, level: Any) -> Estimate:
-        """Each subgroup's adjusted mean curve, had all its members been in this arm."""
+        """Each subgroup's adjusted mean curve, had all its members been in this arm.
+
+        Parameters
+        ----------
+        level : label
+            The arm, as the treatment's column has it; or under ``dose()``, a dose in the middle
+            95%.
+
+        Returns
+        -------
+        Estimate
+            A curve for each group.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | workingday + temp", *datasets.load_bike())
+        >>> fit.by("workingday").arm(1).params.xs(8, level="time").round().tolist()
+        [67.0, 335.0]
+        """
         return Estimate(self._means(level, "arm()"))
 
     def ratio(self, kind: Literal["mean", "odds"] = "mean") -> Estimate:
-        """In each subgroup, each arm's mean over the control's; or the odds ratio."""
+        """Each arm's mean over the control's, in each subgroup.
+
+        Parameters
+        ----------
+        kind : {"mean", "odds"}
+            A ratio of means, such as a risk ratio; or for a 0/1 outcome, of odds.
+
+        Returns
+        -------
+        Estimate
+            A curve for each group. No effect is 1.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | workingday + temp", *datasets.load_bike())
+        >>> fit.by("workingday").ratio().params.xs(8, level="time").round(2).tolist()
+        [0.84, 0.95]
+        """
         check_choice("kind", kind, Literal["mean", "odds"])
         treatment = self._fit.sample.subjects.treatment
         arms: Sequence[JointEstimates] = [self._means(a, "ratio()") for a in treatment.levels]

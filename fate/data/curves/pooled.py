@@ -39,7 +39,7 @@ class PooledPanel(Panel):
 
     @cached_property
     def informative(self) -> Mask:
-        """A subject informs the times from just before their first visit to just after their last."""
+        """A subject counts from just before their first visit to just after their last."""
         first = np.where(self.observed, self.grid, np.inf).min(axis=1, keepdims=True)
         margin = _WINDOW * np.ptp(self.grid)
         return np.asarray(

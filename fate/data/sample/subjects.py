@@ -32,7 +32,7 @@ class Subjects:
     times: Floats | None = None  # long tables: each row's time
     first_row: Ints | None = None  # long tables: each subject's earliest row
     missed_first_visit: Mask | None = None  # long tables: where most subjects share one
-    parent: Subjects | None = None  # those of `data` as given, if it holds only part of the key
+    parent: Subjects | None = None  # the subjects of `data`, if that holds only part of the key
     parent_rows: Ints | None = None  # each subject's position in `parent`
 
     @classmethod

@@ -38,7 +38,7 @@ class Regression:
         self, sample: Sample, dose: DoseModel, predictions: Floats | None, terms: Floats
     ) -> None:
         reported, self.has_terms = terms.shape[1], bool(np.ptp(terms))
-        self.members = terms  # of each subgroup. A projection's terms are asked for no mean.
+        self.members = terms  # each subgroup's members; a projection is asked for no mean
         if (outside := ~terms.any(axis=1)).any():  # those in no group need a slope of their own
             terms = np.column_stack([terms, outside])
         self.sample, self.predictions, self.size = sample, predictions, terms.shape[1]

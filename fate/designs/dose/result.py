@@ -50,7 +50,20 @@ class DoseResult(FateResult):
         return pd.Series(self._fit.expected_amounts, labels, name="expected dose")
 
     def balance(self) -> Any:
-        """Each covariate's correlation with the dose, and with what the dose's model leaves."""
+        """Each covariate's correlation with the dose, and with what the dose's model leaves.
+
+        Returns
+        -------
+        TableReport
+            With `summary()` and `tidy()`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ dose(temp) | season", *datasets.load_bike())
+        >>> bool(fit.balance().tidy().correlation_after.abs().max() < 0.01)
+        True
+        """
         if not self._fit.sample.adjusted:
             raise FateError("balance() compares the formula's covariates, and it has none.")
         dose, weights = self._dose.values, self._fit.sample.weights
@@ -66,7 +79,20 @@ class DoseResult(FateResult):
         return TableReport("Correlations with the dose", table, ["", "z.3f", "z.3f"], note)
 
     def diagnostics(self) -> Any:
-        """The five subjects with the largest share of the variance."""
+        """The five subjects with the largest share of the variance.
+
+        Returns
+        -------
+        TableReport
+            With `summary()` and `tidy()`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ dose(temp) | season", *datasets.load_bike())
+        >>> list(fit.diagnostics().tidy())
+        ['subject', 'dose', 'expected_dose', 'variance_share']
+        """
         shares = variance_shares([curve.influence for curve in self._joint.curves])
         table = pd.DataFrame(
             {"subject": list(map(str, self.propensity.index)), "dose": self._dose.values}

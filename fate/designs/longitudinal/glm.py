@@ -28,7 +28,7 @@ class GlmCorrection:
     ) -> None:
         models, linear = gee.models, imputation.model
         self._fits, self._imputation = fits, imputation
-        self.width = len(models.panel.grid) * d.shape[2]  # of a subject's a, which bounds a block
+        self.width = len(models.panel.grid) * d.shape[2]  # numbers held for each subject
         self._means = [(fit.predict(slice(None)) - models.origin) / models.unit for fit in fits]
         # I⁻¹ dU/db, by arm: T × p × times. Where the arms share their slopes, they share b.
         gradients = (_gradient(gee, d, arm, fit, self.width) for arm, fit in enumerate(fits))

@@ -42,7 +42,7 @@ class Models:
     mixed: MixedModel
     offsets: list[Floats]  # by arm: n × K, or none
     fits: Sequence[Sequence[CurveFit]]  # a learner's, by arm and fold
-    glm: tuple[list[GlmFit], Imputation] | None  # its fits by arm, and what they were fitted to
+    glm: tuple[list[GlmFit], Imputation] | None  # a GLM's fits by arm, and its filled curves
     subject_regression: HatMatrices  # on the same covariates, with one row a subject
     censoring: CensoringWeights
     visit_model: VisitModel

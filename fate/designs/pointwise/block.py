@@ -23,7 +23,7 @@ _SUBJECTS_FOR_SKEW = 2000  # in a larger study, evenly spaced ones show it well 
 
 
 class Block:
-    """A fit at a block of times. If `times` is None it has all, and its matrices stay `Factored`."""
+    """A fit at a block of times. With no `times` it has all, and its matrices stay `Factored`."""
 
     def __init__(self, split: Split, panel: Panel, models: Models, times: slice | None) -> None:
         self._split, self._panel, self._models = split, panel, models

@@ -56,7 +56,7 @@ class CumulativeHazard:
 
     risks: list[Floats]  # by arm: n × K
     baselines: list[Floats]  # by arm: K × times
-    stacking_weights: Sequence[Floats | None] = ()  # of each fit behind it
+    stacking_weights: Sequence[Floats | None] = ()  # the members' weights in each stack
 
     def survival(self, arm: int, rows: Ints | slice) -> Floats:
         risks, baselines = self.risks[arm][rows], -np.insert(self.baselines[arm], 0, 0, axis=1)

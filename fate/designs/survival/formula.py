@@ -36,7 +36,7 @@ class Surv:
     time: str
     status: str
     cause: tuple[Any, ...] = ()  # the status's codes for the event of interest, if others compete
-    censored: tuple[Any, ...] = ()  # those for censoring, if the formula names any
+    censored: tuple[Any, ...] = ()  # the codes for censoring, if the formula names any
 
 
 def parse_surv(call: Call) -> Surv:

@@ -24,10 +24,10 @@ _MOST_PERIODS = 8
 
 @dataclass(frozen=True)
 class Models:
-    exits: RiskSets  # of the event
+    exits: RiskSets  # who is at risk of the event
     has_competing_event: Mask  # n
     event: SurvivalModel
-    competing: SurvivalModel | None  # of all the other kinds together
+    competing: SurvivalModel | None  # the model of all other kinds of event together
     censoring: CumulativeHazard
     floors: Floats  # arms × times: the least probability of being uncensored before each time
     well_followed: Mask  # arms × times: whether enough are still at risk

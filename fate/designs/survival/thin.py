@@ -69,7 +69,7 @@ def allowance_for_risk(
     few_clusters = times > _last_with_enough(last_exits)
     subjects = np.where(few_clusters, np.minimum(subjects, at_risk(last_exits, times)), subjects)
     more, fewer = survival[now], np.append(0, rises.cumsum())[passed]
-    if not events.any():  # its standard error has Wilson's limit already, for equal weights
+    if not events.any():  # the standard error has Wilson's limit already, for equal weights
         ratio = safe_divide(subjects, at_risk(exits, times) * 1.0)
         more = more * np.sqrt((1 - ratio**2).clip(1e-12))
     start, stop = well_followed(exits, events, cluster)

@@ -16,7 +16,20 @@ class WithinResult(FateResult):
     """Arms compared within units. Its subjects are the recordings."""
 
     def diagnostics(self) -> Any:
-        """The five units with the largest share of the variance."""
+        """The five units with the largest share of the variance.
+
+        Returns
+        -------
+        TableReport
+            With `summary()` and `tidy()`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather", *datasets.load_bike(), within="month")
+        >>> list(fit.diagnostics().tidy())
+        ['unit', 'recordings', 'arms', 'variance_share']
+        """
         sample, blocks = self._fit.sample, self._fit.sample.subjects.blocks
         assert blocks
         block = blocks.number

@@ -153,6 +153,15 @@ class FunGCN(RegressorMixin, BaseEstimator):
         Returns
         -------
         self
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from fate.learners import FunGCN
+        >>> x = np.random.default_rng(0).normal(size=(40, 2))
+        >>> y = np.outer(x[:, 0], np.linspace(0, 1, 12))
+        >>> FunGCN(epochs=2).fit(x, y).graph_.shape
+        (3, 3)
         """
         _checks.check_settings(self.get_params())
         design = _checks.check_design(X)
@@ -210,6 +219,15 @@ class FunGCN(RegressorMixin, BaseEstimator):
         -------
         array
             n × T, or n if `y` had one dimension.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from fate.learners import FunGCN
+        >>> x = np.random.default_rng(0).normal(size=(40, 2))
+        >>> y = np.outer(x[:, 0], np.linspace(0, 1, 12))
+        >>> FunGCN(epochs=2).fit(x, y).predict(x[:3]).shape
+        (3, 12)
         """
         check_is_fitted(self)
         design = _checks.check_design(X, self.n_features_in_)
