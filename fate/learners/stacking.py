@@ -17,7 +17,7 @@ from fate.learners.training import Training, fit_classifier, fit_regressor, inne
 
 # A rule of thumb: a member with less weight is left out, which saves its final fit.
 _NEGLIGIBLE_WEIGHT = 0.01
-# The same for a stack that has a calibrated outcome model. A small share of a poorer model shrinks
+# The least weight beside a calibrated outcome model. A small share of a poorer model shrinks
 # the calibrated one, which predicts a little better but brings back the bias that calibration
 # removed. This too is a rule of thumb.
 _LEAST_WEIGHT_IF_CALIBRATED = 0.25
