@@ -8,12 +8,16 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats
-from fate._errors import FateError, listing
+from fate._errors import listing
 from fate._numbers import formatter, level_text
-from fate.data.sample.sample import AnalysisSet
+from fate.data.sample.sample import Sample
+from fate.data.sample.treatment import Treatment
 from fate.engine.fit import Fit
 from fate.report.tables import Printable, Summary, Table
 
+BALANCE_COLUMNS = ["covariate", "contrast"] + [
+    f"{name}_{when}" for when in ("before", "after") for name in ("control", "treated", "smd")
+]
 IMBALANCE = 0.1  # the customary limit on a standardised difference
 _FAR_APART = 0.2  # a rule of thumb, for a note
 
@@ -21,12 +25,11 @@ _FAR_APART = 0.2  # a rule of thumb, for a note
 class Balance(Printable):
     """Covariate balance before and after weighting by the propensity."""
 
-    def __init__(self, fit: Fit) -> None:
-        if not fit.sample.adjusted:
-            raise FateError("balance() compares the formula's covariates, and it has none.")
-        self._table = balance(fit)
-        self._subjects, self._estimand = fit.sample.subjects, fit.plan.estimand
-        self._weighted = fit.plan.estimator != "or"
+    def __init__(
+        self, table: pd.DataFrame, treatment: Treatment, estimand: str, *, weighted: bool
+    ) -> None:
+        self._table, self._treatment = table, treatment
+        self._estimand, self._weighted = estimand, weighted
 
     def tidy(self) -> pd.DataFrame:
         """The means and standardised differences, as numbers.
@@ -61,7 +64,7 @@ class Balance(Printable):
         >>> fit.balance().summary().as_text().splitlines()[0].strip()
         'Covariate balance'
         """
-        parts, control = [], self._subjects.levels[0]
+        parts, control = [], self._treatment.conditions[0]
         for level, table in self._table.groupby("contrast", sort=False):
             rows = []
             for _, row in table.iterrows():
@@ -83,7 +86,7 @@ class Balance(Printable):
                     rows,
                     "lrrrrrr",
                     headers,
-                    f"{self._subjects.treatment.name}: {level} (treated) vs {control} (control)",
+                    f"{self._treatment.name}: {level} (treated) vs {control} (control)",
                 )
             )
         whose_sd = {"att": "the treated's", "atc": "the controls'"}.get(
@@ -110,10 +113,10 @@ def analysis_weights(fit: Fit) -> Floats:
     )
 
 
-def covariate_columns(fit: Fit) -> dict[str, Floats]:
+def covariate_columns(sample: Sample) -> dict[str, Floats]:
     """Both models' columns, with every level of a factor, the reference too."""
     by_name: dict[str, Floats] = {}
-    for covariates in (fit.sample.propensity_covariates, fit.sample.outcome_covariates):
+    for covariates in (sample.propensity_covariates, sample.outcome_covariates):
         for term, columns in covariates.columns_by_term().items():
             if term.kind == "category":
                 factor = covariates.factors[term.label]
@@ -167,7 +170,7 @@ def balance(fit: Fit) -> pd.DataFrame:
         np.bincount(sample.arm, sample.weights**2) / np.bincount(sample.arm, sample.weights) ** 2
     )
     rows = []
-    for name, values in covariate_columns(fit).items():
+    for name, values in covariate_columns(sample).items():
         unweighted, weighted = means(values, sample.weights), means(values, after)
         variances = means((values - unweighted[sample.arm]) ** 2, sample.weights) / (
             1 - inverse_effective_n
@@ -179,14 +182,10 @@ def balance(fit: Fit) -> pd.DataFrame:
                 name, level, unweighted[0], unweighted[arm], (unweighted[arm] - unweighted[0]) / sd,
                 weighted[0], weighted[arm], (weighted[arm] - weighted[0]) / sd,
             ])  # fmt: skip
-    columns = ["covariate", "contrast"]
-    columns += [
-        f"{name}_{when}" for when in ("before", "after") for name in ("control", "treated", "smd")
-    ]
-    return pd.DataFrame(rows, columns=columns)
+    return pd.DataFrame(rows, columns=BALANCE_COLUMNS)
 
 
-def plot_balance(table: pd.DataFrame, subjects: AnalysisSet, ax: Any) -> Any:
+def plot_balance(table: pd.DataFrame, treatment: Treatment, ax: Any) -> Any:
     from fate.report import canvas  # loads matplotlib
 
     contrasts = list(table.groupby("contrast", sort=False))
@@ -211,7 +210,7 @@ def plot_balance(table: pd.DataFrame, subjects: AnalysisSet, ax: Any) -> Any:
         panel.locator_params(axis="x", nbins=5)
         panel.set(xlabel="Standardised difference")
         panel.set_title(
-            canvas.label_text(f"{subjects.treatment.name}: {level} vs {subjects.levels[0]}"),
+            canvas.label_text(f"{treatment.name}: {level} vs {treatment.conditions[0]}"),
             loc="left",
             fontsize="medium",
         )

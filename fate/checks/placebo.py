@@ -179,7 +179,7 @@ class Placebo(Printable):
                 "The randomisation test takes the treatment to be stationary, and unrelated to "
                 "the covariates."
             )
-        elif fit.sample.propensity_covariates.names and has_fitted_model(fit):
+        elif has_fitted_model(fit):
             notes.append(
                 "The shams take the treatment's fitted model as true. So they do not check that "
                 "model, and the randomisation test is approximate."

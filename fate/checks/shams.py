@@ -16,7 +16,6 @@ and not how they were treated, so they stay with their subjects and play no part
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -82,20 +81,25 @@ class Shams:
         sample, subjects = fit.sample, fit.sample.subjects
         self._treatment, self._seed = subjects.treatment, fit.plan.seed
         amounts, nesting = subjects.treatment.amounts, Nesting(sample)
-        depth = nesting.depth_of(sample.arm if amounts is None else amounts)
+        assigned = subjects.treatment.assignment
+        depth = nesting.depth_of(assigned if amounts is None else amounts)
         self.within_clusters, self.within_blocks = depth > 1, depth > 2
         self._unit, block = nesting.levels[depth], nesting.blocks(depth)
         first_in_unit = first_rows(self._unit)
 
-        codes, propensity, columns = sample.arm[first_in_unit], None, sample.in_arm
+        codes, propensity, columns = (
+            assigned[first_in_unit],
+            None,
+            np.eye(assigned.max() + 1)[assigned],
+        )
         if amounts is not None:
             expected = fit.expected_amounts if sample.propensity_covariates.names else 0 * amounts
             self._expected = _group_means(expected.reshape(sample.n, -1), self._unit)
             residuals = amounts.reshape(sample.n, -1)[first_in_unit] - self._expected
             self._residuals, codes = np.unique(residuals, axis=0, return_inverse=True)
             codes, columns = codes.ravel(), residuals[self._unit]
-        elif _propensity_varies(fit):
-            propensity = _group_means(fit.propensity, self._unit)
+        elif (probabilities := _varying_probabilities(fit)) is not None:
+            propensity = _group_means(probabilities, self._unit)
 
         # A shift would part the arms from known propensities, which are not fitted again.
         can_shift = propensity is None or not fit.plan.learners.propensity.is_given
@@ -124,7 +128,7 @@ class Shams:
         else:
             codes = self._assignments[number]
         if self._treatment.amounts is None:
-            return replace(self._treatment, arm=codes[self._unit])
+            return self._treatment.reassigned(codes[self._unit])
         amounts = (self._expected + self._residuals[codes])[self._unit]
         return self._treatment.with_amounts(amounts.reshape(self._treatment.amounts.shape))
 
@@ -146,10 +150,13 @@ def _split_plot(treatment: Treatment, nesting: Nesting) -> SplitPlot | None:
     return SplitPlot(parts, arm) if arm.min() >= 0 else None
 
 
-def _propensity_varies(fit: Fit) -> bool:
-    if fit.plan.learners.propensity.is_given:
-        return bool(np.ptp(fit.plan.learners.propensity.values, axis=0).max() > 1e-12)
-    return bool(fit.plan.learners.propensity and fit.sample.propensity_covariates.names)
+def _varying_probabilities(fit: Fit) -> Floats | None:
+    """Each subject's probability of each assignment, unless all subjects have the same."""
+    if not (learner := fit.plan.learners.propensity):
+        return fit.first[0].assignment_probabilities()
+    if learner.is_given:
+        return fit.propensity if np.ptp(learner.values, axis=0).max() > 1e-12 else None
+    return fit.propensity if fit.sample.propensity_covariates.names else None
 
 
 def _group_means(values: Floats, group: Ints) -> Floats:
@@ -161,8 +168,10 @@ def _is_known(fit: Fit) -> bool:
 
 
 def has_fitted_model(fit: Fit) -> bool:
-    has_propensity = bool(fit.plan.learners.propensity) and not _is_known(fit)
-    return has_propensity or fit.sample.subjects.treatment.amounts is not None
+    """Whether the shams come from a model of the treatment, given covariates."""
+    if fit.sample.subjects.treatment.amounts is not None:
+        return bool(fit.sample.propensity_covariates.names)
+    return not _is_known(fit) and _varying_probabilities(fit) is not None
 
 
 def _counted(number: int, noun: str, columns: Sequence[str]) -> str:
@@ -183,6 +192,7 @@ def mechanism_text(fit: Fit, shams: Shams) -> str:
     """How the shams were drawn, in words."""
     sample, name = fit.sample, fit.sample.subjects.treatment.name
     covariates = ", ".join(term.label for term in sample.propensity_covariates.columns_by_term())
+    covariates = [covariates, *fit.first[0].describe().covariates][-1]
     propensity = "the known propensity" if _is_known(fit) else f"its propensity given {covariates}"
     has_residuals = covariates and sample.subjects.treatment.amounts is not None
     moved = f"{name}'s residuals on {covariates}," if has_residuals else f"{name},"

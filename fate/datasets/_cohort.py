@@ -10,7 +10,7 @@ from scipy.special import betaincinv, expit, ndtr
 
 from fate._arrays import Floats, Ints
 from fate._boundary import public
-from fate.datasets._simulation import Simulation, check_count, generator
+from fate.datasets._simulation import OnsetSimulation, Simulation, check_count, generator
 
 MONTHS = 192
 WAVE_EDGES = np.array([0, 14, 41, 69, 96, 124, 151, 179, MONTHS + 1])
@@ -90,7 +90,7 @@ OUTCOMES = {
 
 
 @public
-def simulate_cohort(n: int = 1518, *, seed: int = 0) -> Simulation:
+def simulate_cohort(n: int = 1518, *, onset: bool = False, seed: int = 0) -> Simulation:
     """Simulate a synthetic ageing cohort, shaped like the paper's sample from SHARE.
 
     It holds no SHARE data and says nothing about real people's health: only the layout, the
@@ -102,6 +102,10 @@ def simulate_cohort(n: int = 1518, *, seed: int = 0) -> Simulation:
     ----------
     n : int
         Number of people.
+    onset : bool
+        Let hypertension come on during follow-up, more often after a low `casp`, and lower `casp`
+        from then on. `curves` then has `hypertensive` (0 or 1), and the record has `onset_truth`:
+        the effect of a new diagnosis by waves since it. `truth` stays that of the illness at entry.
     seed : int
         Draws the people and their visits. The truth is the same for every seed.
 
@@ -118,8 +122,8 @@ def simulate_cohort(n: int = 1518, *, seed: int = 0) -> Simulation:
     Notes
     -----
     The paper's controls never fall ill; ``data.query("hypertension_later == 0")`` gives that
-    sample. Here later onset depends on the covariates alone and leaves the outcomes unchanged,
-    so the truth holds for either choice of controls. Real data would not be so kind. The two
+    sample. Without `onset`, later illness depends on the covariates alone and leaves the outcomes
+    unchanged, so the truth holds for either choice of controls. Real data are not so kind. The two
     conditions are independent given the covariates, and waves are missed completely at random.
 
     Examples
@@ -152,7 +156,38 @@ def simulate_cohort(n: int = 1518, *, seed: int = 0) -> Simulation:
         # Frail people do worse on both scales, and worse is the way that the scale drifts.
         rank = _ranks(rng, np.sign(outcome.drift) * frailty, person, month)
         curves[name] = _scores(rng, outcome, mean, rank)
-    return Simulation(data=data, curves=curves, truth=_truth())
+    if not onset:
+        return Simulation(data=data, curves=curves, truth=_truth())
+    _add_diagnoses(rng, data, curves, x @ CONDITIONS["hypertension"].odds_slopes)
+    lags = pd.RangeIndex(WAVES - 1, name="waves since start")
+    losses = {"casp": -_loss(lags.to_numpy()), "mobility": 0.0}
+    return OnsetSimulation(data, curves, _truth(), pd.DataFrame(losses, lags))
+
+
+def _loss(waves_since: Ints) -> Floats:
+    """The mean fall in quality of life after a new diagnosis."""
+    return 1 + 0.25 * waves_since
+
+
+def _add_diagnoses(
+    rng: np.random.Generator, data: pd.DataFrame, curves: pd.DataFrame, log_odds: Floats
+) -> None:
+    """Those who were well at entry may fall ill at each interview, given their last one.
+
+    A loss is a Poisson number of points. The scale's floor cuts about one in a thousand short.
+    """
+    person, wave = curves["id"].to_numpy() - 1, curves["wave"].to_numpy()
+    last_casp = curves.groupby("id")["casp"].shift().to_numpy()
+    hazard = np.nan_to_num(expit(-2.7 + 0.5 * log_odds[person] - 0.12 * (last_casp - 38)))
+    ill_at_entry = data["hypertension"].to_numpy()[person] == 1
+    falls_ill = (rng.random(len(curves)) < hazard) & ~ill_at_entry
+    start = np.full(len(data), WAVES + 1)
+    np.minimum.at(start, person[falls_ill], wave[falls_ill])
+    since = wave - start[person]
+    losses = rng.poisson(np.where(since >= 0, _loss(since), 0))
+    curves["casp"] = np.maximum(curves["casp"] - losses, OUTCOMES["casp"].low)
+    curves["hypertensive"] = (ill_at_entry | (since >= 0)).astype(int)
+    data["hypertension_later"] = (start <= WAVES).astype(int)
 
 
 def _people(rng: np.random.Generator, n: int) -> pd.DataFrame:

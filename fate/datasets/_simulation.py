@@ -30,6 +30,19 @@ class Simulation:
     truth: pd.Series | pd.DataFrame
 
 
+@dataclass(frozen=True, eq=False)
+class OnsetSimulation(Simulation):
+    """A simulation in which some subjects start a treatment during follow-up.
+
+    Attributes
+    ----------
+    onset_truth : DataFrame
+        The effect on those who start, by visits since the start, with a column for each outcome.
+    """
+
+    onset_truth: pd.DataFrame
+
+
 def check_count(name: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise FateError(f"{name} must be a whole number, {least} or more, not {value!r}.")

@@ -11,6 +11,7 @@ from fate.data.sample.reader import Call
 from fate.data.sample.sample import Sample
 from fate.designs.dose.design import DoseDesign
 from fate.designs.longitudinal.design import LongitudinalDesign, needs_joint_model
+from fate.designs.onset.design import OnsetDesign
 from fate.designs.pointwise.design import PointwiseDesign
 from fate.designs.survival.design import SurvivalDesign
 from fate.designs.within.design import WithinDesign
@@ -21,7 +22,8 @@ from fate.formula.specification import has_special
 def choose_design(call: Call) -> Design[Any]:
     formula, translator = call.formula, call.translator
     outcome = "time to event" if has_special("Surv", formula.outcomes, translator) else "values"
-    treatment = "dose" if has_special("dose", formula.treatments, translator) else "arms"
+    specials = (s for s in ("dose", "onset") if has_special(s, formula.treatments, translator))
+    treatment = next(specials, "arms")
     compared = "between subjects" if call.options.within is None else "within blocks"
     match outcome, treatment, compared:
         case "values", "arms", "between subjects":
@@ -32,6 +34,10 @@ def choose_design(call: Call) -> Design[Any]:
             return DoseDesign()
         case "values", "dose", "within blocks":
             return DoseWithinDesign()
+        case "values", "onset", "between subjects":
+            return OnsetDesign()
+        case "values", "onset", "within blocks":
+            raise FateError("onset() already follows each subject. For within=, use cluster=.")
         case "time to event", "arms", "between subjects":
             return SurvivalDesign()
         case "time to event", "arms", "within blocks":
@@ -39,6 +45,11 @@ def choose_design(call: Call) -> Design[Any]:
                 "within= takes differences of a unit's own values, which censoring hides. For "
                 "paired survival times, pass the same column as cluster=: the variance then "
                 "allows for the pairs."
+            )
+        case "time to event", "onset", _:
+            raise FateError(
+                "Surv() takes a treatment that is given at time 0. For one that starts later, "
+                "emulate a trial at each visit with R's TrialEmulation, or Python's pySEQTarget."
             )
         case _:
             raise FateError("dose() takes no Surv() outcome. Cut it into arms.")

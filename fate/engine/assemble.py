@@ -74,7 +74,7 @@ def _curves(
     if len(fit.fitted) > 1:
         key = {"outcome": outcome.name} | key
     level = "" if subset is None else "covariate" if subset.level in key else subset.level
-    is_share = is_of_shares(outcome, contrast, subset) and len(contrast.arms) == 1
+    is_share = is_of_shares(outcome, contrast, subset) and len(contrast.coefficients) == 1
     curves = []
     for j, coefficient in enumerate(estimate(fit, by_split, contrast, subset)):
         members = np.isin(groups_of(fit, subset, j), contrast.arms)

@@ -22,6 +22,7 @@ from fate.inference.units import Strata
 from fate.learners.protocols import UNUSED, Learner
 
 _ARMS_LISTED = 4  # for more combinations, the header gives the range of their sizes
+_NONE = "no covariates"
 _ESTIMANDS = {
     "ate": "ATE",
     "att": "ATT (treated)",
@@ -103,7 +104,7 @@ def _context(fit: Fit) -> Context:
             "The overlap estimand is defined by the propensity, so it needs that model to be "
             "right: it is not doubly robust."
         )
-    covariates, adjustment = _adjustment(fit, parts[0].treatment_model)
+    covariates, adjustment = _adjustment(fit, parts[0])
     no_variance, caveat = _variance(fit)
     if last := f"{adjustment} {caveat}".strip():
         notes.append(last)
@@ -132,7 +133,7 @@ def _arguments(fit: Fit) -> dict[str, str]:
         "normalize": f"{plan.hajek}",
         "dropout": plan.dropout,
         "smooth": ", ".join(f"{panel.smoothing.method}" for panel in sample.panels),
-        "formula": "adjusted" if sample.adjusted else "unadjusted",
+        "formula": "adjusted" if is_adjusted(fit) else "unadjusted",
         **({"weights": weights} if weights else {}),
     }
 
@@ -204,7 +205,7 @@ def _data_rows(fit: Fit, parts: Sequence[Description]) -> dict[str, str]:
 
 def _missingness_note(fit: Fit, parts: Sequence[Description]) -> str:
     conditions = []
-    if fit.sample.adjusted:
+    if is_adjusted(fit):
         conditions.append("the covariates")
     if fit.sample.arms > 1:
         conditions.append("the arm")
@@ -215,21 +216,33 @@ def _missingness_note(fit: Fit, parts: Sequence[Description]) -> str:
     return f"{parts[0].missingness}, given {listed}."
 
 
-def _adjustment(fit: Fit, treatment_model: str) -> tuple[str, str]:
+def _covariates(fit: Fit, description: Description) -> Sequence[str]:
+    """Each model's covariates, as in a formula."""
+    sample = fit.sample
+    matrices = (
+        sample.outcome_covariates if role == "outcome" else sample.propensity_covariates
+        for role in fit.learners_used
+    )
+    return description.covariates or [
+        " + ".join(term.label for term in each.columns_by_term()) or _NONE for each in matrices
+    ]
+
+
+def is_adjusted(fit: Fit) -> bool:
+    return fit.sample.adjusted or bool(set(fit.first[0].describe().covariates) - {_NONE})
+
+
+def _adjustment(fit: Fit, description: Description) -> tuple[str, str]:
     """The covariates that were used, as in a formula and as a sentence."""
-    sample, sums = fit.sample, []
-    for role in fit.learners_used:
-        covariates = (
-            sample.outcome_covariates if role == "outcome" else sample.propensity_covariates
-        )
-        sums.append(" + ".join(t.label for t in covariates.columns_by_term()) or "no covariates")
+    sums = _covariates(fit, description)
     formula = " | ".join(dict.fromkeys(sums))
-    if not sample.adjusted:
-        return formula or "no covariates", ""
+    if not is_adjusted(fit):
+        return formula or _NONE, ""
     if len(set(sums)) <= 1:
         return formula, f"Adjusted for {formula}."
     return formula, (
-        f"Adjusted for {sums[0]} in the outcome model, and for {sums[-1]} in the {treatment_model}."
+        f"Adjusted for {sums[0]} in the outcome model, and for {sums[-1]} in the "
+        f"{description.treatment_model}."
     )
 
 

@@ -30,6 +30,11 @@ from fate.nuisance.split import Split
 OutcomeT = TypeVar("OutcomeT", bound=Outcome)
 
 
+_OF_OTHER_DESIGNS = {
+    "quantile()": "and median() are for a time to an event. See arm().",
+    "before()": "is for a treatment that starts during follow-up, as in Y ~ onset(A).",
+    "cohorts()": "is for a treatment that starts during follow-up, as in Y ~ onset(A). See by().",
+}
 _NO_TREATMENT = dict.fromkeys(
     [
         "arm()", "balance()", "coefficients(arm)", "pairwise()", "placebo()", "propensity_fit",
@@ -49,8 +54,7 @@ class Design(Reader, ABC, Generic[OutcomeT]):
 
     def not_offered(self, sample: Sample) -> Mapping[str, str]:
         """The result's methods and properties that are refused, each with the reason."""
-        always = {"quantile()": "and median() are for a time to an event. See arm()."}
-        return always if sample.treated else always | _NO_TREATMENT
+        return _OF_OTHER_DESIGNS if sample.treated else _OF_OTHER_DESIGNS | _NO_TREATMENT
 
     def learners(self, options: Options, sample: Sample, align: Aligner) -> resolve.Learners:
         propensity = resolve.propensity_learner(options.propensity_model, sample, align)
@@ -105,6 +109,7 @@ class Description:
     mean: str = "mean"  # what one arm's curve is
     effect: str = "Treatment effect"
     treatment_model: str = "weights"  # what the second list of covariates goes into
+    covariates: Sequence[str] = ()  # each model's, as in a formula, if not the sample's own
     missingness: str = "Unobserved values are taken as missing at random"
     missing_given: Sequence[str] = ()  # besides the covariates and the arm
     notes: Sequence[str] = ()
@@ -165,6 +170,10 @@ class Fitted(ABC, Generic[OutcomeT]):
 
     def expected_amounts(self) -> Floats | None:
         """For a treatment that is a number, what the covariates predict. Arms answer None."""
+        return None
+
+    def assignment_probabilities(self) -> Floats | None:
+        """Subjects × the treatment's codes, if the design has its own model of who gets which."""
         return None
 
     def regression_rows(self, observed: Mask) -> tuple[Floats, Callable[[Floats], Floats]]:

@@ -83,7 +83,7 @@ def _support(
         observed=outcome.seen,
         plain_means=fitted.averages_scores and least_squares and not sample.adjusted,
         subgroup=subgroup,
-        of_one_mean=_is_of_means(contrast, subset) and len(contrast.arms) == 1,
+        of_one_mean=_is_of_means(contrast, subset) and len(contrast.coefficients) == 1,
         of_proportions=of_proportions,
         unanimous=unanimous,
     )

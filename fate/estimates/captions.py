@@ -44,6 +44,11 @@ class Captions:
         self.curve = curve
 
     @property
+    def time_heading(self) -> str:
+        """The heading over a summary's column of times."""
+        return self.curve.axis.heading
+
+    @property
     def null_text(self) -> str:
         return f"{self.curve.link.null:g}" if self.curve.link.null else "zero"
 

@@ -94,6 +94,7 @@ class Baseline:
 
     of: Expression
     until: Any = None
+    lag: int = 0  # how many visits earlier still
 
 
 class Translator:
@@ -140,10 +141,16 @@ class Translator:
             if token.start() < resume:
                 continue
             word, after = token[0], text[token.end() :].lstrip()
-            if word == "baseline" and after.startswith("(") and not self.is_user_function(word):
+            if (
+                word in ("baseline", "change")
+                and after.startswith("(")
+                and not self.is_user_function(word)
+            ):
                 ends = (t.end() for t, d in _tokens(text) if d == depth and t.end() > token.end())
                 resume = next(ends)
-                pieces.append(self.alias(self._baseline(text[token.end() : resume].strip()[1:-1])))
+                name = self._baseline(text[token.end() : resume].strip()[1:-1])
+                baseline, curves = self.alias(name), self.baselines[name].of.code
+                pieces.append(baseline if word == "baseline" else f"I(({curves}) - {baseline})")
             elif word == text.strip() and word in FUNCTIONS:  # a stem, as of min_1, min_2, ...
                 pieces.append(self.alias(word))
             elif word[0] in "`Q" and word[-1] in "`)":
@@ -169,9 +176,8 @@ class Translator:
         return Expression(self._names.get(code, text), code, self.variables(names), required)
 
     def calls_baseline(self, formula: str) -> bool:
-        return bool(re.search(r"(?<![\w.])baseline\s*\(", formula)) and not self.is_user_function(
-            "baseline"
-        )
+        called = re.findall(r"(?<![\w.])(baseline|change)\s*\(", formula)
+        return not all(map(self.is_user_function, called))
 
     def is_user_function(self, function: str) -> bool:
         value = self.scope.get(function)
@@ -180,6 +186,10 @@ class Translator:
     def _baseline(self, arguments: str) -> str:
         """Record a call of `baseline()`, and return its variable's name."""
         curves_text, *options = split(arguments, ",")
+        if len(options) == 1 and (lag := re.fullmatch(r"lag\s*=\s*(\d{1,3})", options[0])):
+            name = f"baseline({curves_text}, lag={lag[1]})"
+            self.baselines[name] = Baseline(self.expression(curves_text), lag=int(lag[1]))
+            return name
         until_text = re.sub(r"^until\s*=\s*", "", options[0]) if options else "None"
         if (
             not curves_text

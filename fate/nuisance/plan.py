@@ -186,7 +186,7 @@ def _check_sizes(sample: Sample, plan: Plan) -> None:
             f"Arm {level!r} has {count(fewest, noun)}, too few for {count(folds, 'fold')} "
             f"(subjects: {sample.describe_sizes()}). {advice}"
         )
-    if not plan.outcome_learner.is_regression:
+    if not (plan.outcome_learner.is_regression and sample.panels):
         return
     can_share_slopes = plan.fitted_once or plan.outcome_learner.shared
     slopes = len(sample.outcome_covariates.names)

@@ -33,7 +33,9 @@ def band_name(band: Band, alpha: float) -> str:
     return f"{percent(alpha)} {'pointwise GP' if band == 'gp-quantile' else 'simultaneous'} band"
 
 
-def summarise(joint: JointEstimates, alpha: float, band: Band, at: Any) -> Summary:
+def summarise(
+    joint: JointEstimates, alpha: float, band: Band, at: Any, further_tests: dict[str, str]
+) -> Summary:
     context, curves = joint.context, joint.curves
     if at is None and not context.no_variance and (terms := labels.by_term(curves)):
         return _analysis_of_variance(joint, list(map(joint.derived, terms)), alpha, band)
@@ -72,7 +74,7 @@ def summarise(joint: JointEstimates, alpha: float, band: Band, at: Any) -> Summa
     if not context.no_variance:
         lines = _overall_lines(joint, overalls, averages.pvalues)
         if context.zero_is_null:
-            lines |= _test_lines(joint, tidy, alpha, band)
+            lines |= _test_lines(joint, tidy, alpha, band) | further_tests
         if lines:
             parts.append(statements(lines))
         notes += _inference_notes(joint, band)
@@ -183,7 +185,7 @@ def _estimates_table(
 
     # The trailing spaces keep these keys apart from a time axis with the same name.
     columns = {
-        curve.axis.heading if len(rows.times) and not curve.is_scalar else "": names,
+        captions(curve).time_heading if len(rows.times) and not curve.is_scalar else "": names,
         "estimate ": texts("estimate"),
     }
     if tidy["std_error"].notna().all():

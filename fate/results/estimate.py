@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 
 _MOST_INTERVALS = 1000
 _METHODS_OF_A_FIT = (
-    "arm", "by", "coefficients", "median", "pairwise", "project", "quantile", "ratio",
-    "standardized", "table",
+    "arm", "before", "by", "coefficients", "cohorts", "median", "pairwise", "project", "quantile",
+    "ratio", "standardized", "table",
 )  # fmt: skip
 
 
@@ -500,7 +500,11 @@ class Estimate(Printable):
         >>> summary.as_text().splitlines()[0].strip()
         'Treatment effect'
         """
-        return summarise(self._joint, checked_alpha(alpha), band, at)
+        return summarise(self._joint, checked_alpha(alpha), band, at, self._further_tests())
+
+    def _further_tests(self) -> dict[str, str]:
+        """Any lines that a design adds under the summary's global test."""
+        return {}
 
     def plot(
         self,

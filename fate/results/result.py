@@ -12,7 +12,7 @@ import pandas as pd
 from fate._boundary import caller_scope
 from fate._errors import FateError, Notes, check_choice
 from fate._options import checked_alpha
-from fate.checks.balance import Balance, plot_balance
+from fate.checks.balance import Balance, balance, plot_balance
 from fate.checks.diagnostics import Diagnostics, plot_overlap
 from fate.checks.placebo import Placebo
 from fate.checks.sensitivity import Sensitivity
@@ -82,10 +82,9 @@ class FateResult(Estimate):
         """The contrast that is this arm's mean, and that quantity's name. `method` is who asks."""
         self._check_offered(method)
         sample, mean = self._fit.sample, self._fit.first[0].describe().mean
-        arm = find_level(level, sample.subjects.levels, method)
-        words = f"{sample.subjects.treatment.name} = {sample.subjects.levels[arm]}"
+        treatment = sample.subjects.treatment
         quantity = f"Adjusted {mean}" if sample.adjusted else mean.capitalize()
-        return Contrast({arm: 1.0}, None, words), quantity
+        return treatment.mean_under(find_level(level, treatment.conditions, method)), quantity
 
     def _means(self, level: Any) -> JointEstimates:
         contrast, quantity = self._mean_of(level, "arm()")
@@ -99,7 +98,7 @@ class FateResult(Estimate):
         return JointEstimates(curves, context.with_notes(*notes.texts))
 
     def _all_arms(self) -> list[JointEstimates]:
-        levels = self._fit.sample.subjects.levels
+        levels = self._fit.sample.subjects.treatment.conditions
         return list(map(self._means, levels)) if len(levels) > 1 else []
 
     def table(self, at: Any = None, alpha: float = 0.05) -> Summary:
@@ -280,6 +279,44 @@ class FateResult(Estimate):
         """
         return self.quantile(0.5, alpha)
 
+    def before(self) -> Estimate:
+        """After ``onset()``: the same contrast at the visits before the baseline.
+
+        It should be zero under parallel trends. The summary has its test, and the plot draws it.
+
+        Returns
+        -------
+        Estimate
+            At negative times since the start, each against the last visit before the start.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> visits = datasets.simulate_cohort(300, onset=True).curves
+        >>> fit = fate("change(casp) ~ onset(hypertensive)", visits, id="id", time="wave")
+        >>> fit.before().grid.tolist()[-3:]
+        [-4.0, -3.0, -2.0]
+        """
+        raise FateError(f"before() {self._not_offered['before()']}")
+
+    def cohorts(self) -> Estimate:
+        """After ``onset()``: the effect on those who started at each time, with one band for all.
+
+        Returns
+        -------
+        Estimate
+            A curve for each `cohort` that has three starters; pick one with ``[start]``.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> visits = datasets.simulate_cohort(300, onset=True).curves
+        >>> fit = fate("casp ~ onset(hypertensive) | baseline(casp)", visits, id="id", time="wave")
+        >>> fit.cohorts()[5].grid.tolist()
+        [0.0, 1.0, 2.0, 3.0]
+        """
+        raise FateError(f"cohorts() {self._not_offered['cohorts()']}")
+
     def by(self, groups: str) -> Subgroups:
         """The effect in each subgroup, with one band for all.
 
@@ -329,6 +366,7 @@ class FateResult(Estimate):
         >>> fit.project("center(temp)").tidy().term.unique().tolist()
         ['Intercept', 'center(temp)']
         """
+        self._check_offered("project()")
         subset = subsets.terms(self._fit.sample, terms, caller_scope())
         return Estimate(self._in_subset(subset, "projected on covariates"))
 
@@ -413,7 +451,11 @@ class FateResult(Estimate):
         True
         """
         self._check_offered("balance()")
-        return Balance(self._fit)
+        fit = self._fit
+        if not fit.sample.adjusted:
+            raise FateError("balance() compares the formula's covariates, and it has none.")
+        treatment = fit.sample.subjects.treatment
+        return Balance(balance(fit), treatment, fit.plan.estimand, weighted=fit.plan.weighted)
 
     def diagnostics(self) -> Diagnostics:
         """Overlap, effective sample sizes, influential subjects and the models' held-out fit.
@@ -547,11 +589,13 @@ class FateResult(Estimate):
                 ),
                 "attendance": lambda ax: plots.attendance(sample, ax),
             }
-        if sample.arms > 1:
+        if len(sample.subjects.treatment.conditions) > 1:
             plots_by_kind["arms"] = lambda ax: draw_arms(self._all_arms(), options, ax)
         if sample.arms > 1 and "propensity" not in self._not_offered:
             plots_by_kind |= {
                 "overlap": lambda ax: plot_overlap(sample, fit.propensity, ax),
-                "balance": lambda ax: plot_balance(self.balance().tidy(), sample.subjects, ax),
+                "balance": lambda ax: plot_balance(
+                    self.balance().tidy(), sample.subjects.treatment, ax
+                ),
             }
         return plots_by_kind

@@ -82,6 +82,6 @@ class Subgroups(Estimate):
         """
         check_choice("kind", kind, Literal["mean", "odds"])
         treatment = self._fit.sample.subjects.treatment
-        arms: Sequence[JointEstimates] = [self._means(a, "ratio()") for a in treatment.levels]
+        arms: Sequence[JointEstimates] = [self._means(a, "ratio()") for a in treatment.conditions]
         ratios = arithmetic.ratio(self._joint, arms, treatment.contrasts(), odds=kind == "odds")
         return Estimate(ratios.derived(ratios.curves, f"{ratios.context.quantity}, by subgroup"))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from fate.data.times.axis import Axis
 from fate.data.times.plane import surfaces
 from fate.formula import columns, tables
 
+ToVisits = Literal[None, "always", "if irregular"]
 DEFAULT_POINTS = 101  # a convention: the number of times at which smooth curves are evaluated
 _MOST_BASIS_POINTS = 6401
 _MOST_TIMES = 100_000  # that grid= may ask a fit to report
@@ -30,7 +31,7 @@ class Layout:
     time: Any = None
     grid: Any = None
     taken: frozenset[Any] = frozenset()  # columns that have another use
-    to_visits: bool = False  # whether irregular times are moved to a schedule
+    to_visits: ToVisits = None  # when times are moved to a schedule
     basis_points: int = DEFAULT_POINTS  # the fewest times at which a basis is read by default
     exact_points: bool = False  # whether other curves allow no more
 

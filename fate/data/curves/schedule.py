@@ -54,6 +54,12 @@ def is_in_waves(record: Record, arm: Ints, cluster: Ints) -> bool:
     return bool(not strays or (strays < support.STRAY_SHARE and is_wave.sum() <= SHORT_SCHEDULE))
 
 
+def has_exact_waves(record: Record) -> bool:
+    """Whether the times are a schedule as they stand, whatever the arms."""
+    everybody = np.zeros(len(record), int), np.arange(len(record))
+    return shared_schedule(record) is not None or is_in_waves(record, *everybody)
+
+
 def moved_to_visits(record: Record, name: str, notes: Notes) -> Record:
     """`smooth="visits"`: each reading at the time of the nearest visit, with a note of how far."""
     has_times = record.axis.dimensions == 1 and record.axis.style != "ranked"
@@ -62,9 +68,9 @@ def moved_to_visits(record: Record, name: str, notes: Notes) -> Record:
     readings = record.visits()
     centres, visit = _nearest_visits(readings)
     repeats = _share_of_repeats(readings, visit)
-    everybody = np.zeros(readings.n, int), np.arange(readings.n)
-    is_exact = shared_schedule(readings) is not None or is_in_waves(readings, *everybody)
-    if is_exact and (repeats or len(centres) < 2):  # moving would only merge its waves
+    if has_exact_waves(readings) and (
+        repeats or len(centres) < 2
+    ):  # moving would only merge its waves
         return record
     if len(centres) < 2 or repeats > _MOST_REPEATS:
         why = "too few subjects have two readings"

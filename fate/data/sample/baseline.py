@@ -45,8 +45,9 @@ class Baselines:
         if long_table:
             frame, row_numbers = long_table
             early_rows = row_numbers.between(-np.inf, end)
-            column = self._in_rows(
-                name, frame.iloc[early_rows.values.astype(int)], early_rows.subject
+            rows = frame.iloc[early_rows.values.astype(int)]
+            column = in_rows(
+                expression, rows, early_rows.subject, self._source, self._translator, self._notes
             )
             if column.dtype.kind in "biuf":
                 values = self._mean(name, replace(early_rows, values=columns.numbers(column, name)))
@@ -64,6 +65,8 @@ class Baselines:
 
     def _last_time(self, name: str, record: Record) -> float:
         call = self._translator.baselines[name]
+        if call.lag:
+            raise FateError(f"{name} is for onset(), where each subject's baseline is their own.")
         if record.axis.dimensions == 0:
             raise FateError(
                 f"baseline() takes curves or a column of a long table, and {call.of.label!r} is "
@@ -97,26 +100,6 @@ class Baselines:
                 "to it."
             )
 
-    def _in_rows(self, name: str, frame: pd.DataFrame, subject: Ints) -> pd.Series:
-        """The argument of `baseline()`, evaluated in each of these rows of a long table."""
-        expression = self._translator.baselines[name].of
-        values = {v: self._translator.scope.get(v) for v in expression.variables}
-        for v in (v for v in expression.variables if v in frame.columns):
-            column = frame[v].reset_index(drop=True)
-            as_curve = v in self._source.columns and holds_numbers(column)
-            column = pd.Series(columns.numbers(column, v), name=v) if as_curve else column
-            values[v] = columns.covariate(column, self._notes)
-        column = one_column(
-            evaluate(expression, values, self._translator, self._notes), expression, len(frame)
-        )
-        refuse_across_curves(expression, values, column, subject, self._translator)
-        if (failed := undefined(column, expression, values)).any():
-            raise FateError(
-                f"{name} is infinite or undefined in {count(failed.sum(), 'row')}. Change it "
-                "(log1p in place of log, say), or set those values to NaN."
-            )
-        return column
-
     def _mean(self, name: str, record: Record) -> pd.Series:
         """The mean over the times, of each subject who has a value."""
         visits = record.visits().tidied(name, self._notes)
@@ -136,3 +119,28 @@ class Baselines:
 
 def _first_time(record: Record) -> float:
     return float((record.grid if isinstance(record, Table) else record.time).min())
+
+
+def in_rows(
+    expression: Expression,
+    frame: pd.DataFrame,
+    subject: Ints,
+    source: CurveSource,
+    translator: Translator,
+    notes: Notes,
+) -> pd.Series:
+    """An expression, evaluated in each of these rows of a long table."""
+    values = {v: translator.scope.get(v) for v in expression.variables}
+    for v in (v for v in expression.variables if v in frame.columns):
+        column = frame[v].reset_index(drop=True)
+        as_curve = v in source.columns and holds_numbers(column)
+        column = pd.Series(columns.numbers(column, v), name=v) if as_curve else column
+        values[v] = columns.covariate(column, notes)
+    column = one_column(evaluate(expression, values, translator, notes), expression, len(frame))
+    refuse_across_curves(expression, values, column, subject, translator)
+    if (failed := undefined(column, expression, values)).any():
+        raise FateError(
+            f"{expression.label} is infinite or undefined in {count(failed.sum(), 'row')}. "
+            "Change it (log1p in place of log, say), or set those values to NaN."
+        )
+    return column

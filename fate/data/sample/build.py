@@ -27,7 +27,7 @@ from fate.formula.evaluate import take
 from fate.formula.indicator import fill, without_lopsided_markers
 from fate.formula.materialise import evaluate_factors, materialise, missing_rows
 from fate.formula.matrix import DesignMatrix
-from fate.formula.specification import Covariates, expressions, parse_covariates
+from fate.formula.specification import Covariates, Specification, expressions, parse_covariates
 from fate.formula.translate import Expression, mentioned, split
 
 
@@ -38,9 +38,11 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     outcomes = expressions(formula.outcomes, "an outcome", translator)
     treatments = expressions(formula.treatments, "a treatment", translator)
     subjects, source = _subjects_and_curves(call, reader, outcomes, treatments)
-    all_terms, responses = _covariates(call, treatments, source, subjects)
+    all_terms, responses = _covariates(call, formula, treatments, source)
     parts = [predictors.split_off_curves(model, source) for model in all_terms]
     models, curve_terms = [model for model, _ in parts], [curves for _, curves in parts]
+    if history := reader.read_treatment_history(call, source, treatments):
+        treatments = ()
     curve_treatments = [factor for factor in treatments if predictors.is_curve(factor, source)]
 
     baselines = Baselines(source, subjects.labels, translator, notes)
@@ -49,6 +51,8 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     not_baselines = [name for name in names if name not in baselines.values]
     values = covariate_values(not_baselines, subjects, translator, notes) | baselines.values
     excluded, assigned = Exclusions(subjects.labels, reader.subject_noun), {}
+    for reason, mask in history.exclusions.items() if history else ():
+        excluded.add(reason, mask)
     for factor in treatments:
         if factor in curve_treatments:
             excluded.add(f"missing {factor.label}", predictors.lacks_curve(factor, source))
@@ -99,7 +103,9 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
         term.label: predictors.complete_curves(term, source, kept, notes)
         for term in dict.fromkeys([*curve_treatments, *curve_terms[0], *curve_terms[-1]])
     }
-    if curve_treatments:
+    if history:
+        treatment = history.of(kept)
+    elif curve_treatments:
         treatment = reader.read_curve_treatment(call, curve_treatments[0].label, curves)
     else:
         treatment = reader.read_treatment(call, assigned, kept, excluded.sentence())
@@ -171,7 +177,10 @@ def _subjects_and_curves(
     taken = mentioned(call.formula.text, call.data.columns)
     if translator.calls_baseline(call.formula.text):  # it must find `Y_baseline` in the curve
         taken = frozenset(label for label in taken if not wide.names_baseline(label))
-    layout = read.Layout(key, options.time, options.grid, taken, options.smooth == "visits")
+    to_visits: read.ToVisits = "always" if options.smooth == "visits" else None
+    if options.smooth == "auto" and reader.needs_schedule:
+        to_visits = "if irregular"
+    layout = read.Layout(key, options.time, options.grid, taken, to_visits)
     return subjects, CurveSource(curves, outcomes, subjects, layout, translator, call.notes)
 
 
@@ -243,10 +252,10 @@ def _weights(column: pd.Series) -> Floats:
 
 
 def _covariates(
-    call: Call, treatments: Sequence[Expression], source: CurveSource, subjects: Subjects
+    call: Call, formula: Specification, treatments: Sequence[Expression], source: CurveSource
 ) -> tuple[list[Covariates], frozenset[Any]]:
     """Both models' covariates (one entry if shared), and the names that cannot be covariates."""
-    options, translator = call.options, call.translator
+    options, translator, subjects = call.options, call.translator, source.subjects
     in_treatment = {name for factor in treatments for name in factor.variables}
     in_outcome, baseline = set(), set()
     for outcome in source.outcomes:
@@ -271,7 +280,7 @@ def _covariates(
     others = [
         name for name in subjects.data.columns if isinstance(name, str) and name not in reserved
     ]
-    texts = dict.fromkeys([call.formula.outcome_covariates, call.formula.propensity_covariates])
+    texts = dict.fromkeys([formula.outcome_covariates, formula.propensity_covariates])
     models = [parse_covariates(text, translator, others) for text in texts]
     used = {name for model in models for name in model.variables}
     constants = {

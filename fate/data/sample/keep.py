@@ -31,7 +31,9 @@ class Exclusions:
 
     def kept(self, missing: str) -> Ints:
         """The subjects in use so far."""
-        incomplete = {reason: mask for reason, mask in self._masks.items() if reason != ZERO_WEIGHT}
+        incomplete = {
+            reason: mask for reason, mask in self._masks.items() if reason.startswith("missing")
+        }
         if incomplete and missing == "raise":
             labels = self._labels[self._union(incomplete)]
             raise FateError(

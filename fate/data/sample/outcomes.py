@@ -14,7 +14,7 @@ from fate._errors import FateError, Notes, count, no_column, suggestion
 from fate._options import unused_option
 from fate.data.curves import ids, read, wide
 from fate.data.curves.records import Record, Table, Visits, refuse
-from fate.data.curves.schedule import moved_to_visits
+from fate.data.curves.schedule import has_exact_waves, moved_to_visits
 from fate.data.curves.smooth import smooth_subjects
 from fate.data.sample import align, naming
 from fate.data.sample.subjects import Subjects
@@ -46,6 +46,7 @@ class CurveSource:
         self.outcomes = tuple(outcomes)
         self.columns: dict[str, list[Any]] = {}  # the columns of `data` that hold each variable
         self.unmatched_labels: list[Any] = []  # the labels of curves that match no subject
+        self.has_moved_times = False  # to a schedule
         self.long_names: dict[str, str] = {}  # by variable, from scikit-fda's `coordinate_names`
         names = list(dict.fromkeys(v for outcome in outcomes for v in translator.sources(outcome)))
         names = [name for name in names if not self._is_constant(name)] or names
@@ -171,7 +172,12 @@ class CurveSource:
         return self._records[name]
 
     def _on_schedule(self, record: Record, name: str, notes: Notes) -> Record:
-        return moved_to_visits(record, name, notes) if self._layout.to_visits else record
+        when = self._layout.to_visits
+        if not when or (when == "if irregular" and has_exact_waves(record)):
+            return record
+        moved = moved_to_visits(record, name, notes)
+        self.has_moved_times |= moved is not record
+        return moved
 
     def is_curve(self, name: str) -> bool:
         return name in self._records and self._records[name][0].axis.dimensions > 0

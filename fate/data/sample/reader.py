@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import pandas as pd
 
-from fate._arrays import Floats, Ints
+from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, Notes
 from fate._options import Options
 from fate.data.curves import ids
@@ -62,11 +62,22 @@ class Call:
         return cls(parse(formula), data, curves, options, translator, notes)
 
 
+class TreatmentHistory(Protocol):
+    """Everybody's treatment over the visits, before any subject is dropped."""
+
+    @property
+    def exclusions(self) -> Mapping[str, Mask]:
+        """The subjects who cannot be used, by reason."""
+
+    def of(self, kept: Ints) -> Treatment: ...
+
+
 class Reader:
     """By default, the treatment is arms and each outcome is a `Panel` of curves."""
 
     why_not_pooled: str | None = None  # a clause, if the design cannot serve pooled visits
     subject_noun = "subject"  # what messages call a row of the sample
+    needs_schedule = False  # if so, smooth="auto" moves irregular times to one
 
     def advice_for_visits(self, id: Any, time: Any, time_is_outcome: bool) -> str:
         """What to do if rows that were taken for subjects look like a person's visits."""
@@ -96,6 +107,12 @@ class Reader:
         """Any parts of the outcome, by label, that a subject is dropped for lacking."""
         return {}
 
+    def read_treatment_history(
+        self, call: Call, source: CurveSource, treatments: Sequence[Expression]
+    ) -> TreatmentHistory | None:
+        """For a treatment that changes during follow-up. It then replaces `read_treatment`."""
+        return None
+
     def read_treatment(
         self, call: Call, assigned: Mapping[Expression, pd.Series], kept: Ints, dropped: str
     ) -> Treatment:
@@ -105,7 +122,10 @@ class Reader:
 
     def read_curve_treatment(self, call: Call, name: str, curves: Mapping[str, Table]) -> Treatment:
         """`curves` has the kept subjects', by name."""
-        raise FateError(f"The treatment {name!r} is a curve, and has no arms. Write dose({name}).")
+        raise FateError(
+            f"The treatment {name!r} is a curve, and has no arms. Write dose({name}); or "
+            f"if it switches on during follow-up, onset({name})."
+        )
 
     def read_outcomes(
         self,

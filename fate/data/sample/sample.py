@@ -135,7 +135,9 @@ class Sample:
         subjects = replace(self.subjects, treatment=treatment)
         if not (sizes := np.bincount(subjects.arm, minlength=len(subjects.levels))).all():
             raise FateError(f"Nobody is in arm {subjects.levels[sizes.argmin()]!r}.")
-        outcomes = (y.for_arms(subjects.arm, subjects.cluster, Notes()) for y in self.outcomes)
+        outcomes = (
+            y.for_arms(treatment.assignment, subjects.cluster, Notes()) for y in self.outcomes
+        )
         return replace(self, subjects=subjects, outcomes=tuple(outcomes))
 
     def members(self, arm: int) -> Ints:

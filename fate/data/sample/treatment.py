@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any, ClassVar
 
@@ -48,6 +48,23 @@ class Treatment:
     levels: tuple[Any, ...]
 
     @property
+    def conditions(self) -> tuple[Any, ...]:
+        """The levels under which a mean can be asked for."""
+        return self.levels
+
+    def mean_under(self, condition: int) -> Contrast:
+        return Contrast({condition: 1.0}, None, f"{self.name} = {self.levels[condition]}")
+
+    @property
+    def assignment(self) -> Ints:
+        """What was drawn for each subject, as a code."""
+        return self.arm
+
+    def reassigned(self, assignment: Ints) -> Treatment:
+        """The treatment, had these codes been drawn."""
+        return replace(self, arm=assignment)
+
+    @property
     def regressors(self) -> Floats:
         """n × columns that span a constant. A contrast's coefficients refer to these columns."""
         return np.eye(len(self.levels))[self.arm]
@@ -70,7 +87,7 @@ class Treatment:
 
     def factor_values(self) -> dict[str, Floats]:
         """For each of the formula's treatments, a number that tells its values apart."""
-        return {str(self.name): self.arm * 1.0 if self.amounts is None else self.amounts}
+        return {str(self.name): self.assignment * 1.0 if self.amounts is None else self.amounts}
 
     def pairs(self) -> Sequence[Contrast]:
         """Each arm against each earlier one."""

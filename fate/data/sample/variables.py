@@ -156,13 +156,17 @@ def treatment_values(
         expression, subjects, baselines, translator, notes, treatment.labels
     )
     if len(varies):
+        written = (
+            columns.in_formula(expression.label) if expression.is_variable else expression.label
+        )
         raise FateError(
             f"The treatment {expression.label!r} changes within {count(len(varies), 'subject')}, "
-            f"such as {listing(varies[:1])}. {table_rows.within_advice(subjects.id)}"
-            f"{_shared_ids(expression, subjects)} If a subject's treatment changed during one "
-            "follow-up, use its baseline value, as in "
-            f"baseline({columns.in_formula(expression.variables[0])}): fate estimates the effect "
-            f"of a treatment given once.{_as_curve(expression.variables[0], subjects)}"
+            f"such as {listing(varies[:1])}. If it starts during follow-up, write "
+            f"onset({written}). "
+            f"{table_rows.within_advice(subjects.id)}{_shared_ids(expression, subjects)} For the "
+            "treatment at the first visit, write "
+            f"baseline({columns.in_formula(expression.variables[0])})."
+            f"{_as_curve(expression.variables[0], subjects)}"
         )
     return column
 

@@ -70,7 +70,7 @@ class DoseResult(FateResult):
         residuals = dose - self.propensity.to_numpy()
         rows = [
             [name, _correlation(column, dose, weights), _correlation(column, residuals, weights)]
-            for name, column in covariate_columns(self._fit).items()
+            for name, column in covariate_columns(self._fit.sample).items()
         ]
         table = pd.DataFrame(rows, columns=["covariate", "correlation_before", "correlation_after"])
         note = (

@@ -1,0 +1,167 @@
+"""The design of `Y ~ onset(A) | x`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from fate._arrays import Ints
+from fate._errors import FateError
+from fate._options import Options, is_word, unused_option
+from fate.data.sample.baseline import Baselines
+from fate.data.sample.outcomes import CurveSource
+from fate.data.sample.reader import Call
+from fate.data.sample.sample import Aligner, AnalysisSet, Sample
+from fate.designs.onset.covariates import read_varying
+from fate.designs.onset.fitted import OnsetFit
+from fate.designs.onset.formula import parse_onset, plain_and_varying, without_change
+from fate.designs.onset.hazards import Cohort
+from fate.designs.onset.histories import Assumption, Histories, SinceStart
+from fate.designs.onset.result import OnsetResult
+from fate.designs.onset.starts import Onset, Starts, read_starts
+from fate.engine.protocol import Design
+from fate.formula.specification import Specification
+from fate.formula.translate import Expression
+from fate.learners.ols import LeastSquares
+from fate.learners.resolve import Learners
+from fate.nuisance.split import Split
+
+_MANY_MODELS = (
+    "is for one model of the whole study, and onset() has one for each visit. See balance()."
+)
+_NOT_OFFERED = {
+    "coefficients()": _MANY_MODELS,
+    "outcome_fit": _MANY_MODELS,
+    "propensity": _MANY_MODELS,
+    "propensity_fit": _MANY_MODELS,
+    "pairwise()": "compares several arms, and onset() has none. See cohorts().",
+    "project()": "needs one score a subject, and under onset() each has several. Use by().",
+    "sensitivity()": "has bounds for a treatment given once. Under onset(), see before().",
+    "standardized()": "divides by the spread within arms, and onset() has none. Divide the "
+    "estimate by a standard deviation of your choice.",
+    "tipping()": "shifts the leavers of an arm, and onset() has none. Fit again with the missing "
+    "values filled in as you suspect.",
+}
+
+
+class OnsetDesign(Design[SinceStart]):
+    result = OnsetResult
+    needs_schedule = True
+
+    def not_offered(self, sample: Sample) -> Mapping[str, str]:
+        usual = super().not_offered(sample)
+        offered = ("before()", "cohorts()")
+        return {name: why for name, why in usual.items() if name not in offered} | _NOT_OFFERED
+
+    def unwrap(self, call: Call) -> Specification:
+        """The usual readers get what is fixed for a subject. `read_outcomes` has the rest."""
+        _check_options(call.options)
+        formula = call.formula
+        return replace(
+            formula,
+            outcomes=tuple(without_change(text, call) for text in formula.outcomes),
+            treatments=(parse_onset(call).text,),
+            outcome_covariates=plain_and_varying(formula.outcome_covariates, call)[0],
+            propensity_covariates=plain_and_varying(formula.propensity_covariates, call)[0],
+        )
+
+    def read_treatment_history(
+        self, call: Call, source: CurveSource, treatments: Sequence[Expression]
+    ) -> Starts:
+        if call.translator.baselines:
+            raise FateError("onset() takes no baseline(). Compute its column first.")
+        return read_starts(call, source, treatments[0])
+
+    def read_outcomes(
+        self,
+        call: Call,
+        source: CurveSource,
+        baselines: Baselines,
+        kept: Ints,
+        subjects: AnalysisSet,
+    ) -> tuple[SinceStart, ...]:
+        onset, formula = cast(Onset, subjects.treatment), call.formula
+        schedule, texts = (
+            onset.schedule,
+            [formula.outcome_covariates, formula.propensity_covariates],
+        )
+        varying = {
+            text: read_varying(plain_and_varying(text, call)[1], call, source, kept, schedule)
+            for text in dict.fromkeys(texts)
+        }
+        values = np.array([schedule.table(source, y, kept, call.notes) for y in source.outcomes])
+        histories = Histories(
+            onset, parse_onset(call), values, varying[texts[0]], varying[texts[1]]
+        )
+        last_values = histories.in_regressions.last_values | histories.in_hazards.last_values
+        outcomes = []
+        for j, (text, expression) in enumerate(zip(formula.outcomes, source.outcomes, strict=True)):
+            if np.isnan(values[j]).all() or np.nanmin(values[j]) == np.nanmax(values[j]):
+                raise FateError(f"The outcome {text!r} has at most one value throughout.")
+            is_change = without_change(text, call) != text
+            assumption: Assumption = "parallel trends" if is_change else "covariates"
+            if last_values & {expression.label, *expression.variables}:
+                assumption = "last outcome"
+            if histories.term.never_treated_controls and assumption != "parallel trends":
+                raise FateError(
+                    "controls='never' is for parallel trends, as in change(Y) ~ onset(A). Otherwise "
+                    "it would choose the controls by their future outcomes. Leave it out."
+                )
+            none = np.zeros(0, dtype=int)
+            outcome = SinceStart(
+                name=text if is_change else expression.label,
+                axis=schedule.axis_since_start,
+                offered=np.zeros(0),
+                kept=none,
+                stretch=none,
+                lags=none,
+                histories=histories,
+                column=j,
+                is_change=is_change,
+                assumption=assumption,
+            )
+            outcomes.append(outcome.from_the_start(subjects.cluster, call.notes))
+        return tuple(outcomes)
+
+    def learners(self, options: Options, sample: Sample, align: Aligner) -> Learners:
+        return Learners(LeastSquares())
+
+    def fit(self, split: Split, outcomes: Sequence[SinceStart]) -> list[OnsetFit]:
+        if split.sample.curve_covariates:
+            raise FateError("Under onset(), a covariate that is a curve goes in baseline().")
+        cohort = Cohort(split.sample, outcomes[0].histories, split.sample.weights)
+        return [OnsetFit(split, outcome, cohort) for outcome in outcomes]
+
+
+def _check_options(options: Options) -> None:
+    logits = is_word(options.propensity_model, "logit") and is_word(options.dropout_model, "logit")
+    if not (logits and is_word(options.outcome_model, "ols")):
+        raise FateError(
+            "onset() takes least squares and logits alone: its variance rests on each regression's "
+            "own weights. Leave the models out, and for a bend write ns(baseline(Y), 3)."
+        )
+    if options.estimator == "ipw":
+        raise FateError(
+            "Under onset(), weights alone have no valid variance. Use estimator='dr' or 'or'."
+        )
+    if options.estimand not in ("ate", "att"):
+        raise FateError("onset() estimates the effect on those who start. Leave estimand= out.")
+    if options.smooth in ("subject", "pooled"):
+        raise FateError(
+            "Smoothing would carry the effect back to before the start. Leave smooth= out."
+        )
+    if options.serial is not None:
+        raise FateError("onset() has no valid variance with serial=. Use cluster=.")
+    if not options.auto_folds or options.repeats > 1:
+        raise unused_option("folds= or repeats=", "onset() has no model to cross-fit")
+    unused = {
+        "penalty=": not is_word(options.penalty, "gcv"),
+        "clip=": options.clip not in ("auto", 0),
+        "normalize=": options.normalize is False,
+        "dropout=": options.dropout != "auto",
+    }
+    for option in (option for option, is_set in unused.items() if is_set):
+        raise unused_option(option, "under onset(), the formula alone says what is assumed")

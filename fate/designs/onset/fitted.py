@@ -1,0 +1,213 @@
+"""One outcome's fit to a treatment that starts during follow-up."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, cast
+
+import numpy as np
+from scipy import special
+
+from fate._arrays import Floats, Mask, sum_of_squares
+from fate._errors import Notes, count
+from fate.data.curves.panel import Panel
+from fate.data.curves.splines import Smoothing
+from fate.data.sample.treatment import Contrast
+from fate.designs.onset.hazards import Cohort
+from fate.designs.onset.histories import FEWEST_STARTERS, SinceStart
+from fate.designs.onset.starts import OnsetContrast
+from fate.designs.onset.totals import Totals
+from fate.designs.onset.trends import parallel_trends
+from fate.designs.onset.trials import Trials
+from fate.engine.describe import sandwich_name
+from fate.engine.protocol import Description, Fitted, Nuisances
+from fate.estimates.captions import Captions, captions
+from fate.estimates.curve import Curve
+from fate.inference.linear import AsymptoticallyLinear
+from fate.nuisance.history import ignored_history
+from fate.nuisance.projection import Projection
+from fate.nuisance.split import Split
+
+_DIFFER_AT_BASELINE = 0.01  # a rule of thumb: the p-value below which that gets a warning
+_ASSUMPTIONS = {
+    "last outcome": "alike, given the last outcome",
+    "parallel trends": "parallel trends",
+    "covariates": "start unrelated to the level",
+}
+
+
+class EventStudyCurve(Curve):
+    """A curve by time since the start. It rests on the starters."""
+
+
+@captions.register(EventStudyCurve)
+class _EventStudyCaptions(Captions):
+    time_heading = "since start"
+    count_caption: ClassVar[str] = "Number of starters"
+
+
+class OnsetFit(Fitted[SinceStart]):
+    averages_scores = False
+    why_undetermined = f"under {FEWEST_STARTERS} starters have enough untreated to compare with"
+
+    def __init__(self, split: Split, outcome: SinceStart, cohort: Cohort) -> None:
+        super().__init__(split, outcome)
+        self.cohort = cohort
+        self._everybodys = self._totals(cohort, outcome.starters) if len(outcome.kept) else None
+
+    def at_lags(self, lags: Sequence[int]) -> OnsetFit:
+        """The fit at other visits from the start, with the same hazards."""
+        outcome = self.outcome.at_lags(np.array(lags, int), self.split.sample.subjects.cluster)
+        return OnsetFit(self.split, outcome, self.cohort)
+
+    def _totals(self, cohort: Cohort, starters: Mask) -> Totals:
+        outcome, weighted = self.outcome, self.split.plan.weighted
+        starters = starters & (cohort.weights > 0)
+        if outcome.assumption == "parallel trends" or outcome.is_before:
+            return parallel_trends(cohort, outcome, starters, weighted=weighted)
+        return Trials(cohort, weighted=weighted).totals(outcome, starters)
+
+    def _members(self, contrast: Contrast) -> Mask:
+        start = cast(OnsetContrast, contrast).cohort
+        starters = self.outcome.starters
+        return starters if start is None else starters & (self.cohort.start == start)
+
+    def estimate(
+        self, contrast: Contrast, projection: Projection
+    ) -> Iterator[Sequence[AsymptoticallyLinear]]:
+        """Each subgroup has its own regressions and hazards."""
+        sample, histories, members = (
+            self.split.sample,
+            self.outcome.histories,
+            self._members(contrast),
+        )
+        if projection.checksum is not None:
+            groups = (Cohort(sample, histories, sample.weights * z) for z in projection.terms.T)
+            totals = (self._totals(group, members) for group in groups)
+        elif self._everybodys and members is self.outcome.starters:
+            totals = (each for each in [self._everybodys])
+        else:
+            totals = (each for each in [self._totals(self.cohort, members)])
+        dependence = sample.subjects.dependence
+        yield [each.estimate(contrast.coefficients, self.outcome, dependence) for each in totals]
+
+    def reported(self, contrast: Contrast) -> Mask:
+        groups = self._members(contrast).astype(int)
+        return np.asarray(self.outcome.support(groups, 2, self.split.sample.subjects.cluster)[1])
+
+    def labelled(self, curve: Curve, contrast: Contrast) -> Curve:
+        return curve.as_kind(EventStudyCurve, seen=curve.seen & self._members(contrast)[:, None])
+
+    def nuisances(self) -> Nuisances:
+        return Nuisances({"outcome": self.split.plan.learners.outcome})
+
+    def assignment_probabilities(self) -> Floats | None:
+        """`P(G = g) = lambda_g prod_(u < g) (1 - lambda_u)`, and last that of never starting."""
+        histories = self.outcome.histories
+        if not (self.split.sample.propensity_covariates.names or histories.in_hazards.names):
+            return None
+        hazard = self.cohort.starting[:, 1:] * histories.has_state[:, :-1]
+        hazard = np.pad(hazard, [(0, 0), (1, 1)], constant_values=[(0, 0), (0, 1)])
+        untreated = np.cumprod(1 - hazard[:, :-1], axis=1)
+        return np.asarray(hazard * np.pad(untreated, [(0, 0), (1, 0)], constant_values=1))
+
+    def describe(self) -> Description:
+        sample, outcome, histories = self.split.sample, self.outcome, self.outcome.histories
+        onset, is_trends = histories.onset, outcome.assumption == "parallel trends"
+        formula, weighted = sample.formula, self.split.plan.weighted
+        covariates = [formula.outcome_covariates, *[formula.propensity_covariates] * weighted]
+        adjusted = set(covariates) != {"1"}
+        estimator = "doubly robust" if weighted else "outcome regression"
+        if is_trends and not adjusted:
+            estimator = "difference-in-differences"
+        models = {"outcome": "OLS" if is_trends else "sequential OLS"}
+        models |= {"hazard": "pooled logit"} if weighted else {}
+        starts = len(np.unique(onset.start[outcome.starters]))
+        counts = {
+            "Starters": f"{outcome.starters.sum():,}, at {count(starts, 'visit')}",
+            "Never treated": f"{onset.untreated[:, -1].sum():,}",
+            "Left untreated": (~onset.ever_treated & ~onset.untreated[:, -1]).sum(),
+            "Treated at entry": f"{onset.treated_from_outset:,}",
+            "Stopped again": (onset.stopped & outcome.starters).sum(),
+        }
+        return Description(
+            estimator={
+                "Estimand": "ATT (starters)",
+                "Assumes": _ASSUMPTIONS[outcome.assumption],
+                "Controls": "never treated"
+                if histories.term.never_treated_controls
+                else "not yet treated",
+                "Estimator": estimator,
+            },
+            models=models if adjusted or not is_trends else {},
+            counts={name: f"{n:,}" if np.isreal(n) else n for name, n in counts.items() if n},
+            standard_errors=sandwich_name(self),
+            effect="Effect of starting",
+            treatment_model="hazards",
+            covariates=["no covariates" if text == "1" else text for text in covariates],
+            missingness="Missing a visit is taken as unrelated to the change since baseline"
+            if is_trends
+            else "Unobserved values are taken as missing at random",
+            missing_given=[] if is_trends else ["the last visit's outcomes"],
+            has_folds=False,
+        )
+
+    def review(self) -> None:
+        outcome, notes = self.outcome, self.split.notes
+        self._count_starters_left_out(notes)
+        if self._everybodys and self._everybodys.unmatched:
+            schedule, visits = outcome.histories.onset.schedule, sorted(self._everybodys.unmatched)
+            notes.warn(
+                f"At {schedule.axis.runs_text(schedule.times, np.array(visits))}, no control has "
+                "some starters' covariates, as when a whole region has started or skips a visit. "
+                "The estimate takes them to be like the rest. Merge rare levels, or lower horizon=."
+            )
+        if outcome.assumption == "covariates":
+            self._check_baseline(notes)
+        elif outcome.assumption == "parallel trends" and not outcome.complete:
+            self._check_leaving(notes)
+
+    def _count_starters_left_out(self, notes: Notes) -> None:
+        outcome, onset = self.outcome, self.outcome.histories.onset
+        if in_gap := (onset.ever_treated & ~outcome.has_baseline).sum():
+            notes.add(
+                f"{count(in_gap, 'subject')} started after a visit that is missing, or lacks a "
+                "covariate or an outcome. Each serves only as a control, before that."
+            )
+        if late := (outcome.has_baseline & ~outcome.starters).sum():
+            why = "to have controls" if outcome.histories.horizon is None else "for horizon="
+            notes.add(
+                f"{count(late, 'subject')} started too late {why}, and serve only as controls."
+            )
+        if (onset.stopped & outcome.starters).any():
+            notes.add(
+                "Those who stop again still count as starters: the effect is that of starting."
+            )
+
+    def _check_baseline(self, notes: Notes) -> None:
+        sample, name = self.split.sample, self.outcome.name
+        if not (totals := self.at_lags([-1])._everybodys):
+            return
+        gap = totals.estimate({0: -1, 1: 1}, self.outcome, sample.subjects.dependence)
+        se = np.sqrt(sum_of_squares(sample.subjects.dependence.units(gap.influence))) / sample.n
+        assert gap.distribution
+        t = -abs(gap.values.item()) / (se.item() or np.inf)
+        if 2 * special.stdtr(gap.distribution.df.item(), t) < _DIFFER_AT_BASELINE:
+            notes.warn(
+                f"{name} already differs by {gap.values.item():.3g} (standard error "
+                f"{se.item():.2g}) at the visit before the start, and the estimate includes that. "
+                f"Add baseline({name}) to the covariates; or under parallel trends, make the "
+                f"outcome change({name})."
+            )
+
+    def _check_leaving(self, notes: Notes) -> None:
+        sample, table = self.split.sample, self.outcome.subject_curves()
+        panel = Panel.of(
+            self.outcome.name, table, table, Smoothing(),
+            arm=sample.arm, cluster=sample.subjects.cluster, notes=Notes(),
+        )  # fmt: skip
+        if finding := ignored_history(sample, panel):
+            notes.warn(
+                f"{finding}, which parallel trends do not allow for. Adjusting for baseline() of "
+                "the outcome does."
+            )
