@@ -10,6 +10,7 @@ import designs as d
 import event_studies
 import hard_studies
 import numpy as np
+import onset_studies
 import predictor_studies
 import small_studies
 import wider_studies
@@ -273,6 +274,7 @@ TABLES = {
     "wider": partial(plain_table, wider_studies.DESIGNS),
     "predictors": partial(plain_table, predictor_studies.DESIGNS),
     "absent": partial(plain_table, absent_studies.DESIGNS),
+    "onset": partial(plain_table, onset_studies.DESIGNS),
     "hard": hard_table,
 }
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
+import onset_studies
 import real_studies
 import within_studies
 from common import arguments, covers, print_header, print_row, rate, replicate, width
@@ -13,7 +14,7 @@ from common import arguments, covers, print_header, print_row, rate, replicate, 
 from fate import FateError
 
 DRAWS = 2000
-STUDIES = [*real_studies.STUDIES, *within_studies.STUDIES]
+STUDIES = [*real_studies.STUDIES, *within_studies.STUDIES, *onset_studies.STUDIES]
 
 
 def sham_and_effect(design, rng, number):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy.special import expit, logit
@@ -67,6 +68,13 @@ def _ridge_logit(y: Mask, visits: Mask, x: Floats, weights: Floats, intercepts: 
         var_weights=np.append(weights, np.full(slopes, 4 * _RIDGE / _PRIOR_SCALE**2)),
         hasconst=True,
     )
-    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+    with warnings.catch_warnings(action="ignore", category=ModelWarning), np.errstate(all="ignore"):
         start = np.append(intercepts, np.zeros(slopes))
-        return np.asarray(model.fit(start, tol=1e-7, tol_criterion="params").params)
+        with suppress(np.linalg.LinAlgError):
+            result = model.fit(
+                start, method="newton", tol=1e-4, max_start_irls=0, optim_hessian="eim"
+            )
+            if result.mle_retvals["converged"] and np.isfinite(result.params).all():
+                return np.asarray(result.params)
+        # Newton's full steps can overshoot where events are few. A line search cannot.
+        return np.asarray(model.fit(start, method="bfgs", maxiter=1000, max_start_irls=0).params)

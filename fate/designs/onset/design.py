@@ -107,8 +107,8 @@ class OnsetDesign(Design[SinceStart]):
                 assumption = "last outcome"
             if histories.term.never_treated_controls and assumption != "parallel trends":
                 raise FateError(
-                    "controls='never' is for parallel trends, as in change(Y) ~ onset(A). Otherwise "
-                    "it would choose the controls by their future outcomes. Leave it out."
+                    "controls='never' is for parallel trends, as in change(Y) ~ onset(A). "
+                    "Otherwise it would choose the controls by their future outcomes. Leave it out."
                 )
             none = np.zeros(0, dtype=int)
             outcome = SinceStart(

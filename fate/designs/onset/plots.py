@@ -32,7 +32,7 @@ def event_study(
     for panel, curve in zip(panels, effect.curves, strict=True):
         shown = [*_draw_before(panel, before, curve.outcome, options), curve]
         panel.plot(-step, 0, "o", color=_GREY, markerfacecolor="white", zorder=3)
-        reference_line(panel.axvline, -step / 2)
+        reference_line(panel.axvline, -step / 2, ymax=0.75)  # under the legend
         first, last = min(shown[0].start / step, -1), curve.times[-1] / step
         lags = np.asarray(MaxNLocator(14, integer=True).tick_values(first, last))
         panel.set_xticks(step * lags[(lags >= first) & (lags <= last)])
