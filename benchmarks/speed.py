@@ -321,6 +321,49 @@ def within():
     print_row(f"{paired:.2f}", f"{paired / ordinary:.2f}", f"{paired_band / ordinary_band:.2f}")
 
 
+def staggered(n, waves=10):
+    """Half of the subjects start, more often with a high x, which also sets their trend."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=n)
+    start = np.where(rng.random(n) < expit(x), rng.integers(2, waves + 1, n), 0)
+    table = pd.DataFrame({"id": range(n), "x": x, "start": start})
+    table = table.merge(pd.DataFrame({"t": range(1, waves + 1)}), how="cross")
+    return table.assign(Y=table.x * table.t / 5 + rng.normal(size=len(table)))
+
+
+def onset():
+    """Beside diff-diff's doubly robust Callaway-Sant'Anna fit, with its bootstrap band."""
+    from diff_diff import CallawaySantAnna
+
+    def theirs():
+        with warnings.catch_warnings(action="ignore"):
+            CallawaySantAnna(control_group="not_yet_treated", n_bootstrap=999, seed=0).fit(
+                large, "Y", "id", "t", "start", covariates=["x"], aggregate="event_study"
+            )
+
+    def banded(formula, table):
+        return lambda: fate(formula, table, id="id", time="t", seed=next(SEEDS)).conf_band()
+
+    small, large = staggered(10_000), staggered(100_000)
+    print_header(
+        "100,000 subjects at 10 waves",
+        "Seconds",
+        "Over diff-diff's",
+        "Time, over that at 10,000",
+        "Peak, over that at 10,000",
+    )
+    for formula in ("change(Y) ~ onset(start) | x", "Y ~ onset(start) | baseline(Y) + x"):
+        calls = [banded(formula, table) for table in (small, large)]
+        few, many, *other = seconds(*calls, *[theirs] * formula.startswith("change"), repeats=3)
+        print_row(
+            "`" + formula.replace("|", "\\|") + "`",
+            f"{many:.1f}",
+            f"{many / other[0]:.2f}" if other else "",
+            f"{many / few:.1f}",
+            f"{peak(calls[1]) / peak(calls[0]):.1f}",
+        )
+
+
 ROTTERDAM = "age + meno + size + grade + nodes + log1p(pgr) + log1p(er) + chemo"
 
 
@@ -422,6 +465,7 @@ MEASURES = (
     placebo,
     mixed,
     within,
+    onset,
     risk_regression,
     images,
     smoothing,

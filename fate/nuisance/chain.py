@@ -100,6 +100,11 @@ def scaled_to(weights: Floats, count: float) -> Floats:
     return weights * (count / (weights.sum() or np.inf))
 
 
+def truncated(weights: Floats) -> Floats:
+    """Ionides's (2008) truncation of m positive weights, at their mean times √m."""
+    return np.minimum(weights, weights.sum() / np.sqrt(max(np.count_nonzero(weights), 1)))
+
+
 def backwards(steps: Sequence[Step], outcome: Floats) -> list[Floats]:
     """The coefficients of Q on each state, from the first on, with a column for each later visit.
 

@@ -68,11 +68,13 @@ def _ridge_logit(y: Mask, visits: Mask, x: Floats, weights: Floats, intercepts: 
         var_weights=np.append(weights, np.full(slopes, 4 * _RIDGE / _PRIOR_SCALE**2)),
         hasconst=True,
     )
+    # Newton's method starts from the linear discriminant, which is close when events are rare.
+    discriminant = x[y].sum(axis=0) / (y.sum() + _RIDGE * slopes)
+    start = np.append(intercepts - discriminant @ discriminant / 2, discriminant)
     with warnings.catch_warnings(action="ignore", category=ModelWarning), np.errstate(all="ignore"):
-        start = np.append(intercepts, np.zeros(slopes))
         with suppress(np.linalg.LinAlgError):
             result = model.fit(
-                start, method="newton", tol=1e-4, max_start_irls=0, optim_hessian="eim"
+                start, method="newton", tol=1e-3, max_start_irls=0, optim_hessian="eim"
             )
             if result.mle_retvals["converged"] and np.isfinite(result.params).all():
                 return np.asarray(result.params)

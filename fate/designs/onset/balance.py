@@ -16,18 +16,20 @@ from fate.nuisance.chain import scaled_to
 
 def _trials(fitted: OnsetFit) -> Iterator[tuple[int, Ints, Ints, Floats]]:
     """Each visit with starters: those, their controls, and the controls' odds of starting then."""
-    cohort, starters = fitted.cohort, fitted.outcome.starters
-    for start in np.unique(cohort.start[starters]).tolist():
-        controls = cohort.rows(cohort.may_start[:, start] & cohort.histories.controls[:, start])
-        hazard = cohort.starting[controls]
-        until = None if cohort.histories.term.never_treated_controls else start + 1
+    population, starters = fitted.population, fitted.outcome.starters
+    for start in np.unique(population.start[starters]).tolist():
+        controls = population.rows(
+            population.may_start[:, start] & population.histories.controls[:, start]
+        )
+        hazard = population.starting[controls]
+        until = None if population.histories.term.never_treated_controls else start + 1
         odds = safe_divide(hazard[:, start], (1 - hazard[:, start:until]).prod(axis=1))
-        yield start, np.flatnonzero(starters & (cohort.start == start)), controls, odds
+        yield start, np.flatnonzero(starters & (population.start == start)), controls, odds
 
 
 def balance(fitted: OnsetFit) -> pd.DataFrame:
     """Each visit's controls count as much as its starters, before weighting and after."""
-    histories, weights = fitted.outcome.histories, fitted.cohort.weights
+    histories, weights = fitted.outcome.histories, fitted.population.weights
     shape = histories.visits, len(weights)
     by_name = {
         name: np.broadcast_to(values, shape)
@@ -52,16 +54,16 @@ def balance(fitted: OnsetFit) -> pd.DataFrame:
 
 
 def by_visit(fitted: OnsetFit) -> pd.DataFrame:
-    cohort, schedule, rows = fitted.cohort, fitted.outcome.histories.onset.schedule, []
+    population, schedule, rows = fitted.population, fitted.outcome.histories.onset.schedule, []
     for start, members, controls, odds in _trials(fitted):
-        weights = cohort.weights[controls] * odds
+        weights = population.weights[controls] * odds
         rows.append(
             {
                 "visit": schedule.axis.text(schedule.times[start]),
                 "starters": len(members),
                 "controls": len(controls),
                 "effective_controls": weights.sum() ** 2 / (weights @ weights or 1),
-                "largest_hazard": cohort.starting[members, start].max(),
+                "largest_hazard": population.starting[members, start].max(),
             }
         )
     return pd.DataFrame(rows)

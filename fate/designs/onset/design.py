@@ -18,7 +18,7 @@ from fate.data.sample.sample import Aligner, AnalysisSet, Sample
 from fate.designs.onset.covariates import read_varying
 from fate.designs.onset.fitted import OnsetFit
 from fate.designs.onset.formula import parse_onset, plain_and_varying, without_change
-from fate.designs.onset.hazards import Cohort
+from fate.designs.onset.hazards import Population
 from fate.designs.onset.histories import Assumption, Histories, SinceStart
 from fate.designs.onset.result import OnsetResult
 from fate.designs.onset.starts import Onset, Starts, read_starts
@@ -132,8 +132,10 @@ class OnsetDesign(Design[SinceStart]):
     def fit(self, split: Split, outcomes: Sequence[SinceStart]) -> list[OnsetFit]:
         if split.sample.curve_covariates:
             raise FateError("Under onset(), a covariate that is a curve goes in baseline().")
-        cohort = Cohort(split.sample, outcomes[0].histories, split.sample.weights)
-        return [OnsetFit(split, outcome, cohort) for outcome in outcomes]
+        population = Population(
+            split.sample, outcomes[0].histories, split.plan, split.sample.weights
+        )
+        return [OnsetFit(split, outcome, population) for outcome in outcomes]
 
 
 def _check_options(options: Options) -> None:
@@ -153,13 +155,16 @@ def _check_options(options: Options) -> None:
         raise FateError(
             "Smoothing would carry the effect back to before the start. Leave smooth= out."
         )
+    if options.clip not in ("auto", 0):
+        raise FateError(
+            "onset() truncates whole weights, and no probability. Use clip='auto' or 0."
+        )
     if options.serial is not None:
         raise FateError("onset() has no valid variance with serial=. Use cluster=.")
     if not options.auto_folds or options.repeats > 1:
         raise unused_option("folds= or repeats=", "onset() has no model to cross-fit")
     unused = {
         "penalty=": not is_word(options.penalty, "gcv"),
-        "clip=": options.clip not in ("auto", 0),
         "normalize=": options.normalize is False,
         "dropout=": options.dropout != "auto",
     }

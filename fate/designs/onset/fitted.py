@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import ClassVar, cast
 
 import numpy as np
@@ -13,7 +13,7 @@ from fate._errors import Notes, count
 from fate.data.curves.panel import Panel
 from fate.data.curves.splines import Smoothing
 from fate.data.sample.treatment import Contrast
-from fate.designs.onset.hazards import Cohort
+from fate.designs.onset.hazards import Population
 from fate.designs.onset.histories import FEWEST_STARTERS, SinceStart
 from fate.designs.onset.starts import OnsetContrast
 from fate.designs.onset.totals import Totals
@@ -50,27 +50,26 @@ class OnsetFit(Fitted[SinceStart]):
     averages_scores = False
     why_undetermined = f"under {FEWEST_STARTERS} starters have enough untreated to compare with"
 
-    def __init__(self, split: Split, outcome: SinceStart, cohort: Cohort) -> None:
+    def __init__(self, split: Split, outcome: SinceStart, population: Population) -> None:
         super().__init__(split, outcome)
-        self.cohort = cohort
-        self._everybodys = self._totals(cohort, outcome.starters) if len(outcome.kept) else None
+        self.population = population
+        self._everybodys = self._totals(population, outcome.starters) if len(outcome.kept) else None
 
     def at_lags(self, lags: Sequence[int]) -> OnsetFit:
         """The fit at other visits from the start, with the same hazards."""
         outcome = self.outcome.at_lags(np.array(lags, int), self.split.sample.subjects.cluster)
-        return OnsetFit(self.split, outcome, self.cohort)
+        return OnsetFit(self.split, outcome, self.population)
 
-    def _totals(self, cohort: Cohort, starters: Mask) -> Totals:
-        outcome, weighted = self.outcome, self.split.plan.weighted
-        starters = starters & (cohort.weights > 0)
+    def _totals(self, population: Population, starters: Mask) -> Totals:
+        outcome, starters = self.outcome, starters & (population.weights > 0)
         if outcome.assumption == "parallel trends" or outcome.is_before:
-            return parallel_trends(cohort, outcome, starters, weighted=weighted)
-        return Trials(cohort, weighted=weighted).totals(outcome, starters)
+            return parallel_trends(population, outcome, starters)
+        return Trials(population).totals(outcome, starters)
 
     def _members(self, contrast: Contrast) -> Mask:
         start = cast(OnsetContrast, contrast).cohort
         starters = self.outcome.starters
-        return starters if start is None else starters & (self.cohort.start == start)
+        return starters if start is None else starters & (self.population.start == start)
 
     def estimate(
         self, contrast: Contrast, projection: Projection
@@ -81,13 +80,15 @@ class OnsetFit(Fitted[SinceStart]):
             self.outcome.histories,
             self._members(contrast),
         )
+        totals: Iterable[Totals]
         if projection.checksum is not None:
-            groups = (Cohort(sample, histories, sample.weights * z) for z in projection.terms.T)
+            weights = sample.weights * projection.terms.T
+            groups = (Population(sample, histories, self.split.plan, w) for w in weights)
             totals = (self._totals(group, members) for group in groups)
         elif self._everybodys and members is self.outcome.starters:
-            totals = (each for each in [self._everybodys])
+            totals = [self._everybodys]
         else:
-            totals = (each for each in [self._totals(self.cohort, members)])
+            totals = [self._totals(self.population, members)]
         dependence = sample.subjects.dependence
         yield [each.estimate(contrast.coefficients, self.outcome, dependence) for each in totals]
 
@@ -106,7 +107,7 @@ class OnsetFit(Fitted[SinceStart]):
         histories = self.outcome.histories
         if not (self.split.sample.propensity_covariates.names or histories.in_hazards.names):
             return None
-        hazard = self.cohort.starting[:, 1:] * histories.has_state[:, :-1]
+        hazard = self.population.starting[:, 1:] * histories.has_state[:, :-1]
         hazard = np.pad(hazard, [(0, 0), (1, 1)], constant_values=[(0, 0), (0, 1)])
         untreated = np.cumprod(1 - hazard[:, :-1], axis=1)
         return np.asarray(hazard * np.pad(untreated, [(0, 0), (1, 0)], constant_values=1))
@@ -155,6 +156,11 @@ class OnsetFit(Fitted[SinceStart]):
     def review(self) -> None:
         outcome, notes = self.outcome, self.split.notes
         self._count_starters_left_out(notes)
+        if self._everybodys and (truncated := self._everybodys.truncated.sum()):
+            notes.add(
+                f"A very large weight was truncated for {count(truncated, 'control')}, so the "
+                "estimate leans on the regressions there. clip=0 truncates nothing."
+            )
         if self._everybodys and self._everybodys.unmatched:
             schedule, visits = outcome.histories.onset.schedule, sorted(self._everybodys.unmatched)
             notes.warn(

@@ -9,18 +9,22 @@ import numpy as np
 from fate._arrays import Floats, Ints, Mask
 from fate.data.sample.sample import Sample
 from fate.designs.onset.histories import Histories
+from fate.designs.onset.totals import Totals
+from fate.nuisance.chain import truncated
 from fate.nuisance.discrete_hazard import discrete_hazard
+from fate.nuisance.plan import Plan
 
 _FEWEST_RESIDUALS = 2  # a regression on the controls needs this many rows beyond its columns
 
 
-class Cohort:
+class Population:
     """The study, or a subgroup of it: whoever is outside that has no weight.
 
     A hazard at visit s is given what is known at s - 1.
     """
 
-    def __init__(self, sample: Sample, histories: Histories, weights: Floats) -> None:
+    def __init__(self, sample: Sample, histories: Histories, plan: Plan, weights: Floats) -> None:
+        self.weighted, self._truncates = plan.weighted, plan.clip != 0
         self.sample, self.histories, self.weights = sample, histories, weights
         self.start, self.cluster = histories.onset.start, sample.subjects.dependence.for_leverage
         self.centres = np.nanmean(histories.outcomes, axis=(1, 2))
@@ -71,6 +75,12 @@ class Cohort:
         return discrete_hazard(
             lambda s: self.predictors_of_leaving(s - 1), at_risk, ~stays, self.weights
         )
+
+    def control_weights(self, odds: Floats, rows: Ints, totals: Totals) -> Floats:
+        """W for these controls, with their sampling weights. `totals` counts any truncation."""
+        bounded = truncated(odds) if self._truncates else odds
+        totals.truncated[rows[bounded < odds]] = True
+        return bounded * self.weights[rows]
 
     def rows(self, eligible: Mask) -> Ints:
         return np.flatnonzero(eligible & (self.weights > 0))

@@ -32,6 +32,8 @@ class Totals:
         The totals, over the starters, of the second and third moments of their controls' residuals.
     unmatched
         The visits at which some starters' covariates have no like among the controls.
+    truncated
+        The controls who had a weight truncated.
     """
 
     def __init__(self, n: int, times: int) -> None:
@@ -42,6 +44,7 @@ class Totals:
         self.by_starter = zeros(), zeros()
         self.totals, self.noise = np.zeros((2, 2, times))
         self.unmatched: set[int] = set()
+        self.truncated = np.zeros(n, dtype=bool)
 
     def at(self, times: Ints) -> Totals:
         kept = copy(self)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fate._arrays import Floats, Ints, Mask
-from fate.designs.onset.hazards import Cohort
+from fate.designs.onset.hazards import Population
 from fate.designs.onset.histories import SinceStart
 from fate.designs.onset.totals import Totals
 from fate.nuisance.chain import Regression, scaled_to
@@ -28,36 +28,34 @@ class _Cell:
         return max(self.start, self.visit)
 
 
-def parallel_trends(
-    cohort: Cohort, outcome: SinceStart, starters: Mask, *, weighted: bool
-) -> Totals:
+def parallel_trends(population: Population, outcome: SinceStart, starters: Mask) -> Totals:
     """The totals of the change since baseline. At the baseline itself they are of the level."""
-    histories, y = cohort.histories, np.asfortranarray(outcome.values)
+    histories, y = population.histories, np.asfortranarray(outcome.values)
     totals = Totals(len(y), len(outcome.kept))
-    hazards = _Odds(cohort) if weighted else None
+    hazards = _Odds(population) if population.weighted else None
 
     def change(cell: _Cell, rows: Ints) -> Floats:
         baseline = y[:, cell.start - 1][rows]
         return baseline if cell.visit == cell.start - 1 else y[:, cell.visit][rows] - baseline
 
-    for cells in _cells_that_share_controls(cohort, outcome, starters):
-        first, z = cells[0], cohort.regressors(cells[0].start - 1)
+    for cells in _cells_that_share_controls(population, outcome, starters):
+        first, z = cells[0], population.regressors(cells[0].start - 1)
         seen = histories.has_covariates[:, first.start - 1]
         seen = seen & outcome.observed[:, first.start - 1] & outcome.observed[:, first.visit]
-        rows = cohort.rows(seen & histories.controls[:, first.untreated_until])
-        if not cohort.can_regress(rows, z.shape[1]):
+        rows = population.rows(seen & histories.controls[:, first.untreated_until])
+        if not population.can_regress(rows, z.shape[1]):
             continue
         changes = np.array([change(cell, rows) for cell in cells]).T
-        regression = Regression(rows, z[rows], changes, cohort.weights, cohort.cluster)
+        regression = Regression(rows, z[rows], changes, population.weights, population.cluster)
         for j, cell in enumerate(cells):
             if not len(members := cell.members[seen[cell.members]]):
                 continue
             # Those who are seen stand for their whole cohort.
-            count = cohort.weights[cell.members].sum()
-            v = scaled_to(cohort.weights[members], count)
+            count = population.weights[cell.members].sum()
+            v = scaled_to(population.weights[members], count)
             odds = hazards.of(cell, rows) if hazards else np.zeros(len(rows))
             inverse_probability, target = (
-                scaled_to(odds * regression.weights, count),
+                scaled_to(population.control_weights(odds, rows, totals), count),
                 v @ z[members],
             )
             w = regression.calibrated(inverse_probability, target)
@@ -78,14 +76,14 @@ def parallel_trends(
 
 
 def _cells_that_share_controls(
-    cohort: Cohort, outcome: SinceStart, starters: Mask
+    population: Population, outcome: SinceStart, starters: Mask
 ) -> Iterator[list[_Cell]]:
     """With no gaps and no covariate that changes, one regression serves many cells."""
-    histories, by_controls = cohort.histories, dict[Hashable, list[_Cell]]()
+    histories, by_controls = population.histories, dict[Hashable, list[_Cell]]()
     is_plain = not histories.in_regressions.names and histories.has_covariates.all()
     can_share = is_plain and outcome.observed.all()
-    for start in np.unique(cohort.start[starters]).tolist():
-        members = np.flatnonzero(starters & (cohort.start == start))
+    for start in np.unique(population.start[starters]).tolist():
+        members = np.flatnonzero(starters & (population.start == start))
         for time, lag in enumerate(outcome.lags[outcome.kept].tolist()):
             if 0 <= start + lag <= histories.last_controlled:
                 cell = _Cell(start, start + lag, time, members)
@@ -97,10 +95,10 @@ def _cells_that_share_controls(
 class _Odds:
     """The odds of being in a cohort, against being one of its controls."""
 
-    def __init__(self, cohort: Cohort) -> None:
-        self._hazard = np.asfortranarray(cohort.starting)
+    def __init__(self, population: Population) -> None:
+        self._hazard = np.asfortranarray(population.starting)
         self._log_untreated = np.log(np.maximum(1 - self._hazard, 1e-12)).cumsum(axis=1)
-        self._never = cohort.histories.term.never_treated_controls
+        self._never = population.histories.term.never_treated_controls
 
     def of(self, cell: _Cell, rows: Ints) -> Floats:
         until, logs = -1 if self._never else cell.untreated_until, self._log_untreated

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fate._arrays import Floats, Ints, Mask, safe_divide
-from fate.designs.onset.hazards import Cohort, one_visit_on
+from fate.designs.onset.hazards import Population, one_visit_on
 from fate.designs.onset.histories import SinceStart
 from fate.designs.onset.totals import Totals
 from fate.nuisance.chain import Step, backwards, forwards
@@ -20,26 +20,30 @@ _STARTERS_PER_COLUMN = 4  # a rule of thumb: with fewer, their own regression ha
 class Trials:
     """The chains' regressions. Each is of the whole state, so they serve all outcomes."""
 
-    def __init__(self, cohort: Cohort, *, weighted: bool) -> None:
-        self._cohort, self._histories, self._weighted = cohort, cohort.histories, weighted
-        self._columns = np.arange(cohort.state(0).shape[1])
-        self._of_formula = self._columns[: -len(cohort.centres)]
+    def __init__(self, population: Population) -> None:
+        self._population, self._histories, self._weighted = (
+            population,
+            population.histories,
+            population.weighted,
+        )
+        self._columns = np.arange(population.state(0).shape[1])
+        self._of_formula = self._columns[: -len(population.centres)]
         self._control_steps: dict[tuple[int, int], Step | None] = {}
 
     def totals(self, outcome: SinceStart, starters: Mask) -> Totals:
-        cohort, lags = self._cohort, outcome.lags[outcome.kept]
+        population, lags = self._population, outcome.lags[outcome.kept]
         totals, column = (
             Totals(len(starters), len(outcome.lags)),
             len(self._of_formula) + outcome.column,
         )
-        y = cohort.scales[outcome.column] * np.eye(len(self._columns))[column]
-        for start in np.unique(cohort.start[starters]).tolist():
-            members = np.flatnonzero(starters & (cohort.start == start))
+        y = population.scales[outcome.column] * np.eye(len(self._columns))[column]
+        for start in np.unique(population.start[starters]).tolist():
+            members = np.flatnonzero(starters & (population.start == start))
             steps = self._steps_from(start, min(lags[-1] + 1, len(self._starter_steps)))
             if not steps:
                 continue
-            v, times = cohort.weights[members], slice(len(steps))
-            origin = np.full(len(members), cohort.centres[outcome.column])
+            v, times = population.weights[members], slice(len(steps))
+            origin = np.full(len(members), population.centres[outcome.column])
             if outcome.is_change:
                 origin -= outcome.values[members, start - 1]
             untreated = self._had_they_not_started(totals, start, members, steps, y)
@@ -63,13 +67,13 @@ class Trials:
         return steps
 
     def _control_step(self, visit: int, columns: Ints) -> Step | None:
-        cohort, histories, key = self._cohort, self._histories, (visit, len(columns))
+        population, histories, key = self._population, self._histories, (visit, len(columns))
         if key not in self._control_steps:
             seen = histories.has_state[:, visit - 1] & histories.has_state[:, visit]
-            rows, step = cohort.rows(seen & histories.controls[:, visit]), None
-            if cohort.can_regress(rows, len(columns)):
-                states = cohort.state(visit - 1), cohort.state(visit)
-                step = Step.fit(rows, *states, columns, cohort.weights, cohort.cluster)
+            rows, step = population.rows(seen & histories.controls[:, visit]), None
+            if population.can_regress(rows, len(columns)):
+                states = population.state(visit - 1), population.state(visit)
+                step = Step.fit(rows, *states, columns, population.weights, population.cluster)
             self._control_steps[key] = step
         return self._control_steps[key]
 
@@ -77,11 +81,17 @@ class Trials:
         self, totals: Totals, start: int, members: Ints, steps: Sequence[Step], y: Floats
     ) -> Floats:
         """The members' predicted outcomes. The controls' parts go into `totals`."""
-        cohort, v = self._cohort, self._cohort.weights[members]
-        first_state, q = cohort.state(start - 1)[members], backwards(steps, y)
+        population, v = self._population, self._population.weights[members]
+        first_state, q = population.state(start - 1)[members], backwards(steps, y)
         predicted = first_state @ q[0]
-        first = cohort.weights * (cohort.starting[:, start] if self._weighted else 0)
-        weights = _running_weights(first, steps, lambda k: self._staying_untreated(start + k))
+        first = (
+            population.starting[:, start] if self._weighted else np.zeros(len(population.weights))
+        )
+        odds = _running_weights(first, steps, lambda k: self._staying_untreated(start + k))
+        weights = (
+            population.control_weights(each, step.regression.rows, totals)
+            for each, step in zip(odds, steps, strict=True)
+        )
         for lag, link in enumerate(forwards(steps, q, v @ first_state, weights)):
             later = slice(lag, len(steps))
             predicted[:, later] += link.mean_residual
@@ -95,9 +105,9 @@ class Trials:
         return np.asarray(predicted)
 
     def _staying_untreated(self, visit: int) -> Floats | float:
-        cohort = self._cohort
+        population = self._population
         return (
-            (1 - cohort.starting[:, visit]) * (1 - cohort.leaving[:, visit])
+            (1 - population.starting[:, visit]) * (1 - population.leaving[:, visit])
             if self._weighted
             else 1
         )
@@ -108,8 +118,8 @@ class Trials:
         With no drop-out the two add up to each member's own outcome. That needs no correction for
         leverage, so only a weight beyond a member's own gets one.
         """
-        steps, own = self._starter_steps[:times], np.zeros(len(self._cohort.weights))
-        own[members] = self._cohort.weights[members]
+        steps, own = self._starter_steps[:times], np.zeros(len(self._population.weights))
+        own[members] = self._population.weights[members]
         first_state, q = self._starters_state(-1)[members], backwards(steps, y)
         predicted = first_state @ q[0]
         weights = _running_weights(own, steps, self._starters_staying)
@@ -127,51 +137,55 @@ class Trials:
     @cached_property
     def _untreated_means(self) -> Floats:
         """Visits × the state's columns, for those that change with time. The others have zero."""
-        cohort, histories = self._cohort, self._histories
+        population, histories = self._population, self._histories
         means = np.zeros((histories.visits, len(self._columns)))
-        varying = slice(cohort.sample.outcome_covariates.basis.shape[1], None)
+        varying = slice(population.sample.outcome_covariates.basis.shape[1], None)
         for visit in range(histories.visits):
-            rows = cohort.rows(histories.has_state[:, visit] & histories.controls[:, visit])
-            total = cohort.weights[rows] @ cohort.state(visit)[rows, varying]
-            means[visit, varying] = total / (cohort.weights[rows].sum() or 1)
+            rows = population.rows(histories.has_state[:, visit] & histories.controls[:, visit])
+            total = population.weights[rows] @ population.state(visit)[rows, varying]
+            means[visit, varying] = total / (population.weights[rows].sum() or 1)
         return means
 
     def _since_start(self, lag: int, at_visit: Callable[[int], Floats]) -> Floats:
         """Each starter's row, so many visits after their start. Anybody else's is zero."""
-        start, values = self._cohort.start, np.zeros(at_visit(0).shape)
+        start, values = self._population.start, np.zeros(at_visit(0).shape)
         for visit in np.unique(start[self._in_study[:, lag + 1]]):
             values[start == visit] = at_visit(visit + lag)[start == visit]
         return values
 
     def _starters_state(self, lag: int) -> Floats:
-        return self._since_start(lag, lambda s: self._cohort.state(s) - self._untreated_means[s])
+        return self._since_start(
+            lag, lambda s: self._population.state(s) - self._untreated_means[s]
+        )
 
     @cached_property
     def _in_study(self) -> Mask:
         """Subjects × visits from their baseline on: the starters' visits that have controls."""
-        start, histories = self._cohort.start, self._histories
+        start, histories = self._population.start, self._histories
         visit = start[:, None] + np.arange(-1, histories.visits - 1)
         has_started = (start > 0) & (start < histories.visits)
         return np.asarray(has_started[:, None] & (visit <= histories.last_controlled))
 
     @cached_property
     def _starters_seen(self) -> Mask:
-        histories, start = self._histories, self._cohort.start
+        histories, start = self._histories, self._population.start
         visit = np.where(self._in_study, start[:, None] + np.arange(-1, histories.visits - 1), 0)
         return self._in_study & np.take_along_axis(histories.has_state, visit, axis=1)
 
     @cached_property
     def _starter_steps(self) -> list[Step]:
-        cohort, steps, earlier = self._cohort, [], self._starters_state(-1)
+        population, steps, earlier = self._population, [], self._starters_state(-1)
         outcomes_alone = np.append(0, self._columns[len(self._of_formula) :])
         for lag in range(self._histories.visits - 1):
-            rows = cohort.rows(self._starters_seen[:, lag] & self._starters_seen[:, lag + 1])
+            rows = population.rows(self._starters_seen[:, lag] & self._starters_seen[:, lag + 1])
             if not len(rows):
                 break
-            affordable = len(np.unique(cohort.cluster[rows])) // _STARTERS_PER_COLUMN
+            affordable = len(np.unique(population.cluster[rows])) // _STARTERS_PER_COLUMN
             choices = (each for each in (self._columns, outcomes_alone) if len(each) <= affordable)
             columns, later = next(choices, self._columns[:1]), self._starters_state(lag)
-            steps.append(Step.fit(rows, earlier, later, columns, cohort.weights, cohort.cluster))
+            steps.append(
+                Step.fit(rows, earlier, later, columns, population.weights, population.cluster)
+            )
             earlier = later
         return steps
 
@@ -181,10 +195,10 @@ class Trials:
     @cached_property
     def _starters_leaving(self) -> Floats:
         """The hazard, pooled by visits since the start, in the columns of `_in_study`."""
-        cohort, outcomes = self._cohort, len(self._cohort.centres)
+        population, outcomes = self._population, len(self._population.centres)
 
         def predictors(visit: int) -> Floats:
-            values = cohort.predictors_of_leaving(visit)
+            values = population.predictors_of_leaving(visit)
             values[:, -outcomes:] -= self._untreated_means[visit, -outcomes:]
             return values
 
@@ -192,7 +206,7 @@ class Trials:
             lambda column: self._since_start(column - 2, predictors),
             self._in_study & one_visit_on(self._starters_seen),
             ~self._starters_seen,
-            cohort.weights,
+            population.weights,
         )
 
 
