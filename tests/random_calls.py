@@ -13,6 +13,7 @@ from tests.studies import quiet
 DESIGNS = [
     "grid", "schedule", "long schedule", "irregular", "near visits", "scalar", "surface",
     "survival", "competing risks", "dose", "exposure", "baseline curve", "within", "factorial",
+    "onset",
 ]  # fmt: skip
 GAPS = ["none", "cells", "leaving", "level", "level in one arm", "arm", "wave", "late entry"]
 REGIONS = ["east", "north", "west"]
@@ -56,7 +57,7 @@ class Call:
             people = self._in_order(people).reset_index(drop=True)
             images = self.y[people.id].reshape(len(people), 2, -1)
             return quiet(self.formula, people, {"Y": images, "W": 2 * images}, **options)
-        elif self.design in ("irregular", "near visits", "long schedule"):
+        elif self.design in ("irregular", "near visits", "long schedule", "onset"):
             ids = people.id.repeat(self.y.shape[1])
             long = pd.DataFrame({"id": ids, "t": self.times.ravel(), "Y": self.y.ravel()})
             curves = self._in_order(long.dropna().assign(W=lambda table: 2 * table.Y))
@@ -94,7 +95,7 @@ def draw(rng, design, gaps):
         return values[rng.integers(len(values))]
 
     n, arms = pick(72, 120, 240), pick(2, 2, 2, 3)
-    waves = {"grid": pick(20, 70), "long schedule": 18, "irregular": 6}.get(design, 4)
+    waves = {"grid": pick(20, 70), "long schedule": 18, "irregular": 6, "onset": 6}.get(design, 4)
     subject = np.arange(n)
     people = pd.DataFrame({"id": subject, "x": rng.uniform(-1.5, 1.5, n), "z": rng.normal(size=n)})
     scores = np.outer(0.5 * people.x, [0, 1, -1][:arms]) + rng.gumbel(size=(n, arms))
@@ -124,6 +125,12 @@ def draw(rng, design, gaps):
         covariates = pick("| x + g | z", "| g | x")
     if design == "baseline curve":
         left, covariates = "Y", "| x + g + E"
+    if design == "onset":
+        people["start"] = np.where(people.A > 0, rng.integers(1, waves, n), np.nan)
+        left, treatment = pick("Y", "Y + W", "change(Y)", "I(Y > 1)"), "onset(start)"
+        covariates = pick("| baseline(Y) + x + g", "| baseline(Y) * g | x", "| ns(x, 2) + g", "")
+        options = pick({}, {}, {"weights": "w"}, {"cluster": "site"}, {"estimator": "or"})
+        return Call(design, gaps, left, treatment, covariates, people, y, times, options)
     options = _options(rng, pick, design, gaps != "none", left, treatment, covariates, arms)
     return Call(design, gaps, left, treatment, covariates, people, y, times, options)
 

@@ -25,7 +25,7 @@ MODULES = {
 }
 # Each design's name, and the words that belong to it alone.
 DESIGN_WORDS = re.compile(
-    r"surviv|surv\b|censor|hazard_|cox|kaplan|rmst|dose|longitudinal|followed\b|mixed.?model"
+    r"surviv|surv\b|censor|hazard_|cox|kaplan|rmst|dose|onset|longitudinal|followed\b|mixed.?model"
     r"|(pointwise|within)_?(design|fit)",
     re.IGNORECASE,
 )
@@ -109,6 +109,14 @@ def test_only_its_own_folder_and_the_choice_name_a_design():
     assert named == {
         ("fate.formula.treatment", "dose"),  # advice, for a treatment with too many arms
         ("fate.data.sample.reader", "dose"),  # advice, for a treatment that is a curve
+        ("fate.data.sample.reader", "onset"),  # advice, for a treatment that switches on
+        ("fate.data.sample.variables", "onset"),  # the same, in a long table
+        ("fate.data.sample.baseline", "onset"),  # advice, for lag=
+        ("fate.engine.protocol", "onset"),  # why other designs lack before() and cohorts()
+        ("fate.datasets._cohort", "Onset"),
+        ("fate.datasets._cohort", "onset"),
+        ("fate.datasets._simulation", "Onset"),
+        ("fate.datasets._simulation", "onset"),
         ("fate.formula.guesses", "dose"),  # a visit that is labelled "pre-dose"
         ("fate.formula.guesses", "censor"),  # a column's name
     }

@@ -100,9 +100,15 @@ def scaled_to(weights: Floats, count: float) -> Floats:
     return weights * (count / (weights.sum() or np.inf))
 
 
-def truncated(weights: Floats) -> Floats:
-    """Ionides's (2008) truncation of m positive weights, at their mean times √m."""
-    return np.minimum(weights, weights.sum() / np.sqrt(max(np.count_nonzero(weights), 1)))
+def truncated(odds: Floats, weights: Floats, count: float) -> Floats:
+    """Ionides's (2008) truncation of m positive odds, at √m times their expected mean.
+
+    With the sampling `weights`, they are expected to add up to `count`. Their own sum would not do,
+    since one huge value can make it up.
+    """
+    if not (used := odds > 0).any():
+        return odds
+    return np.asarray(np.minimum(odds, count / weights[used].sum() * np.sqrt(used.sum())))
 
 
 def backwards(steps: Sequence[Step], outcome: Floats) -> list[Floats]:

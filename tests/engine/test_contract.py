@@ -1,4 +1,4 @@
-"""What every design promises through the protocol. A new one needs only an entry in `STUDY`."""
+"""What the designs promise through the protocol. onset() has its own such tests, in its folder."""
 
 import pickle
 

@@ -24,7 +24,7 @@ lambda (`hazards.py`). It is right if either is. The formula chooses one of two 
 
         W = lambda_g / prod_(u = g..max(t, g)) (1 - lambda_u).
 
-Each step's weights are truncated at their mean times the root of their number, unless `clip=0`.
+Unless `clip=0`, each step's m weights are truncated at √m times their expected mean.
 
 Influence function (`totals.py`). With k starters, a starter's own effect d_i, and a control's
 calibrated weights w and HC2 or CR2 residuals r,

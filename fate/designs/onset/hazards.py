@@ -76,9 +76,9 @@ class Population:
             lambda s: self.predictors_of_leaving(s - 1), at_risk, ~stays, self.weights
         )
 
-    def control_weights(self, odds: Floats, rows: Ints, totals: Totals) -> Floats:
-        """W for these controls, with their sampling weights. `totals` counts any truncation."""
-        bounded = truncated(odds) if self._truncates else odds
+    def control_weights(self, odds: Floats, rows: Ints, count: float, totals: Totals) -> Floats:
+        """W for controls who stand for `count` starters. `totals` records any truncation."""
+        bounded = truncated(odds, self.weights[rows], count) if self._truncates else odds
         totals.truncated[rows[bounded < odds]] = True
         return bounded * self.weights[rows]
 

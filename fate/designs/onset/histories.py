@@ -169,6 +169,8 @@ class SinceStart(Outcome):
 
     def support(self, groups: Ints, size: int, cluster: Ints) -> Mask:
         rows = np.flatnonzero(self.starters)
+        if not len(rows):
+            return np.zeros((size, len(self.kept)), dtype=bool)
         return counts(self.seen[rows], groups[rows], size, cluster[rows]) >= FEWEST_STARTERS
 
     @property

@@ -131,7 +131,7 @@ def _start_times(call: Call, source: CurveSource, expression: Expression) -> pd.
     if len(varies):
         return None
     distinct = set(times.dropna().unique())
-    if distinct == {0, 1} or (columns.is_categorical(times) and distinct <= {0, 1}):
+    if distinct in ({0}, {0, 1}) or (columns.is_categorical(times) and distinct == {1}):
         raise FateError(
             f"{expression.label!r} is 0 or 1 and never switches on, so nobody starts during "
             "follow-up. Write it without onset(). If the 1 is a time, mark the others as missing."

@@ -55,7 +55,7 @@ def parallel_trends(population: Population, outcome: SinceStart, starters: Mask)
             v = scaled_to(population.weights[members], count)
             odds = hazards.of(cell, rows) if hazards else np.zeros(len(rows))
             inverse_probability, target = (
-                scaled_to(population.control_weights(odds, rows, totals), count),
+                scaled_to(population.control_weights(odds, rows, count, totals), count),
                 v @ z[members],
             )
             w = regression.calibrated(inverse_probability, target)

@@ -89,7 +89,7 @@ class Trials:
         )
         odds = _running_weights(first, steps, lambda k: self._staying_untreated(start + k))
         weights = (
-            population.control_weights(each, step.regression.rows, totals)
+            population.control_weights(each, step.regression.rows, v.sum(), totals)
             for each, step in zip(odds, steps, strict=True)
         )
         for lag, link in enumerate(forwards(steps, q, v @ first_state, weights)):

@@ -139,7 +139,7 @@ def test_what_deserves_doubt_gets_a_warning(formula, table, warning):
     [
         ("Y ~ A", {}, r"write onset\(A\)"),
         ("Surv(x, A) ~ onset(start)", {}, "TrialEmulation"),
-        ("Y ~ onset(A * (id == 1))", {}, "synthetic control"),
+        (f"Y ~ onset(A * (id == {PEOPLE.start.idxmin()}))", {}, "synthetic control"),
         ("Y ~ onset(x > 0)", {}, "never switches on"),
         ("Y ~ onset(wave * x)", {}, "takes a 0/1 column"),
         ("Y ~ onset(A, controls='never')", {}, "is for parallel trends"),
