@@ -38,6 +38,7 @@ nav:
       - formulas.md
       - data.md
       - followup.md
+      - onset.md
       - survival.md
       - within.md
       - designs.md

@@ -18,6 +18,7 @@ lambda (`hazards.py`). It is right if either is. The formula chooses one of two 
         W = lambda_g / prod_(u = g..s) (1 - lambda_u) (1 - delta_u).
 
     A second chain, pooled by time since the start, follows the starters through their own drop-out.
+    Its outcomes are centred by each visit's untreated mean.
 
     Under parallel trends (`trends.py`; Callaway and Sant'Anna 2021). One regression of
     `Y_t - Y_(g-1)` on the covariates at g - 1, among those untreated at the later of t and g, with
@@ -31,6 +32,7 @@ calibrated weights w and HC2 or CR2 residuals r,
 
     phi_i(e) = n / k × ((d_i - theta(e)) sqrt(k / (k - 1))  -  sum w_i r_i).
 
-A subject may be a control and later a starter, and then has both parts. The hazards are taken as
-known. Centring on a cohort's own effect would give a cohort of one no variance.
+A subject may be a control and later a starter, and then has both parts. Centring on a cohort's own
+effect would give a cohort of one no variance. The hazards are taken as known, and so are the
+untreated means that centre the starters' chain.
 """

@@ -10,6 +10,7 @@ from scipy import stats
 
 from fate import fate
 from fate.datasets import simulate_cohort
+from fate.designs.onset.trials import Trials
 from fate.nuisance.discrete_hazard import discrete_hazard
 from tests.designs.onset.cohort import LAST, LONG, TRENDS, cohort, wide
 from tests.studies import assert_same, quiet, words
@@ -101,7 +102,9 @@ def test_the_hazard_is_a_pooled_logit_with_a_weak_ridge():
 
 @pytest.mark.parametrize("formula", [LAST, TRENDS, "Y ~ onset(A) | x"])
 @pytest.mark.parametrize("gaps", [False, True])
-def test_influence_curves_are_derivatives_with_the_hazards_held_fixed(formula, gaps, monkeypatch):
+def test_influence_curves_are_derivatives_with_the_hazards_and_centres_held_fixed(
+    formula, gaps, monkeypatch
+):
     table, hazards, used = cohort(150, gaps=gaps and formula != TRENDS), [], []
 
     def fixed(*arguments):
@@ -120,6 +123,8 @@ def test_influence_curves_are_derivatives_with_the_hazards_held_fixed(formula, g
         monkeypatch.setattr(f"fate.designs.onset.{module}.discrete_hazard", fixed)
     monkeypatch.setattr("fate.nuisance.chain.CR2", 0)
     base, start = fit(), wide(table)[0]
+    centres = Trials(base._fit.first[0].population)._untreated_means
+    monkeypatch.setattr(Trials, "_untreated_means", centres)
     starters = base._fit.first[0]._everybodys.starter_weights
     for subject in [*np.flatnonzero(start == 1)[:2], *np.flatnonzero(start == 5)[:3]]:
         derivative = 150 * (fit(subject, 1e-5).params - base.params) / 1e-5
