@@ -7,6 +7,12 @@ if (arguments[1] == "mmrm") {
   data <- transform(data, id = factor(id), treatment = relevel(treatment, "TAU"))
   fit <- mmrm::mmrm(bdi ~ 0 + visit + visit:(treatment + bdi.pre) + us(visit | id), data)
   cat(coef(summary(fit))["visitbdi.8m:treatmentBtheB", 1:2])
+} else if (arguments[1] == "did") {
+  fit <- did::att_gt("l_homicide", "year", "sid", "first",
+    data = data, control_group = "notyettreated", base_period = "universal", bstrap = FALSE
+  )
+  by_time <- did::aggte(fit, "dynamic", bstrap = FALSE, cband = FALSE)
+  cat(by_time$att.egt[by_time$egt == 2], by_time$se.egt[by_time$egt == 2])
 } else {
   library(survival)
   suppressPackageStartupMessages(library(riskRegression))

@@ -29,16 +29,22 @@ def event_study(
     if ax is not None and (np.size(ax) != len(effect.curves) or np.ravel(ax)[0].has_data()):
         return curves.effect(effect, options, ax)  # over another plot, the effect stands alone
     panels, step = panels_for(ax, len(effect.curves)), onset.schedule.step or 1
+    earlier = []
     for panel, curve in zip(panels, effect.curves, strict=True):
-        shown = [*_draw_before(panel, before, curve.outcome, options), curve]
+        earlier.append(_draw_before(panel, before, curve.outcome, options))
         panel.plot(-step, 0, "o", color=_GREY, markerfacecolor="white", zorder=3)
         reference_line(panel.axvline, -step / 2, ymax=0.75)  # under the legend
+    drawn = curves.effect(effect, replace(options, counts=False), panels)
+    for panel, curve, of_before in zip(panels, effect.curves, earlier, strict=True):
+        shown = [*of_before, curve]
         first, last = min(shown[0].start / step, -1), curve.times[-1] / step
-        lags = np.asarray(MaxNLocator(14, integer=True).tick_values(first, last))
+        inches, digits = panel.bbox.width / panel.figure.dpi, len(f"{curve.n_observed.max():,}")
+        room = int(inches / max(0.1 * digits, 0.3))  # for so many counts side by side
+        lags = np.asarray(MaxNLocator(max(room, 2), integer=True).tick_values(first, last))
         panel.set_xticks(step * lags[(lags >= first) & (lags <= last)])
         if options.counts is not False:
             _starters_below(panel, shown)
-    return curves.effect(effect, replace(options, counts=False), panels)
+    return drawn
 
 
 def _draw_before(

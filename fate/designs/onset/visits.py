@@ -105,7 +105,8 @@ class Schedule:
     @property
     def axis_since_start(self) -> Axis:
         unit = "days" if self.axis.kind in ("date", "duration") else self.axis.heading
-        return Axis(f"{unit if self.step else 'visits'} since start")
+        recorded = np.arange(1 - len(self.times), len(self.times)) * (self.step or 1.0)
+        return Axis(f"{unit if self.step else 'visits'} since start", recorded=recorded)
 
 
 def _readings(record: Record, axis: Axis) -> tuple[Ints, Floats, Floats]:
