@@ -1,7 +1,8 @@
 """The probability of an event at each visit, among those at risk: a logit pooled over the visits.
 
 Each visit has its own intercept, and they share the slopes. A logit for each visit would fail where
-only one or two subjects have the event.
+only one or two subjects have the event. The log odds are winsorised, since a straight line
+through the bulk of the data would give an outlier a hazard near one, and so a huge weight.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ from fate._arrays import Floats, Mask, require_memory, safe_divide
 from fate.formula.matrix import DesignMatrix, Term
 
 _RIDGE = 1  # a rule of thumb: the prior precision of a standardised covariate's slope
+_TAIL = 0.005  # a rule of thumb: the share of the log odds that is winsorised at either end
 _PRIOR_SCALE = 1e-3  # so small that the prior's rows act as a quadratic penalty
 
 
@@ -52,8 +54,10 @@ def discrete_hazard(
     )
     offset, *slopes = design.unscale[:, 1:] @ params[len(visits) :]
     kept = list(map(int, design.names))
+    limits = np.quantile(design.basis[:, 1:] @ params[len(visits) :], [_TAIL, 1 - _TAIL])
     for intercept, s in zip(params, visits.tolist(), strict=False):
-        hazard[:, s] = expit(intercept + offset + np.nan_to_num(covariates(s)[:, kept]) @ slopes)
+        log_odds_ratio = offset + np.nan_to_num(covariates(s)[:, kept]) @ slopes
+        hazard[:, s] = expit(intercept + log_odds_ratio.clip(*limits))
     return hazard
 
 

@@ -126,7 +126,7 @@ def _table(
     """A contrast of one arm with the control stands in that arm's row. Any other has its own."""
     first, treatment = contrasts[0].curve, effect.context.subjects.treatment
     lines: list[tuple[str, _Reading | None, _Reading | None]] = []
-    names = list(map(_arm_name, treatment.conditions))
+    names = treatment.condition_names
     if means and not first.term:
         lines += zip(names, means, [None, *contrasts], strict=True)
     else:
@@ -182,10 +182,6 @@ def _formatter(contrasts: Sequence[_Reading], row: int) -> NumberFormat:
     return of(numbers)
 
 
-def _arm_name(level: Any) -> str:
-    return ", ".join(map(str, level)) if isinstance(level, tuple) else str(level)
-
-
 def _label(curve: Curve) -> str:
     return curve.term if curve.term and "contrast" not in curve.key else curve.contrast
 
@@ -216,9 +212,7 @@ def _cells(
 def _guide(effect: JointEstimates, has_arms: bool, by_term: bool, alpha: float) -> list[str]:
     context, treatment, guide = effect.context, effect.context.subjects.treatment, []
     if has_arms and not effect.curves[0].term:
-        guide.append(
-            f"Differences are from {treatment.name} = {_arm_name(treatment.conditions[0])}."
-        )
+        guide.append(f"Differences are from {treatment.name} = {treatment.condition_names[0]}.")
     if len(effect.index) > 1 and context.zero_is_null and not context.no_variance:
         family = "all times" if len(effect.curves) == 1 else "all times and contrasts"
         guide.append(

@@ -52,6 +52,14 @@ class Treatment:
         """The levels under which a mean can be asked for."""
         return self.levels
 
+    @property
+    def condition_names(self) -> list[str]:
+        """The conditions as a table prints them."""
+        return [
+            ", ".join(map(str, level)) if isinstance(level, tuple) else str(level)
+            for level in self.conditions
+        ]
+
     def mean_under(self, condition: int) -> Contrast:
         return Contrast({condition: 1.0}, None, f"{self.name} = {self.levels[condition]}")
 

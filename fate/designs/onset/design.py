@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from fate._arrays import Ints
-from fate._errors import FateError
+from fate._errors import FateError, count
 from fate._options import Options, is_word, unused_option
 from fate.data.sample.baseline import Baselines
 from fate.data.sample.outcomes import CurveSource
@@ -96,14 +96,17 @@ class OnsetDesign(Design[SinceStart]):
         histories = Histories(
             onset, parse_onset(call), values, varying[texts[0]], varying[texts[1]]
         )
-        last_values = histories.in_regressions.last_values | histories.in_hazards.last_values
+        last_values = histories.in_regressions.last_values
+        if call.options.estimator != "or":
+            last_values |= histories.in_hazards.last_values
+        _count_visits_without_covariates(histories, call)
         outcomes = []
         for j, (text, expression) in enumerate(zip(formula.outcomes, source.outcomes, strict=True)):
             if np.isnan(values[j]).all() or np.nanmin(values[j]) == np.nanmax(values[j]):
                 raise FateError(f"The outcome {text!r} has at most one value throughout.")
             is_change = without_change(text, call) != text
             assumption: Assumption = "parallel trends" if is_change else "covariates"
-            if last_values & {expression.label, *expression.variables}:
+            if last_values >= set(call.translator.expression(without_change(text, call)).variables):
                 assumption = "last outcome"
             if histories.term.never_treated_controls and assumption != "parallel trends":
                 raise FateError(
@@ -132,10 +135,26 @@ class OnsetDesign(Design[SinceStart]):
     def fit(self, split: Split, outcomes: Sequence[SinceStart]) -> list[OnsetFit]:
         if split.sample.curve_covariates:
             raise FateError("Under onset(), a covariate that is a curve goes in baseline().")
-        population = Population(
-            split.sample, outcomes[0].histories, split.plan, split.sample.weights
+        sample, fits = split.sample, list[OnsetFit]()
+        for outcome in outcomes:
+            alike = (
+                f.population for f in fits if np.array_equal(f.population.seen, outcome.usable)
+            )
+            own = Population(sample, outcome.histories, split.plan, sample.weights, outcome.usable)
+            fits.append(OnsetFit(split, outcome, next(alike, own)))
+        return fits
+
+
+def _count_visits_without_covariates(histories: Histories, call: Call) -> None:
+    if not (lacking := histories.lacks_covariate.sum()):
+        return
+    finding = f"A baseline() term is missing at {count(lacking, 'visit')} with an outcome"
+    if call.options.missing != "drop":
+        raise FateError(
+            f"{finding}, and missing={call.options.missing!r} cannot keep those. Fill them in, as "
+            "with the last value, or leave missing= out."
         )
-        return [OnsetFit(split, outcome, population) for outcome in outcomes]
+    call.notes.add(f"{finding}. Those count as missed visits.")
 
 
 def _check_options(options: Options) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import ClassVar, cast
 
 import numpy as np
@@ -49,6 +49,9 @@ class _EventStudyCaptions(Captions):
 class OnsetFit(Fitted[SinceStart]):
     averages_scores = False
     why_undetermined = f"under {FEWEST_STARTERS} starters have enough untreated to compare with"
+    advice_if_undetermined = (
+        "Use fewer covariates, or one outcome at a time: a visit counts only if it has them all."
+    )
 
     def __init__(self, split: Split, outcome: SinceStart, population: Population) -> None:
         super().__init__(split, outcome)
@@ -80,24 +83,38 @@ class OnsetFit(Fitted[SinceStart]):
             self.outcome.histories,
             self._members(contrast),
         )
-        totals: Iterable[Totals]
         if projection.checksum is not None:
             weights = sample.weights * projection.terms.T
-            groups = (Population(sample, histories, self.split.plan, w) for w in weights)
-            totals = (self._totals(group, members) for group in groups)
-        elif self._everybodys and members is self.outcome.starters:
-            totals = [self._everybodys]
-        else:
-            totals = [self._totals(self.population, members)]
-        dependence = sample.subjects.dependence
-        yield [each.estimate(contrast.coefficients, self.outcome, dependence) for each in totals]
+            plan, seen = self.split.plan, self.outcome.usable
+            groups = (Population(sample, histories, plan, w, seen) for w in weights)
+            yield [self._in_subgroup(group, members, contrast) for group in groups]
+            return
+        totals = self._everybodys
+        if totals is None or members is not self.outcome.starters:
+            totals = self._totals(self.population, members)
+        yield [totals.estimate(contrast.coefficients, self.outcome, sample.subjects.dependence)]
+
+    def _in_subgroup(
+        self, group: Population, members: Mask, contrast: Contrast
+    ) -> AsymptoticallyLinear:
+        """A time is left out if the group has too few controls for some of its starters."""
+        totals, dependence = self._totals(group, members), self.split.sample.subjects.dependence
+        estimate = totals.estimate(contrast.coefficients, self.outcome, dependence)
+        lost = self._without_controls(totals)[members & (group.weights > 0)].any(axis=0)
+        return estimate + np.where(lost, np.nan, 0)
+
+    def _without_controls(self, totals: Totals | None) -> Mask:
+        """Subjects × times: the starters who are observed, but have too few controls."""
+        seen = self.outcome.seen
+        return seen & (totals.starter_weights == 0) if totals else np.zeros_like(seen)
 
     def reported(self, contrast: Contrast) -> Mask:
         groups = self._members(contrast).astype(int)
         return np.asarray(self.outcome.support(groups, 2, self.split.sample.subjects.cluster)[1])
 
     def labelled(self, curve: Curve, contrast: Contrast) -> Curve:
-        return curve.as_kind(EventStudyCurve, seen=curve.seen & self._members(contrast)[:, None])
+        used = curve.seen & ~self._without_controls(self._everybodys)
+        return curve.as_kind(EventStudyCurve, seen=used & self._members(contrast)[:, None])
 
     def nuisances(self) -> Nuisances:
         return Nuisances({"outcome": self.split.plan.learners.outcome})
@@ -107,7 +124,7 @@ class OnsetFit(Fitted[SinceStart]):
         histories = self.outcome.histories
         if not (self.split.sample.propensity_covariates.names or histories.in_hazards.names):
             return None
-        hazard = self.population.starting[:, 1:] * histories.has_state[:, :-1]
+        hazard = self.population.starting[:, 1:] * self.outcome.usable[:, :-1]
         hazard = np.pad(hazard, [(0, 0), (1, 1)], constant_values=[(0, 0), (0, 1)])
         untreated = np.cumprod(1 - hazard[:, :-1], axis=1)
         return np.asarray(hazard * np.pad(untreated, [(0, 0), (1, 0)], constant_values=1))
@@ -170,7 +187,7 @@ class OnsetFit(Fitted[SinceStart]):
             )
         if outcome.assumption == "covariates":
             self._check_baseline(notes)
-        elif outcome.assumption == "parallel trends" and not outcome.complete:
+        elif outcome.assumption == "parallel trends" and not outcome.observed.all():
             self._check_leaving(notes)
 
     def _count_starters_left_out(self, notes: Notes) -> None:
@@ -184,6 +201,12 @@ class OnsetFit(Fitted[SinceStart]):
             why = "to have controls" if outcome.histories.horizon is None else "for horizon="
             notes.add(
                 f"{count(late, 'subject')} started too late {why}, and serve only as controls."
+            )
+        if (lost := self._without_controls(self._everybodys)).any():
+            times = outcome.axis.runs_text(outcome.times, np.flatnonzero(lost.any(axis=0)))
+            notes.warn(
+                f"{outcome.name}: {count(lost.any(axis=1).sum(), 'starter')} had too few controls "
+                f"for the regression at {times}, and do not count there. See n and diagnostics()."
             )
         if (onset.stopped & outcome.starters).any():
             notes.add(

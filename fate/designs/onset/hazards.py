@@ -23,7 +23,10 @@ class Population:
     A hazard at visit s is given what is known at s - 1.
     """
 
-    def __init__(self, sample: Sample, histories: Histories, plan: Plan, weights: Floats) -> None:
+    def __init__(
+        self, sample: Sample, histories: Histories, plan: Plan, weights: Floats, seen: Mask
+    ) -> None:
+        self.seen = seen  # subjects × visits: where one could have a baseline
         self.weighted, self._truncates = plan.weighted, plan.clip != 0
         self.sample, self.histories, self.weights = sample, histories, weights
         self.start, self.cluster = histories.onset.start, sample.subjects.dependence.for_leverage
@@ -53,8 +56,7 @@ class Population:
     @cached_property
     def may_start(self) -> Mask:
         """Who was untreated and seen at the visit before."""
-        histories = self.histories
-        return one_visit_on(histories.onset.untreated & histories.has_state)
+        return one_visit_on(self.histories.onset.untreated & self.seen)
 
     @cached_property
     def starts(self) -> Mask:

@@ -42,6 +42,12 @@ class Histories:
         return np.asarray(~np.any(list(lacking), axis=0).T)
 
     @cached_property
+    def lacks_covariate(self) -> Mask:
+        """Where there is an outcome but some covariate is missing, other than before any lag."""
+        has_begun = np.logical_or.accumulate(self.has_covariates.any(axis=0))
+        return np.asarray(~self.has_covariates & ~np.isnan(self.outcomes).all(axis=0) & has_begun)
+
+    @cached_property
     def has_state(self) -> Mask:
         """Where all the covariates and all the outcomes are observed."""
         return np.asarray(self.has_covariates & ~np.isnan(self.outcomes).any(axis=0))
@@ -76,7 +82,9 @@ class SinceStart(Outcome):
     assumption: Assumption
     lags: Ints
 
-    lack_of_support: ClassVar[str] = f"under {FEWEST_STARTERS} starters are observed"
+    lack_of_support: ClassVar[str] = (
+        f"under {FEWEST_STARTERS} starters, or clusters of them, are observed"
+    )
 
     @property
     def values(self) -> Floats:
@@ -93,12 +101,17 @@ class SinceStart(Outcome):
         return bool(len(self.lags) and self.lags[0] < 0)
 
     @cached_property
+    def usable(self) -> Mask:
+        """Subjects × visits: those that could serve as a baseline."""
+        if self.assumption == "parallel trends":
+            return np.asarray(self.histories.has_covariates & ~np.isnan(self.values))
+        return self.histories.has_state
+
+    @cached_property
     def has_baseline(self) -> Mask:
         """The subjects who started, and were seen at the visit before."""
         histories, start = self.histories, self.histories.onset.start
-        seen = histories.has_state
-        if self.assumption == "parallel trends":
-            seen = histories.has_covariates & ~np.isnan(self.values)
+        seen = self.usable
         return (start > 0) & (start < histories.visits) & seen[np.arange(len(start)), start - 1]
 
     @cached_property
@@ -175,7 +188,7 @@ class SinceStart(Outcome):
 
     @property
     def complete(self) -> bool:
-        return not np.isnan(self.values).any()
+        return not (np.isnan(self.values).any() or self.histories.lacks_covariate.any())
 
     @cached_property
     def is_zero_one(self) -> bool:

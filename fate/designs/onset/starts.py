@@ -51,6 +51,10 @@ class Onset(Treatment):
         return 0, 1
 
     @property
+    def condition_names(self) -> list[str]:
+        return ["had not started", "started"]
+
+    @property
     def assignment(self) -> Ints:
         return self.start
 
@@ -103,8 +107,9 @@ def read_starts(call: Call, source: CurveSource, expression: Expression) -> Star
     else:
         if call.options.control is not None:
             raise unused_option("control=", f"{name!r} holds start times")
-        first_on = _on_axis(times, name, schedule, call.notes)
-        treated = np.maximum.accumulate(schedule.own_times(call, source) >= first_on[:, None], 1)
+        own_times = schedule.own_times(call, source)
+        first_on = _on_axis(times, name, schedule, own_times.max(axis=1), call.notes)
+        treated = np.maximum.accumulate(own_times >= first_on[:, None], 1)
         untreated, stopped, unknown = ~treated, np.zeros(n, bool), np.zeros(n, bool)
     first, ever_treated = size - treated.sum(axis=1), treated[:, -1]
     is_known = untreated[np.arange(n), first - 1]  # or else the start fell in a gap
@@ -139,7 +144,9 @@ def _start_times(call: Call, source: CurveSource, expression: Expression) -> pd.
     return times
 
 
-def _on_axis(times: pd.Series, name: str, schedule: Schedule, notes: Notes) -> Floats:
+def _on_axis(
+    times: pd.Series, name: str, schedule: Schedule, last_visits: Floats, notes: Notes
+) -> Floats:
     """The start times on the visits' axis, and infinity for none."""
     kinds = {"missing": times.isna().to_numpy()}
     if times.dtype.kind in "iuf":
@@ -151,7 +158,7 @@ def _on_axis(times: pd.Series, name: str, schedule: Schedule, notes: Notes) -> F
     if has_start.any():
         codes, distinct = pd.factorize(times[has_start])
         starts[has_start] = schedule.axis.times(distinct, f"The start {name!r}")[codes]
-    kinds["after the last visit"] = has_start & (starts > schedule.times[-1])
+    kinds["after the last visit"] = has_start & (starts > last_visits)
     if tally := [f"{kind} ({mask.sum():,})" for kind, mask in kinds.items() if mask.any()]:
         notes.add(f"{name} was taken as no start where it is {listing(tally, quote=False)}.")
     return starts

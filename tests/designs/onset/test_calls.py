@@ -214,3 +214,31 @@ def test_shams_follow_the_hazard_and_keep_clusters_whole():
     table = TABLE.assign(site=TABLE.id // 10, A=(TABLE.wave > TABLE.id // 10 % 6) * 1)
     drawn = Shams(fate(TRENDS, table, **LONG, cluster="site")._fit, 5).treatment(0).start
     assert not np.ptp(drawn.reshape(-1, 10), axis=1).any()
+
+
+def test_only_the_outcomes_own_baseline_replaces_parallel_trends():
+    table = TABLE.assign(size=2 + np.sin(TABLE.id + TABLE.wave)).eval("total = Y * size")
+    rate = fate("change(total / size) ~ onset(A) | baseline(size)", table, **LONG)
+    assert_same(rate, fate("change(Y) ~ onset(A) | baseline(size)", table, **LONG))
+    with pytest.warns(FateWarning, match="already differs"):
+        fate("Y ~ onset(A) | x | baseline(Y)", TABLE, **LONG, estimator="or")
+
+
+def test_under_parallel_trends_another_outcomes_gaps_change_nothing():
+    table = TABLE.assign(W=TABLE.Y.where(TABLE.wave % 2 == 0))
+    both = quiet("change(Y) + change(W) ~ onset(A) | x", table, **LONG)
+    assert_allclose(both["change(Y)"].params, fate(TRENDS, TABLE, **LONG).params)
+
+
+def test_starters_without_enough_controls_are_not_counted():
+    table = TABLE[TABLE.start.notna() | TABLE.id.isin(PEOPLE.id[PEOPLE.start.isna()][:3])]
+    with pytest.warns(FateWarning, match="had too few controls"):
+        fit = fate(TRENDS, table, **LONG)
+    assert fit.tidy().n_observed[0] == (PEOPLE.start < 4).sum()
+
+
+def test_visits_that_lack_a_covariate_are_counted():
+    table = TABLE.assign(z=np.sin(TABLE.index).where(TABLE.index % 20 != 7))
+    assert "missing at 75 visits" in words(fate(f"{LAST} + baseline(z)", table, **LONG))
+    with pytest.raises(FateError, match="cannot keep those"):
+        fate(f"{LAST} + baseline(z)", table, **LONG, missing="indicator")

@@ -90,14 +90,16 @@ def test_the_doubly_robust_chain_is_the_textbook_sum_of_weighted_residuals():
         assert_allclose(estimate, total / (start + lag < 5).sum(), 1e-5)
 
 
-def test_the_hazard_is_a_pooled_logit_with_a_weak_ridge():
+def test_the_hazard_is_a_pooled_logit_with_a_weak_ridge_and_winsorised_tails():
     start, y, _ = wide(cohort(4000))
     at_risk, event = start[:, None] >= np.arange(5), start[:, None] == np.arange(5)
     at_risk[:, 0] = False
     hazard = discrete_hazard(lambda s: y[:, [s - 1]], at_risk, event, np.ones(4000))
     subject, visit = np.nonzero(at_risk)
     x = np.column_stack([np.eye(5)[visit, 1:], y[subject, visit - 1]])
-    assert_allclose(hazard[at_risk], sm.Logit(event[at_risk], x).fit(disp=0).predict(), 0.01)
+    logit = sm.Logit(event[at_risk], x).fit(disp=0)
+    x[:, -1] = x[:, -1].clip(*np.quantile(x[:, -1], [0.005, 0.995]))
+    assert_allclose(hazard[at_risk], logit.predict(x), 0.01)
 
 
 @pytest.mark.parametrize("formula", [LAST, TRENDS, "Y ~ onset(A) | x"])
@@ -191,9 +193,12 @@ def test_starters_with_no_event_take_their_variance_from_the_controls():
 
 
 def test_a_huge_weight_is_truncated_and_counted():
+    """Subjects with a high x nearly always start, so the few who do not have huge weights."""
     table = cohort(1500)
-    never = table.id == table.groupby("id").A.max().idxmin()
-    table.loc[never & (table.wave < 4), "Y"] = -7
+    table["x"] = table.x + 8 * (
+        table.start.notna() & (table.id % 4 == 0) | (table.id == table.id[table.start.isna()].min())
+    )
     fit, raw = (quiet(LAST, table, **LONG, clip=clip) for clip in ("auto", 0))
     assert "A very large weight was truncated for" in words(fit)
-    assert raw.df.min() < 5 < 20 < fit.df.min()
+    assert "truncated" not in words(raw)
+    assert fit.df.min() > 2 * raw.df.min()
