@@ -331,7 +331,7 @@ def staggered(n, waves=10):
     return table.assign(Y=table.x * table.t / 5 + rng.normal(size=len(table)))
 
 
-def onset():
+def late_starts():
     """Beside diff-diff's doubly robust Callaway-Sant'Anna fit, with its bootstrap band."""
     from diff_diff import CallawaySantAnna
 
@@ -465,7 +465,7 @@ MEASURES = (
     placebo,
     mixed,
     within,
-    onset,
+    late_starts,
     risk_regression,
     images,
     smoothing,
