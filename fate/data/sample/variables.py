@@ -164,7 +164,7 @@ def treatment_values(
             f"such as {listing(varies[:1])}. If it starts during follow-up, write "
             f"onset({written}). "
             f"{table_rows.within_advice(subjects.id)}{_shared_ids(expression, subjects)} For the "
-            "treatment at the first visit, write "
+            "treatment at the first visit, use its baseline value, as in "
             f"baseline({columns.in_formula(expression.variables[0])})."
             f"{_as_curve(expression.variables[0], subjects)}"
         )
