@@ -1,7 +1,5 @@
 """Cohorts in which one region is absent from some waves. Its effect is like the others'."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

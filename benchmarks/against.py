@@ -1,7 +1,5 @@
 """The time and memory of some fits with their bands, beside those of another version's checkout."""
 
-from __future__ import annotations
-
 import argparse
 import subprocess
 import sys

@@ -1,7 +1,5 @@
 """Replications and Markdown tables, shared by the benchmarks."""
 
-from __future__ import annotations
-
 import argparse
 import warnings
 import zlib

@@ -1,7 +1,5 @@
 """Whole-curve coverage of the 95% bands, and the size and power of the tests."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 

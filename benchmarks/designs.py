@@ -1,7 +1,5 @@
 """Simulated studies with a known effect. Each takes a random generator and returns a `Study`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any

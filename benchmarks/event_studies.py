@@ -1,7 +1,5 @@
 """Survival, counts and rare events, and the estimates that are derived from them."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

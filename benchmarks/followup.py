@@ -1,7 +1,5 @@
 """Follow-up studies: fate's band beside a mixed model's, on the same data."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

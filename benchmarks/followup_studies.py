@@ -1,7 +1,5 @@
 """Studies with a few visits a subject, some missed, and drop-out."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from designs import Study

@@ -1,7 +1,5 @@
 """Simulated designs that are hard for the band: it has been too short or too wide on each."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 

@@ -1,7 +1,5 @@
 """Each learner's bias, error, coverage and time, by the shape of the confounding."""
 
-from __future__ import annotations
-
 import time
 from functools import partial
 

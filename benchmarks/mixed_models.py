@@ -1,7 +1,5 @@
 """The mixed models that a trial statistician would fit, each with a simultaneous band."""
 
-from __future__ import annotations
-
 import warnings
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The same analysis in fate and in five neighbouring packages. Three need Rscript."""
 
-from __future__ import annotations
-
 import argparse
 import subprocess
 import tempfile

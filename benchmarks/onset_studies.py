@@ -1,7 +1,5 @@
 """Treatments that start during follow-up: simulated cohorts, and sham starts on real panels."""
 
-from __future__ import annotations
-
 from functools import cache, partial
 
 import numpy as np

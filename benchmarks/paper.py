@@ -1,7 +1,5 @@
 """The simulations of Testa et al. (2026), at the paper's sizes. Figures go to docs/figures."""
 
-from __future__ import annotations
-
 from functools import partial
 from itertools import product
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Sham treatments on real data: how often the 5% test rejects, and whether the 95% band covers."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from functools import partial
 

@@ -1,7 +1,5 @@
 """Curves on the formula's right-hand side, and a confounder that is imputed."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 

@@ -12,8 +12,6 @@ sample. So the added effect's truth is always an expectation over something that
   the population, subjects are drawn from it with replacement, and the truth is its mean effect.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache

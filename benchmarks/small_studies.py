@@ -1,7 +1,5 @@
 """Studies of the sizes that trials have: eight visits, correlated noise, and p covariates."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

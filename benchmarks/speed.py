@@ -1,7 +1,5 @@
 """Time and memory beside the baselines, as ratios within one run."""
 
-from __future__ import annotations
-
 import argparse
 import subprocess
 import sys

@@ -1,7 +1,5 @@
 """Doses, stratified surveys, series and surfaces."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

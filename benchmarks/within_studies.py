@@ -1,7 +1,5 @@
 """Real recordings of the same people under sham conditions, as in `real_studies.py`."""
 
-from __future__ import annotations
-
 from functools import cache, partial
 
 import numpy as np

@@ -1,24 +1,20 @@
 """Array types, and the limits on how much memory one step may take."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 from math import prod
 from operator import add
-from typing import Any, TypeAlias, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fate._errors import FateError
 
-Floats: TypeAlias = NDArray[np.floating[Any]]
-Ints: TypeAlias = NDArray[np.integer[Any]]
-Mask: TypeAlias = NDArray[np.bool_]
-_Summand = TypeVar("_Summand")
-_Value = TypeVar("_Value")
+type Floats = NDArray[np.floating[Any]]
+type Ints = NDArray[np.integer[Any]]
+type Mask = NDArray[np.bool_]
 
 CACHE_CELLS = 2**15  # a block of this many numbers stays in the processor's cache
 _BLOCK_CELLS = 2**17  # enough work that Python's own overhead is small beside it
@@ -44,7 +40,7 @@ def take_rows(values: Floats, rows: Ints) -> Floats:
     return values.take(rows, axis=0, mode="clip")
 
 
-def scan(function: Callable[[Floats], _Value], values: Floats) -> list[_Value]:
+def scan[Value](function: Callable[[Floats], Value], values: Floats) -> list[Value]:
     """`function` of each stretch of an array's memory, for a summary of all its numbers."""
     values = values.T if values.flags.f_contiguous else values
     return [function(values[rows]) for rows in row_blocks(values)]
@@ -64,14 +60,14 @@ def time_blocks(n: int, times: int, results: int = 1) -> Iterator[slice]:
     return blocks(times, n, max(_BLOCK_CELLS // results, _FEWEST_TIMES * n))
 
 
-def sum_of(parts: Iterable[_Summand]) -> _Summand:
+def sum_of[Summand](parts: Iterable[Summand]) -> Summand:
     """The sum of the parts, without the copy that `sum` makes by starting from zero."""
     return reduce(add, parts)
 
 
 def summed(by_block: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
     """The sum over the blocks of each thing that they give."""
-    return reduce(lambda total, block: tuple(map(add, total, block)), by_block)
+    return reduce(lambda total, block: tuple(map(add, total, block, strict=True)), by_block)
 
 
 def matmul_by_time(left: Floats, right: Floats) -> Floats:
@@ -118,7 +114,7 @@ def require_memory(cells: float, cause: str) -> None:
         available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
         if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
             available = min(available, cap)
-    except (ImportError, ValueError, OSError):  # Windows has neither
+    except ImportError, ValueError, OSError:  # Windows has neither
         available = 64 * 2**30
     if 8 * cells > available:
         raise FateError(

@@ -4,8 +4,6 @@ It leaves the warning filters as it found them, and its refusals and warnings po
 own line.
 """
 
-from __future__ import annotations
-
 import os
 import sys
 import threading
@@ -15,29 +13,26 @@ from collections.abc import Callable, Mapping
 from functools import partial, wraps
 from inspect import isfunction
 from types import FrameType
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any
 
 from fate._errors import FateError, FateWarning
 
-_Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
-_Saved = TypeVar("_Saved")
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
-class ProcessSetting(Generic[_Saved]):
+class ProcessSetting[Saved]:
     """A setting that calls may share. The first to start saves it, and the last to end restores it.
 
     If each call saved and restored it, the second to start would restore the first one's change.
     """
 
-    saved: _Saved
+    saved: Saved
 
-    def __init__(self, save: Callable[[], _Saved], restore: Callable[[_Saved], None]) -> None:
+    def __init__(self, save: Callable[[], Saved], restore: Callable[[Saved], None]) -> None:
         self._save, self._restore = save, restore
         self._lock, self._calls = threading.RLock(), set[object]()
 
-    def restored_after(self, function: Callable[[], _Result]) -> _Result:
+    def restored_after[Result](self, function: Callable[[], Result]) -> Result:
         """No context manager, since an interrupt can strike between entering one and its block."""
         call = object()
         try:
@@ -78,11 +73,13 @@ def warning_settings() -> ProcessSetting[Any]:
 _WARNING_SETTINGS = warning_settings()
 
 
-def public(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+def public[**Arguments, Result](
+    function: Callable[Arguments, Result],
+) -> Callable[Arguments, Result]:
     """Marks a function that users call. To see a refusal's frames, call its `__wrapped__`."""
 
     @wraps(function)
-    def public_call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+    def public_call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         try:
             return _WARNING_SETTINGS.restored_after(partial(function, *arguments, **options))
         except FateError as refusal:

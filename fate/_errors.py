@@ -1,7 +1,5 @@
 """The package's one error and one warning, and the helpers that word them."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Iterable
 from dataclasses import dataclass, field

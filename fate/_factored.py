@@ -6,18 +6,16 @@ them so, and computes a block of subjects at a time when it is summed or written
 the arithmetic that a design uses, so the design's code is the same for it and for an array.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias, cast
+from typing import Any, cast
 
 import numpy as np
 
 from fate._arrays import Floats, Ints, blocks, matmul_by_time, sum_of
 
 _BLOCK_CELLS = 2**17
-_Rows: TypeAlias = Ints | slice
+type _Rows = Ints | slice
 
 
 @dataclass(frozen=True)

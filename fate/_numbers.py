@@ -1,7 +1,5 @@
 """Numbers and times as text, with digits that follow the data's scale."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from typing import Any

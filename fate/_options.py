@@ -1,7 +1,5 @@
 """The call's options, each checked on its own. The stages check how they combine with the data."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal

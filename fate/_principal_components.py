@@ -1,7 +1,5 @@
 """Principal components, by the singular value decomposition (SVD)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fate._arrays import Floats

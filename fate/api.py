@@ -1,7 +1,5 @@
 """`fate()`: choose the design, read the data, plan, fit, estimate and describe."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, Literal
 

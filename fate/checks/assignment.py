@@ -1,7 +1,5 @@
 """Assignment mechanisms: the ways in which a study may have drawn its treatment."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Covariate means by arm, before and after weighting."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Overlap by arm, the models' held-out fit, and the subjects who move the estimate most."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -184,7 +182,9 @@ def plot_overlap(sample: Sample, propensity: Floats, ax: Any) -> Any:
     panels = canvas.panels_for(ax, len(targets))
     for panel, target in zip(panels, targets, strict=True):
         values = propensity[:, target]
-        edges = np.linspace(max(values.min() - 0.02, 0), min(values.max() + 0.02, 1), 31)
+        edges = np.linspace(
+            max(float(values.min()) - 0.02, 0), min(float(values.max()) + 0.02, 1), 31
+        )
         for arm, level in enumerate(subjects.levels):
             in_arm, colour = sample.arm == arm, canvas.series_style(arm).colour
             heights = np.histogram(

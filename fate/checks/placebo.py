@@ -1,7 +1,5 @@
 """The placebo check: the same analysis of the same outcomes, under sham treatments."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple

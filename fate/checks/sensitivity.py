@@ -4,8 +4,6 @@ The bias at t is at most `strength × sigma(t) × nu`, where sigma² is the mean
 residual and nu² the second moment of the Riesz representer.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any

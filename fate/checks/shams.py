@@ -13,8 +13,6 @@ follow the first column. Sampling weights and a survey's strata say how the subj
 and not how they were treated, so they stay with their subjects and play no part in the draw.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -192,7 +190,8 @@ def mechanism_text(fit: Fit, shams: Shams) -> str:
     """How the shams were drawn, in words."""
     sample, name = fit.sample, fit.sample.subjects.treatment.name
     covariates = ", ".join(term.label for term in sample.propensity_covariates.columns_by_term())
-    covariates = [covariates, *fit.first[0].describe().covariates][-1]
+    if by_model := fit.first[0].describe().covariates:  # the treatment's model comes last
+        covariates = by_model[-1]
     propensity = "the known propensity" if _is_known(fit) else f"its propensity given {covariates}"
     has_residuals = covariates and sample.subjects.treatment.amounts is not None
     moved = f"{name}'s residuals on {covariates}," if has_residuals else f"{name},"

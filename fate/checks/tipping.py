@@ -1,7 +1,5 @@
 """The tipping point: how differently an arm's leavers must have done to undo a finding."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

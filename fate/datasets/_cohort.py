@@ -1,7 +1,5 @@
 """A synthetic cohort shaped like the paper's SHARE sample. Every number in it is invented."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The paper's explicit simulation, with covariates for the two models to be fitted on."""
 
-from __future__ import annotations
-
 from typing import Literal
 
 import numpy as np

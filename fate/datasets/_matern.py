@@ -1,7 +1,5 @@
 """The paper's main simulation, in which both models are corrupted by a known amount."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from numbers import Real
 

@@ -1,7 +1,5 @@
 """Gaussian processes on [0, 1] with the paper's Matérn covariance."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What the simulators return, and the checks on what they are given."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from numbers import Integral
 

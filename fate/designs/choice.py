@@ -1,7 +1,5 @@
 """Which design serves a call."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

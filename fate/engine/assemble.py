@@ -1,7 +1,5 @@
 """From the fitted models to the labelled curves of an estimate."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any

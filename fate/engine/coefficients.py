@@ -1,7 +1,5 @@
 """The outcome regression's coefficient curves: least squares at each time, with HC2 or CR2."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any

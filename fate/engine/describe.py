@@ -1,13 +1,10 @@
 """A fit in words: the summary's header, and the notes on its method."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from fate._arrays import sum_of_squares
 from fate._errors import listing
 from fate.data.curves.splines import Smoothing
 from fate.data.sample.factorial import Factorial
@@ -117,13 +114,13 @@ def _context(fit: Fit) -> Context:
         data=_data_rows(fit, parts),
         covariates=covariates,
         notes=tuple(notes),
-        arguments=_arguments(fit),
+        arguments=_arguments(fit, parts[0]),
         no_variance=no_variance,
         zero_is_null=sample.treated,
     )
 
 
-def _arguments(fit: Fit) -> dict[str, str]:
+def _arguments(fit: Fit, description: Description) -> dict[str, str]:
     """What `pool()` compares. Weights that name no column could be any, so they are left out."""
     plan, sample = fit.plan, fit.sample
     models = {f"{role}_model": model.name for role, model in vars(plan.learners).items() if model}
@@ -133,7 +130,7 @@ def _arguments(fit: Fit) -> dict[str, str]:
         "normalize": f"{plan.hajek}",
         "dropout": plan.dropout,
         "smooth": ", ".join(f"{panel.smoothing.method}" for panel in sample.panels),
-        "formula": "adjusted" if is_adjusted(fit) else "unadjusted",
+        "formula": "adjusted" if _is_adjusted(fit, description) else "unadjusted",
         **({"weights": weights} if weights else {}),
     }
 
@@ -205,7 +202,7 @@ def _data_rows(fit: Fit, parts: Sequence[Description]) -> dict[str, str]:
 
 def _missingness_note(fit: Fit, parts: Sequence[Description]) -> str:
     conditions = []
-    if is_adjusted(fit):
+    if _is_adjusted(fit, parts[0]):
         conditions.append("the covariates")
     if fit.sample.arms > 1:
         conditions.append("the arm")
@@ -228,15 +225,15 @@ def _covariates(fit: Fit, description: Description) -> Sequence[str]:
     ]
 
 
-def is_adjusted(fit: Fit) -> bool:
-    return fit.sample.adjusted or bool(set(fit.first[0].describe().covariates) - {_NONE})
+def _is_adjusted(fit: Fit, description: Description) -> bool:
+    return fit.sample.adjusted or bool(set(description.covariates) - {_NONE})
 
 
 def _adjustment(fit: Fit, description: Description) -> tuple[str, str]:
     """The covariates that were used, as in a formula and as a sentence."""
     sums = _covariates(fit, description)
     formula = " | ".join(dict.fromkeys(sums))
-    if not is_adjusted(fit):
+    if not _is_adjusted(fit, description):
         return formula or _NONE, ""
     if len(set(sums)) <= 1:
         return formula, f"Adjusted for {formula}."
@@ -300,9 +297,7 @@ def _between_splits(fit: Fit, curve: Curve) -> list[str]:
     contrast = subjects.treatment.contrasts()[0]
     values = [estimate(fit, [fitted], contrast)[0].values for fitted in fit.fitted[0]]
     spread = np.std(values, axis=0, ddof=1).mean()
-    error = (
-        np.sqrt(sum_of_squares(subjects.dependence.units(curve.influence))).mean() / fit.sample.n
-    )
+    error = subjects.dependence.standard_error(curve.influence).mean()
     return [
         f"From one of the {len(values)} splits to the next, the estimate moves by {spread:.2g} (a "
         f"standard deviation), or {spread / (error or np.inf):.0%} of its standard error."

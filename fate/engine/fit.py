@@ -1,7 +1,5 @@
 """Fits every outcome's design: once to everybody, or under each split into folds."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby

@@ -1,11 +1,9 @@
 """What joins a kind of study to the rest of the package."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -27,9 +25,6 @@ from fate.nuisance.missingness import ProbabilityFit
 from fate.nuisance.projection import Projection
 from fate.nuisance.split import Split
 
-OutcomeT = TypeVar("OutcomeT", bound=Outcome)
-
-
 _OF_OTHER_DESIGNS = {
     "quantile()": "and median() are for a time to an event. See arm().",
     "before()": "is for a treatment that starts during follow-up, as in Y ~ onset(A).",
@@ -44,7 +39,7 @@ _NO_TREATMENT = dict.fromkeys(
 )  # fmt: skip
 
 
-class Design(Reader, ABC, Generic[OutcomeT]):
+class Design[OutcomeT: Outcome](Reader, ABC):
     """A kind of study. It reads the call (see `Reader`), fits the models and makes the result.
 
     It keeps nothing of a call. `designs/choice.py` says which design serves which.
@@ -116,7 +111,7 @@ class Description:
     has_folds: bool = True  # whether the design could be cross-fitted
 
 
-class Fitted(ABC, Generic[OutcomeT]):
+class Fitted[OutcomeT: Outcome](ABC):
     """One outcome's models under one split. Any contrast, in any subgroup, follows from them."""
 
     # Whether a subgroup's estimate is a mean of scores, and not a term of the design's regression.

@@ -1,7 +1,5 @@
 """Runs a design's estimator over blocks of times and over splits, and finishes the variance."""
 
-from __future__ import annotations
-
 import zlib
 from collections.abc import Sequence
 from typing import Any

@@ -5,8 +5,6 @@ bias of an effect on the splines is therefore minus the effect on their residual
 by least squares on the treatment and the covariates, in each of some equal bins of time.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -41,7 +39,7 @@ def warn_of_smoother_bias(fit: Fit, curves: Sequence[Curve]) -> None:
             by_unit = dependence.units(influence)
             if _pvalue(effect, by_unit) > _LEVEL / len(curves):
                 continue
-            curve_se = np.sqrt(sum_of_squares(dependence.units(curve.influence))) / sample.n
+            curve_se = dependence.standard_error(curve.influence)
             se = np.interp(times, curve.times, curve_se)
             # The bias less its own standard error, so that noise alone does not make it large.
             ratio = safe_divide(np.abs(effect) - np.sqrt(sum_of_squares(by_unit)), se)

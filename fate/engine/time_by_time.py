@@ -1,7 +1,5 @@
 """With a curve among the covariates, each time has its own: a design is fitted time by time."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Arithmetic on estimates. The delta method is `AsymptoticallyLinear`'s; this keeps the labels."""
 
-from __future__ import annotations
-
 import operator
 import re
 from collections.abc import Callable, Mapping, Sequence

@@ -1,7 +1,5 @@
 """How reports word a curve, and where their tables and plots read it."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from functools import singledispatch

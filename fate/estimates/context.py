@@ -1,7 +1,5 @@
 """What an estimate carries besides its numbers: its subjects, settings and description."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

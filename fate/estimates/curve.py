@@ -3,11 +3,9 @@
 How reports word a curve is in `captions.py`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Self, TypeVar, cast
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -23,7 +21,6 @@ from fate.inference.linear import AsymptoticallyLinear
 from fate.inference.links import Link
 from fate.inference.units import counts
 
-CurveT = TypeVar("CurveT", bound="Curve")
 Merge = Callable[[Sequence[AsymptoticallyLinear]], AsymptoticallyLinear]
 
 
@@ -134,7 +131,7 @@ class Curve:
     def runs(self) -> Iterator[slice]:
         """The positions of each run of times between holes."""
         edges = [0, *(np.flatnonzero(np.diff(self.stretch)) + 1), len(self.times)]
-        return map(slice, edges[:-1], edges[1:])
+        return map(slice, edges[:-1], edges[1:], strict=True)
 
     def significant_runs(self, low: Any, high: Any) -> list[tuple[int, int, int]]:
         """The first and last position, and the sign, of each run where a band excludes the null."""
@@ -319,7 +316,7 @@ class Curve:
         """One curve from several at the same times."""
         return replace(self, estimate=merge([curve.estimate for curve in (self, *others)]))
 
-    def as_kind(self, kind: type[CurveT], **changes: Any) -> CurveT:
+    def as_kind[CurveT: Curve](self, kind: type[CurveT], **changes: Any) -> CurveT:
         """The curve as another class of curve. `changes` has any fields that only that one has."""
         return kind(**{field.name: getattr(self, field.name) for field in fields(Curve)} | changes)
 

@@ -1,7 +1,5 @@
 """The result of a global test."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from fate._numbers import df_text, p_statement

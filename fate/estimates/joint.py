@@ -1,7 +1,5 @@
 """An estimate's curves, end to end, with their joint inference. Reports read this."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -38,7 +36,7 @@ class JointEstimates:
     def __init__(self, curves: Sequence[Curve], context: Context) -> None:
         self.curves, self.context = tuple(curves), context
         edges = np.cumsum([0, *(len(curve.times) for curve in curves)])
-        self.slices = list(map(slice, edges[:-1], edges[1:]))
+        self.slices = list(map(slice, edges[:-1], edges[1:], strict=True))
         self._bands: dict[tuple[float, Band, int, Side], HalfWidths] = {}
 
     def derived(self, curves: Sequence[Curve], quantity: str | None = None) -> JointEstimates:

@@ -1,7 +1,5 @@
 """Several curves in one estimate: their index, and picking and pairing them by label."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations, groupby

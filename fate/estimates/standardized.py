@@ -1,7 +1,5 @@
 """The effect in units of the outcome's standard deviation: Cohen's d at each time."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

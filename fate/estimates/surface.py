@@ -1,7 +1,5 @@
 """An estimate on two coordinates. Only its windows and integrals differ from a curve's."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, cast

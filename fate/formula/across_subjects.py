@@ -5,8 +5,6 @@ alone, or of them all as `rank` and `mean` are, does not depend on their order. 
 subjects' values changes the others' results, the function has taken those for neighbours.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

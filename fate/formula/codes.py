@@ -1,7 +1,5 @@
 """Numbers such as -999 and 9999, which files use in place of a missing value."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The user's columns, read into plain pandas types without changing them."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from typing import Any

@@ -3,8 +3,6 @@
 Numbers are 64-bit floats whatever the column's type, and missing values follow R's rules.
 """
 
-from __future__ import annotations
-
 import ast
 import re
 from collections.abc import Mapping

@@ -6,8 +6,6 @@ function that takes the proxy apart. So these functions read `__formulaic_metada
 class's docstring describes, and `__wrapped__`, which it inherits from `wrapt.ObjectProxy`.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 from formulaic import FactorValues

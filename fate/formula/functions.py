@@ -1,7 +1,5 @@
 """R's functions that formulaic lacks."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial

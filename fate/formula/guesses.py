@@ -4,8 +4,6 @@ A guess decides a warning or a note. Only `are_labels` and `SAS_ZERO` can change
 then say so. The thresholds are rules of thumb. Codes for missing values are in `codes.py`.
 """
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

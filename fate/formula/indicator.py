@@ -5,8 +5,6 @@ values move no spline's knots and no median. See White and Thompson (2005), Stat
 24, 993.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any

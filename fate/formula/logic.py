@@ -3,8 +3,6 @@
 A logical column is a numpy bool where nothing is missing, and pandas' nullable boolean otherwise.
 """
 
-from __future__ import annotations
-
 import operator
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Covariate terms: evaluated on the subjects in use, checked, and coded by formulaic."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -62,7 +60,7 @@ def evaluate_factors(
             raise FateError(f"The term {factor.label!r} must give one value a subject.")
         warn_across_rows(factor, values, bare, translator, notes)
         if isinstance(bare, pd.Series) and (failed := undefined(bare, factor, values)).any():
-            raise _not_finite(factor.label, failed.sum())
+            raise _not_finite(factor.label, int(failed.sum()))
     return evaluated
 
 
@@ -99,7 +97,9 @@ def materialise(covariates: Covariates, evaluated: Evaluated, n: int, notes: Not
     if not np.isfinite(matrix.sum()):
         not_finite = ~np.isfinite(matrix)
         term = terms[int(not_finite.any(axis=0).argmax())]
-        raise _not_finite(term.label, not_finite[:, [t == term for t in terms]].any(axis=1).sum())
+        raise _not_finite(
+            term.label, int(not_finite[:, [t == term for t in terms]].any(axis=1).sum())
+        )
 
     coded = DesignMatrix.of(matrix, names, terms)
     dropped += [name for name in names if name not in coded.names]

@@ -1,7 +1,5 @@
 """A design matrix of full rank, with a well-conditioned basis for the built-in models."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Terms of R's formulas that fate says in another way, each with what to write."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Iterator
 from typing import Any

@@ -1,7 +1,5 @@
 """What `pandas.read_sas` leaves to be cleaned: text as bytes, and zeros as 5.4e-79."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The formula's text as a frozen specification."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass

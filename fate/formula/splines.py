@@ -1,7 +1,5 @@
 """The natural cubic spline basis."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.interpolate import CubicSpline
 

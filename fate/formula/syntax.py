@@ -1,7 +1,5 @@
 """What an expression's syntax tree says about missing values, and the tree with R's operators."""
 
-from __future__ import annotations
-
 import ast
 import functools
 from collections.abc import Callable, Iterator

@@ -1,7 +1,5 @@
 """Converts other libraries' tables and columns to pandas, which all other modules assume."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

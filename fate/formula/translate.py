@@ -3,8 +3,6 @@
 Every variable gets a safe alias, so that `bdi.pre`, `class` and a column called `C` all work.
 """
 
-from __future__ import annotations
-
 import ast
 import builtins
 import keyword
@@ -164,7 +162,7 @@ class Translator:
         try:
             tree = ast.parse(" ".join(pieces), mode="eval")
             code, needed = ast.unparse(tree), syntax.needed(tree)
-        except (RecursionError, MemoryError):
+        except RecursionError, MemoryError:
             raise too_deep(text) from None
         except SyntaxError:
             raise FateError(

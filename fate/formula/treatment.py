@@ -1,7 +1,5 @@
 """The treatment's values as arms, with the control first."""
 
-from __future__ import annotations
-
 import difflib
 import itertools
 import re
@@ -180,7 +178,7 @@ def _default_control(levels: Sequence[Any], name: str, ordered: bool) -> int:
 def is_level(label: Any, level: Any) -> bool:
     """Whether the user's label names this level, in any spelling."""
     if isinstance(label, tuple | list) and isinstance(level, tuple):
-        return len(label) == len(level) and all(map(is_level, label, level))
+        return len(label) == len(level) and all(map(is_level, label, level, strict=True))
     both_scalar = (
         not isinstance(label, tuple) and not isinstance(level, tuple) and np.ndim(label) == 0
     )

@@ -1,7 +1,5 @@
 """Confidence bands, as their half-widths below and above the estimate."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Literal
 

@@ -4,8 +4,6 @@ Both follow from the outcome weights w, the weight that each subject's own outco
 estimate. With g the skewness of the noise, the estimate's is `g sum w³ / (sum w²)^1.5`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 

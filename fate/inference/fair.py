@@ -1,7 +1,5 @@
 """The fast and fair critical value function of Liebl and Reimherr (2023)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise

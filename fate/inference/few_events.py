@@ -11,8 +11,6 @@ share `z² / (m + z²)` of them.
     A survival curve with few events or few at risk   `FewEvents`: a wider half-width
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 

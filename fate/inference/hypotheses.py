@@ -1,7 +1,5 @@
 """Global and interval-wise tests of a difference from the null curve."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import Literal
 
@@ -55,13 +53,13 @@ def sup(process: GaussianProcess, difference: Floats, side: Side) -> tuple[float
     t = studentise(process, difference)
     z = to_gaussian(_skew_adjusted_t(process, difference), process.df)
     if alpha_multiple(side) == 1:  # two-sided
-        return float(np.abs(t).max()), sup_pvalue(process, z.max(), side), int(z.argmax())
+        return float(np.abs(t).max()), sup_pvalue(process, float(z.max()), side), int(z.argmax())
     sign = 1 if side == "greater" else -1
     # A time that is exactly at the null is no evidence, whichever way the others point.
     informative = process.has_variance | (t != 0) | ~process.has_variance.any()
     z = np.where(informative, z * np.sign(t) * sign, -np.inf)
     most_extreme = float(sign * (sign * t)[informative].max())
-    return most_extreme, sup_pvalue(process, z.max(), side), int(z.argmax())
+    return most_extreme, sup_pvalue(process, float(z.max()), side), int(z.argmax())
 
 
 def _summands(process: GaussianProcess, difference: Floats, spacing: Floats) -> Floats:

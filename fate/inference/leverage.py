@@ -6,11 +6,8 @@ CR2 for clusters. The power -1 gives the residuals of a fit that leaves the clus
 of freedom are those of Bell and McCaffrey (2002). `variance.py` decides where these apply.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -132,7 +129,7 @@ class HatBeyondSubjects:
 
 
 # Each hat matrix that a block of times needs, with the positions of the times that it serves.
-Hats: TypeAlias = Sequence[tuple[Hat | HatBeyondSubjects, Ints | slice]]
+type Hats = Sequence[tuple[Hat | HatBeyondSubjects, Ints | slice]]
 
 
 def adjusted_by_time(hats: Hats, residuals: Floats, power: float) -> Floats:

@@ -1,10 +1,8 @@
 """Estimates with their influence curves. Arithmetic on them is the delta method."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,7 +11,7 @@ from fate._factored import dense
 from fate.inference.distribution import SamplingDistribution
 from fate.inference.units import Clusters
 
-Exact: TypeAlias = Floats | float
+type Exact = Floats | float
 _MOST_IN_DOUBLE = 2**23  # numbers; more influence curves than that are kept to seven digits
 
 

@@ -6,8 +6,6 @@ difference of proportions has a score interval. Where events are few, the half-w
 widened, and a probability then stays on its own scale. `few_events.py` has both rules.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Literal
 

@@ -1,7 +1,5 @@
 """The Gaussian process that an estimate's error follows, and draws from it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache, reduce
 from operator import iadd

@@ -11,8 +11,6 @@ The pooled influence curves are the mean of the m. What else T holds enters as f
 rows: each imputation's departure from that mean, which completes W, and the rows of B.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 

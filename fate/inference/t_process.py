@@ -14,8 +14,6 @@ falling near zero, and t(k) is itself too wide. That margin is kept: the result 
 the Gaussian maximum.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -91,5 +89,5 @@ def _studentised(draws: Floats, count: int, shares: Floats) -> Floats:
         width = strip.stop - strip.start
         following = squares[:, strip.start : strip.stop + len(shares) - 1]
         variance[:, strip] = following @ banded[: following.shape[1], :width]
-    variance += max(1 - shares.sum(), 1e-30)
+    variance += max(1 - float(shares.sum()), 1e-30)
     return np.asarray(np.divide(draws[:, :count], np.sqrt(variance, out=variance), out=variance))

@@ -1,7 +1,5 @@
 """From subjects to independent units. Bands and tests see only those."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -57,6 +55,10 @@ class Clusters:
     def units(self, influence: Floats) -> Floats:
         return cluster_sums(influence, self.cluster)
 
+    def standard_error(self, influence: Floats) -> Floats:
+        """The standard error from sampling alone, at each time."""
+        return np.asarray(np.sqrt(sum_of_squares(self.units(influence))) / len(influence))
+
     def allowance(self, variance_shares: Floats, cells: Ints) -> tuple[float, float]:
         """A factor for an estimate's influence, and a limit on its degrees of freedom.
 
@@ -96,7 +98,7 @@ class Strata(Clusters):
         """Satterthwaite's df over the strata, which is at most the clusters less the strata."""
         shares = np.bincount(self.stratum[self.cluster], self._shares(variance_shares))
         df = shares.sum() ** 2 / ((shares**2 / np.maximum(self.sizes - 1, 1)).sum() or 1)
-        return 1, float(np.clip(df, 1, max((self.sizes - 1).sum(), 1)))
+        return 1, float(np.clip(df, 1, max(int((self.sizes - 1).sum()), 1)))
 
 
 @dataclass(frozen=True)

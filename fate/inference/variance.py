@@ -28,8 +28,6 @@ standard error alone: the t quantile and skewness (`distribution.py`), the log a
 (`links.py`), and the rules for few events (`few_events.py`).
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -147,7 +145,7 @@ class Variance(ABC):
             skew = noise.skewness[times] if len(noise.skewness) == size else noise.skewness
             return SamplingDistribution.of(w, skew, self.dependence.cluster, df)
 
-        parts = list(map(at, blocks(size, n, _WEIGHT_CELLS)))
+        parts = [at(times) for times in blocks(size, n, _WEIGHT_CELLS)]
         return SamplingDistribution.joined(parts) if len(parts) > 1 else parts[0]
 
     def of_regression(self, values: Floats, w: Floats, noise: Noise) -> AsymptoticallyLinear:

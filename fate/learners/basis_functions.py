@@ -4,17 +4,14 @@ For a covariate x they are the first three powers of standardised x, the hinges 
 the steps, which are 1 where x > c and -1 elsewhere. The knots c lie at evenly spaced quantiles.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from fate._arrays import Floats
 
-BasisFunction: TypeAlias = Callable[[Floats], Floats]  # from the covariates (n × p) to one column
+type BasisFunction = Callable[[Floats], Floats]  # from the covariates (n × p) to one column
 
 # These are rules of thumb.
 _MOST_STEPS, _MOST_HINGES = 255, 7  # for each covariate
@@ -42,7 +39,7 @@ class BasisFunctions:
         # A covariate's knots cut it into bins. The bins are numbered through all the covariates.
         n_bins = n_steps + 1
         first_bin = np.cumsum(n_bins) - n_bins
-        bins = first_bin + np.column_stack(list(map(np.searchsorted, step_knots, x.T)))
+        bins = first_bin + np.column_stack(list(map(np.searchsorted, step_knots, x.T, strict=True)))
         subject = np.repeat(np.arange(len(x)), x.shape[1])
         self._bin_indicators = sparse.csr_array((np.ones(x.size), (bins.ravel(), subject)))
 

@@ -1,7 +1,5 @@
 """The named forest, boosting and network, calibrated on their held-out predictions."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial

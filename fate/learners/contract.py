@@ -1,7 +1,5 @@
 """What scikit-learn's conventions say about an estimator, meta-estimators included."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Iterator
 from contextlib import suppress

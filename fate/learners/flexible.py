@@ -1,7 +1,5 @@
 """Cross-fitting for named learners, scikit-learn estimators and stacks of them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """A logit or Poisson regression at each time. statsmodels' `GLM` would take them one by one."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal

@@ -1,7 +1,5 @@
 """The hat matrices of least squares at each time, which gaps in the curves make differ."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,12 +1,10 @@
 """Runs a learner with the same result in any thread or process, and records its warnings."""
 
-from __future__ import annotations
-
 import threading
 import warnings
 from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 from joblib import parallel_config
 from sklearn import config_context
@@ -15,18 +13,17 @@ from threadpoolctl import ThreadpoolController
 from fate._boundary import ProcessSetting, warning_settings
 
 RecordedWarnings = list[tuple[type[Warning], str]]  # each one's category and first line
-_Result = TypeVar("_Result")
 
 _warnings_by_thread: dict[int, RecordedWarnings] = {}
 _RECORDING = warning_settings()
 
 
-def isolated(
-    fit: Callable[[], _Result], config: dict[str, Any]
-) -> tuple[_Result, RecordedWarnings]:
+def isolated[Result](
+    fit: Callable[[], Result], config: dict[str, Any]
+) -> tuple[Result, RecordedWarnings]:
     """`fit()` and its warnings, under the caller's scikit-learn `config`."""
 
-    def recorded_fit() -> _Result:
+    def recorded_fit() -> Result:
         warnings.simplefilter("always")
         warnings.showwarning = _record_or_show
         with (
@@ -57,7 +54,7 @@ def _openmp_libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="openmp").lib_controllers)
 
 
-def _on_one_openmp_thread(fit: Callable[[], _Result]) -> _Result:
+def _on_one_openmp_thread[Result](fit: Callable[[], Result]) -> Result:
     """Boosting's own threads would change its rounding, and slow it on small data.
 
     OpenMP keeps a limit for each thread, so no other thread of the process sees this one.
@@ -67,7 +64,7 @@ def _on_one_openmp_thread(fit: Callable[[], _Result]) -> _Result:
         for library, limit in zip(_openmp_libraries(), limits, strict=True):
             library.set_num_threads(limit)
 
-    def limited_fit() -> _Result:
+    def limited_fit() -> Result:
         set_limits([1] * len(_openmp_libraries()))
         return fit()
 

@@ -5,8 +5,6 @@ serves the many models of being observed. `nuisance/propensity.py` hands the pro
 statsmodels, and comes back here only where statsmodels finds no maximum.
 """
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial

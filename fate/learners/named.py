@@ -1,7 +1,5 @@
 """The learners that go by a name. Their hyperparameters are rules of thumb."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Newton's method with step halving, for the likelihoods that statsmodels does not maximise."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

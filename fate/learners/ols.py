@@ -8,8 +8,6 @@ Both take the slopes of least norm about the training subjects' means. A level t
 lack is then predicted in a way that depends neither on the reference level nor on the origin.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -166,7 +164,7 @@ def _cross_products(task: CurveTask) -> tuple[Floats, Floats, Floats]:
         root, seen = np.sqrt(task.weights[rows, None]), task.observed[rows]
         x = basis[rows] * root
         moment = (x * root).T @ (zero_filled(task.response[rows]) * seen)
-        return gram_matrices(x, seen), moment, seen.sum(axis=0)
+        return gram_matrices(x, seen), moment, seen.sum(axis=0, dtype=float)
 
     gram = np.zeros((task.folds.count, times, p, p))
     moment, size = np.zeros((task.folds.count, p, width)), np.zeros((task.folds.count, times))

@@ -1,15 +1,12 @@
 """Runs the learners' fits through joblib, under a progress bar."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 from fate._options import Switch
 
-T = TypeVar("T")
 _PATIENCE = 2.0  # seconds before progress="auto" shows a bar
 
 
@@ -21,7 +18,7 @@ class Runner:
     progress: Switch = False
     _bar: Any = None
 
-    def run(self, jobs: Sequence[Callable[[], T]], sizes: Sequence[int] = ()) -> list[T]:
+    def run[T](self, jobs: Sequence[Callable[[], T]], sizes: Sequence[int] = ()) -> list[T]:
         """`sizes` says how many fits each job holds, if that is not one."""
         from joblib import Parallel, delayed
 

@@ -1,7 +1,5 @@
 """What estimation asks of a model, and what it gets back."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace

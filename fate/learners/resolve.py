@@ -1,7 +1,5 @@
 """From the three model arguments to learners."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

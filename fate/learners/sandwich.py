@@ -1,7 +1,5 @@
 """Weighted least squares with HC2 or CR2 errors, at times that have the same rows observed."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fate._arrays import Floats, Ints

@@ -1,7 +1,5 @@
 """Stacking (van der Laan, Polley and Hubbard 2007), inside one training set."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple

@@ -5,8 +5,6 @@ alike, and the product of the two errors is the estimate's bias. Least squares o
 here shrinks nothing.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

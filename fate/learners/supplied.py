@@ -1,7 +1,5 @@
 """Probabilities that are known, and predictions that were made elsewhere."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Fitting one learner to one training set. Nothing here sees a held-out subject's outcome."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any

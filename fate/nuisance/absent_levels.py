@@ -4,8 +4,6 @@ That time's regression then cannot predict their subjects: its coefficients can 
 space of the observed rows without changing any residual. `borrowing.py` chooses where they go.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

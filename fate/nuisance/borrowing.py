@@ -15,8 +15,6 @@ four things, each far more than the next, so that each decides only what earlier
 4. The slopes' size, for a level that nobody is ever observed with.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -17,8 +17,6 @@ probabilities are. With those held fixed, a row's influence is `w_s r_s - W mean
 member's is `Q_first + sum_s mean_W(r_s)`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 

@@ -5,8 +5,6 @@ only one or two subjects have the event. The log odds are winsorised, since a st
 through the bulk of the data would give an outlier a hazard near one, and so a huge weight.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Folds that keep clusters whole and are balanced by arm."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

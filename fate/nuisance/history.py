@@ -1,7 +1,5 @@
 """Whether the gaps in a schedule of visits may depend on the subject's earlier outcomes."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fate._errors import FateError

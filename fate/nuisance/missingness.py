@@ -1,7 +1,5 @@
 """The probability of being observed, r, as a product of fitted probability models."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any

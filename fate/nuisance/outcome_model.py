@@ -1,7 +1,5 @@
 """Fits an outcome model in each arm, or one whose slopes the arms share, and chooses which."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast

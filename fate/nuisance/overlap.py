@@ -1,7 +1,5 @@
 """Whether every kind of subject could have been in every arm, and observed at every time."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from math import comb
 
@@ -46,7 +44,7 @@ def _separable_by_chance(sample: Sample, covariates: DesignMatrix) -> bool:
     n, columns = sample.subjects.clusters, len(covariates.names)
     fewest = min(sample.subjects.clusters_among(sample.arm == arm) for arm in range(sample.arms))
     if fewest == n:  # every cluster holds every arm
-        n, fewest = sample.n, sample.sizes.min()
+        n, fewest = sample.n, int(sample.sizes.min())
     if n > 200 or columns >= n - 1:
         return False
     return 2000 * sum(comb(n - 1, k) for k in range(columns + 1)) > comb(n, fewest)

@@ -1,7 +1,5 @@
 """The pattern of the gaps: which times can share a model."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 
@@ -43,7 +41,7 @@ def shared_times(observed: Mask, covariates: Floats) -> list[tuple[Ints, bool]]:
     with_gaps = np.flatnonzero(counts < len(observed))
     if len(patterns := columns_by_pattern(observed, with_gaps, _MOST_PATTERNS)) <= _MOST_PATTERNS:
         return [(columns, True) for columns in patterns]
-    n_blocks = min(counts[with_gaps].sum() // _VISITS_PER_BLOCK, _FIRST_BLOCKS)
+    n_blocks = min(int(counts[with_gaps].sum()) // _VISITS_PER_BLOCK, _FIRST_BLOCKS)
 
     def with_statistic(columns: Ints) -> tuple[float, Ints]:
         return _score_statistic(observed, _even_parts(columns, counts, 2), covariates), columns
@@ -61,7 +59,7 @@ def shared_times(observed: Mask, covariates: Floats) -> list[tuple[Ints, bool]]:
 def _even_parts(columns: Ints, sizes: Ints, parts: int) -> list[Ints]:
     """Consecutive columns, cut so that the parts' sizes are about equal."""
     midpoints = np.cumsum(sizes[columns]) - sizes[columns] / 2
-    part = (midpoints * max(parts, 1) / max(sizes[columns].sum(), 1)).astype(int)
+    part = (midpoints * max(parts, 1) / max(int(sizes[columns].sum()), 1)).astype(int)
     return [columns[part == j] for j in np.unique(part)]
 
 

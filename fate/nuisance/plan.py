@@ -3,8 +3,6 @@
 Options that have no valid statistics on these data, or that would do nothing, are refused here.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

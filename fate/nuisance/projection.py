@@ -8,8 +8,6 @@ weight g. That makes it `mean(v × score)`, with the projection weights
 A mean has one constant term, and subgroups have their indicators. Some subjects may be in none.
 """
 
-from __future__ import annotations
-
 import zlib
 from collections.abc import Sequence
 

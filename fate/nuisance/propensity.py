@@ -5,8 +5,6 @@ fit behind the estimate. `learners/logit.py` takes over where statsmodels has no
 separation, with covariates on wild scales, and for weights with three or more arms.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """One split of the sample into folds: what a design fits its models from."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

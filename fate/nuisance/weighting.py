@@ -1,7 +1,5 @@
 """The propensity, and the weights that follow from it. All outcomes share them."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Weights with their nuisance corrections, and the estimand's inverse-propensity weights."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Panels, axes and colours, for all plots. Only `report`'s plotting modules load matplotlib."""
 
-from __future__ import annotations
-
 import math
 import textwrap
 from collections.abc import Callable, Sequence

@@ -1,7 +1,5 @@
 """Draws estimates: a line in its bands, points with bars, or a forest of single values."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any

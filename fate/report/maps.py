@@ -1,7 +1,5 @@
 """Heat maps: of a surface, and of a dose's effect over time."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, cast
 

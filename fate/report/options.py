@@ -1,7 +1,5 @@
 """What the user asked of a plot. It is a module of its own so that it needs no matplotlib."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The table for a paper: at each time, every arm's mean and each contrast."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any

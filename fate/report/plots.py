@@ -1,7 +1,5 @@
 """The plots of the data: some subjects' own curves, and who attended."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

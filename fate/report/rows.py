@@ -1,7 +1,5 @@
 """Which times a table shows: the study's own visits, or round ones."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Vertical limits that show the estimate, even if a band is very wide in places."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

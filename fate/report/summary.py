@@ -1,7 +1,5 @@
 """What an estimate's summary says."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -243,7 +241,7 @@ def _test_lines(
 
 
 def _df_range_text(df: Floats) -> str:
-    return " to ".join(dict.fromkeys(map(df_text, (df.min(), df.max()))))
+    return " to ".join(dict.fromkeys(map(df_text, (float(df.min()), float(df.max())))))
 
 
 def _inference_notes(joint: JointEstimates, band: Band) -> list[str]:

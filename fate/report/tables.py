@@ -1,7 +1,5 @@
 """statsmodels' summary and tables, made safe for any label in text, HTML and LaTeX."""
 
-from __future__ import annotations
-
 import csv
 import html
 import io
@@ -442,7 +440,8 @@ class TableReport(Printable):
         'Correlations with the dose'
         """
         rows = [
-            list(map(format, row, self._formats)) for row in self._table.itertuples(index=False)
+            list(map(format, row, self._formats, strict=True))
+            for row in self._table.itertuples(index=False)
         ]
         headers = [name.replace("_", " ") for name in self._table]
         return Summary(

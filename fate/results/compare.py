@@ -1,7 +1,5 @@
 """The table that sets several estimates side by side."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from contextlib import suppress
@@ -219,7 +217,7 @@ def _tables(
     width = max(*(len(text) for column in texts for text in column), 12, room // len(names) - 2)
     n_tables = math.ceil(len(names) / max(1, room // (width + 1)))
     tables = []
-    for columns in np.array_split(np.arange(len(names)), n_tables):
+    for columns in (part.tolist() for part in np.array_split(np.arange(len(names)), n_tables)):
         body = [[row[0], *(row[j + 1] for j in columns)] for row in rows]
         headers, wrap = ["", *(names[j] for j in columns)], [label_width, *[width] * len(columns)]
         tables.append(Table(body, "l" + "r" * len(columns), headers, wrap=wrap))

@@ -1,7 +1,5 @@
 """The built-in models on the whole sample, as users can inspect them."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd

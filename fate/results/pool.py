@@ -1,7 +1,5 @@
 """One estimate from the same estimate on several imputed data sets."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial, reduce

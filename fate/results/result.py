@@ -1,7 +1,5 @@
 """`FateResult`: the estimate that `fate()` returns, and the further questions it can answer."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property

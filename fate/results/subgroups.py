@@ -1,7 +1,5 @@
 """`Subgroups`: what `by()` returns."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Literal

@@ -10,7 +10,7 @@ from fate.learners.parallel import Runner
 SQUARES = [partial(pow, number, 2) for number in range(5)]
 
 
-# Python 3.12 warns when a process with threads forks, as this backend does.
+# Python warns when a process with threads forks, as this backend does.
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded:DeprecationWarning")
 def test_a_backend_that_cannot_stream_gives_the_results_in_order():
     with joblib.parallel_config("multiprocessing"):

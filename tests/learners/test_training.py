@@ -85,6 +85,6 @@ def test_a_classifier_of_shares_is_a_fractional_logit():
     rng = np.random.default_rng(0)
     x, share = rng.normal(size=(60, 1)), rng.uniform(0.3, 1, 60)
     data = training(x, np.column_stack([1 - share, share]))
-    predict = fit_classifier(LogisticRegression(C=1e9, tol=1e-9), data)
+    predict = fit_classifier(LogisticRegression(alpha=1e-9, tol=1e-9), data)
     expected = sm.GLM(share, sm.add_constant(x), sm.families.Binomial()).fit().predict()
     assert_allclose(predict(x)[:, 1], expected, 1e-5)

@@ -57,7 +57,7 @@ def test_under_five_missing_or_observed_a_column_bring_in_the_weak_prior(missing
 
 @pytest.mark.parametrize("missing", [19, 20])
 def test_a_learner_needs_twenty_missing_subjects(missing):
-    x, seen, learner = covariates(80), np.arange(80) >= missing, LogisticRegression(C=0.01)
+    x, seen, learner = covariates(80), np.arange(80) >= missing, LogisticRegression(alpha=100)
     fit = weighted_mean(x, seen[:, None], dropout_model=learner, folds=1)
     if missing < 20:
         expected = probabilities_under_the_weak_prior(x, seen * 1)

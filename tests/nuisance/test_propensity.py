@@ -78,9 +78,6 @@ def test_covariates_on_wild_scales_only_rescale_the_slopes(case, origin, x_scale
     assert_allclose(slopes, expected.params[1:], 1e-5)
 
 
-@pytest.mark.xfail(
-    sm.__version__.startswith("0.14"), reason="its Newton steps add a ridge of the wrong sign"
-)
 @pytest.mark.parametrize("origin", [4e4, 1e5])
 @pytest.mark.parametrize("case", ["logit", "probit", "three arms"])
 def test_a_covariate_whose_curvature_is_as_small_as_statsmodels_ridge(case, origin):

@@ -99,7 +99,7 @@ def fitted(call):
         data, curves = data.assign(Y=curves[0]), None
     if options.pop("models", None):
         regression = treatment != "A"
-        options["propensity_model"] = LinearRegression() if regression else LogisticRegression(C=1)
+        options["propensity_model"] = LinearRegression() if regression else LogisticRegression()
         if kind != "survival":
             options["outcome_model"] = LinearRegression()
         if not regression:  # solved to the end, so that scikit-learn's version does not matter

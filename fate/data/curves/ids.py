@@ -1,7 +1,5 @@
 """Subjects' ids, from one column or several."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

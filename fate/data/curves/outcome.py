@@ -1,7 +1,5 @@
 """What every outcome tells the stages after it, whatever kind of study it comes from."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import ClassVar

@@ -1,7 +1,5 @@
 """An outcome whose values stand in a table of subjects × times, with a mask of those observed."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -107,7 +105,7 @@ class Panel(Outcome):
         """Consecutive times at which the same subjects are observed; or each time `singly`."""
         changes = (self.observed[:, 1:] != self.observed[:, :-1]).any(axis=0)
         starts = range(len(self.grid)) if singly else [0, *np.flatnonzero(changes) + 1]
-        return map(slice, starts, [*starts[1:], len(self.grid)])
+        return map(slice, starts, [*starts[1:], len(self.grid)], strict=True)
 
     def at_time(self, position: int) -> Panel:
         """One of its times, as a panel."""

@@ -1,7 +1,5 @@
 """Irregular visits, put in narrow cells so that one spline can pass through all subjects'."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -111,7 +109,7 @@ def pool(
     notes: Notes,
 ) -> PooledPanel:
     visits = record.visits()
-    start, stop = visits.time.min(), visits.time.max()
+    start, stop = float(visits.time.min()), float(visits.time.max())
     offered = report_grid(grid, record.axis, start, stop)
     require_memory(3.0 * visits.n * len(offered), "Ask for fewer times with grid=.")
     cell, distinct = pd.factorize(visits.time, sort=True)
@@ -161,7 +159,7 @@ def _supported_times(
 ) -> tuple[Ints, Mask]:
     """The positions of the offered times that every arm supports, and the cells near each."""
     visits = record.visits()
-    start, stop = visits.time.min(), visits.time.max()
+    start, stop = float(visits.time.min()), float(visits.time.max())
     window = np.abs(offered[:, None] - cell_times) <= (_WINDOW + 1e-9) * (stop - start)
     enough = support.in_every_arm(_seen_nearby(observed, window), arm, cluster)
     for a in range(arm.max() + 1):

@@ -1,7 +1,5 @@
 """From a record of curves to a `Panel`: checked, and smoothed as `smooth=` asks."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

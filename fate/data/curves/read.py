@@ -1,7 +1,5 @@
 """Each form of curves that users hold, read into a record."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, Literal

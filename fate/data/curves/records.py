@@ -1,10 +1,8 @@
 """Curves as they were recorded: a table on a common grid, or a list of visits."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -152,7 +150,7 @@ class Visits:
         return self
 
 
-Record: TypeAlias = Table | Visits
+type Record = Table | Visits
 
 
 def refuse(record: Record, bad: Any, problem: str, subjects: pd.Index, way_out: str) -> None:

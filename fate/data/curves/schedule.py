@@ -1,7 +1,5 @@
 """Whether visits follow a schedule that the subjects share, and moving them to one."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

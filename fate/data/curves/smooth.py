@@ -120,7 +120,9 @@ def smooth_subjects(
         raise FateError("There is nothing to smooth: every value is missing.")
     times = shared_schedule(record) if grid is None else None
     if times is None:
-        times = read.report_grid(grid, record.axis, visits.time.min(), visits.time.max())
+        times = read.report_grid(
+            grid, record.axis, float(visits.time.min()), float(visits.time.max())
+        )
     require_memory(3.0 * len(record) * len(times), "Ask for fewer times with grid=.")
     values, smoothing = SubjectSplines(visits).fit(times, penalty, extrapolate)
     return Table(values, times, record.axis), smoothing

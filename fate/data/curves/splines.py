@@ -7,8 +7,6 @@ visits, runs over all subjects at once, and stays accurate when two visits nearl
 the B-spline normal equations do not.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -127,7 +125,7 @@ class SubjectSplines:
             for positions, time, values, present in self._batches(3):
                 residual, df_resid = _kalman_residuals(time, values, present, penalty)
                 fitted[positions[present > 0]] -= residual[present > 0]
-                total_df -= df_resid.sum()
+                total_df -= float(df_resid.sum())
         return fitted, float(total_df / np.count_nonzero(self._sizes))
 
     def _evaluate(self, fitted: Floats, grid: Floats, extrapolate: str | None) -> Floats:

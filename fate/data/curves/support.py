@@ -1,7 +1,5 @@
 """Which times have enough data to be reported, and where that leaves holes."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

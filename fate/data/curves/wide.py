@@ -1,7 +1,5 @@
 """Wide tables: which columns hold a curve, and their values."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The one place where whatever is given per subject or per time is matched by its labels."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -312,7 +310,7 @@ def per_time(curve: Any, axis: Axis, times: Floats, what: str) -> Floats:
         values = tables.to_pandas(curve)
     try:
         values = np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise FateError(f"{what} should be a number, a value per time, or a function.") from None
     values = np.full(len(times), values) if values.ndim == 0 else values
     if values.shape != times.shape or not np.isfinite(values).all():

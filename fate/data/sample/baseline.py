@@ -1,7 +1,5 @@
 """`baseline(Y)`: each subject's value before treatment, and the times that then leave the curve."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

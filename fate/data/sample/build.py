@@ -1,7 +1,5 @@
 """From the user's tables to a `Sample`, with one record of who is excluded."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any

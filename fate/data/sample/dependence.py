@@ -1,7 +1,5 @@
 """The columns that say which subjects are alike: `cluster`, `strata` and `serial`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np

@@ -6,8 +6,6 @@ not, it is one over the number of levels. So a main effect averages equally over
 treatments, and an interaction is a difference of differences.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product

@@ -10,8 +10,6 @@ three ways, and each gets a warning with its way out. None changes a number.
 What counts as evidence is in `formula/guesses.py`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Who is left out of the fit, and why."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

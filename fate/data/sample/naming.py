@@ -1,7 +1,5 @@
 """Which of the formula's names the `curves` argument stands for."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Finds the curves that the formula names, matches them to the subjects, and computes outcomes."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Each outcome of the subjects in use, as a `Panel`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Curves on the formula's right-hand side: as covariates, time by time, or as the treatment."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 

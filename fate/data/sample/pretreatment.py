@@ -1,7 +1,5 @@
 """Suggests `baseline()` where the first visits look as if they precede the treatment."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 from itertools import takewhile

@@ -1,7 +1,5 @@
 """The user's call, and the steps of reading it that a design may take in its own way."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol

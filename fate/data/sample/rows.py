@@ -1,7 +1,5 @@
 """Which column tells a table's rows apart, and what to do about it: for `grain.py` and refusals."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
@@ -63,7 +61,7 @@ def separating(
             and _n_distinct(parts, values) == _n_distinct(parts)
             and not is_copy
         ):
-            candidates.append((codes.max(), len(candidates), name))
+            candidates.append((int(codes.max()), len(candidates), name))
     return min(candidates)[2] if candidates else None
 
 
@@ -106,7 +104,7 @@ def time_within(
             or (is_named and other not in outcomes)
         ):
             candidates.append(
-                (other in outcomes, not is_named, codes.max(), len(candidates), other)
+                (other in outcomes, not is_named, int(codes.max()), len(candidates), other)
             )
     return min(candidates)[-1] if candidates else None
 

@@ -1,7 +1,5 @@
 """Who the subjects are, and which of a long table's rows is each one's baseline."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any

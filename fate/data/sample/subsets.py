@@ -1,7 +1,5 @@
 """Subgroups and projection terms, asked for after the fit."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal

@@ -1,7 +1,5 @@
 """The treatment of the subjects in use, and the contrasts that it offers."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations

@@ -1,7 +1,5 @@
 """The treatment and the covariates, one value a subject, from `data` or the caller's scope."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any

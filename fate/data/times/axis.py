@@ -1,7 +1,5 @@
 """The time axis, which converts between the user's times and floats, and quadrature weights."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Clock times: one day, or a night that runs through midnight."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

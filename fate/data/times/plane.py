@@ -1,7 +1,5 @@
 """Outcomes on two coordinates. A surface is scored as the curve of its points, row after row."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The one reader of times: a long table's column, a wide table's labels, a grid or an argument."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace

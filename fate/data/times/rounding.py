@@ -1,7 +1,5 @@
 """The one rule for when two times are the same time."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

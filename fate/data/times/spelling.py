@@ -1,7 +1,5 @@
 """How one time is written: "Week 4", "D-7", "Y3m", "08:00 PM", "2020Q1"."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from dataclasses import dataclass

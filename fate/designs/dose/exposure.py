@@ -4,8 +4,6 @@ beta is a natural spline, `sum_j beta(knot_j) B_j(s)` in the cardinal basis B. S
 linear in the integrals `∫ B_j D`, which take the place of a dose's columns.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any

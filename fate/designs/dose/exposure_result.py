@@ -1,7 +1,5 @@
 """The result of a fit whose dose is a curve."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce

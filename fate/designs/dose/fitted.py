@@ -1,7 +1,5 @@
 """One outcome's fit to a dose."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Fits a dose's two regressions on the covariates: the dose's own, and the outcome's."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 

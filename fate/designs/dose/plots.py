@@ -1,7 +1,5 @@
 """The map of a dose's effect over time."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The instrumental-variable regression that this folder's `__init__.py` states."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import cached_property
 

@@ -3,8 +3,6 @@
 This folder's `__init__.py` states it and its influence function, with the same letters.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A continuous treatment, and the columns in which its effect is linear."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

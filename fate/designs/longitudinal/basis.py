@@ -1,7 +1,5 @@
 """The curves from which a follow-up study's models are built."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -3,8 +3,6 @@
 Each is modelled in each arm, with an intercept for each period of the follow-up.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -4,8 +4,6 @@ S holds each time's scale. With F = S the covariance is unstructured, as in an M
 holds polynomials in time: a random level, slope, bend and so on, with independent noise.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

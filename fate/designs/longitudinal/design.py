@@ -1,7 +1,5 @@
 """The design of visits that are irregular, or that people leave because of their earlier values."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """Solves the penalised weighted GEE that this folder's `__init__.py` states."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

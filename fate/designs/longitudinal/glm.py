@@ -9,8 +9,6 @@ where `a_it = x_i' I_t⁻¹ dU/db_t` is a filled value's weight in the estimate.
 covariance is taken as known.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from fate._arrays import Floats, Ints

@@ -7,8 +7,6 @@ With the model's mean m and covariance V, and a subject's visits s, that is
 held within the range of the observed values.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from fate._arrays import Floats

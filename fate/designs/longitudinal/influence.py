@@ -1,7 +1,5 @@
 """The estimate and its influence function, term by term as this folder's `__init__.py` has them."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial

@@ -4,8 +4,6 @@ With V a subject's working covariance and `V = L L'`, the innovations are `Lâ»Â
 They are independent with variance one, and each depends on no later visit.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -56,7 +54,8 @@ class Visits:
             for rows in np.split(members, np.searchsorted(self.sizes[members], [13, 33])):
                 m = self.sizes[rows].max(initial=0)
                 yield from (
-                    rows[part] for part in blocks(len(rows), m * max(m, width), _BLOCK_CELLS)
+                    rows[part]
+                    for part in blocks(len(rows), int(m) * max(int(m), width), _BLOCK_CELLS)
                 )
 
     def block(self, rows: Ints, covariance_by_arm: Floats) -> Block:

@@ -4,8 +4,6 @@ The mean in arm a is `level_a(t) + x' slopes_a(t)`. The likelihood stays right w
 because of their earlier values, as long as that mean and the covariance are right.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 

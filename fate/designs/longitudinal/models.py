@@ -1,7 +1,5 @@
 """Fits the mixed model, any other outcome learner, and the models of staying and of coming."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """How much to smooth pooled visits: by REML, for the arms' common shape and their effects apart."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

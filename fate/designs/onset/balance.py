@@ -1,7 +1,5 @@
 """The starters beside their controls, at the visit before each start."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import chain
 
@@ -39,7 +37,7 @@ def balance(fitted: OnsetFit) -> pd.DataFrame:
         by_name |= dict(zip(varying.names, np.moveaxis(varying.matrix, 2, 0), strict=True))
     treated, before, after = np.zeros((3, *shape))  # weights, by the baseline's visit
     for start, members, controls, odds in _trials(fitted):
-        treated[start - 1, members], count = weights[members], weights[members].sum()
+        treated[start - 1, members], count = weights[members], float(weights[members].sum())
         before[start - 1, controls] = scaled_to(weights[controls], count)
         after[start - 1, controls] = scaled_to(weights[controls] * odds, count)
     rows = []

@@ -1,7 +1,5 @@
 """The covariates that hold `baseline()`, and so have a value for each visit."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

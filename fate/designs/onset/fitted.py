@@ -1,14 +1,12 @@
 """One outcome's fit to a treatment that starts during follow-up."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import ClassVar, cast
 
 import numpy as np
 from scipy import special
 
-from fate._arrays import Floats, Mask, sum_of_squares
+from fate._arrays import Floats, Mask
 from fate._errors import Notes, count
 from fate.data.curves.panel import Panel
 from fate.data.curves.splines import Smoothing
@@ -141,12 +139,14 @@ class OnsetFit(Fitted[SinceStart]):
         models = {"outcome": "OLS" if is_trends else "sequential OLS"}
         models |= {"hazard": "pooled logit"} if weighted else {}
         starts = len(np.unique(onset.start[outcome.starters]))
+        others = {
+            "Left untreated": (~onset.ever_treated & ~onset.untreated[:, -1]).sum(),
+            "Treated at entry": onset.treated_from_outset,
+            "Stopped again": (onset.stopped & outcome.starters).sum(),
+        }
         counts = {
             "Starters": f"{outcome.starters.sum():,}, at {count(starts, 'visit')}",
             "Never treated": f"{onset.untreated[:, -1].sum():,}",
-            "Left untreated": (~onset.ever_treated & ~onset.untreated[:, -1]).sum(),
-            "Treated at entry": f"{onset.treated_from_outset:,}",
-            "Stopped again": (onset.stopped & outcome.starters).sum(),
         }
         return Description(
             estimator={
@@ -158,7 +158,7 @@ class OnsetFit(Fitted[SinceStart]):
                 "Estimator": estimator,
             },
             models=models if adjusted or not is_trends else {},
-            counts={name: f"{n:,}" if np.isreal(n) else n for name, n in counts.items() if n},
+            counts=counts | {name: f"{n:,}" for name, n in others.items() if n},
             standard_errors=sandwich_name(self),
             effect="Effect of starting",
             treatment_model="hazards",
@@ -218,7 +218,7 @@ class OnsetFit(Fitted[SinceStart]):
         if not (totals := self.at_lags([-1])._everybodys):
             return
         gap = totals.estimate({0: -1, 1: 1}, self.outcome, sample.subjects.dependence)
-        se = np.sqrt(sum_of_squares(sample.subjects.dependence.units(gap.influence))) / sample.n
+        se = sample.subjects.dependence.standard_error(gap.influence)
         assert gap.distribution
         t = -abs(gap.values.item()) / (se.item() or np.inf)
         if 2 * special.stdtr(gap.distribution.df.item(), t) < _DIFFER_AT_BASELINE:

@@ -1,7 +1,5 @@
 """What `onset()`, `change()` and `baseline()` say in this design's formula."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The subjects' states at each visit, and their hazards of starting and of leaving."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

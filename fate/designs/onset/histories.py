@@ -1,7 +1,5 @@
 """What is known of each subject at each visit, and an outcome by time since the start."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Literal

@@ -1,7 +1,5 @@
 """The event-study figure."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

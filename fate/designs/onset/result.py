@@ -1,7 +1,5 @@
 """The result of a fit with `onset()`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -18,6 +16,7 @@ from fate.designs.onset.histories import FEWEST_STARTERS
 from fate.designs.onset.starts import Onset, OnsetContrast
 from fate.engine import assemble
 from fate.estimates.joint import JointEstimates
+from fate.formula.treatment import plain_level
 from fate.report.options import PlotOptions
 from fate.report.tables import TableReport
 from fate.results.estimate import Estimate
@@ -76,7 +75,7 @@ class OnsetResult(FateResult):
                 if fitted.reported(contrast).any():
                     with suppress(FateError):  # no time has enough controls
                         found = assemble.curves(fit, [contrast], notes)
-                label = text if axis.style != "plain" else _plain(axis.labels(times)[start])
+                label = text if axis.style != "plain" else plain_level(axis.labels(times)[start])
                 words: dict[str, Any] = {
                     "key": whole.key | {"cohort": label},
                     "subset": f"started at {text}",
@@ -129,7 +128,3 @@ class OnsetResult(FateResult):
             "effect": lambda ax: event_study(self._joint, self._before, self._onset, options, ax),
             "balance": lambda ax: plot_balance(self.balance().tidy(), self._onset, ax),
         }
-
-
-def _plain(time: Any) -> Any:
-    return int(time) if isinstance(time, float) and time.is_integer() else time

@@ -1,7 +1,5 @@
 """When each subject starts, from a 0/1 column that switches on or from a start time."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any

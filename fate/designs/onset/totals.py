@@ -1,7 +1,5 @@
 """The cohorts' parts, added up by time since the start, and the estimate that they make."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Doubly robust difference-in-differences: one step, from a cohort's baseline to another visit."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 
@@ -51,7 +49,7 @@ def parallel_trends(population: Population, outcome: SinceStart, starters: Mask)
             if not len(members := cell.members[seen[cell.members]]):
                 continue
             # Those who are seen stand for their whole cohort.
-            count = population.weights[cell.members].sum()
+            count = float(population.weights[cell.members].sum())
             v = scaled_to(population.weights[members], count)
             odds = hazards.of(cell, rows) if hazards else np.zeros(len(rows))
             inverse_probability, target = (

@@ -1,7 +1,5 @@
 """A trial emulated at each visit: a chain for each cohort's controls, and one for its starters."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
@@ -89,7 +87,7 @@ class Trials:
         )
         odds = _running_weights(first, steps, lambda k: self._staying_untreated(start + k))
         weights = (
-            population.control_weights(each, step.regression.rows, v.sum(), totals)
+            population.control_weights(each, step.regression.rows, float(v.sum()), totals)
             for each, step in zip(odds, steps, strict=True)
         )
         for lag, link in enumerate(forwards(steps, q, v @ first_state, weights)):
@@ -99,7 +97,7 @@ class Trials:
             error -= np.outer(link.inverse_probability, link.mean_residual)
             totals.by_control[link.rows, later] += error
             totals.control_weights[link.rows, lag] += link.weights
-            totals.add_noise(later, v.sum(), link.adjusted_residuals)
+            totals.add_noise(later, float(v.sum()), link.adjusted_residuals)
             if not link.is_balanced:
                 totals.unmatched.add(start + lag)
         return np.asarray(predicted)

@@ -1,7 +1,5 @@
 """The schedule of visits, and the values that each subject has at them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

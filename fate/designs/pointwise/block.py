@@ -1,7 +1,5 @@
 """What the score reads: the outcome, its predictions and its weights, at a block of times."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any, cast
 

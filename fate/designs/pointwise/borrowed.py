@@ -1,7 +1,5 @@
 """The outcome models with the slopes that absent levels borrow, and the error that those bring."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The design of curves on a shared grid, where each time is estimated on its own."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property

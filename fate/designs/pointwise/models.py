@@ -1,7 +1,5 @@
 """Fits the outcome model in each arm, and the model of being observed."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import cast

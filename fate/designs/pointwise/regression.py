@@ -1,7 +1,5 @@
 """The arms' fitted outcome models, as the score sees them: predictions and their correction."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The doubly robust score, as this folder's `__init__.py` states it."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

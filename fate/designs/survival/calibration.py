@@ -8,8 +8,6 @@ where z has the covariates and the terms that clearly predict a linear Cox model
 residuals. The slope c undoes the learner's shrinkage, and z adds the steps that it smooths over.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

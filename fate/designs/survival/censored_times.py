@@ -1,7 +1,5 @@
 """Times to an event as an outcome: the curve is `1{T > t}`, and censoring hides its end."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace

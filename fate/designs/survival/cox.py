@@ -4,8 +4,6 @@ Survival is `exp(-r_i A_a(t))`, where `r = exp(x'b)` and A rises at u by `-log(1
 over those at risk, a share q of whom have the event. With no covariates that is Kaplan-Meier.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property

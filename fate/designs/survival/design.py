@@ -1,7 +1,5 @@
 """The design of `Surv(time, event) ~ A | x`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast

@@ -1,7 +1,5 @@
 """One survival outcome's fit."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -71,7 +69,7 @@ class SurvivalFit(Fitted[CensoredTimes]):
             at_risk(outcome.exits[in_arm & (members > 0)], outcome.knots) * 1.0
             for members in projection.terms.T
         )
-        return np.array(list(map(monotone, means, at_risk_by_group)))
+        return np.array(list(map(monotone, means, at_risk_by_group, strict=True)))
 
     def labelled(self, curve: Curve, contrast: Contrast) -> Curve:
         outcome = self.outcome

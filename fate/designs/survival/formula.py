@@ -1,7 +1,5 @@
 """`Surv(...)` in a formula: its arguments, and the kinds of data that it refuses."""
 
-from __future__ import annotations
-
 import ast
 import re
 from dataclasses import dataclass
@@ -80,7 +78,7 @@ def _codes(text: str | None, name: str, call: Call) -> tuple[Any, ...]:
         return ()
     try:
         value = ast.literal_eval(re.sub(r"^c\((.*)\)$", r"[\1]", text))
-    except (ValueError, SyntaxError):
+    except ValueError, SyntaxError:
         value = call.translator.scope.get(text)
     codes = tuple(value) if isinstance(value, list | tuple) else (value,)
     if not codes or not all(map(np.isscalar, codes)):

@@ -8,8 +8,6 @@ For `gamma(t) = g U(t) - W × residual(t)`, in a model's hazard at a time s <= t
     censoring's       -W (residual(t) - D(s) - U(t) B(s))
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np

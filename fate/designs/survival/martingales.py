@@ -7,8 +7,6 @@ The sum in this folder's `__init__.py` splits into two that do not depend on t:
 With one kind of event D is zero, so whatever is for competing events alone is an extra term.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

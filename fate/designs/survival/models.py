@@ -1,7 +1,5 @@
 """Fits a survival outcome's models: of the event, of competing events, and of censoring."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The result of a fit with `Surv()`."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The doubly robust score of a contrast, as this folder's `__init__.py` states it."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 

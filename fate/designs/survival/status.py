@@ -1,7 +1,5 @@
 """What the status's codes mean: the event, a competing event, or censoring."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass

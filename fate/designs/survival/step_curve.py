@@ -3,8 +3,6 @@
 Its integrals are exact sums, `∫ S(t) dt = Σ_k S(t_k) (t_{k+1} - t_k)` over its knots t_k.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self

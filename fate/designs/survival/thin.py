@@ -6,8 +6,6 @@ Y of them, the allowance is that of a proportion of Y. Fewer events can undo the
 allowance is for the `Y / S` subjects who, at the last event, had not been censored.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from fate._arrays import Floats, Ints, Mask, safe_divide

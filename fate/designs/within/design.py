@@ -1,7 +1,5 @@
 """The design of `within=`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 

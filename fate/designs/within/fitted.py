@@ -1,7 +1,5 @@
 """One outcome's comparison within units."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """With `within=`, the sample's subjects are recordings, and each belongs to one block."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

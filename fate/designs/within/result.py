@@ -1,7 +1,5 @@
 """The result of a fit with `within=`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The two regressions, within blocks and between them, as this folder's `__init__.py` has them."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
 

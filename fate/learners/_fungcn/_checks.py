@@ -1,7 +1,5 @@
 """Check FunGCN's settings and data once, so that the rest can trust them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any

@@ -5,8 +5,6 @@ The data are a matrix Z whose columns each belong to one node. `gram` is Z'Z / n
 and a column for each response. They are zero wherever both belong to the same node.
 """
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Turn the covariates into the nodes' features, and the outcome curves into coefficients."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple

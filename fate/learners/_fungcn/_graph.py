@@ -1,7 +1,5 @@
 """Which variables predict which: the graph that the convolutions pass messages along."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import wraps
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -35,10 +35,6 @@ class TrainingSettings:
     val_size: float
 
 
-_Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
-
-
 def _torch() -> Any:
     try:
         import torch
@@ -55,12 +51,14 @@ _TORCH_THREADS = ProcessSetting(
 )
 
 
-def _on_one_thread(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+def _on_one_thread[**Arguments, Result](
+    function: Callable[Arguments, Result],
+) -> Callable[Arguments, Result]:
     """One thread is faster for tensors this small, and gives the same sums for any `n_jobs`."""
 
     @wraps(function)
-    def limited(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-        def run() -> _Result:
+    def limited(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        def run() -> Result:
             try:
                 _torch().set_num_threads(1)
                 return function(*arguments, **options)

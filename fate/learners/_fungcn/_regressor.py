@@ -1,7 +1,5 @@
 """FunGCN as a scikit-learn regressor."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, Self
 
