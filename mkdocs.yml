@@ -39,6 +39,7 @@ nav:
       - data.md
       - followup.md
       - onset.md
+      - deaths.md
       - survival.md
       - within.md
       - designs.md

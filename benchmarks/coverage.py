@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 import absent_studies
+import death_studies
 import designs as d
 import event_studies
 import hard_studies
@@ -273,6 +274,7 @@ TABLES = {
     "predictors": partial(plain_table, predictor_studies.DESIGNS),
     "absent": partial(plain_table, absent_studies.DESIGNS),
     "onset": partial(plain_table, onset_studies.DESIGNS),
+    "deaths": death_studies.deaths_table,
     "hard": hard_table,
 }
 

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from functools import partial
 
+import death_studies
 import numpy as np
 import onset_studies
 import real_studies
@@ -12,7 +13,12 @@ from common import arguments, covers, print_header, print_row, rate, replicate, 
 from fate import FateError
 
 DRAWS = 2000
-STUDIES = [*real_studies.STUDIES, *within_studies.STUDIES, *onset_studies.STUDIES]
+STUDIES = [
+    *real_studies.STUDIES,
+    *within_studies.STUDIES,
+    *onset_studies.STUDIES,
+    *death_studies.STUDIES,
+]
 
 
 def sham_and_effect(design, rng, number):

@@ -43,6 +43,7 @@ class Options:
     normalize: Switch
     missing: Missing
     dropout: Dropout
+    death: Any
     within: Any
     cluster: Any
     strata: Any

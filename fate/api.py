@@ -14,6 +14,7 @@ from fate._options import (
     Switch,
 )
 from fate.checks.balance import note_worse_balance
+from fate.checks.deaths import warn_of_unequal_survival
 from fate.data.sample.build import build_sample
 from fate.data.sample.reader import Call
 from fate.designs.choice import choose_design, design_for_outcome
@@ -47,6 +48,7 @@ def fate(
     normalize: Switch = "auto",
     missing: Missing = "drop",
     dropout: Dropout = "auto",
+    death: Any = None,
     within: Any = None,
     cluster: Any = None,
     strata: Any = None,
@@ -129,6 +131,11 @@ def fate(
         `"auto"` is `"history"` for pooled visits, and for any gaps in up to 16 shared times. For
         up to 60 it is if most missing values come after their subject's last one, or if earlier
         values clearly predict the gaps.
+    death : str or array, optional
+        Each subject's time of death, on the scale of the visits and missing for the living; or
+        ``"Surv(time, status)"``, if follow-up for death can end early. The fit is then the effect
+        on the survivors' mean, and has `survival()` and `composite()`. Without it, a death counts
+        as drop-out, and the fit imagines everybody staying alive.
     within : str, list of str or array, optional
         The units within which arms are compared: a person, a pair or a block. Each row, or each
         key of a long table, is then one recording. If each arm has one recording,
@@ -190,6 +197,7 @@ def fate(
         normalize=normalize,
         missing=missing,
         dropout=dropout,
+        death=death,
         within=within,
         cluster=cluster,
         strata=strata,
@@ -208,6 +216,7 @@ def fate(
     fit = fit_models(sample, designs, plan, call.notes)
     effect = estimate_effect(fit)
     note_worse_balance(fit)
+    warn_of_unequal_survival(fit)
     result: FateResult = design.result(fit, describe(fit, effect))
     for text in call.notes.warnings:
         warn(text)

@@ -13,7 +13,7 @@ from tests.studies import quiet
 DESIGNS = [
     "grid", "schedule", "long schedule", "irregular", "near visits", "scalar", "surface",
     "survival", "competing risks", "dose", "exposure", "baseline curve", "within", "factorial",
-    "onset",
+    "onset", "deaths", "onset and deaths",
 ]  # fmt: skip
 GAPS = ["none", "cells", "leaving", "level", "level in one arm", "arm", "wave", "late entry"]
 REGIONS = ["east", "north", "west"]
@@ -57,7 +57,13 @@ class Call:
             people = self._in_order(people).reset_index(drop=True)
             images = self.y[people.id].reshape(len(people), 2, -1)
             return quiet(self.formula, people, {"Y": images, "W": 2 * images}, **options)
-        elif self.design in ("irregular", "near visits", "long schedule", "onset"):
+        elif self.design in (
+            "irregular",
+            "near visits",
+            "long schedule",
+            "onset",
+            "onset and deaths",
+        ):
             ids = people.id.repeat(self.y.shape[1])
             long = pd.DataFrame({"id": ids, "t": self.times.ravel(), "Y": self.y.ravel()})
             curves = self._in_order(long.dropna().assign(W=lambda table: 2 * table.Y))
@@ -125,12 +131,22 @@ def draw(rng, design, gaps):
         covariates = pick("| x + g | z", "| g | x")
     if design == "baseline curve":
         left, covariates = "Y", "| x + g + E"
-    if design == "onset":
+    deaths = {}
+    if "deaths" in design:
+        people["died"], deaths = (people.time * waves).where(people.status > 0), {"death": "died"}
+        y[times >= people[["died"]].to_numpy()] = np.nan
+    if design == "deaths":
+        options = pick({}, {}, {"weights": "w"}, {"cluster": "site"}, {"outcome_model": "ancova"})
+        return Call(design, gaps, left, treatment, covariates, people, y, times, options | deaths)
+    if "onset" in design:
         people["start"] = np.where(people.A > 0, rng.integers(1, waves, n), np.nan)
-        left, treatment = pick("Y", "Y + W", "change(Y)", "I(Y > 1)"), "onset(start)"
+        left, treatment = (
+            pick("Y", "Y + W", "Y" if deaths else "change(Y)", "I(Y > 1)"),
+            "onset(start)",
+        )
         covariates = pick("| baseline(Y) + x + g", "| baseline(Y) * g | x", "| ns(x, 2) + g", "")
         options = pick({}, {}, {"weights": "w"}, {"cluster": "site"}, {"estimator": "or"})
-        return Call(design, gaps, left, treatment, covariates, people, y, times, options)
+        return Call(design, gaps, left, treatment, covariates, people, y, times, options | deaths)
     options = _options(rng, pick, design, gaps != "none", left, treatment, covariates, arms)
     return Call(design, gaps, left, treatment, covariates, people, y, times, options)
 

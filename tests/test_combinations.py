@@ -54,6 +54,7 @@ QUESTIONS = [
     lambda fit: checked(fit.coefficients()),
     lambda fit: checked(fit - fit.window(fit.grid[0], fit.grid[0])),
     lambda fit: repr(fit.placebo(2)),
+    lambda fit: (checked(fit.survival()), checked(fit.composite(0)), fit.survival().table()),
 ]
 PLOTS = ["effect", "pvalues", "arms", "curves", "overlap", "balance", "attendance", "surface"]
 

@@ -38,7 +38,7 @@ def test_a_function_lists_its_parameters_and_what_it_returns_and_has_an_example(
     headings = re.findall(r"^\*?(\w[\w, ]*?)(?: :.*)?$", section(docstring, "Parameters"), re.M)
     listed = [each for heading in headings for each in heading.split(", ")]
     assert sorted(listed) == sorted(set(signature.parameters) - {"self"})
-    assert bool(section(docstring, "Returns")) == (signature.return_annotation != "None")
+    assert bool(section(docstring, "Returns")) == (signature.return_annotation is not None)
     assert f"{name.split('.')[-1]}(" in section(docstring, "Examples")
 
 

@@ -105,6 +105,8 @@ def test_only_its_own_folder_and_the_choice_name_a_design():
         if not design_of(module) and module != "fate.designs.choice"
         for text in code_words(tree)
         if (word := DESIGN_WORDS.search(text))
+        # Two designs take death=, so what they share speaks of survival.
+        and not (module.endswith(".deaths") and word[0].lower() != "onset")
     }
     assert named == {
         ("fate.formula.treatment", "dose"),  # advice, for a treatment with too many arms
@@ -113,6 +115,10 @@ def test_only_its_own_folder_and_the_choice_name_a_design():
         ("fate.data.sample.variables", "onset"),  # the same, in a long table
         ("fate.data.sample.baseline", "onset"),  # advice, for lag=
         ("fate.engine.protocol", "onset"),  # why other designs lack before() and cohorts()
+        ("fate.engine.protocol", "surviv"),  # why other designs lack survival()
+        ("fate.results.estimate", "surviv"),
+        ("fate.results.result", "surviv"),
+        ("fate.api", "surviv"),
         ("fate.datasets._cohort", "Onset"),
         ("fate.datasets._cohort", "onset"),
         ("fate.datasets._simulation", "Onset"),

@@ -130,7 +130,8 @@ def _by_arm(fit: Fit) -> pd.DataFrame:
     if "outcome" in fit.learners_used:
         for panel, by_split in zip(sample.panels, fit.fitted, strict=False):
             column = "r2" if len(sample.panels) == 1 else f"r2_{panel.name}"
-            table[column] = _outcome_r2(by_split)
+            if not np.isnan(r2 := _outcome_r2(by_split)).all():
+                table[column] = r2
     return table
 
 

@@ -9,9 +9,11 @@ from fate.data.sample.reader import Call
 from fate.data.sample.sample import Sample
 from fate.designs.dose.design import DoseDesign
 from fate.designs.longitudinal.design import LongitudinalDesign, needs_joint_model
+from fate.designs.onset.deaths import OnsetDesignWithDeaths
 from fate.designs.onset.design import OnsetDesign
 from fate.designs.pointwise.design import PointwiseDesign
 from fate.designs.survival.design import SurvivalDesign
+from fate.designs.survivors.design import SurvivorsDesign
 from fate.designs.within.design import WithinDesign
 from fate.engine.protocol import Design
 from fate.formula.specification import has_special
@@ -23,6 +25,8 @@ def choose_design(call: Call) -> Design[Any]:
     specials = (s for s in ("dose", "onset") if has_special(s, formula.treatments, translator))
     treatment = next(specials, "arms")
     compared = "between subjects" if call.options.within is None else "within blocks"
+    if call.options.death is not None:
+        return _design_with_deaths(outcome, treatment, compared)
     match outcome, treatment, compared:
         case "values", "arms", "between subjects":
             return PointwiseDesign()  # but see `design_for_outcome`
@@ -51,6 +55,26 @@ def choose_design(call: Call) -> Design[Any]:
             )
         case _:
             raise FateError("dose() takes no Surv() outcome. Cut it into arms.")
+
+
+def _design_with_deaths(outcome: str, treatment: str, compared: str) -> Design[Any]:
+    match outcome, treatment, compared:
+        case "values", "arms", "between subjects":
+            return SurvivorsDesign()
+        case "values", "onset", "between subjects":
+            return OnsetDesignWithDeaths()
+        case "time to event", _, _:
+            raise FateError(
+                "For a time to an event, death is a competing risk. Leave death= out, and write "
+                "Surv(time, status, cause=1)."
+            )
+        case _, _, "within blocks":
+            raise FateError(
+                "within= compares a unit's own values, and a death leaves some without a partner. "
+                "With death=, pass the same column as cluster=."
+            )
+        case _:
+            raise FateError("death= compares arms, and takes no dose(). Cut the dose into arms.")
 
 
 def design_for_outcome(

@@ -207,10 +207,10 @@ def _missingness_note(fit: Fit, parts: Sequence[Description]) -> str:
     if fit.sample.arms > 1:
         conditions.append("the arm")
     conditions += dict.fromkeys(name for part in parts for name in part.missing_given)
-    if not conditions:
-        return f"{parts[0].missingness}."
-    listed = " and ".join(filter(None, [", ".join(conditions[:-1]), conditions[-1]]))
-    return f"{parts[0].missingness}, given {listed}."
+    listed = " and ".join(filter(None, [", ".join(conditions[:-1]), *conditions[-1:]]))
+    given = f", given {listed}" if listed else ""
+    caveat = ", as if everybody stayed alive" if parts[0].takes_death_for_dropout else ""
+    return f"{parts[0].missingness}{given}{caveat}."
 
 
 def _covariates(fit: Fit, description: Description) -> Sequence[str]:

@@ -150,7 +150,7 @@ def _review(fit: Fit) -> None:
     for outcome, by_split in zip(sample.outcomes, fit.fitted, strict=True):
         models = [model for fitted in by_split for model in fitted.nuisances().missingness_fits]
         overlap.note_unobservable(sample, outcome.name, models, notes)
-        if isinstance(outcome, Panel):
+        if isinstance(outcome, Panel) and not by_split[0].reviews_absent_levels:
             _warn_of_absent_levels(by_split[0], outcome)
         by_split[0].review()
 

@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -29,6 +30,8 @@ _OF_OTHER_DESIGNS = {
     "quantile()": "and median() are for a time to an event. See arm().",
     "before()": "is for a treatment that starts during follow-up, as in Y ~ onset(A).",
     "cohorts()": "is for a treatment that starts during follow-up, as in Y ~ onset(A). See by().",
+    "survival()": "needs death=, a column with each subject's time of death.",
+    "composite()": "needs death=, a column with each subject's time of death.",
 }
 _NO_TREATMENT = dict.fromkeys(
     [
@@ -50,6 +53,11 @@ class Design[OutcomeT: Outcome](Reader, ABC):
     def not_offered(self, sample: Sample) -> Mapping[str, str]:
         """The result's methods and properties that are refused, each with the reason."""
         return _OF_OTHER_DESIGNS if sample.treated else _OF_OTHER_DESIGNS | _NO_TREATMENT
+
+    def offering(self, sample: Sample, *names: str) -> dict[str, str]:
+        """The usual refusals, less those of these methods."""
+        usual = Design.not_offered(self, sample)
+        return {name: why for name, why in usual.items() if name not in names}
 
     def learners(self, options: Options, sample: Sample, align: Aligner) -> resolve.Learners:
         propensity = resolve.propensity_learner(options.propensity_model, sample, align)
@@ -106,6 +114,7 @@ class Description:
     treatment_model: str = "weights"  # what the second list of covariates goes into
     covariates: Sequence[str] = ()  # each model's, as in a formula, if not the sample's own
     missingness: str = "Unobserved values are taken as missing at random"
+    takes_death_for_dropout: bool = True
     missing_given: Sequence[str] = ()  # besides the covariates and the arm
     notes: Sequence[str] = ()
     has_folds: bool = True  # whether the design could be cross-fitted
@@ -119,6 +128,7 @@ class Fitted[OutcomeT: Outcome](ABC):
     # Why `estimate` may give NaN at a time, and what to do if it does at all times.
     why_undetermined = "the covariates leave the treatment nothing to vary by"
     advice_if_undetermined = "Use fewer covariates."
+    reviews_absent_levels = False  # whether `review` warns of them, in place of the engine
 
     def __init__(self, split: Split, outcome: OutcomeT) -> None:
         self.split, self.outcome = split, outcome
@@ -132,6 +142,12 @@ class Fitted[OutcomeT: Outcome](ABC):
 
         Each has been through `variance.corrected`. A value that the data do not determine is NaN.
         """
+
+    def for_outcome(self, outcome: OutcomeT) -> Self:
+        """The same models, asked for another quantity of the same values."""
+        fitted = copy(self)
+        fitted.outcome = outcome
+        return fitted
 
     @abstractmethod
     def nuisances(self) -> Nuisances: ...

@@ -7,7 +7,11 @@ then say so. The thresholds are rules of thumb. Codes for missing values are in 
 import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
+
+from fate._arrays import Mask
 
 # Names of columns.
 _PEOPLE = "u?subj(ect)?|patient|pat(?=.)|pt|person|participant|individual|animal|mouse|rat|child"
@@ -68,3 +72,11 @@ def are_labels(column: pd.Series) -> bool:
     distinct = column.dropna().unique()
     are_few = len(distinct) <= min(_MOST_LABELS, column.count() / _ROWS_PER_LABEL)
     return are_few and all(label.isdecimal() for label in distinct)
+
+
+def events_of(status: NDArray[Any]) -> Mask | None:
+    """Who had the event, if the codes are 0/1, or R's own 1 for censored and 2 for dead."""
+    codes = set(status.tolist())
+    if not (codes <= {0, 1} or codes <= {1, 2}):
+        return None
+    return np.asarray(status == max(codes | {1}), dtype=bool)

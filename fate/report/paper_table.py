@@ -35,9 +35,31 @@ class _Reading:
 
 
 def paper_table(
-    effect: JointEstimates, arms: Sequence[JointEstimates], at: Any, alpha: float
+    effects: Sequence[tuple[JointEstimates, Sequence[JointEstimates]]],
+    at: Any,
+    alpha: float,
+    attendance: Mapping[str, pd.DataFrame] | None = None,
 ) -> Summary:
-    """`arms` has each arm's means. It is empty if the treatment has no arms."""
+    """Each effect comes with its arms' means, which are none if the treatment has no arms.
+
+    `attendance` counts the dead and the leavers behind each mean, for the last effect's table.
+    """
+    *others, last = effects
+    parts = [_tables(*each, at, alpha, {}) for each in others]
+    parts.append(_tables(*last, at, alpha, attendance or {}))
+    guide = " ".join(dict.fromkeys(sentence for _, sentences in parts for sentence in sentences))
+    effect, tables = effects[0][0], [table for tables, _ in parts for table in tables]
+    return Summary(effect.context.quantity, tables, [*filter(None, [guide]), *_notes(effect)])
+
+
+def _tables(
+    effect: JointEstimates,
+    arms: Sequence[JointEstimates],
+    at: Any,
+    alpha: float,
+    attendance: Mapping[str, pd.DataFrame],
+) -> tuple[list[Table], list[str]]:
+    """A table for each outcome, and the sentences that explain them."""
     tables, spans = [], []
     families = [effect.derived(term) for term in labels.by_term(effect.curves)] or [effect]
     for outcome in dict.fromkeys(curve.outcome for curve in effect.curves):
@@ -53,13 +75,28 @@ def paper_table(
             ]
             for joints in (families, arms)
         )
+        if attendance:
+            means, contrasts = (
+                [_with_attendance(each, rows.times, attendance) for each in readings]
+                for readings in (means, contrasts)
+            )
         texts = [""] if longest.is_scalar else [*rows.texts]
         if captions(longest).has_overall:
             texts.append(captions(longest).overall().name)
             spans.append(f"The {texts[-1]} is over {captions(longest).range_text(*span)}.")
         tables.append(_table(effect, texts, means, contrasts, alpha))
-    guide = " ".join([*_guide(effect, bool(arms), len(families) > 1, alpha), *dict.fromkeys(spans)])
-    return Summary(effect.context.quantity, tables, [*filter(None, [guide]), *_notes(effect)])
+    return tables, [*_guide(effect, bool(arms), len(families) > 1, alpha), *spans]
+
+
+def _with_attendance(
+    reading: _Reading, times: Floats, attendance: Mapping[str, pd.DataFrame]
+) -> _Reading:
+    """The counts of the seen, the dead and the leavers take the room of a mean's error."""
+    numbers = reading.numbers.drop(columns=["n"] if "z" in reading.numbers else ["n", "se"])
+    if (counts := attendance.get(reading.curve.contrast)) is not None:
+        counts = counts.reindex(times).reset_index(drop=True)
+        numbers = numbers.join(counts.rename(columns={"seen": "n"}))
+    return replace(reading, numbers=numbers)
 
 
 def _common_span(curves: Sequence[Curve]) -> Span:
@@ -143,10 +180,13 @@ def _table(
     table = pd.DataFrame(rows)
     table["low"] = bracketed(table["low"], table.pop("high"))
     headings = {
-        "time": "" if first.axis.dimensions == 2 else first.axis.heading,
+        "time": "" if first.axis.dimensions == 2 else captions(first).time_heading,
         "arm": treatment.name if means else "",
         "n": captions(first).count_heading,
-        "mean": captions(first).mean_heading + ("" if effect.context.no_variance else " (SE)"),
+        "dead": "dead",
+        "left": "left",
+        "mean": captions(first).mean_heading
+        + " (SE)" * any("se" in each.numbers for each in means),
         "estimate": "difference" if means else "estimate",
         "low": f"{percent(alpha)} CI",
         "p": "p",
@@ -190,9 +230,10 @@ def _cells(
     number: Callable[[float], str],
     resolution: float,
 ) -> dict[str, str]:
-    cells = dict.fromkeys(["n", "mean", "estimate", "low", "high", "p", "adjusted_p"], "")
-    if (n := mean.get("n", contrast.get("n"))) is not None:
-        cells["n"] = f"{int(n):,}"
+    cells = dict.fromkeys(["mean", "estimate", "low", "high", "p", "adjusted_p"], "")
+    for name in ("n", "dead", "left"):
+        n = mean.get(name, contrast.get(name))
+        cells[name] = "" if n is None else f"{int(n):,}"
     if "estimate" in mean:
         cells["mean"] = number(mean["estimate"]) + (
             f" ({number(mean['se'])})" if "se" in mean else ""

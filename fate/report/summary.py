@@ -32,11 +32,17 @@ def band_name(band: Band, alpha: float) -> str:
 
 
 def summarise(
-    joint: JointEstimates, alpha: float, band: Band, at: Any, further_tests: dict[str, str]
+    joint: JointEstimates,
+    alpha: float,
+    band: Band,
+    at: Any,
+    further_tests: dict[str, str],
+    further_tables: Sequence[Table],
 ) -> Summary:
     context, curves = joint.context, joint.curves
     if at is None and not context.no_variance and (terms := labels.by_term(curves)):
-        return _analysis_of_variance(joint, list(map(joint.derived, terms)), alpha, band)
+        by_term = list(map(joint.derived, terms))
+        return _analysis_of_variance(joint, by_term, alpha, band, further_tables)
     tidy = joint.tidy(alpha, band)
     overalls = [captions(curve).overall() for curve in curves]
     averages = joint.derived([overall.curve for overall in overalls])
@@ -76,11 +82,15 @@ def summarise(
         if lines:
             parts.append(statements(lines))
         notes += _inference_notes(joint, band)
-    return Summary(context.quantity, parts, notes)
+    return Summary(context.quantity, [*parts, *further_tables], notes)
 
 
 def _analysis_of_variance(
-    joint: JointEstimates, terms: Sequence[JointEstimates], alpha: float, band: Band
+    joint: JointEstimates,
+    terms: Sequence[JointEstimates],
+    alpha: float,
+    band: Band,
+    further_tables: Sequence[Table],
 ) -> Summary:
     """A row for each term, with its own global test, and the estimate where that is strongest."""
     rows, lines, resolution = [], {}, 1 / joint.context.draws
@@ -113,7 +123,7 @@ def _analysis_of_variance(
         f"Its row shows where it is strongest, and fit[{terms[0].curves[0].term!r}] has all of one."
     )
     notes = [*joint.context.notes, guide, *_inference_notes(joint, band)]
-    return Summary(joint.context.quantity, parts, notes)
+    return Summary(joint.context.quantity, [*parts, *further_tables], notes)
 
 
 def header(joint: JointEstimates) -> tuple[dict[str, str], dict[str, str]]:

@@ -94,15 +94,17 @@ class Table:
     wrap: Sequence[int] | None = None
 
     def _widths(self) -> list[int]:
-        """In too wide a table, the widest columns are narrowed, but never within a number."""
+        """In too wide a table, labels wrap first, and then the widest columns. No number is cut."""
         rows = [*filter(None, [self.headers]), *self.rows]
         columns = list(zip(*rows, strict=True))
         widths = list(self.wrap or (max(map(len, column)) for column in columns))
         numbers = (re.findall(rf"\[?{_NUMBER}[\],*]?", " ".join(column)) for column in columns)
         least = [max(map(len, each), default=1) for each in numbers]
+        words = [max(map(len, " ".join(column).split()), default=1) for column in columns]
         while sum(widths) + len(widths) - 1 > WIDTH:
             may_shrink = [j for j, width in enumerate(widths) if width > least[j]]
-            widths[max(may_shrink or range(len(widths)), key=widths.__getitem__)] -= 1
+            labels = [j for j in may_shrink if self.align[j] == "l" and widths[j] > words[j]]
+            widths[max(labels or may_shrink or range(len(widths)), key=widths.__getitem__)] -= 1
         return widths
 
     def _wrapped(self, rows: Sequence[Sequence[str]]) -> list[list[str]]:

@@ -21,14 +21,15 @@ from fate.inference.hypotheses import Method, studentise
 from fate.report.options import SUBJECTS_SHOWN, PlotOptions
 from fate.report.summary import summarise
 from fate.report.tables import Printable, Summary
+from fate.report.tables import Table as TextTable
 
 if TYPE_CHECKING:
     from skfda import FDataGrid
 
 _MOST_INTERVALS = 1000
 _METHODS_OF_A_FIT = (
-    "arm", "before", "by", "coefficients", "cohorts", "median", "pairwise", "project", "quantile",
-    "ratio", "standardized", "table",
+    "arm", "before", "by", "coefficients", "cohorts", "composite", "median", "pairwise", "project",
+    "quantile", "ratio", "standardized", "survival", "table",
 )  # fmt: skip
 
 
@@ -500,11 +501,17 @@ class Estimate(Printable):
         >>> summary.as_text().splitlines()[0].strip()
         'Treatment effect'
         """
-        return summarise(self._joint, checked_alpha(alpha), band, at, self._further_tests())
+        alpha = checked_alpha(alpha)
+        further = self._further_tests(), self._further_tables(alpha, at)
+        return summarise(self._joint, alpha, band, at, *further)
 
     def _further_tests(self) -> dict[str, str]:
         """Any lines that a design adds under the summary's global test."""
         return {}
+
+    def _further_tables(self, alpha: float, at: Any) -> list[TextTable]:
+        """Any tables that a design adds at the summary's end."""
+        return []
 
     def plot(
         self,

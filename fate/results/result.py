@@ -124,7 +124,7 @@ class FateResult(Estimate):
         >>> "Rentals by weather" in latex
         True
         """
-        return paper_table(self._joint, self._all_arms(), at, checked_alpha(alpha))
+        return paper_table([(self._joint, self._all_arms())], at, checked_alpha(alpha))
 
     def coefficients(self, arm: Any = None) -> Estimate:
         """The coefficient curves of least squares at each time, with HC2 or CR2 errors.
@@ -314,6 +314,49 @@ class FateResult(Estimate):
         [0.0, 1.0, 2.0, 3.0]
         """
         raise FateError(f"cohorts() {self._not_offered['cohorts()']}")
+
+    def survival(self) -> FateResult:
+        """After ``death=``: the effect on being alive at each visit.
+
+        Returns
+        -------
+        FateResult
+            A difference in the shares alive. It has `arm()`, `ratio()`, `by()` and `table()`.
+
+        Examples
+        --------
+        >>> from fate import fate
+        >>> data = {"drug": [0, 1] * 4, "died": [1.5, None, None, None] * 2}
+        >>> scores = [[9, 7, None], [9, 8, 6], [8, 7, 5], [8, 8, 8]] * 2
+        >>> fit = fate("score ~ drug", data, scores, grid=[0, 1, 2], death="died")
+        >>> fit.survival().arm(0).params.round(2).tolist()
+        [1.0, 1.0, 0.5]
+        """
+        raise FateError(f"survival() {self._not_offered['survival()']}")
+
+    def composite(self, value: float) -> FateResult:
+        """After ``death=``: the effect on everybody's mean, with the dead counted as `value`.
+
+        Parameters
+        ----------
+        value : float
+            What being dead is worth on the outcome's scale, such as 0 for quality of life.
+
+        Returns
+        -------
+        FateResult
+            It has `arm()`, `ratio()`, `by()` and `table()`.
+
+        Examples
+        --------
+        >>> from fate import fate
+        >>> data = {"drug": [0, 1] * 4, "died": [1.5, None, None, None] * 2}
+        >>> scores = [[9, 7, None], [9, 8, 6], [8, 7, 5], [8, 8, 8]] * 2
+        >>> fit = fate("score ~ drug", data, scores, grid=[0, 1, 2], death="died")
+        >>> [round(each.params[2], 1).item() for each in (fit, fit.composite(0))]
+        [2.0, 4.5]
+        """
+        raise FateError(f"composite() {self._not_offered['composite()']}")
 
     def by(self, groups: str) -> Subgroups:
         """The effect in each subgroup, with one band for all.

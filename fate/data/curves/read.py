@@ -30,6 +30,7 @@ class Layout:
     grid: Any = None
     taken: frozenset[Any] = frozenset()  # columns that have another use
     to_visits: ToVisits = None  # when times are moved to a schedule
+    advice_without_schedule: str = ""  # what to do if they follow none
     basis_points: int = DEFAULT_POINTS  # the fewest times at which a basis is read by default
     exact_points: bool = False  # whether other curves allow no more
 

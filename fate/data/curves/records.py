@@ -162,3 +162,11 @@ def refuse(record: Record, bad: Any, problem: str, subjects: pd.Index, way_out: 
             f"{problem} in {count(bad.sum(), 'value')}, first for subject "
             f"{listing(subjects[[row]])}{at}. {way_out}"
         )
+
+
+def last_times(record: Record) -> Floats:
+    """The time of each subject's last value, or minus infinity."""
+    visits, last = record.visits(), np.full(len(record), -np.inf)
+    observed = ~np.isnan(visits.values)
+    np.maximum.at(last, visits.subject[observed], visits.time[observed])
+    return last

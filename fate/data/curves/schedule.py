@@ -58,7 +58,7 @@ def has_exact_waves(record: Record) -> bool:
     return shared_schedule(record) is not None or is_in_waves(record, *everybody)
 
 
-def moved_to_visits(record: Record, name: str, notes: Notes) -> Record:
+def moved_to_visits(record: Record, name: str, notes: Notes, advice: str) -> Record:
     """`smooth="visits"`: each reading at the time of the nearest visit, with a note of how far."""
     has_times = record.axis.dimensions == 1 and record.axis.style != "ranked"
     if not has_times or not len(record.values) or (isinstance(record, Table) and record.complete):
@@ -74,10 +74,7 @@ def moved_to_visits(record: Record, name: str, notes: Notes) -> Record:
         why = "too few subjects have two readings"
         if len(centres) > 1:
             why = f"on the best {len(centres):,} visits, {repeats:.0%} of the readings are repeats"
-        raise FateError(
-            f"The times of {name!r} gather round no schedule: {why}. Round them yourself to the "
-            "visits that were planned, or use smooth='pooled'."
-        )
+        raise FateError(f"The times of {name!r} gather round no schedule: {why}. {advice}")
     if not (distances := np.abs(readings.time - centres[visit])).any():
         return record
     # A label such as "Day 29" need not be true of the visit, but a time of day stays one.

@@ -178,7 +178,9 @@ def _subjects_and_curves(
     to_visits: read.ToVisits = "always" if options.smooth == "visits" else None
     if options.smooth == "auto" and reader.needs_schedule:
         to_visits = "if irregular"
-    layout = read.Layout(key, options.time, options.grid, taken, to_visits)
+    layout = read.Layout(
+        key, options.time, options.grid, taken, to_visits, reader.advice_without_schedule
+    )
     return subjects, CurveSource(curves, outcomes, subjects, layout, translator, call.notes)
 
 
@@ -267,10 +269,18 @@ def _covariates(
                 baseline |= set(labels[:1])
     if both := in_treatment & in_outcome:
         raise FateError(f"{listing(both)} cannot be both the outcome and the treatment.")
-    arguments = (*subjects.id, options.time, *options.dependence.values(), options.weights,
-             options.fold_labels and options.folds, options.propensity_model)  # fmt: skip
+    arguments = (
+        *subjects.id,
+        options.time,
+        *options.dependence.values(),
+        options.weights,
+        options.fold_labels and options.folds,
+        options.propensity_model,
+        options.death,
+    )
     reserved = {v.name for v in arguments if isinstance(v, pd.Series)}
     reserved |= {name for v in arguments for name in column_names(v)}
+    reserved |= mentioned(options.death, ()) if isinstance(options.death, str) else set()
     reserved |= (
         in_treatment | in_outcome | {v for outcome in source.outcomes for v in outcome.variables}
     )

@@ -11,7 +11,7 @@ from fate._arrays import Floats, Ints, Mask, scan
 from fate._errors import FateError, Notes, count, no_column, suggestion
 from fate._options import unused_option
 from fate.data.curves import ids, read, wide
-from fate.data.curves.records import Record, Table, Visits, refuse
+from fate.data.curves.records import Record, Table, Visits, last_times, refuse
 from fate.data.curves.schedule import has_exact_waves, moved_to_visits
 from fate.data.curves.smooth import smooth_subjects
 from fate.data.sample import align, naming
@@ -41,6 +41,7 @@ class CurveSource:
         self.subjects, self._layout = subjects, layout
         self._translator, self._notes = translator, notes
         self._records: dict[str, tuple[Record, Ints]] = {}
+        self._as_given: dict[str, Record] = {}  # before any times were moved to a schedule
         self.outcomes = tuple(outcomes)
         self.columns: dict[str, list[Any]] = {}  # the columns of `data` that hold each variable
         self.unmatched_labels: list[Any] = []  # the labels of curves that match no subject
@@ -98,7 +99,7 @@ class CurveSource:
             outcome, values | from_scope, unobserved, self.subjects.subject_of_row
         )
         record, rows = self._in_data(data.assign(**{name: column}), name, self._layout)
-        self._records[name] = self._on_schedule(record, name, self._notes), rows
+        self._keep(name, record, rows)
         self.columns[name] = [name, *in_data]
         return self._translator.variable(name)
 
@@ -165,15 +166,28 @@ class CurveSource:
     def find(self, name: str) -> tuple[Record, Ints]:
         """The variable's record, and each subject's row in it (-1 for none)."""
         if name not in self._records:
-            record, rows = self._read(name)
-            self._records[name] = self._on_schedule(record, name, self._notes), rows
+            self._keep(name, *self._read(name))
         return self._records[name]
+
+    def _keep(self, name: str, record: Record, rows: Ints) -> None:
+        self._as_given[name] = record
+        self._records[name] = self._on_schedule(record, name, self._notes), rows
+
+    def last_readings(self) -> tuple[Floats, Floats]:
+        """The time of each subject's last reading of any outcome: as given, and on the schedule."""
+        last = np.full((2, len(self.subjects)), -np.inf)
+        for outcome in self.outcomes:
+            for name, (record, rows) in self._curve_variables(outcome).items():
+                if record.axis.dimensions:
+                    times = [last_times(each) for each in (self._as_given[name], record)]
+                    last = np.where(rows >= 0, np.maximum(last, np.array(times)[:, rows]), last)
+        return last[0], last[1]
 
     def _on_schedule(self, record: Record, name: str, notes: Notes) -> Record:
         when = self._layout.to_visits
         if not when or (when == "if irregular" and has_exact_waves(record)):
             return record
-        moved = moved_to_visits(record, name, notes)
+        moved = moved_to_visits(record, name, notes, self._layout.advice_without_schedule)
         self.has_moved_times |= moved is not record
         return moved
 

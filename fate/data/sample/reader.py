@@ -76,6 +76,9 @@ class Reader:
     why_not_pooled: str | None = None  # a clause, if the design cannot serve pooled visits
     subject_noun = "subject"  # what messages call a row of the sample
     needs_schedule = False  # if so, smooth="auto" moves irregular times to one
+    advice_without_schedule = (
+        "Round them yourself to the visits that were planned, or use smooth='pooled'."
+    )
 
     def advice_for_visits(self, id: Any, time: Any, time_is_outcome: bool) -> str:
         """What to do if rows that were taken for subjects look like a person's visits."""

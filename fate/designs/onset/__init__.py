@@ -25,6 +25,10 @@ lambda (`hazards.py`). It is right if either is. The formula chooses one of two 
 
         W = lambda_g / prod_(u = g..max(t, g)) (1 - lambda_u).
 
+With `death=` (`deaths.py`), a cohort's controls and its hazard of starting are among those who are
+alive at g, as its starters are. Deaths count from g + 1 on, in both chains. The share alive and the
+total of `Y × alive` are each added up over the cohorts, before one is divided by the other.
+
 Unless `clip=0`, each step's m weights are truncated at √m times their expected mean.
 
 Influence function (`totals.py`). With k starters, a starter's own effect d_i, and a control's

@@ -1,8 +1,8 @@
 """The design of `Y ~ onset(A) | x`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from fate._arrays import Ints
 from fate._errors import FateError, count
 from fate._options import Options, is_word, unused_option
 from fate.data.sample.baseline import Baselines
+from fate.data.sample.deaths import read_deaths
 from fate.data.sample.outcomes import CurveSource
 from fate.data.sample.reader import Call
 from fate.data.sample.sample import Aligner, AnalysisSet, Sample
@@ -25,12 +26,13 @@ from fate.formula.specification import Specification
 from fate.formula.translate import Expression
 from fate.learners.ols import LeastSquares
 from fate.learners.resolve import Learners
+from fate.nuisance import chain
 from fate.nuisance.split import Split
 
 _MANY_MODELS = (
     "is for one model of the whole study, and onset() has one for each visit. See balance()."
 )
-_NOT_OFFERED = {
+NOT_OFFERED = {
     "coefficients()": _MANY_MODELS,
     "outcome_fit": _MANY_MODELS,
     "propensity": _MANY_MODELS,
@@ -46,13 +48,14 @@ _NOT_OFFERED = {
 
 
 class OnsetDesign(Design[SinceStart]):
-    result = OnsetResult
+    result: Callable[..., Any] = OnsetResult
+    outcome_kind: type[SinceStart] = SinceStart
+    fitted_kind: type[OnsetFit] = OnsetFit
     needs_schedule = True
+    advice_without_schedule = "Round them yourself to the visits that were planned."
 
     def not_offered(self, sample: Sample) -> Mapping[str, str]:
-        usual = super().not_offered(sample)
-        offered = ("before()", "cohorts()")
-        return {name: why for name, why in usual.items() if name not in offered} | _NOT_OFFERED
+        return self.offering(sample, "before()", "cohorts()") | NOT_OFFERED
 
     def unwrap(self, call: Call) -> Specification:
         """The usual readers get what is fixed for a subject. `read_outcomes` has the rest."""
@@ -91,8 +94,12 @@ class OnsetDesign(Design[SinceStart]):
             for text in dict.fromkeys(texts)
         }
         values = np.array([schedule.table(source, y, kept, call.notes) for y in source.outcomes])
+        deaths = None
+        if call.options.death is not None:
+            deaths = read_deaths(call, source, kept, schedule.axis, schedule.times)
+            values[:, deaths.dead] = np.nan
         histories = Histories(
-            onset, parse_onset(call), values, varying[texts[0]], varying[texts[1]]
+            onset, parse_onset(call), values, varying[texts[0]], varying[texts[1]], deaths
         )
         last_values = histories.in_regressions.last_values
         if call.options.estimator != "or":
@@ -112,7 +119,7 @@ class OnsetDesign(Design[SinceStart]):
                     "Otherwise it would choose the controls by their future outcomes. Leave it out."
                 )
             none = np.zeros(0, dtype=int)
-            outcome = SinceStart(
+            outcome = self.outcome_kind(
                 name=text if is_change else expression.label,
                 axis=schedule.axis_since_start,
                 offered=np.zeros(0),
@@ -139,7 +146,7 @@ class OnsetDesign(Design[SinceStart]):
                 f.population for f in fits if np.array_equal(f.population.seen, outcome.usable)
             )
             own = Population(sample, outcome.histories, split.plan, sample.weights, outcome.usable)
-            fits.append(OnsetFit(split, outcome, next(alike, own)))
+            fits.append(self.fitted_kind(split, outcome, next(alike, own)))
         return fits
 
 
@@ -162,10 +169,7 @@ def _check_options(options: Options) -> None:
             "onset() takes least squares and logits alone: its variance rests on each regression's "
             "own weights. Leave the models out, and for a bend write ns(baseline(Y), 3)."
         )
-    if options.estimator == "ipw":
-        raise FateError(
-            "Under onset(), weights alone have no valid variance. Use estimator='dr' or 'or'."
-        )
+    chain.check_options(options, "onset()")
     if options.estimand not in ("ate", "att"):
         raise FateError("onset() estimates the effect on those who start. Leave estimand= out.")
     if options.smooth in ("subject", "pooled"):
@@ -176,14 +180,5 @@ def _check_options(options: Options) -> None:
         raise FateError(
             "onset() truncates whole weights, and no probability. Use clip='auto' or 0."
         )
-    if options.serial is not None:
-        raise FateError("onset() has no valid variance with serial=. Use cluster=.")
-    if not options.auto_folds or options.repeats > 1:
-        raise unused_option("folds= or repeats=", "onset() has no model to cross-fit")
-    unused = {
-        "penalty=": not is_word(options.penalty, "gcv"),
-        "normalize=": options.normalize is False,
-        "dropout=": options.dropout != "auto",
-    }
-    for option in (option for option, is_set in unused.items() if is_set):
-        raise unused_option(option, "under onset(), the formula alone says what is assumed")
+    if options.dropout != "auto":
+        raise unused_option("dropout=", "under onset(), the formula alone says what is assumed")

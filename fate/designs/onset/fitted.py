@@ -1,7 +1,7 @@
 """One outcome's fit to a treatment that starts during follow-up."""
 
 from collections.abc import Iterator, Sequence
-from typing import ClassVar, cast
+from typing import ClassVar, Self, cast
 
 import numpy as np
 from scipy import special
@@ -59,13 +59,16 @@ class OnsetFit(Fitted[SinceStart]):
     def at_lags(self, lags: Sequence[int]) -> OnsetFit:
         """The fit at other visits from the start, with the same hazards."""
         outcome = self.outcome.at_lags(np.array(lags, int), self.split.sample.subjects.cluster)
-        return OnsetFit(self.split, outcome, self.population)
+        return self.for_outcome(outcome)
+
+    def for_outcome(self, outcome: SinceStart) -> Self:
+        return type(self)(self.split, outcome, self.population)
 
     def _totals(self, population: Population, starters: Mask) -> Totals:
         outcome, starters = self.outcome, starters & (population.weights > 0)
         if outcome.assumption == "parallel trends" or outcome.is_before:
             return parallel_trends(population, outcome, starters)
-        return Trials(population).totals(outcome, starters)
+        return Trials(population).totals(outcome, starters, None)
 
     def _members(self, contrast: Contrast) -> Mask:
         start = cast(OnsetContrast, contrast).cohort
@@ -139,14 +142,15 @@ class OnsetFit(Fitted[SinceStart]):
         models = {"outcome": "OLS" if is_trends else "sequential OLS"}
         models |= {"hazard": "pooled logit"} if weighted else {}
         starts = len(np.unique(onset.start[outcome.starters]))
+        alive = ~histories.dead[:, -1]
         others = {
-            "Left untreated": (~onset.ever_treated & ~onset.untreated[:, -1]).sum(),
+            "Left untreated": (~onset.ever_treated & ~onset.untreated[:, -1] & alive).sum(),
             "Treated at entry": onset.treated_from_outset,
             "Stopped again": (onset.stopped & outcome.starters).sum(),
         }
         counts = {
             "Starters": f"{outcome.starters.sum():,}, at {count(starts, 'visit')}",
-            "Never treated": f"{onset.untreated[:, -1].sum():,}",
+            "Never treated": f"{(onset.untreated[:, -1] & alive).sum():,}",
         }
         return Description(
             estimator={
@@ -192,7 +196,13 @@ class OnsetFit(Fitted[SinceStart]):
 
     def _count_starters_left_out(self, notes: Notes) -> None:
         outcome, onset = self.outcome, self.outcome.histories.onset
-        if in_gap := (onset.ever_treated & ~outcome.has_baseline).sum():
+        if dead := outcome.histories.dead_at_start.sum():
+            notes.add(
+                f"{count(dead, 'subject')} started, and died before the next visit. They count as "
+                "untreated, since a start takes effect at a visit."
+            )
+        lived_to_start = onset.ever_treated & ~outcome.histories.dead_at_start
+        if in_gap := (lived_to_start & ~outcome.has_baseline).sum():
             notes.add(
                 f"{count(in_gap, 'subject')} started after a visit that is missing, or lacks a "
                 "covariate or an outcome. Each serves only as a control, before that."
@@ -215,9 +225,10 @@ class OnsetFit(Fitted[SinceStart]):
 
     def _check_baseline(self, notes: Notes) -> None:
         sample, name = self.split.sample, self.outcome.name
-        if not (totals := self.at_lags([-1])._everybodys):
+        at_baseline = self.at_lags([-1])
+        if not (totals := at_baseline._everybodys):
             return
-        gap = totals.estimate({0: -1, 1: 1}, self.outcome, sample.subjects.dependence)
+        gap = totals.estimate({0: -1, 1: 1}, at_baseline.outcome, sample.subjects.dependence)
         se = sample.subjects.dependence.standard_error(gap.influence)
         assert gap.distribution
         t = -abs(gap.values.item()) / (se.item() or np.inf)

@@ -53,8 +53,8 @@ class Population:
 
     @cached_property
     def may_start(self) -> Mask:
-        """Who was untreated and seen at the visit before."""
-        return one_visit_on(self.histories.onset.untreated & self.seen)
+        """The living who were untreated and seen at the visit before."""
+        return one_visit_on(self.histories.onset.untreated & self.seen) & ~self.histories.dead
 
     @cached_property
     def starts(self) -> Mask:
@@ -75,6 +75,15 @@ class Population:
         return discrete_hazard(
             lambda s: self.predictors_of_leaving(s - 1), at_risk, ~stays, self.weights
         )
+
+    @cached_property
+    def alive_next(self) -> Floats | None:
+        """Subjects × visits: whether those seen live to the next one, if anybody can die."""
+        histories = self.histories
+        if histories.deaths is None:
+            return None
+        seen, untreated = map(one_visit_on, (histories.has_state, histories.onset.untreated))
+        return np.roll(histories.deaths.statuses(seen, untreated, self.weights), -1, axis=1)
 
     def control_weights(self, odds: Floats, rows: Ints, count: float, totals: Totals) -> Floats:
         """W for controls who stand for `count` starters. `totals` records any truncation."""

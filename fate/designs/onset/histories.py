@@ -8,6 +8,7 @@ import numpy as np
 
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, Notes, count
+from fate.data.curves.deaths import Deaths
 from fate.data.curves.outcome import Outcome
 from fate.data.curves.records import Table
 from fate.designs.onset.covariates import VaryingCovariates
@@ -29,6 +30,17 @@ class Histories:
     outcomes: Floats  # outcomes × subjects × visits
     in_regressions: VaryingCovariates
     in_hazards: VaryingCovariates
+    deaths: Deaths | None = None
+
+    @cached_property
+    def dead(self) -> Mask:
+        return self.deaths.dead if self.deaths else np.zeros(self.outcomes.shape[1:], dtype=bool)
+
+    @property
+    def dead_at_start(self) -> Mask:
+        """The subjects who started between two visits, and did not live to the later one."""
+        start = self.onset.start
+        return np.asarray((self.dead & (start[:, None] == np.arange(self.visits))).any(axis=1))
 
     @property
     def visits(self) -> int:
@@ -53,7 +65,7 @@ class Histories:
     @cached_property
     def controls(self) -> Mask:
         """Who may serve as a control at each visit, if they are seen."""
-        untreated = self.onset.untreated
+        untreated = self.onset.untreated & ~self.dead
         return untreated & untreated[:, -1:] if self.term.never_treated_controls else untreated
 
     @cached_property
@@ -107,10 +119,10 @@ class SinceStart(Outcome):
 
     @cached_property
     def has_baseline(self) -> Mask:
-        """The subjects who started, and were seen at the visit before."""
+        """The subjects who lived to their start, and were seen at the visit before."""
         histories, start = self.histories, self.histories.onset.start
-        seen = self.usable
-        return (start > 0) & (start < histories.visits) & seen[np.arange(len(start)), start - 1]
+        subjects, in_study = np.arange(len(start)), (start > 0) & (start < histories.visits)
+        return in_study & self.usable[subjects, start - 1] & ~histories.dead_at_start
 
     @cached_property
     def starters(self) -> Mask:
@@ -121,12 +133,16 @@ class SinceStart(Outcome):
 
     @cached_property
     def seen(self) -> Mask:
+        return self.since_start(self.observed)
+
+    def since_start(self, by_visit: Mask) -> Mask:
+        """The starters' part of a mask, by reported time. It is false beyond the study's end."""
         rows, lags = np.flatnonzero(self.starters), self.lags[self.kept]
         visit = self.histories.onset.start[rows, None] + lags
         inside = (visit >= 0) & (visit <= self.histories.last_controlled)
-        seen = np.zeros((len(self.starters), len(lags)), dtype=bool)
-        seen[rows] = inside & self.observed[rows[:, None], np.where(inside, visit, 0)]
-        return seen
+        by_time = np.zeros((len(self.starters), len(lags)), dtype=bool)
+        by_time[rows] = inside & by_visit[rows[:, None], np.where(inside, visit, 0)]
+        return by_time
 
     def at_lags(self, lags: Ints, cluster: Ints) -> SinceStart:
         """The outcome at these visits from the start, as far as they have enough starters."""
@@ -186,11 +202,17 @@ class SinceStart(Outcome):
 
     @property
     def complete(self) -> bool:
-        return not (np.isnan(self.values).any() or self.histories.lacks_covariate.any())
+        missing = np.isnan(self.values) & ~self.histories.dead
+        return not (missing.any() or self.histories.lacks_covariate.any())
 
     @cached_property
     def is_zero_one(self) -> bool:
         return bool(((self.values == 0) | (self.values == 1) | np.isnan(self.values)).all())
+
+    @property
+    def has_rare_values(self) -> bool:
+        """Whether a few starters may all lack the values that make most of the variance."""
+        return self.is_zero_one
 
     @property
     def binary(self) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fate._arrays import Floats, Ints, safe_divide, sum_of_squares
+from fate._arrays import Floats, Ints, Mask, safe_divide, sum_of_squares
 from fate.designs.onset.histories import FEWEST_STARTERS, SinceStart
 from fate.inference.distribution import SamplingDistribution, satterthwaite_df
 from fate.inference.linear import AsymptoticallyLinear
@@ -41,6 +41,7 @@ class Totals:
         self.starter_weights, self.control_weights, self.by_control = zeros(), zeros(), zeros()
         self.by_starter = zeros(), zeros()
         self.totals, self.noise = np.zeros((2, 2, times))
+        self._informative: Mask | bool = True
         self.unmatched: set[int] = set()
         self.truncated = np.zeros(n, dtype=bool)
 
@@ -49,6 +50,12 @@ class Totals:
         for name in ("starter_weights", "control_weights", "by_control", "totals", "noise"):
             setattr(kept, name, getattr(self, name)[:, times])
         kept.by_starter = self.by_starter[0][:, times], self.by_starter[1][:, times]
+        return kept
+
+    def resting_on(self, starters: Mask) -> Totals:
+        """The totals, with degrees of freedom from these starters alone at each time."""
+        kept = copy(self)
+        kept._informative = starters
         return kept
 
     def add_noise(self, times: Ints | slice | int, count: float, residuals: Floats) -> None:
@@ -76,13 +83,14 @@ class Totals:
             (of_starters + c0 * self.by_control) * scale,
             distribution=self._distribution(c0, c1, cluster),
         )
-        if not (outcome.is_zero_one and c1):
+        if not (outcome.has_rare_values and c1):
             return estimate
         # A few starters may have no event, and so show no variance. Their controls show what it is.
         expected = safe_divide(self.noise[0], count) * sum_of_squares(self.starter_weights)
         own = self.by_starter[1] - self.by_starter[0]
         own -= safe_divide(own.sum(axis=0), count) * self.starter_weights
         lacking = np.sqrt(np.maximum(expected - sum_of_squares(own), 0))
+        lacking[~np.isnan(outcome.constant_values)] = 0
         source = outcome.identity, "few events", outcome.is_before, count.tobytes()
         return replace(estimate, bias={source: np.diag(c1 * lacking * scale)})
 
@@ -92,13 +100,15 @@ class Totals:
         For k starters and m controls, the starters' share is then m / (m + k). Their own residuals
         are too few to say.
         """
-        starters, controls = (c1 or c0) * self.starter_weights, c0 * self.control_weights
+        own = self.starter_weights * self._informative
+        own *= safe_divide(self.starter_weights.sum(axis=0), own.sum(axis=0))
+        starters, controls = (c1 or c0) * own, c0 * self.control_weights
         squares = [np.square(cluster_sums(np.abs(w), cluster)) for w in (starters, controls)]
         variances = np.array([each.sum(axis=0) for each in squares])
         own_df = np.maximum([satterthwaite_df(each) - 1 for each in squares], 1)
         df = safe_divide(variances.sum(axis=0) ** 2, (variances**2 / own_df).sum(axis=0))
         second, third = safe_divide(self.noise, self.starter_weights.sum(axis=0))
-        weights = c1 * self.starter_weights + controls
+        weights = c1 * own + controls
         return SamplingDistribution.of(
             weights, safe_divide(third, second**1.5), cluster, np.maximum(df, 1)
         )

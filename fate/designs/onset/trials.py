@@ -1,58 +1,99 @@
 """A trial emulated at each visit: a chain for each cohort's controls, and one for its starters."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from fate._arrays import Floats, Ints, Mask, safe_divide
+from fate.data.curves.deaths import Linearised, Quantity
 from fate.designs.onset.hazards import Population, one_visit_on
 from fate.designs.onset.histories import SinceStart
 from fate.designs.onset.totals import Totals
-from fate.nuisance.chain import Step, backwards, forwards
+from fate.nuisance.chain import Step, WeightedStep, backwards, forwards, running_weights
 from fate.nuisance.discrete_hazard import discrete_hazard
 
 _STARTERS_PER_COLUMN = 4  # a rule of thumb: with fewer, their own regression has fewer columns
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Those who start at one visit, with two chains: had they not started, and as they were."""
+
+    start: int
+    members: Ints
+    chains: tuple[list[WeightedStep], list[WeightedStep]]
 
 
 class Trials:
     """The chains' regressions. Each is of the whole state, so they serve all outcomes."""
 
     def __init__(self, population: Population) -> None:
-        self._population, self._histories, self._weighted = (
-            population,
-            population.histories,
-            population.weighted,
-        )
+        self._population, self._histories = population, population.histories
+        self._weighted = population.weighted
         self._columns = np.arange(population.state(0).shape[1])
         self._of_formula = self._columns[: -len(population.centres)]
         self._control_steps: dict[tuple[int, int], Step | None] = {}
 
-    def totals(self, outcome: SinceStart, starters: Mask) -> Totals:
-        population, lags = self._population, outcome.lags[outcome.kept]
-        totals, column = (
-            Totals(len(starters), len(outcome.lags)),
-            len(self._of_formula) + outcome.column,
-        )
-        y = population.scales[outcome.column] * np.eye(len(self._columns))[column]
-        for start in np.unique(population.start[starters]).tolist():
-            members = np.flatnonzero(starters & (population.start == start))
-            steps = self._steps_from(start, min(lags[-1] + 1, len(self._starter_steps)))
-            if not steps:
-                continue
-            v, times = population.weights[members], slice(len(steps))
-            origin = np.full(len(members), population.centres[outcome.column])
-            if outcome.is_change:
-                origin -= outcome.values[members, start - 1]
-            untreated = self._had_they_not_started(totals, start, members, steps, y)
-            treated = self._as_they_were(totals, members, len(steps), y)
-            treated += self._untreated_means[start : start + len(steps)] @ y
-            for condition, values in enumerate([untreated, treated]):
-                weighted = v[:, None] * (values + origin[:, None])
+    def totals(self, outcome: SinceStart, starters: Mask, quantity: Quantity | None) -> Totals:
+        """`quantity` is what to make of the dead, if there can be any."""
+        totals = Totals(len(starters), len(outcome.lags))
+        cohorts: Iterable[Cohort] = self._cohorts(outcome, starters, totals)
+        by_condition = [Linearised.plain_mean(len(outcome.lags))] * 2
+        if quantity:
+            cohorts = list(cohorts)
+            by_condition = [quantity.linearised(*self._means(cohorts, outcome, c)) for c in (0, 1)]
+        for cohort in cohorts:
+            members, times = cohort.members, slice(len(cohort.chains[0]))
+            v = self._population.weights[members, None]
+            baseline = outcome.values[members, cohort.start - 1, None] if outcome.is_change else 0
+            for condition, linear in enumerate(by_condition):
+                y = self._outcome_on_state(cohort, outcome, condition) * linear.slope[times]
+                y[0] += linear.intercept[times]
+                predict = self._as_they_were if condition else self._had_they_not_started
+                weighted = v * (predict(totals, cohort, y) + linear.constant[times] - baseline)
                 totals.by_starter[condition][members, times] += weighted
                 totals.totals[condition, times] += weighted.sum(axis=0)
-            totals.starter_weights[members, times] = v[:, None]
+            totals.starter_weights[members, times] = v
         return totals.at(outcome.kept)
+
+    def _cohorts(self, outcome: SinceStart, starters: Mask, totals: Totals) -> Iterator[Cohort]:
+        population = self._population
+        longest = min(outcome.lags[outcome.kept][-1] + 1, len(self._starter_steps))
+        for start in np.unique(population.start[starters]).tolist():
+            if not (steps := self._steps_from(start, longest)):
+                continue
+            in_cohort = starters & (population.start == start)
+            members, own = np.flatnonzero(in_cohort), population.weights * in_cohort
+            total = own[members] @ population.state(start - 1)[members]
+            untreated = forwards(
+                steps, total, self._control_weights(start, steps, total[0], totals)
+            )
+            steps, total = self._starter_steps[: len(steps)], own @ self._starters_baseline
+            treated = forwards(steps, total, running_weights(own, steps, self._starters_staying))
+            yield Cohort(start, members, (untreated, treated))
+
+    def _outcome_on_state(self, cohort: Cohort, outcome: SinceStart, condition: int) -> Floats:
+        """The state's columns × times: the combination that gives the outcome in its own units."""
+        population, times = self._population, len(cohort.chains[0])
+        column, scale = len(self._of_formula) + outcome.column, population.scales[outcome.column]
+        y = np.zeros((len(self._columns), times))
+        y[0], y[column] = population.centres[outcome.column], scale
+        if condition:  # the starters' state is centred
+            y[0] += scale * self._untreated_means[cohort.start : cohort.start + times, column]
+        return y
+
+    def _means(self, cohorts: Iterable[Cohort], outcome: SinceStart, condition: int) -> Floats:
+        """The share alive, and the mean of `Y × alive`, over all the cohorts at each time."""
+        count, *sums = np.zeros((3, len(outcome.lags)))
+        for cohort in cohorts:
+            totals = np.array([step.total for step in cohort.chains[condition]]).T
+            times = slice(totals.shape[1])
+            count[times] += self._population.weights[cohort.members].sum()
+            sums[0][times] += totals[0]
+            sums[1][times] += (self._outcome_on_state(cohort, outcome, condition) * totals).sum(0)
+        return safe_divide(np.array(sums), count)
 
     def _steps_from(self, start: int, most: int) -> list[Step]:
         """The first step stands for the assignment, so it has the formula's covariates alone."""
@@ -71,36 +112,34 @@ class Trials:
             rows, step = population.rows(seen & histories.controls[:, visit]), None
             if population.can_regress(rows, len(columns)):
                 states = population.state(visit - 1), population.state(visit)
-                step = Step.fit(rows, *states, columns, population.weights, population.cluster)
+                alive = None if population.alive_next is None else population.alive_next[:, visit]
+                step = Step.fit(
+                    rows, *states, columns, population.weights, population.cluster, alive
+                )
             self._control_steps[key] = step
         return self._control_steps[key]
 
-    def _had_they_not_started(
-        self, totals: Totals, start: int, members: Ints, steps: Sequence[Step], y: Floats
-    ) -> Floats:
+    def _control_weights(
+        self, start: int, steps: Sequence[Step], count: float, totals: Totals
+    ) -> Iterator[Floats]:
+        population = self._population
+        first = population.starting[:, start] if self._weighted else 0 * population.weights
+        odds = running_weights(first, steps, lambda k: self._staying_untreated(start + k))
+        for each, step in zip(odds, steps, strict=True):
+            yield population.control_weights(each, step.regression.rows, count, totals)
+
+    def _had_they_not_started(self, totals: Totals, cohort: Cohort, y: Floats) -> Floats:
         """The members' predicted outcomes. The controls' parts go into `totals`."""
-        population, v = self._population, self._population.weights[members]
-        first_state, q = population.state(start - 1)[members], backwards(steps, y)
-        predicted = first_state @ q[0]
-        first = (
-            population.starting[:, start] if self._weighted else np.zeros(len(population.weights))
-        )
-        odds = _running_weights(first, steps, lambda k: self._staying_untreated(start + k))
-        weights = (
-            population.control_weights(each, step.regression.rows, float(v.sum()), totals)
-            for each, step in zip(odds, steps, strict=True)
-        )
-        for lag, link in enumerate(forwards(steps, q, v @ first_state, weights)):
-            later = slice(lag, len(steps))
-            predicted[:, later] += link.mean_residual
-            error = link.weights[:, None] * link.adjusted_residuals
-            error -= np.outer(link.inverse_probability, link.mean_residual)
-            totals.by_control[link.rows, later] += error
-            totals.control_weights[link.rows, lag] += link.weights
-            totals.add_noise(later, float(v.sum()), link.adjusted_residuals)
-            if not link.is_balanced:
-                totals.unmatched.add(start + lag)
-        return np.asarray(predicted)
+        population, (q, by_step) = self._population, backwards(cohort.chains[0], y)
+        count = float(population.weights[cohort.members].sum())
+        for lag, residuals in enumerate(by_step):
+            step, later = residuals.of, slice(lag, y.shape[1])
+            totals.by_control[step.rows, later] += residuals.influence()
+            totals.control_weights[step.rows, lag] += step.weights
+            totals.add_noise(later, count, residuals.adjusted)
+            if not step.is_balanced:
+                totals.unmatched.add(cohort.start + lag)
+        return np.asarray(population.state(cohort.start - 1)[cohort.members] @ q)
 
     def _staying_untreated(self, visit: int) -> Floats | float:
         population = self._population
@@ -110,27 +149,14 @@ class Trials:
             else 1
         )
 
-    def _as_they_were(self, totals: Totals, members: Ints, times: int, y: Floats) -> Floats:
-        """The members' predicted outcomes, about the untreated means. Residuals go into `totals`.
-
-        With no drop-out the two add up to each member's own outcome. That needs no correction for
-        leverage, so only a weight beyond a member's own gets one.
-        """
-        steps, own = self._starter_steps[:times], np.zeros(len(self._population.weights))
-        own[members] = self._population.weights[members]
-        first_state, q = self._starters_state(-1)[members], backwards(steps, y)
-        predicted = first_state @ q[0]
-        weights = _running_weights(own, steps, self._starters_staying)
-        for lag, link in enumerate(forwards(steps, q, own[members] @ first_state, weights)):
-            later, kept_share = slice(lag, times), own[link.rows]
-            predicted[:, later] += link.mean_residual
-            error = link.weights[:, None] * link.residuals
-            error += (link.weights - kept_share)[:, None] * (
-                link.adjusted_residuals - link.residuals
-            )
-            error -= np.outer(link.inverse_probability, link.mean_residual)
-            totals.by_starter[1][link.rows, later] += error
-        return np.asarray(predicted)
+    def _as_they_were(self, totals: Totals, cohort: Cohort, y: Floats) -> Floats:
+        """The members' predicted outcomes. The residuals' parts go into `totals`."""
+        own, (q, by_step) = np.zeros(len(self._population.weights)), backwards(cohort.chains[1], y)
+        own[cohort.members] = self._population.weights[cohort.members]
+        for lag, residuals in enumerate(by_step):
+            rows = residuals.of.rows
+            totals.by_starter[1][rows, lag : y.shape[1]] += residuals.influence(own[rows])
+        return np.asarray(self._starters_baseline[cohort.members] @ q)
 
     @cached_property
     def _untreated_means(self) -> Floats:
@@ -157,6 +183,10 @@ class Trials:
         )
 
     @cached_property
+    def _starters_baseline(self) -> Floats:
+        return np.nan_to_num(self._starters_state(-1))
+
+    @cached_property
     def _in_study(self) -> Mask:
         """Subjects × visits from their baseline on: the starters' visits that have controls."""
         start, histories = self._population.start, self._histories
@@ -166,13 +196,17 @@ class Trials:
 
     @cached_property
     def _starters_seen(self) -> Mask:
-        histories, start = self._histories, self._population.start
-        visit = np.where(self._in_study, start[:, None] + np.arange(-1, histories.visits - 1), 0)
-        return self._in_study & np.take_along_axis(histories.has_state, visit, axis=1)
+        return self._from_baseline(self._histories.has_state)
+
+    def _from_baseline(self, by_visit: Mask) -> Mask:
+        """A mask of subjects × visits, in the columns of `_in_study`."""
+        lags = np.arange(-1, self._histories.visits - 1)
+        visit = np.where(self._in_study, self._population.start[:, None] + lags, 0)
+        return self._in_study & np.take_along_axis(by_visit, visit, axis=1)
 
     @cached_property
     def _starter_steps(self) -> list[Step]:
-        population, steps, earlier = self._population, [], self._starters_state(-1)
+        population, steps, earlier = self._population, [], self._starters_baseline
         outcomes_alone = np.append(0, self._columns[len(self._of_formula) :])
         for lag in range(self._histories.visits - 1):
             rows = population.rows(self._starters_seen[:, lag] & self._starters_seen[:, lag + 1])
@@ -181,11 +215,19 @@ class Trials:
             affordable = len(np.unique(population.cluster[rows])) // _STARTERS_PER_COLUMN
             choices = (each for each in (self._columns, outcomes_alone) if len(each) <= affordable)
             columns, later = next(choices, self._columns[:1]), self._starters_state(lag)
+            alive = self._starters_alive_next(lag)
             steps.append(
-                Step.fit(rows, earlier, later, columns, population.weights, population.cluster)
+                Step.fit(
+                    rows, earlier, later, columns, population.weights, population.cluster, alive
+                )
             )
             earlier = later
         return steps
+
+    def _starters_alive_next(self, lag: int) -> Floats | None:
+        if (alive_next := self._population.alive_next) is None:
+            return None
+        return self._since_start(lag, lambda visit: alive_next[:, visit])
 
     def _starters_staying(self, lag: int) -> Floats | float:
         return 1 - self._starters_leaving[:, lag + 1] if self._weighted else 1
@@ -202,19 +244,7 @@ class Trials:
 
         return discrete_hazard(
             lambda column: self._since_start(column - 2, predictors),
-            self._in_study & one_visit_on(self._starters_seen),
+            self._from_baseline(~self._histories.dead) & one_visit_on(self._starters_seen),
             ~self._starters_seen,
             population.weights,
         )
-
-
-def _running_weights(
-    first: Floats, steps: Sequence[Step], staying: Callable[[int], Floats | float]
-) -> Iterator[Floats]:
-    """Each step's W for its rows. Whoever misses a step has none for the rest of the chain."""
-    weights = first
-    for k, step in enumerate(steps):
-        rows, divided = step.regression.rows, safe_divide(weights, staying(k) * np.ones(len(first)))
-        weights = np.zeros(len(first))
-        weights[rows] = divided[rows]
-        yield weights[rows]

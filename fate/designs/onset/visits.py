@@ -16,8 +16,8 @@ from fate.data.sample.reader import Call
 from fate.data.times import rounding
 from fate.data.times.axis import Axis
 from fate.formula.translate import Expression
+from fate.nuisance.chain import MOST_VISITS
 
-MOST_VISITS = 120  # a limit: the work grows with the cube of their number
 _ALL_TIMES = (-np.inf, np.inf)
 
 

@@ -131,6 +131,7 @@ class SurvivalFit(Fitted[CensoredTimes]):
             mean=mean,
             effect=f"{mean.capitalize()} difference",
             missingness=f"Censoring is taken as independent of {events}",
+            takes_death_for_dropout=False,
         )
 
     def probability_observed(self) -> Floats:

@@ -30,8 +30,7 @@ class Status:
 
 def event_or_censored(status: Floats, surv: Surv) -> Status:
     codes = set(np.unique(status))
-    if codes <= {0, 1} or codes <= {1, 2}:  # R's own data sets have 1 for censored, 2 for dead
-        events = np.asarray(status == max(codes | {1}))
+    if (events := guesses.events_of(status)) is not None:
         return Status(events, np.zeros(len(events), bool), {"Events": events})
     if guesses.flags_no_event(surv.status):
         raise FateError(
