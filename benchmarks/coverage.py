@@ -10,6 +10,7 @@ import event_studies
 import hard_studies
 import numpy as np
 import onset_studies
+import peak_studies
 import predictor_studies
 import small_studies
 import wider_studies
@@ -275,6 +276,7 @@ TABLES = {
     "absent": partial(plain_table, absent_studies.DESIGNS),
     "onset": partial(plain_table, onset_studies.DESIGNS),
     "deaths": death_studies.deaths_table,
+    "peaks": peak_studies.peaks_table,
     "hard": hard_table,
 }
 

@@ -26,6 +26,7 @@ LEARNERS_FOLDS = 5  # what folds="auto" means if there is a flexible learner
 class Options:
     """The options as given. `fate.fate` says what each means, and a `Plan` holds them resolved."""
 
+    subset: Any
     id: Any
     time: Any
     grid: Any

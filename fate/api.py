@@ -1,6 +1,7 @@
 """`fate()`: choose the design, read the data, plan, fit, estimate and describe."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 from fate._boundary import caller_scope, public, warn
@@ -16,8 +17,8 @@ from fate._options import (
 from fate.checks.balance import note_worse_balance
 from fate.checks.deaths import warn_of_unequal_survival
 from fate.data.sample.build import build_sample
-from fate.data.sample.reader import Call
 from fate.designs.choice import choose_design, design_for_outcome
+from fate.engine.arguments import Arguments
 from fate.engine.assemble import estimate_effect
 from fate.engine.describe import describe
 from fate.engine.fit import fit_models
@@ -31,6 +32,7 @@ def fate(
     data: Any,
     curves: Any = None,
     *,
+    subset: Any = None,
     id: str | Sequence[str] | None = None,
     time: str | None = None,
     grid: Any = None,
@@ -72,13 +74,18 @@ def fate(
         adjustment, and ``"Y ~ 1 | x"`` is a mean curve. ``"Surv(time, event) ~ A | x"`` compares
         survival curves, ``"Y ~ dose(d) | x"`` has a continuous treatment, and ``"Y ~ A * B"`` main
         effects and interactions. A covariate that names curves adjusts time by time, and a dose may
-        be a curve too. A formula is code: never take one from an untrusted source.
+        be a curve too. ``derivative()``, ``cumulative()``, ``auc()``, ``average()``, ``peak()``,
+        ``trough()``, ``peak_time()`` and ``trough_time()`` act on each subject's curve. A formula
+        is code: never take one from an untrusted source.
     data : DataFrame
         One row a subject, or a long table. polars and pyarrow tables work too.
     curves : optional
         A scikit-fda object, a subjects × times array, a wide or long table, or a dict of these by
         name. By default the outcome is found in `data`. Surfaces are a subjects × rows × columns
         array with ``grid=(rows, columns)``, or an `FDataGrid` on two coordinates.
+    subset : str or array, optional
+        The subjects to use: a condition such as ``"age > 50"``, or true or false for each. It cuts
+        `data` and `curves` alike.
     id, time : str, optional
         Column names; `id` may list several, which make the key together. `time` makes
         the table that holds the outcome a long one.
@@ -180,6 +187,7 @@ def fate(
     True
     """
     options = Options(
+        subset=subset,
         id=id,
         time=time,
         grid=grid,
@@ -208,7 +216,11 @@ def fate(
         n_jobs=n_jobs,
         progress=progress,
     )
-    call = Call.of(formula, data, curves, options, caller_scope())
+    return _fitted(Arguments.of(formula, data, curves, options, caller_scope(), _fitted))
+
+
+def _fitted(arguments: Arguments) -> FateResult:
+    call = arguments.read()
     design = choose_design(call)
     sample, align = build_sample(call, design)
     designs = [design_for_outcome(design, call, sample, outcome) for outcome in sample.outcomes]
@@ -217,7 +229,7 @@ def fate(
     effect = estimate_effect(fit)
     note_worse_balance(fit)
     warn_of_unequal_survival(fit)
-    result: FateResult = design.result(fit, describe(fit, effect))
+    result: FateResult = design.result(replace(fit, arguments=arguments), describe(fit, effect))
     for text in call.notes.warnings:
         warn(text)
     return result

@@ -153,7 +153,13 @@ def test_no_later_stage_asks_for_a_learners_class_or_the_options_as_given():
         r"\b(LeastSquares|Glm|LogitOrProbit|Known|Supplied|Cox)\b", " ".join(tested)
     )
     readers = {name for name in later if ("fate._options", "Options") in imports(name)}
-    assert {name.split(".")[-1] for name in readers} == {"api", "protocol", "design", "recordings"}
+    assert {name.split(".")[-1] for name in readers} == {
+        "api",
+        "arguments",
+        "protocol",
+        "design",
+        "recordings",
+    }
 
 
 @pytest.mark.parametrize("folder", FOLDERS)

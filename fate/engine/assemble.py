@@ -117,7 +117,7 @@ def in_subset(
     reported in place of the effect.
     """
     treatment, grouped, notes = fit.sample.subjects.treatment, subset.level == "group", Notes()
-    _check_subset(fit, subset)
+    _check_subset(fit, subset, of_means=bool(means))
     contrasts = means or treatment.contrasts()
     times = sum(len(outcome.estimated_times) for outcome in fit.sample.outcomes) * len(contrasts)
     require_memory(2.0 * subset.matrix.size * times, "Use fewer groups or terms, or fewer times.")
@@ -154,7 +154,7 @@ def in_subset(
     return reported, [*left_out, *notes.texts]
 
 
-def _check_subset(fit: Fit, subset: Subset) -> None:
+def _check_subset(fit: Fit, subset: Subset, *, of_means: bool) -> None:
     modelled = {name for term in fit.sample.outcome_covariates.terms for name in term.variables}
     unmodelled = [name for name in subset.variables if name not in modelled]
     regression = fit.plan.estimator == "or"
@@ -163,7 +163,7 @@ def _check_subset(fit: Fit, subset: Subset) -> None:
             f"Outcome regression cannot see how the effect varies with {listing(unmodelled)}, "
             "which its model lacks. Add that to the formula, or use estimator='dr'."
         )
-    if regression and fit.shares_slopes and fit.sample.arms > 1:
+    if regression and fit.shares_slopes and fit.sample.arms > 1 and not of_means:
         raise FateError(
             "With slopes that the arms share, outcome regression gives everybody the same "
             "effect. Use estimator='dr'."

@@ -171,6 +171,8 @@ def _data_rows(fit: Fit, parts: Sequence[Description]) -> dict[str, str]:
         )
     rows |= _joined(fit, [part.counts for part in parts])
     rows |= fit.design.estimated_rows(fit.fitted[0])
+    if subjects.subset:
+        rows["Subset"] = subjects.subset
     rows["Dropped"] = f"{len(sample.dropped):,}"
     if "cluster" in columns and not clusters_are_people:
         rows["Clusters"] = _counted(subjects.clusters, columns["cluster"])

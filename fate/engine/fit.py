@@ -11,6 +11,7 @@ from fate._arrays import Floats, Mask
 from fate._errors import Notes
 from fate.data.curves.panel import Panel
 from fate.data.sample.sample import Sample
+from fate.engine.arguments import Arguments
 from fate.engine.protocol import Design, Fitted, Nuisances
 from fate.engine.time_by_time import TimeByTime
 from fate.learners.parallel import Runner
@@ -30,6 +31,7 @@ class Fit:
     splits: Sequence[Split]
     fitted: Sequence[Sequence[Fitted[Any]]]
     notes: Notes
+    arguments: Arguments | None = None  # if it comes from `fate()` itself, and from no pickle
 
     @property
     def design(self) -> Design[Any]:

@@ -33,6 +33,7 @@ _OF_OTHER_DESIGNS = {
     "survival()": "needs death=, a column with each subject's time of death.",
     "composite()": "needs death=, a column with each subject's time of death.",
 }
+WITHOUT_OUTCOME_MODEL = ("fittedvalues", "resid", "rsquared", "predict()")  # for `not_offered`
 _NO_TREATMENT = dict.fromkeys(
     [
         "arm()", "balance()", "coefficients(arm)", "pairwise()", "placebo()", "propensity_fit",
@@ -128,6 +129,7 @@ class Fitted[OutcomeT: Outcome](ABC):
     # Why `estimate` may give NaN at a time, and what to do if it does at all times.
     why_undetermined = "the covariates leave the treatment nothing to vary by"
     advice_if_undetermined = "Use fewer covariates."
+    models_times_together = False  # whether its outcome model is no regression at each time
     reviews_absent_levels = False  # whether `review` warns of them, in place of the engine
 
     def __init__(self, split: Split, outcome: OutcomeT) -> None:
@@ -158,6 +160,10 @@ class Fitted[OutcomeT: Outcome](ABC):
     def residuals(self, power: float) -> Iterable[Residuals]:
         """The residuals in the outcome's own units, if it has any. `power` is `Hat.adjusted`'s."""
         return ()
+
+    def fitted_values(self) -> Floats | None:
+        """Subjects × reported times; or None if they are those of one least squares at each."""
+        return None
 
     def review(self) -> None:
         """Add any notes on how well the design suits the data. Only the first split is asked."""

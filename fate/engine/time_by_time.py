@@ -86,6 +86,11 @@ class TimeByTime(Fitted[Panel]):
             for residuals in fitted.residuals(power):
                 yield replace(residuals, times=slice(time, time + 1))
 
+    def fitted_values(self) -> Floats | None:
+        if self._sparsest.fitted_values() is None:
+            return None
+        return np.hstack([np.asarray(fitted.fitted_values()) for fitted in self._each_time()])
+
     def probability_observed(self) -> Floats:
         return np.asarray(np.mean([f.probability_observed() for f in self._each_time()], axis=0))
 

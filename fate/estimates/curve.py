@@ -13,6 +13,7 @@ import pandas as pd
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError
 from fate._numbers import time_texts
+from fate.data.curves import calculus
 from fate.data.sample.align import per_time
 from fate.data.times import rounding
 from fate.data.times.axis import Axis, trapezoid_weights
@@ -252,6 +253,20 @@ class Curve:
             integration_limits=self._interval_ends(self.times[0], self.times[-1]),
             link=Link(),
         )
+
+    def derivative(self, order: int) -> Curve:
+        """By finite differences within each run of times. A run that is too short is left out."""
+        if self.piecewise_constant or self.axis.dimensions != 1 or self.is_scalar:
+            raise FateError(
+                "derivative() is for a curve over time, and this is a step function, a surface or "
+                "a single value. For a rate, take the difference of two window()s."
+            )
+        matrix, defined = calculus.differences(self.times, self.stretch, order)
+        if not defined.any():
+            raise FateError(f"A derivative of order {order} needs {order + 1} times in a row.")
+        estimate = self.estimate.mapped(lambda x: x @ matrix.T, lambda x: x @ abs(matrix).T)
+        slopes = replace(self, estimate=estimate, link=Link(), long_name="", integration_limits=())
+        return slopes.at(defined)
 
     def shared_times(self, other: Curve) -> tuple[Ints, Ints]:
         """The positions of the times that both curves have: in this one, and in the other."""

@@ -297,6 +297,12 @@ class JointEstimates:
     def window(self, start: Any, stop: Any) -> JointEstimates:
         return self.derived([curve.window(start, stop) for curve in self.curves])
 
+    def derivative(self, order: int) -> JointEstimates:
+        curves = [curve.derivative(order) for curve in self.curves]
+        name = {1: "Derivative", 2: "Second derivative", 3: "Third derivative"}[order]
+        unit = ", by the day" if curves[0].axis.kind in ("date", "duration") else ""
+        return self.derived(curves, f"{name} of the {self.context.quantity.lower()}{unit}")
+
     def cumulative(self) -> JointEstimates:
         if self.curves[0].link.kind == "log":
             raise FateError("Ratios do not add up. Divide the arms' own cumulative() curves.")

@@ -1,5 +1,6 @@
 """Several curves in one estimate: their index, and picking and pairing them by label."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations, groupby
@@ -36,7 +37,7 @@ def index(curves: Sequence[Curve]) -> pd.Index:
     return pd.MultiIndex(levels, codes, names=[*curves[0].key, *curves[0].labels.names])
 
 
-def split_name(curves: Sequence[Curve], name: Any) -> tuple[Any, ...]:
+def _split_name(curves: Sequence[Curve], name: Any) -> tuple[Any, ...]:
     """The labels in `fit[name]`. A tuple holds several, unless it is a factorial trial's arm."""
     if isinstance(name, tuple):
         for value in (value for curve in curves for value in curve.key.values()):
@@ -46,7 +47,7 @@ def split_name(curves: Sequence[Curve], name: Any) -> tuple[Any, ...]:
     return (name,)
 
 
-def select(curves: Sequence[Curve], label: Any) -> tuple[Curve, ...]:
+def _select(curves: Sequence[Curve], label: Any) -> tuple[Curve, ...]:
     """The curves that have this label, without the index level that it is on."""
 
     def matches(value: Any) -> bool:
@@ -58,6 +59,8 @@ def select(curves: Sequence[Curve], label: Any) -> tuple[Curve, ...]:
     # True equals 1, so a level on which the label also has the same spelling comes first.
     levels.sort(key=lambda level: all(str(c.key[level]) != str(label) for c in curves))
     if not levels:
+        if of_term := tuple(curve for curve in curves if _belongs_to_term(curve, label)):
+            return of_term
         if not curves[0].key and label == curves[0].outcome:
             return tuple(curves)
         known_labels = dict.fromkeys(value for curve in curves for value in curve.key.values())
@@ -75,6 +78,28 @@ def select(curves: Sequence[Curve], label: Any) -> tuple[Curve, ...]:
         replace(curve, key={name: value for name, value in curve.key.items() if name != level})
         for curve in chosen or [c for c in curves if matches(c.key[level])]
     )
+
+
+def _belongs_to_term(curve: Curve, label: Any) -> bool:
+    """Whether it is a coefficient of this term, as `C(region)[T.west]` is of `region`."""
+    if not curve.is_coefficient:
+        return False
+    term = re.sub(r"\[.*?\](?=:|$)", "", curve.subset).replace(" ", "")
+    variables = re.sub(r"[\w.]+\(`?([^,()`]+)[^:]*", r"\1", term)
+    return str(label).replace(" ", "") in (term, variables)
+
+
+def pick(curves: Sequence[Curve], name: Any) -> list[Curve]:
+    """The curves of `estimate[name]`. Those of a list keep all their labels, and take its order."""
+    if not isinstance(name, list):
+        for label in _split_name(curves, name):
+            curves = _select(curves, label)
+        return list(curves)
+    if not name:
+        raise FateError("Name at least one curve, as in estimate[['a', 'b']].")
+    by_estimate = {id(curve.estimate): curve for curve in curves}
+    chosen = dict.fromkeys(id(curve.estimate) for each in name for curve in pick(curves, each))
+    return [by_estimate[identity] for identity in chosen]
 
 
 def by_term(curves: Sequence[Curve]) -> list[list[Curve]]:

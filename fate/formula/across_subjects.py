@@ -30,7 +30,8 @@ def refuse_across_curves(
     if runs_across_subjects(expression, values, result, subject, translator):
         raise FateError(
             f"{expression.label!r} would run from one subject's values into the next's, because a "
-            "formula sees all of them as one column. Compute it for each subject first: along an "
+            "formula sees all of them as one column. derivative(Y) and cumulative(Y) act on each "
+            "curve. Compute anything else for each subject first: along an "
             "array's rows, as in np.gradient(curves, times, axis=1), or in a long table sorted by "
             "time, as in data.groupby('id')['y'].diff()."
         )

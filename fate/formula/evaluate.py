@@ -19,6 +19,8 @@ from fate.formula.factor_values import is_marked_categorical, is_wrapped, unwrap
 from fate.formula.functions import first_score
 from fate.formula.translate import Expression, Translator, too_deep
 
+_OF_EACH_CURVE = {"max": "peak", "min": "trough", "mean": "average", "sum": "auc"}
+
 
 def evaluate(
     expression: Expression, values: Mapping[str, Any], translator: Translator, notes: Notes
@@ -65,7 +67,13 @@ def one_column(value: Any, expression: Expression, rows: int) -> pd.Series:
     """An evaluated expression that must have one value a row. `C(x)` is then `x` itself."""
     value = unwrapped(value)
     if isinstance(value, dict) or np.shape(value) != (rows,):
-        raise FateError(f"The formula's {expression.label!r} must give one value a row.")
+        advice = ""
+        if call := re.fullmatch(r"(?:np\.)?(max|min|mean|sum)\((.*)\)", expression.label):
+            advice = (
+                f" {call[1]}() is over all subjects together. For each subject's own, write "
+                f"{_OF_EACH_CURVE[call[1]]}({call[2]})."
+            )
+        raise FateError(f"The formula's {expression.label!r} must give one value a row.{advice}")
     return pd.Series(value)
 
 

@@ -28,11 +28,19 @@ class CurveCovariate:
     trapezoid_weights: Floats
 
 
-def ns(x: Any, df: int = 1, knots: Sequence[float] | None = None) -> dict[str, Floats]:
-    """The span of R's `splines::ns`: natural cubic splines with knots at quantiles."""
+def ns(
+    x: Any, df: int = 1, knots: Sequence[float] | None = None, *, learn_from: slice = slice(None)
+) -> dict[str, Floats]:
+    """The span of R's `splines::ns`: natural cubic splines with knots at quantiles.
+
+    They are straight beyond the range of the rows that they `learn_from`.
+    """
     x = np.asarray(x, dtype=float)
-    interior_knots = np.quantile(x, np.arange(1, df) / df) if knots is None else np.asarray(knots)
-    basis = natural_spline_basis(np.unique([x.min(), *interior_knots, x.max()]))(x)
+    own = x[learn_from]
+    interior_knots = np.quantile(own, np.arange(1, df) / df) if knots is None else np.asarray(knots)
+    spline = natural_spline_basis(np.unique([own.min(), *interior_knots, own.max()]))
+    inside = x.clip(spline.x[0], spline.x[-1])
+    basis = spline(inside) + (x - inside)[:, None] * spline(inside, 1)
     return {str(j + 1): basis[:, j] for j in range(basis.shape[1])}
 
 
@@ -115,6 +123,7 @@ def _as_numeric(x: Any) -> Any:
     return number(x).astype(float)
 
 
+SUMMARIES = ("max", "mean", "median", "min", "quantile", "sd")  # of all subjects together
 FUNCTIONS: dict[str, Callable[..., Any] | Any] = {
     **TRANSFORMS,
     "Inf": np.inf,

@@ -67,10 +67,13 @@ def parse(formula: str) -> Specification:
     if others or "." in crossed:
         adjusted = " + ".join([*others, *covariates[:1]]) or "."
         factors = dict.fromkeys(split(treatment, "+:*"))
+        terms = " + ".join([treatment, *covariates[:1]])
         raise FateError(
             "One treatment stands between '~' and '|', and the covariates after the bar: "
             f"'{sides[0]} ~ {'A' if first == '.' else first} | {adjusted}'."
             + (f" For a factorial study, write {' * '.join(factors)}." if others else "")
+            + " For a plain function-on-scalar regression, with no treatment, write "
+            f"fate('{sides[0]} ~ 1 | {terms}', ...).coefficients()."
         )
     if by_term and (len(crossed) > _MOST_FACTORS or len(split(treatment, ":")) > 1):
         raise FateError(

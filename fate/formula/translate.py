@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from fate._errors import FateError, no_column
-from fate.formula import syntax
+from fate.formula import functionals, syntax
 from fate.formula.functions import FUNCTIONS
 
 _TOKEN = re.compile(
@@ -61,6 +61,11 @@ def split(text: str, separators: str) -> list[str]:
     return [text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 
+def with_dots_replaced(text: str, replacement: str) -> str:
+    """The text, with each `.` that is no part of a name or a number replaced."""
+    return _TOKEN.sub(lambda token: replacement if token[0] == "." else token[0], text)
+
+
 def mentioned(formula: str, columns: Iterable[Any]) -> frozenset[Any]:
     """The names in a formula, and with a `.` among its covariates, all the columns."""
     words = {token[0] for token, _ in _tokens(formula)}
@@ -95,6 +100,21 @@ class Baseline:
     lag: int = 0  # how many visits earlier still
 
 
+@dataclass(frozen=True)
+class Functional:
+    """A call of a function of each subject's curve. It too is a variable."""
+
+    function: str
+    of: Expression
+    order: int = 1
+    start: Any = None
+    stop: Any = None
+
+    @property
+    def is_curve(self) -> bool:
+        return functionals.gives_a_curve(self.function)
+
+
 class Translator:
     """Translates the pieces of one formula, and remembers how to word them as the user did."""
 
@@ -104,6 +124,7 @@ class Translator:
         self.functions = dict(FUNCTIONS)
         self.factors: dict[str, Expression] = {}  # by the placeholder that formulaic sees
         self.baselines: dict[str, Baseline] = {}  # by the name of the variable that each is
+        self.functionals: dict[str, Functional] = {}  # likewise
         self._column_set = set(self.columns)
         self._aliases: dict[str, str] = {}
         self._names: dict[str, str] = {}
@@ -139,16 +160,11 @@ class Translator:
             if token.start() < resume:
                 continue
             word, after = token[0], text[token.end() :].lstrip()
-            if (
-                word in ("baseline", "change")
-                and after.startswith("(")
-                and not self.is_user_function(word)
-            ):
+            is_special = word in ("baseline", "change", *functionals.ARGUMENTS)
+            if is_special and after.startswith("(") and not self.is_user_function(word):
                 ends = (t.end() for t, d in _tokens(text) if d == depth and t.end() > token.end())
                 resume = next(ends)
-                name = self._baseline(text[token.end() : resume].strip()[1:-1])
-                baseline, curves = self.alias(name), self.baselines[name].of.code
-                pieces.append(baseline if word == "baseline" else f"I(({curves}) - {baseline})")
+                pieces.append(self._special(word, text[token.end() : resume].strip()[1:-1]))
             elif word == text.strip() and word in FUNCTIONS:  # a stem, as of min_1, min_2, ...
                 pieces.append(self.alias(word))
             elif word[0] in "`Q" and word[-1] in "`)":
@@ -181,6 +197,41 @@ class Translator:
         value = self.scope.get(function)
         return callable(value) and not hasattr(value, "dim_domain")  # curves can be called too
 
+    def _special(self, function: str, arguments: str) -> str:
+        """The Python for a call that needs a subject's whole curve, and so is computed apart."""
+        if function in functionals.ARGUMENTS:
+            return self.alias(self._functional(function, arguments))
+        name = self._baseline(arguments)
+        baseline, curves = self.alias(name), self.baselines[name].of.code
+        return baseline if function == "baseline" else f"I(({curves}) - {baseline})"
+
+    def _functional(self, function: str, arguments: str) -> str:
+        """Record a call such as `auc(Y, 0, 12)`, and return its variable's name."""
+        curves_text, *others = split(arguments, ",")
+        texts = functionals.named_arguments(function, others)
+        if not curves_text or not (curves := self.expression(curves_text)).variables:
+            raise functionals.usage(function)
+        values = {key: self._one_value(text, key, function) for key, text in texts.items()}
+        if values.get("order", 1) not in range(1, functionals.HIGHEST_ORDER + 1):
+            raise functionals.usage(function)
+        name = f"{function}({', '.join([curves_text, *others])})"
+        self.functionals[name] = Functional(function, curves, int(values.pop("order", 1)), **values)
+        return name
+
+    def _one_value(self, text: str, argument: str, function: str) -> Any:
+        expression = self.expression(text)
+        constants = {self.alias(v): self.scope[v] for v in expression.variables if v in self.scope}
+        try:
+            value = eval(expression.code, {**self.functions, **constants})
+        except Exception:
+            value = ()
+        if np.ndim(value):
+            raise FateError(
+                f"{argument}={text} in {function}() should be one time, or a visit's name in "
+                "quotes."
+            )
+        return value
+
     def _baseline(self, arguments: str) -> str:
         """Record a call of `baseline()`, and return its variable's name."""
         curves_text, *options = split(arguments, ",")
@@ -198,18 +249,10 @@ class Translator:
             raise FateError(
                 f"baseline({arguments}) should read baseline(Y), or baseline(Y, until=0)."
             )
-        curves, until = self.expression(curves_text), self.expression(until_text)
+        curves = self.expression(curves_text)
         if not curves.variables or not self.baselines.keys().isdisjoint(curves.variables):
             raise FateError(f"baseline({arguments}) should name curves, as in baseline(Y).")
-        constants = {self.alias(v): self.scope[v] for v in until.variables if v in self.scope}
-        try:
-            time = eval(until.code, {**self.functions, **constants})
-        except Exception:
-            time = ()
-        if np.ndim(time):
-            raise FateError(
-                f"until={until_text} in baseline() should be one time, or a visit's name in quotes."
-            )
+        time = self._one_value(until_text, "until", "baseline")
         name = (
             f"baseline({curves_text}, until={until_text})"
             if options
@@ -219,9 +262,19 @@ class Translator:
         return name
 
     def sources(self, expression: Expression) -> tuple[str, ...]:
-        """The expression's variables, with `Y` in place of `baseline(Y)`."""
-        by_variable = (self.baselines[v].of.variables if v in self.baselines else [v]
-               for v in expression.variables)  # fmt: skip
+        """The expression's variables, with `Y` in place of `baseline(Y)` or `auc(Y)`."""
+        calls = self.baselines | self.functionals
+        by_variable = (
+            self.sources(calls[v].of) if v in calls else [v] for v in expression.variables
+        )
+        return tuple(dict.fromkeys(name for names in by_variable for name in names))
+
+    def readings(self, expression: Expression) -> tuple[str, ...]:
+        """The expression's variables, with `Y` in place of `auc(Y)`. A baseline stays."""
+        calls = self.functionals
+        by_variable = (
+            self.readings(calls[v].of) if v in calls else [v] for v in expression.variables
+        )
         return tuple(dict.fromkeys(name for names in by_variable for name in names))
 
     def terms(self, text: str) -> str:
@@ -274,7 +327,11 @@ class Translator:
         return self.alias(word)
 
     def failure(self, label: str, error: BaseException) -> FateError:
+        called = set(re.findall(r"(?<![\w.])(\w+)\(", label)) & functionals.ARGUMENTS.keys()
+        advice = [
+            f" ({name} is a function of yours. For fate's, run: del {name})" for name in called
+        ]
         return FateError(
             f"The formula's {label!r} could not be computed: "
-            f"{type(error).__name__}: {self.reworded(str(error))}"
+            f"{type(error).__name__}: {self.reworded(str(error))}{''.join(advice[:1])}"
         )

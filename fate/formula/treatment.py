@@ -134,7 +134,8 @@ def _too_many_arms(name: str, levels: Sequence[Any]) -> FateError:
     term = name if "(" in name and name.endswith(")") else columns.in_formula(name)
     return FateError(
         f"{start}, so it looks continuous. Write dose({term}) for the effect of one more unit, "
-        f"or cut it into at most {MOST_ARMS} arms, as in I({term} > {middle})."
+        f"or cut it into at most {MOST_ARMS} arms, as in I({term} > {middle}). For a plain "
+        f"function-on-scalar regression, write 'Y ~ 1 | {term}' and ask for coefficients()."
     )
 
 

@@ -1,6 +1,7 @@
 """The Gaussian process that an estimate's error follows, and draws from it."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
 from functools import cached_property, lru_cache, reduce
 from operator import iadd
 
@@ -48,9 +49,15 @@ class GaussianProcess:
         shares: t_process.VarianceShares = (),
     ) -> None:
         self._curves, self.n, self.df, self.skew = curves, n, df, skew
-        self._shares = shares or [(slice(0, len(df)), np.ones(1))]  # equal ones, by default
+        self.shares = shares or [(slice(0, len(df)), np.ones(1))]  # equal ones, by default
         self.draws, self.seed = draws, seed
         self._maxima: dict[tuple[bool, bool], Floats] = {}
+
+    def with_draws(self, draws: int) -> GaussianProcess:
+        """The same process, with whatever it has computed but its maxima."""
+        process = copy(self)
+        process.draws, process._maxima = draws, {}
+        return process
 
     @cached_property
     def se(self) -> Floats:
@@ -139,7 +146,7 @@ class GaussianProcess:
         """
         if (key := (multiplier, signed)) not in self._maxima:
             self._maxima[key] = t_process.maxima(
-                self.simulate(multiplier), self.has_variance, self.df, self._shares, signed=signed
+                self.simulate(multiplier), self.has_variance, self.df, self.shares, signed=signed
             )
         return self._maxima[key]
 

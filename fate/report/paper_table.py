@@ -18,7 +18,16 @@ from fate.report.rows import table_rows
 from fate.report.summary import bracketed, header
 from fate.report.tables import Summary, Table
 
-_HEADER_ROWS = ("Estimand", "Estimator", "Within units", "Units", "Subjects", "Dropped", "Clusters")
+_HEADER_ROWS = (
+    "Estimand",
+    "Estimator",
+    "Within units",
+    "Units",
+    "Subjects",
+    "Subset",
+    "Dropped",
+    "Clusters",
+)
 
 Span = tuple[Any, Any]  # the arguments of `window`
 

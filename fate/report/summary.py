@@ -142,7 +142,7 @@ def _method_column(curves: tuple[Curve, ...], method: dict[str, str]) -> dict[st
     has_several = "contrast" in curves[0].key or (curves[0].term and "term" in curves[0].key)
     if has_several and "Contrast" in method and len({c.contrast for c in curves}) > 1:
         header["Contrast"] = method["Contrast"]
-    if "group" not in curves[0].key and not curves[0].is_coefficient:
+    if curves[0].key.keys().isdisjoint(["group", "row"]) and not curves[0].is_coefficient:
         header["For"] = curves[0].subset
         if curves[0].subset and len(curves) == 1 and not curves[0].members.all():
             header["For"] += f", n={curves[0].members.sum():,}"

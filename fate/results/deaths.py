@@ -45,6 +45,12 @@ class ResultWithDeaths(FateResult):
             )
         return self._for_quantity(Quantity("composite", float(value)))
 
+    def update(self, formula: str | None = None, **arguments: Any) -> FateResult:
+        result, quantity = super().update(formula, **arguments), self._outcome.quantity
+        if quantity.of_survivors:
+            return result
+        return result.survival() if quantity.is_survival else result.composite(quantity.value)
+
     @property
     def _attendance(self) -> Mapping[str, pd.DataFrame]:
         """The counts, by the words of the mean that they are behind."""

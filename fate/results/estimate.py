@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +15,10 @@ from fate._options import check_integer, checked_alpha, is_number, unused_option
 from fate.data.curves.read import to_fdata
 from fate.data.curves.records import Table
 from fate.estimates import arithmetic, labels
+from fate.estimates.extremes import extremes
 from fate.estimates.hypothesis import GlobalTest
 from fate.estimates.joint import INTERVALS, JointEstimates
+from fate.formula.functionals import HIGHEST_ORDER
 from fate.inference.bands import Band, Side
 from fate.inference.hypotheses import Method, studentise
 from fate.report.options import SUBJECTS_SHOWN, PlotOptions
@@ -27,9 +30,20 @@ if TYPE_CHECKING:
     from skfda import FDataGrid
 
 _MOST_INTERVALS = 1000
+_UFUNCS: dict[str, Callable[..., Estimate]] = {
+    "log": lambda estimate: estimate.log(),
+    "log2": lambda estimate: estimate.log() / np.log(2),
+    "log10": lambda estimate: estimate.log() / np.log(10),
+    "exp": lambda estimate: estimate.exp(),
+    "negative": operator.neg,
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+}
 _METHODS_OF_A_FIT = (
     "arm", "before", "by", "coefficients", "cohorts", "composite", "median", "pairwise", "project",
-    "quantile", "ratio", "standardized", "survival", "table",
+    "predict", "quantile", "ratio", "standardized", "survival", "table", "update",
 )  # fmt: skip
 
 
@@ -370,7 +384,88 @@ class Estimate(Printable):
         """
         return Estimate(self._joint.cumulative())
 
-    __array_ufunc__ = None  # so that a numpy number on the left comes here
+    def derivative(self, order: int = 1) -> Estimate:
+        """How fast the estimate changes with time, by finite differences across no hole.
+
+        Dates count in days.
+
+        Parameters
+        ----------
+        order : {1, 2, 3}
+            1 is the slope, and 2 the curvature.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> round(fit.arm(0).derivative().params[7])  # more rentals with each hour
+        101
+        """
+        check_integer("order", order, 1, HIGHEST_ORDER)
+        return Estimate(self._joint.derivative(order))
+
+    def peak(self, alpha: float = 0.05) -> pd.DataFrame:
+        """How high each curve gets, and when.
+
+        Parameters
+        ----------
+        alpha : float
+            The error rate: 0.05 gives 95%.
+
+        Returns
+        -------
+        DataFrame
+            A row a curve. `time_low` and `time_high` are the first and last time that no other
+            clearly exceeds, so they hold the true peak's `time`. `conf_low` and `conf_high` are the
+            highest points of the band's two limits, so they hold its height, the `estimate`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.arm(0).peak()[["time", "time_low", "time_high"]]
+           time  time_low  time_high
+        0  17.0      17.0       17.0
+        """
+        return extremes(self._joint, checked_alpha(alpha), 1)
+
+    def trough(self, alpha: float = 0.05) -> pd.DataFrame:
+        """How low each curve gets, and when.
+
+        Parameters
+        ----------
+        alpha : float
+            The error rate: 0.05 gives 95%.
+
+        Returns
+        -------
+        DataFrame
+            As in `peak`.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.trough()[["time", "time_low", "time_high"]]
+           time  time_low  time_high
+        0  13.0      12.0       18.0
+        """
+        return extremes(self._joint, checked_alpha(alpha), -1)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Estimate:
+        """numpy's logarithms and exponential, and arithmetic with a numpy number on the left."""
+        if method != "__call__" or options or ufunc.__name__ not in _UFUNCS:
+            raise FateError(
+                f"np.{ufunc.__name__} has no meaning for an estimate, but np.log and np.exp have. "
+                "For the numbers alone, apply it to .params."
+            )
+        if len(inputs) == 2 and not isinstance(inputs[0], Estimate):
+            inputs = _checked_number(np.asarray(inputs[0])[()], "+"), self
+        return _UFUNCS[ufunc.__name__](*inputs)
 
     def _combined(
         self, other: Any, sign: str, as_affine: Callable[[float], tuple[float, float]]
@@ -441,11 +536,11 @@ class Estimate(Printable):
         return Estimate(arithmetic.exp(self._joint))
 
     def __getitem__(self, name: Any) -> Estimate:
-        """The curves with this label on any level, or with all the labels of a tuple."""
-        curves = self._joint.curves
-        for label in labels.split_name(curves, name):
-            curves = labels.select(curves, label)
-        return Estimate(self._joint.derived(curves))
+        """The curves with this label on any level, or with all the labels of a tuple.
+
+        A list picks several. Among coefficients, a term's name picks all of its columns.
+        """
+        return Estimate(self._joint.derived(labels.pick(self._joint.curves, name)))
 
     __iter__ = None  # labels are not positions
 
@@ -535,7 +630,7 @@ class Estimate(Printable):
             `"effect"` is the estimate with its band; single values by subgroup make a forest plot.
             `"pvalues"` shows the interval-wise p-values. A fit also has `"arms"`, each with its
             band; `"curves"`, some subjects' own; `"attendance"`, the share who have not left;
-            `"overlap"` and `"balance"`; and with a dose, `"surface"`.
+            `"residuals"`, `"overlap"` and `"balance"`; and with a dose, `"surface"`.
         alpha, band
             As in `conf_band`. `band=None` leaves the band out.
         ax : Axes or array of Axes, optional

@@ -13,13 +13,14 @@ from fate._options import checked_alpha
 from fate.checks.balance import Balance, balance, plot_balance
 from fate.checks.diagnostics import Diagnostics, plot_overlap
 from fate.checks.placebo import Placebo
+from fate.checks.residuals import ModelCurves, plot_residuals
 from fate.checks.sensitivity import Sensitivity
 from fate.checks.tipping import Tipping
 from fate.data.curves.read import to_fdata
 from fate.data.curves.records import Table
 from fate.data.sample import subsets
 from fate.data.sample.treatment import Contrast
-from fate.engine import assemble
+from fate.engine import assemble, predictions
 from fate.engine.coefficients import coefficients
 from fate.engine.fit import Fit
 from fate.estimates import arithmetic
@@ -32,6 +33,7 @@ from fate.report.paper_table import paper_table
 from fate.report.tables import Summary
 from fate.results import models
 from fate.results.estimate import Estimate
+from fate.results.projection import Projected
 from fate.results.subgroups import Subgroups
 
 
@@ -386,7 +388,7 @@ class FateResult(Estimate):
         subset = subsets.groups(self._fit.sample, groups, caller_scope())
         return Subgroups(self._in_subset(subset, "by subgroup"), self._fit, subset, self._mean_of)
 
-    def project(self, terms: str) -> Estimate:
+    def project(self, terms: str) -> Projected:
         """How the effect varies with covariates: its best linear projection on them.
 
         Parameters
@@ -398,7 +400,7 @@ class FateResult(Estimate):
         Returns
         -------
         Estimate
-            A coefficient curve for each `term`.
+            A coefficient curve for each `term`. Its `predict()` gives the effect for new rows.
 
         Examples
         --------
@@ -409,7 +411,9 @@ class FateResult(Estimate):
         """
         self._check_offered("project()")
         subset = subsets.terms(self._fit.sample, terms, caller_scope())
-        return Estimate(self._in_subset(subset, "projected on covariates"))
+        return Projected(
+            self._in_subset(subset, "projected on covariates"), self._fit, subset, terms
+        )
 
     def _in_subset(self, subset: subsets.Subset, words: str) -> JointEstimates:
         curves, notes = assemble.in_subset(self._fit, subset)
@@ -423,14 +427,121 @@ class FateResult(Estimate):
 
         Irregular visits are smoothed subject by subject. Unobserved values are NaN.
         """
+        return self._as_fdata(self._subject_curves)
+
+    def _as_fdata(self, tables: Sequence[Table]) -> Any:
         labels, outcomes = self._fit.sample.subjects.labels, self._fit.sample.outcomes
-        tables = self._subject_curves
-        return self._by_outcome(
-            [
-                to_fdata(t, outcome.name, labels, outcome.long_name)
-                for t, outcome in zip(tables, outcomes, strict=True)
-            ]
+        pairs = zip(tables, outcomes, strict=True)
+        return self._by_outcome([to_fdata(t, y.name, labels, y.long_name) for t, y in pairs])
+
+    @cached_property
+    def _model_curves(self) -> list[ModelCurves]:
+        parts = (
+            self._fit.sample.outcomes,
+            self._subject_curves,
+            predictions.fitted_values(self._fit),
         )
+        return list(map(ModelCurves.of, *parts, strict=True))
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The outcome model's curve for each subject in their own arm, in the form of `curves`.
+
+        A flexible learner's are out of fold. Times that are not reported are NaN.
+        """
+        self._check_offered("fittedvalues")
+        return self._as_fdata([model.fitted for model in self._model_curves])
+
+    @property
+    def resid(self) -> Any:
+        """`curves` less `fittedvalues`. `plot("residuals")` draws them."""
+        self._check_offered("resid")
+        return self._as_fdata([model.residuals for model in self._model_curves])
+
+    @property
+    def rsquared(self) -> pd.Series:
+        """The share of the outcome's variance that the outcome model explains, at each time."""
+        self._check_offered("rsquared")
+        by_outcome = {
+            model.outcome.name: pd.Series(
+                model.r_squared(self._fit.sample.weights),
+                model.outcome.axis.labels(model.outcome.times),
+                name="rsquared",
+            )
+            for model in self._model_curves
+        }
+        several = len(by_outcome) > 1
+        return pd.concat(by_outcome, names=["outcome"]) if several else by_outcome.popitem()[1]
+
+    def predict(self, newdata: Any) -> Estimate:
+        """The outcome model's mean curve for subjects with these covariates, in this arm.
+
+        It is a regression's prediction, and needs that model to be right. For the doubly robust
+        effect on such subjects, see ``project(terms).predict(newdata)``.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict
+            A row for each kind of subject, with the treatment and the covariates. A baseline goes
+            in a column called ``"baseline(Y)"``.
+
+        Returns
+        -------
+        Estimate
+            A curve for each `row`, labelled by the index of `newdata`, under one band.
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> summer = fit.predict({"bad_weather": [0, 1], "season": "summer", "temp": 0.7})
+        >>> summer.params.xs(17, level="time").round().tolist()
+        [467.0, 407.0]
+        """
+        self._check_offered("predict()")
+        fit, rows, notes = self._fit, predictions.read_rows(newdata), Notes()
+        scope = {**caller_scope(), **(fit.arguments.scope if fit.arguments else {})}
+        curves = predictions.predicted_means(fit, rows, scope, notes)
+        of_effect = self._joint.context
+        context = replace(
+            of_effect,
+            quantity="Predicted mean",
+            method={
+                name: text for name, text in of_effect.method.items() if name == "Outcome model"
+            },
+            notes=tuple(notes.texts),
+            no_variance=None,
+            zero_is_null=False,
+        )
+        return Estimate(JointEstimates(curves, context))
+
+    def update(self, formula: str | None = None, **arguments: Any) -> FateResult:
+        """The same call, with some of it changed.
+
+        It reads the call's own `data` and `curves` again, as they now are.
+
+        Parameters
+        ----------
+        formula : str, optional
+            A `.` stands for the old part, as in ``". ~ . | . + smoker"`` or ``"log(.) ~ ."``.
+        **arguments : optional
+            Any of `fate`'s, such as ``subset="age > 50"`` or ``data=``.
+
+        Returns
+        -------
+        FateResult
+
+        Examples
+        --------
+        >>> from fate import datasets, fate
+        >>> fit = fate("rentals ~ bad_weather | season + temp", *datasets.load_bike())
+        >>> fit.update(". ~ . | . + windspeed - temp", subset="workingday == 1").formula
+        'rentals ~ bad_weather | season + windspeed'
+        """
+        if self._fit.arguments is None:
+            raise FateError("A pickled fit does not keep the call's tables. Call fate() again.")
+        result: FateResult = self._fit.arguments.refitted(formula, arguments, caller_scope())
+        return result
 
     @cached_property
     def _subject_curves(self) -> list[Table]:
@@ -630,6 +741,10 @@ class FateResult(Estimate):
                 ),
                 "attendance": lambda ax: plots.attendance(sample, ax),
             }
+        if "resid" not in self._not_offered:
+            plots_by_kind["residuals"] = lambda ax: plot_residuals(
+                sample, self._model_curves, fit.plan.seed, ax
+            )
         if len(sample.subjects.treatment.conditions) > 1:
             plots_by_kind["arms"] = lambda ax: draw_arms(self._all_arms(), options, ax)
         if sample.arms > 1 and "propensity" not in self._not_offered:

@@ -56,7 +56,12 @@ def test_it_is_chosen_for_its_study_and_keeps_nothing_of_the_call(case, result):
 
 
 def test_all_that_it_does_not_offer_is_refused_with_its_reason(result):
-    arguments = {"coefficients(arm)": [1], "quantile()": [0.5], "composite()": [0]}
+    arguments = {
+        "coefficients(arm)": [1],
+        "quantile()": [0.5],
+        "composite()": [0],
+        "predict()": [{}],
+    }
     for name, reason in result._fit.design.not_offered(result._fit.sample).items():
         with pytest.raises(FateError) as refusal:
             getattr(result, name.split("(")[0])(*arguments.get(name, []))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fate._arrays import Floats, Ints, require_memory, scan, take_rows
+from fate._arrays import Floats, Ints, Mask, require_memory, scan, take_rows
 from fate._errors import FateError, Notes, count, listing
 from fate.data.times.axis import Axis
 
@@ -92,8 +92,14 @@ class Visits:
         taken = np.argsort(self.subject, kind="stable")[starts[subject] + visit_number]
         return Visits(self.values[taken], self.time[taken], subject, len(rows), self.axis)
 
+    def only(self, subjects: Ints) -> Visits:
+        """The visits of these subjects alone, who keep their numbers."""
+        return self._where(np.isin(self.subject, subjects))
+
     def between(self, after: float, until: float) -> Visits:
-        inside = (self.time > after) & (self.time <= until)
+        return self._where((self.time > after) & (self.time <= until))
+
+    def _where(self, inside: Mask) -> Visits:
         return replace(
             self, values=self.values[inside], time=self.time[inside], subject=self.subject[inside]
         )
@@ -170,3 +176,9 @@ def last_times(record: Record) -> Floats:
     observed = ~np.isnan(visits.values)
     np.maximum.at(last, visits.subject[observed], visits.time[observed])
     return last
+
+
+def has_values(record: Record) -> Mask:
+    if isinstance(record, Table):
+        return np.asarray(~np.isnan(record.values).all(axis=1))
+    return np.bincount(record.subject[~np.isnan(record.values)], minlength=record.n) > 0

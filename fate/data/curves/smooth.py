@@ -113,7 +113,7 @@ def edge_note(name: str, smoothing: Smoothing) -> str:
 
 
 def smooth_subjects(
-    record: Record, grid: Any, penalty: float | str, extrapolate: str | None = None
+    record: Record, grid: Any, penalty: float | str, extrapolate: str | None = None, order: int = 0
 ) -> tuple[Table, Smoothing]:
     visits = record.visits()
     if not len(visits.values):
@@ -124,5 +124,5 @@ def smooth_subjects(
             grid, record.axis, float(visits.time.min()), float(visits.time.max())
         )
     require_memory(3.0 * len(record) * len(times), "Ask for fewer times with grid=.")
-    values, smoothing = SubjectSplines(visits).fit(times, penalty, extrapolate)
+    values, smoothing = SubjectSplines(visits).fit(times, penalty, extrapolate, order)
     return Table(values, times, record.axis), smoothing

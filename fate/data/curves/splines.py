@@ -9,6 +9,7 @@ the B-spline normal equations do not.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import factorial
 
 import numpy as np
 from scipy.linalg import solve_banded
@@ -104,9 +105,12 @@ class SubjectSplines:
         return float(10.0 ** round(optimum.x, 3)), None
 
     def fit(
-        self, grid: Floats, penalty: float | str, extrapolate: str | None = None
+        self, grid: Floats, penalty: float | str, extrapolate: str | None = None, order: int = 0
     ) -> tuple[Floats, Smoothing]:
-        """The curves on `grid` (n × T), NaN outside each subject's visits unless extrapolated."""
+        """The curves on `grid` (n × T), NaN outside each subject's visits unless extrapolated.
+
+        With an `order`, they are the curves' derivatives, and are not extrapolated.
+        """
         edge = None
         if not isinstance(penalty, str):
             chosen_by, used_penalty = "user", float(penalty)
@@ -115,7 +119,8 @@ class SubjectSplines:
         else:
             chosen_by, used_penalty = None, 0.0
         fitted, df = self.at_visits(used_penalty)
-        curves = self._evaluate(fitted, (grid - self._start) / self._span, extrapolate)
+        curves = self._evaluate(fitted, (grid - self._start) / self._span, extrapolate, order)
+        curves /= self._span**order
         return curves, Smoothing("subject", used_penalty, df, chosen_by, edge)
 
     def at_visits(self, penalty: float) -> tuple[Floats, float]:
@@ -128,7 +133,9 @@ class SubjectSplines:
                 total_df -= float(df_resid.sum())
         return fitted, float(total_df / np.count_nonzero(self._sizes))
 
-    def _evaluate(self, fitted: Floats, grid: Floats, extrapolate: str | None) -> Floats:
+    def _evaluate(
+        self, fitted: Floats, grid: Floats, extrapolate: str | None, order: int
+    ) -> Floats:
         """The natural cubic splines through the fitted values, on the grid.
 
         Let h_j be the gap from visit j to the next, and c_j the slope of the chord between them.
@@ -152,6 +159,7 @@ class SubjectSplines:
         slope = np.where(has_next, chord - h * (d2 / 2 + h * d3 / 6), 0.0)
         ends_curve = ~has_next & np.roll(has_next, 1)
         slope = np.where(ends_curve, np.roll(chord + h * d2 / 6, 1), slope)
+        d3 = np.where(ends_curve, np.roll(d3, 1), d3)
 
         curves = np.full((self._visits.n, len(grid)), np.nan)
         with_visits = np.flatnonzero(self._sizes)
@@ -170,6 +178,11 @@ class SubjectSplines:
             knot = first + np.maximum(n_earlier - 1, 0)
             offset = grid - time[knot]
             inside = (n_earlier > 0) & (grid <= time[last] + 1e-12)
+            if order:
+                by_power = slope[knot], d2[knot], d3[knot]
+                terms = (c * offset**k / factorial(k) for k, c in enumerate(by_power[order - 1 :]))
+                curves[rows] = np.where(inside & (last > first), sum(terms), np.nan)
+                continue
             cubic = offset**2 * (d2[knot] / 2 + offset * d3[knot] / 6)
             line = offset * slope[knot]
             outside = {None: np.nan, "constant": 0.0, "linear": line}[extrapolate]

@@ -1,5 +1,6 @@
 """`baseline(Y)`: each subject's value before treatment, and the times that then leave the curve."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -19,12 +20,18 @@ class Baselines:
     """The `baseline()` calls that the translator has met. `values` has a column for each."""
 
     def __init__(
-        self, source: CurveSource, labels: pd.Index, translator: Translator, notes: Notes
+        self,
+        source: CurveSource,
+        labels: pd.Index,
+        translator: Translator,
+        notes: Notes,
+        only: Collection[str] | None = None,
     ) -> None:
         self._source, self._labels = source, labels
         self._translator, self._notes = translator, notes
         self._ends: dict[str, float] = {}  # by variable, the last time that a baseline uses
-        self.values = {name: self._read(name).rename(name) for name in translator.baselines}
+        names = [name for name in translator.baselines if only is None or name in only]
+        self.values = {name: self._read(name).rename(name) for name in names}
 
     def end(self, outcome: Expression) -> float:
         """The last time that a baseline takes from this outcome, or minus infinity."""

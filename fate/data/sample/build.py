@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Floats, Ints
+from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, Notes, count, listing
 from fate._options import column_names
 from fate.data.curves import ids, read, wide
-from fate.data.sample import align, naming, predictors, pretreatment
+from fate.data.sample import align, functionals, naming, predictors, pretreatment
 from fate.data.sample.baseline import Baselines
 from fate.data.sample.grain import check_grain
 from fate.data.sample.keep import ZERO_WEIGHT, Exclusions
 from fate.data.sample.outcomes import CurveSource
 from fate.data.sample.reader import Call, Reader
 from fate.data.sample.sample import Aligner, AnalysisSet, Sample
+from fate.data.sample.selection import selection
 from fate.data.sample.subjects import Subjects
 from fate.data.sample.variables import covariate_values, treatment_values
 from fate.formula import columns
@@ -35,7 +36,13 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     options, translator, notes = call.options, call.translator, call.notes
     outcomes = expressions(formula.outcomes, "an outcome", translator)
     treatments = expressions(formula.treatments, "a treatment", translator)
-    subjects, source = _subjects_and_curves(call, reader, outcomes, treatments)
+    if reader.needs_schedule and translator.functionals:
+        raise FateError(
+            f"{next(iter(translator.functionals))} mixes a subject's visits, and this design needs "
+            "each on its own. Fit the curve itself, and ask the result for its derivative(), "
+            "cumulative(), average() or peak()."
+        )
+    subjects, source, in_subset = _subjects_and_curves(call, reader, outcomes, treatments)
     all_terms, responses = _covariates(call, formula, treatments, source)
     parts = [predictors.split_off_curves(model, source) for model in all_terms]
     models, curve_terms = [model for model, _ in parts], [curves for _, curves in parts]
@@ -44,18 +51,23 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     curve_treatments = [factor for factor in treatments if predictors.is_curve(factor, source)]
 
     baselines = Baselines(source, subjects.labels, translator, notes)
+    factors = [factor for model in all_terms for factor in model.factors]
+    functionals.refuse_outcome_as_covariate(factors, source, baselines, translator)
+    of_curves = baselines.values | functionals.one_a_subject(
+        [*factors, *treatments], source, translator
+    )
     curve_names = list(dict.fromkeys(name for model in models for name in model.curves))
     names = dict.fromkeys(v for model in models for v in model.variables if v not in curve_names)
-    not_baselines = [name for name in names if name not in baselines.values]
-    values = covariate_values(not_baselines, subjects, translator, notes) | baselines.values
-    excluded, assigned = Exclusions(subjects.labels, reader.subject_noun), {}
+    plain = [name for name in names if name not in of_curves]
+    values = covariate_values(plain, subjects, translator, notes) | of_curves
+    excluded, assigned = Exclusions(subjects.labels, reader.subject_noun, in_subset), {}
     for reason, mask in history.exclusions.items() if history else ():
         excluded.add(reason, mask)
     for factor in treatments:
         if factor in curve_treatments:
             excluded.add(f"missing {factor.label}", predictors.lacks_curve(factor, source))
             continue
-        assigned[factor] = treatment_values(factor, subjects, baselines.values, translator, notes)
+        assigned[factor] = treatment_values(factor, subjects, of_curves, translator, notes)
         excluded.add(f"missing {factor.label}", assigned[factor].isna())
     fills, lacking = options.missing == "indicator", {}
     for name in (name for model in models for name in model.required):
@@ -115,7 +127,7 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
         smallest_arm, filled = int(np.bincount(treatment.arm).min()), lacking if fills else {}
         matrices = predictors.with_curves(matrices, curve_terms, curves, filled, smallest_arm)
     table, varying = _baseline_table(subjects, source, responses, kept)
-    for name, column in baselines.values.items():
+    for name, column in of_curves.items():
         table[name] = column.iloc[kept].reset_index(drop=True)
     clusters, blocks = reader.read_dependence(call, groupings, kept, order)
     arguments = options.dependence | {"weights": options.weights}
@@ -126,6 +138,7 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
         treatment=treatment,
         blocks=blocks,
         noun=reader.subject_noun,
+        subset=_subset_text(options.subset),
         columns={name: column_names(v) for name, v in arguments.items() if v is not None},
     )
     sample = Sample(
@@ -151,9 +164,9 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
 
 def _subjects_and_curves(
     call: Call, reader: Reader, outcomes: Sequence[Expression], treatments: Sequence[Expression]
-) -> tuple[Subjects, CurveSource]:
+) -> tuple[Subjects, CurveSource, pd.Series]:
     options, translator = call.options, call.translator
-    right = [name for factor in treatments for name in factor.variables]
+    right = [name for factor in treatments for name in translator.readings(factor)]
     right += filter(str.isidentifier, split(call.formula.outcome_covariates, "+"))
     unknown = [
         name
@@ -162,7 +175,7 @@ def _subjects_and_curves(
         and name not in call.data.index.names
         and translator.scope.get(name, call.curves) is call.curves
     ]
-    left = [name for outcome in outcomes for name in outcome.variables]
+    left = [name for outcome in outcomes for name in translator.readings(outcome)]
     curves = naming.for_right_side(call.curves, left, unknown, call.data)
     named = set(curves) if isinstance(curves, Mapping) else set()
     key = reader.key(call, treatments)
@@ -181,7 +194,23 @@ def _subjects_and_curves(
     layout = read.Layout(
         key, options.time, options.grid, taken, to_visits, reader.advice_without_schedule
     )
-    return subjects, CurveSource(curves, outcomes, subjects, layout, translator, call.notes)
+
+    def read_curves(call: Call, selected: Mask) -> CurveSource:
+        """`subset=` reads them too, with a translator of its own."""
+        own = call.translator
+        expressions = outcomes if own is translator else [own.expression(y.label) for y in outcomes]
+        compute = partial(functionals.compute, call)
+        return CurveSource(
+            curves, expressions, subjects, layout, own, call.notes, compute, selected
+        )
+
+    everybody = np.ones(len(subjects), dtype=bool)
+    in_subset = selection(call, subjects, partial(read_curves, selected=everybody))
+    return subjects, read_curves(call, in_subset.to_numpy(bool, na_value=False)), in_subset
+
+
+def _subset_text(subset: Any) -> str:
+    return "" if subset is None else subset if isinstance(subset, str) else "given"
 
 
 def _weights_and_groupings(
@@ -259,10 +288,11 @@ def _covariates(
     in_treatment = {name for factor in treatments for name in factor.variables}
     in_outcome, baseline = set(), set()
     for outcome in source.outcomes:
-        names = [name for name in outcome.variables if name in source.columns]
+        variables = translator.readings(outcome)
+        names = [name for name in variables if name in source.columns]
         curves = [name for name in names if source.find(name)[0].axis.kind != "scalar"]
         # In `Y - Y0`, the other variables are fair covariates. So is a curve's first value.
-        for name in curves[:1] or names[:1] or outcome.variables[:1]:
+        for name in curves[:1] or names[:1] or variables[:1]:
             labels = source.columns.get(name, [])
             in_outcome |= {name, *labels}
             if name not in labels:
@@ -282,7 +312,9 @@ def _covariates(
     reserved |= {name for v in arguments for name in column_names(v)}
     reserved |= mentioned(options.death, ()) if isinstance(options.death, str) else set()
     reserved |= (
-        in_treatment | in_outcome | {v for outcome in source.outcomes for v in outcome.variables}
+        in_treatment
+        | in_outcome
+        | {v for outcome in source.outcomes for v in translator.readings(outcome)}
     )
     reserved |= {name for factor in treatments for name in translator.sources(factor)}
     others = [

@@ -25,6 +25,10 @@ class Crossed(Treatment):
     factors: tuple[str, ...]  # the treatments' names
 
     @property
+    def factor_names(self) -> tuple[str, ...]:
+        return self.factors
+
+    @property
     def _levels_by_factor(self) -> list[list[Any]]:
         """Each has its control first."""
         return [list(dict.fromkeys(levels)) for levels in zip(*self.levels, strict=True)]

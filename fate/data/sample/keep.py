@@ -15,14 +15,18 @@ ZERO_WEIGHT = "zero weight"
 class Exclusions:
     """A mask of subjects for each reason to leave some out."""
 
-    def __init__(self, labels: pd.Index, noun: str) -> None:
+    def __init__(self, labels: pd.Index, noun: str, in_subset: pd.Series) -> None:
+        """Whoever `subset=` leaves out is not counted as dropped, unless it is missing for them."""
         self._labels, self._noun = labels, noun
+        self._selected = in_subset.to_numpy(bool, na_value=False)
         self._masks: dict[str, Mask] = {}
+        if in_subset.isna().any():
+            self._masks["missing subset"] = in_subset.isna().to_numpy()
 
     def add(self, reason: str, mask: Any, among: Ints | slice = slice(None)) -> None:
-        if np.any(mask):
+        if (mask := np.asarray(mask) & self._selected[among]).any():
             marked = self._masks.setdefault(reason, np.zeros(len(self._labels), dtype=bool))
-            marked[among] |= np.asarray(mask)
+            marked[among] |= mask
 
     def _union(self, masks: Mapping[str, Mask]) -> Mask:
         return np.asarray(np.any([np.zeros(len(self._labels), bool), *masks.values()], axis=0))
@@ -38,10 +42,10 @@ class Exclusions:
                 f"{count(len(labels), self._noun)} ({listing(labels, 3)}) lack a value "
                 f"({_tally(incomplete)}). Fill those in, or use missing='drop'."
             )
-        kept = np.flatnonzero(~self._union(self._masks))
+        kept = np.flatnonzero(self._selected & ~self._union(self._masks))
         if len(kept) < 2:
             raise FateError(
-                f"Fewer than two of the {count(len(self._labels), self._noun)} can be used"
+                f"Fewer than two of the {count(self._selected.sum(), self._noun)} can be used"
                 + (f" ({_tally(self._masks)})." if self._masks else ".")
             )
         return kept

@@ -1,6 +1,6 @@
 """Finds the curves that the formula names, matches them to the subjects, and computes outcomes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +11,10 @@ from fate._arrays import Floats, Ints, Mask, scan
 from fate._errors import FateError, Notes, count, no_column, suggestion
 from fate._options import unused_option
 from fate.data.curves import ids, read, wide
-from fate.data.curves.records import Record, Table, Visits, last_times, refuse
+from fate.data.curves.records import Record, Table, Visits, has_values, last_times, refuse
 from fate.data.curves.schedule import has_exact_waves, moved_to_visits
 from fate.data.curves.smooth import smooth_subjects
+from fate.data.curves.splines import Smoothing
 from fate.data.sample import align, naming
 from fate.data.sample.subjects import Subjects
 from fate.data.times import rounding
@@ -37,8 +38,14 @@ class CurveSource:
         layout: read.Layout,
         translator: Translator,
         notes: Notes,
+        compute: Callable[[CurveSource, str], Record],
+        selected: Mask,
     ) -> None:
+        """`compute` gives a variable such as `auc(Y)`. Only the `selected` subjects have curves."""
         self.subjects, self._layout = subjects, layout
+        self._compute, self.selected = compute, selected
+        self.bases: dict[str, Any] = {}  # the variables that came as scikit-fda's `FDataBasis`
+        self.splines: dict[str, Smoothing] = {}  # the derivatives that are those of splines
         self._translator, self._notes = translator, notes
         self._records: dict[str, tuple[Record, Ints]] = {}
         self._as_given: dict[str, Record] = {}  # before any times were moved to a schedule
@@ -61,7 +68,7 @@ class CurveSource:
         ]
         if curves is not None and not self._curves_by_name:
             raise unused_option("curves=", "it holds no curves")
-        self.outcomes = tuple(map(self._from_labels, self.outcomes))
+        self.outcomes = tuple(map(self.from_labels, self.outcomes))
         for outcome in self.outcomes:
             if not self._curve_variables(outcome) and translator.baselines.keys().isdisjoint(
                 outcome.variables
@@ -74,7 +81,7 @@ class CurveSource:
         if layout.time is not None and not has_long_table and subjects.subject_of_row is None:
             raise no_column(layout.time, frames[0].columns if frames else [], "the table of curves")
 
-    def _from_labels(self, outcome: Expression) -> Expression:
+    def from_labels(self, outcome: Expression) -> Expression:
         """Compute at once an outcome made from labels or dates, such as `I(status == 'well')`."""
         data, name, scope = self.subjects.data, outcome.label, self._translator.scope
         in_data = [
@@ -143,6 +150,8 @@ class CurveSource:
         rows = np.arange(len(self.subjects))
         if self.subjects.subject_of_row is not None:
             return read.long_table(data, name, layout, self._notes), rows
+        if hasattr(data[name].array, "basis"):
+            self.bases[name] = data[name].array
         return read.column(data[name], name, layout, self._notes), rows
 
     def _is_constant(self, name: str) -> bool:
@@ -165,11 +174,16 @@ class CurveSource:
 
     def find(self, name: str) -> tuple[Record, Ints]:
         """The variable's record, and each subject's row in it (-1 for none)."""
-        if name not in self._records:
+        if name in self._translator.functionals and name not in self._records:
+            self._records[name] = self._compute(self, name), np.arange(len(self.subjects))
+        elif name not in self._records:
             self._keep(name, *self._read(name))
         return self._records[name]
 
     def _keep(self, name: str, record: Record, rows: Ints) -> None:
+        if not self.selected.all():
+            rows = np.where(self.selected, rows, -1)
+            record = record.only(rows) if isinstance(record, Visits) else record
         self._as_given[name] = record
         self._records[name] = self._on_schedule(record, name, self._notes), rows
 
@@ -194,8 +208,20 @@ class CurveSource:
     def is_curve(self, name: str) -> bool:
         return name in self._records and self._records[name][0].axis.dimensions > 0
 
+    def spline_behind(self, expression: Expression) -> Smoothing | None:
+        """The smoothing that a derivative in this expression has had, at whatever depth."""
+        for name in expression.variables:
+            functional = self._translator.functionals.get(name)
+            if functional and (
+                spline := self.splines.get(name) or self.spline_behind(functional.of)
+            ):
+                return spline
+        return None
+
     def names_curve(self, name: str) -> bool:
         """Whether a name on the formula's right is a curve. A long table's needs `curves=`."""
+        if functional := self._translator.functionals.get(name):
+            return functional.is_curve
         data, is_long = self.subjects.data, self.subjects.subject_of_row is not None
         if name in self._curves_by_name and (is_long or name not in data.columns):
             return self.find(name)[0].axis.dimensions > 0
@@ -215,6 +241,10 @@ class CurveSource:
             return False
         visits = self.find(name)[0].visits()  # a subject's trait would be repeated in each row
         return bool(pd.Series(visits.values).groupby(visits.subject).nunique().max() > 1)
+
+    @property
+    def has_functionals(self) -> bool:
+        return bool(self._translator.functionals)
 
     @property
     def has_other_curves(self) -> bool:
@@ -248,10 +278,14 @@ class CurveSource:
             if in_frame and holds_all:
                 numbered = frame.assign(**{in_frame[0] + " row": np.arange(len(frame))})
                 rows = read.long_table(numbered, in_frame[0] + " row", layout, Notes())
-                rows = self._on_schedule(rows, in_frame[0], Notes()).visits()
+                positions: Ints = np.arange(len(subjects))
                 if frame is not subjects.data and rows.labels is not None:
-                    rows = rows.take(align.positions(subjects, rows.labels, "curves"))
-                return frame, rows
+                    positions = align.positions(subjects, rows.labels, "curves")
+                if not self.selected.all():
+                    positions = np.where(self.selected, positions, -1)
+                    rows = rows.only(positions)
+                moved = self._on_schedule(rows, in_frame[0], Notes()).visits()
+                return frame, moved.take(positions)
         return None
 
     def tables_that_may_repeat(self) -> list[tuple[str, pd.DataFrame]]:
@@ -307,6 +341,8 @@ class CurveSource:
         if read.is_fdata(curves) and (text := curves.coordinate_names[0]):
             says_what = "(" in text or name.casefold() in text.casefold().split()
             self.long_names[name] = text if says_what else f"{name} ({text})"
+        if read.is_fdata(curves) and hasattr(curves, "basis"):
+            self.bases[name] = curves
         if read.is_fdata(curves) and labels is not None:
             labels = align.sample_names(subjects, labels, name, notes)
         if labels is None:
@@ -362,7 +398,8 @@ class CurveSource:
                     "would repeat another's outcome. Give the curves all the columns of id=."
                 )
         if outcome.is_variable:
-            note_codes(main.values, outcome.label, self._notes)
+            if outcome.label not in self._translator.functionals:
+                note_codes(main.values, outcome.label, self._notes)
             return main
 
         values: dict[str, Any] = {
@@ -398,10 +435,7 @@ class CurveSource:
 
     def has_curve(self, name: str) -> np.ndarray:
         record, rows = self.find(name)
-        n_observed = np.bincount(
-            record.visits().subject[~np.isnan(record.visits().values)], minlength=len(record)
-        )
-        return np.asarray((rows >= 0) & (n_observed[rows] > 0))
+        return np.asarray((rows >= 0) & has_values(record)[rows])
 
     def covariate(self, name: str, kept: Ints) -> CurveCovariate:
         """Complete curves for `fpc`."""

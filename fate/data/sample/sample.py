@@ -43,6 +43,7 @@ class AnalysisSet:
     noun: str  # what messages call a subject
     # For each of `cluster`, `strata`, `serial` and `weights` that was set, any columns it names.
     columns: Mapping[str, Sequence[str]]
+    subset: str = ""  # `subset=`, in words
 
     @property
     def arm(self) -> Ints:

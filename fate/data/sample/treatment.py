@@ -1,14 +1,16 @@
 """The treatment of the subjects in use, and the contrasts that it offers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from fate._arrays import Floats, Ints
 from fate._errors import Notes
+from fate.formula.treatment import find_level, plain_level
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,22 @@ class Treatment:
             return {str(self.name): self.arm * 1.0}
         others = list(enumerate(self.levels))[1:]
         return {f"{self.name}[T.{level}]": (self.arm == arm) * 1.0 for arm, level in others}
+
+    @property
+    def factor_names(self) -> tuple[str, ...]:
+        """The formula's treatments."""
+        return () if self.name is None else (self.name,)
+
+    def in_rows(
+        self, column: Callable[[str], pd.Series], size: int, notes: Notes
+    ) -> tuple[list[int], Floats]:
+        """The arms of some new rows, and their `named_columns`. `column` reads one treatment."""
+        values = [list(map(plain_level, column(name))) for name in self.factor_names]
+        labels = [
+            row if len(row) > 1 else row[0] for row in zip(*values or [["all"] * size], strict=True)
+        ]
+        arms = [find_level(label, self.levels, "newdata") for label in labels]
+        return arms, np.eye(len(self.levels))[arms, 1:]
 
     @property
     def amounts(self) -> Floats | None:

@@ -49,7 +49,12 @@ _NO_LEVELS = (
     "times, use window() and cumulative() or average()."
 )
 _NOT_OFFERED_FOR_A_CURVE = _NOT_OFFERED | dict.fromkeys(
-    [*(name for name, why in _NOT_OFFERED.items() if why == _NO_ARMS), "arm()", "standardized()"],
+    [
+        *(name for name, why in _NOT_OFFERED.items() if why == _NO_ARMS),
+        "arm()",
+        "predict()",
+        "standardized()",
+    ],
     _NO_LEVELS,
 )
 

@@ -1,20 +1,22 @@
 """A continuous treatment, and the columns in which its effect is linear."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.interpolate import CubicSpline
 
 from fate._arrays import Floats
-from fate._errors import FateError, Notes
+from fate._errors import FateError, Notes, count
 from fate._numbers import decimals_for
 from fate._options import is_number, unused_option
 from fate.data.sample.sample import Sample
 from fate.data.sample.treatment import Contrast, Treatment
+from fate.formula.columns import numbers
 from fate.formula.splines import natural_spline_basis
 from fate.formula.translate import split
 
@@ -126,6 +128,20 @@ class Dose(Treatment):
         if self.df == 1:
             return {self.name: self.values}
         return {f"dose({self.name})[{j}]": column for j, column in enumerate(self.matrix.T, 1)}
+
+    def in_rows(
+        self, column: Callable[[str], pd.Series], size: int, notes: Notes
+    ) -> tuple[list[int], Floats]:
+        doses = numbers(column(self.name), f"The dose {self.name!r} in newdata")
+        low, high = self.values.min(), self.values.max()
+        if (outside := (doses < low) | (doses > high)).any():
+            where = f"outside its range in the data ({low:.4g} to {high:.4g})"
+            if self.df > 1:
+                raise FateError(f"In newdata, {self.name} is {where}, where its spline ends.")
+            notes.add(
+                f"In {count(outside.sum(), 'row')}, {self.name} is {where}: an extrapolation."
+            )
+        return [0] * size, doses[:, None] if self.df == 1 else self.columns(doses)
 
     @property
     def heading(self) -> str:

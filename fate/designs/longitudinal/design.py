@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fate._arrays import Floats
+from fate._arrays import Floats, sum_of
 from fate._errors import count, listing
 from fate._options import Dropout
 from fate.data.curves.outcome import Outcome
@@ -46,6 +46,7 @@ class LongitudinalDesign(Design[Panel]):
 
 class LongitudinalFit(Fitted[Panel]):
     averages_scores = False
+    models_times_together = True
 
     def __init__(self, split: Split, panel: Panel) -> None:
         super().__init__(split, panel)
@@ -138,6 +139,12 @@ class LongitudinalFit(Fitted[Panel]):
         sample, visits = self.split.sample, self.models.mixed.visits
         model = VisitModel.fit(self.split.missingness_model, self.outcome, visits, leaving=False)
         return np.asarray(model.probabilities[sample.arm, np.arange(sample.n)].mean(axis=1))
+
+    def fitted_values(self) -> Floats:
+        """The mean for each subject's covariates and arm, without their own deviation from it."""
+        models, sample = self.models, self.split.sample
+        own = sum_of(models.predictions(a) * sample.in_arm[:, [a]] for a in range(sample.arms))
+        return np.asarray(models.origin + models.unit * own @ models.mixed.basis.reported)
 
     def coefficient_curves(self, arm: int) -> Floats:
         learner, models = self.split.plan.learners.outcome, self.models

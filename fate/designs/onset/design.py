@@ -21,7 +21,7 @@ from fate.designs.onset.hazards import Population
 from fate.designs.onset.histories import Assumption, Histories, SinceStart
 from fate.designs.onset.result import OnsetResult
 from fate.designs.onset.starts import Onset, Starts, read_starts
-from fate.engine.protocol import Design
+from fate.engine.protocol import WITHOUT_OUTCOME_MODEL, Design
 from fate.formula.specification import Specification
 from fate.formula.translate import Expression
 from fate.learners.ols import LeastSquares
@@ -33,6 +33,7 @@ _MANY_MODELS = (
     "is for one model of the whole study, and onset() has one for each visit. See balance()."
 )
 NOT_OFFERED = {
+    **dict.fromkeys(WITHOUT_OUTCOME_MODEL, _MANY_MODELS),
     "coefficients()": _MANY_MODELS,
     "outcome_fit": _MANY_MODELS,
     "propensity": _MANY_MODELS,
@@ -72,6 +73,11 @@ class OnsetDesign(Design[SinceStart]):
     def read_treatment_history(
         self, call: Call, source: CurveSource, treatments: Sequence[Expression]
     ) -> Starts:
+        for name in call.translator.functionals:
+            raise FateError(
+                f"Under onset(), {name} could hold values from after a start. If it does not, make "
+                "it a column of data."
+            )
         if call.translator.baselines:
             raise FateError("onset() takes no baseline(). Compute its column first.")
         return read_starts(call, source, treatments[0])

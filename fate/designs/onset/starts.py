@@ -106,12 +106,14 @@ def read_starts(call: Call, source: CurveSource, expression: Expression) -> Star
         if call.options.control is not None:
             raise unused_option("control=", f"{name!r} holds start times")
         own_times = schedule.own_times(call, source)
-        first_on = _on_axis(times, name, schedule, own_times.max(axis=1), call.notes)
+        first_on, chosen = np.full(n, np.inf), source.selected
+        last_visits = own_times.max(axis=1)[chosen]
+        first_on[chosen] = _on_axis(times[chosen], name, schedule, last_visits, call.notes)
         treated = np.maximum.accumulate(own_times >= first_on[:, None], 1)
         untreated, stopped, unknown = ~treated, np.zeros(n, bool), np.zeros(n, bool)
     first, ever_treated = size - treated.sum(axis=1), treated[:, -1]
     is_known = untreated[np.arange(n), first - 1]  # or else the start fell in a gap
-    from_outset = ever_treated & ~(untreated & observed).any(axis=1)
+    from_outset = source.selected & ever_treated & ~(untreated & observed).any(axis=1)
     onset = Onset(
         name=name,
         arm=np.zeros(n, dtype=int),

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from fate._arrays import Floats, time_blocks
+from fate._arrays import Floats, sum_of, time_blocks
 from fate.data.curves.panel import Panel
 from fate.data.sample.treatment import Contrast
 from fate.designs.pointwise.block import Block
@@ -130,14 +130,28 @@ class PointwiseFit(Fitted[Panel]):
             missingness = self.split.missingness_model.fit(self.outcome)
         return missingness.mean_probability
 
-    def coefficient_curves(self, arm: int) -> Floats:
+    def fitted_values(self) -> Floats:
+        """A built-in regression's are on the whole sample, and a learner's are out of fold."""
         sample, learner = self.split.sample, self.split.plan.learners.outcome
-        if not learner.is_regression:
-            return super().coefficient_curves(arm)
+        if learner.is_regression:
+            by_arm = [fit.predict(slice(None)) for (fit,) in self._whole_sample_fits]
+        else:
+            by_arm = [self.split.folds.predictions(fits) for fits in self.models.fits]
+        return np.asarray(sum_of(mu * sample.in_arm[:, [arm]] for arm, mu in enumerate(by_arm)))
+
+    @property
+    def _shares_slopes(self) -> bool:
+        return self.models.shared or self.split.plan.learners.outcome.shared
+
+    @property
+    def _whole_sample_fits(self) -> Fits:
+        sample, learner = self.split.sample, self.split.plan.learners.outcome
         task = replace(self.split.outcome_task(self.outcome), folds=Folds.none(sample.n))
-        shared = self.models.shared or learner.shared
-        fits = cast(Fits, fit_arms(learner, task, sample, shared=shared))
-        if self.models.borrowing:
-            fits = with_borrowed_slopes(fits, self.models.borrowing)
-        curves = fits[arm][0].coefficients
-        return np.vstack([curves[arm], curves[sample.arms :]]) if shared else curves
+        fits = cast(Fits, fit_arms(learner, task, sample, shared=self._shares_slopes))
+        return with_borrowed_slopes(fits, self.models.borrowing) if self.models.borrowing else fits
+
+    def coefficient_curves(self, arm: int) -> Floats:
+        if not self.split.plan.learners.outcome.is_regression:
+            return super().coefficient_curves(arm)
+        curves, arms = self._whole_sample_fits[arm][0].coefficients, self.split.sample.arms
+        return np.vstack([curves[arm], curves[arms:]]) if self._shares_slopes else curves

@@ -21,14 +21,14 @@ from fate.designs.survival.fitted import SurvivalFit
 from fate.designs.survival.formula import parse_surv, refuse_several_rows
 from fate.designs.survival.result import SurvivalResult, time_to_risk
 from fate.designs.survival.status import by_cause, event_or_censored, review
-from fate.engine.protocol import Design, Fitted
+from fate.engine.protocol import WITHOUT_OUTCOME_MODEL, Design, Fitted
 from fate.formula import guesses
 from fate.formula.specification import Specification
 from fate.learners import resolve
 from fate.nuisance.split import Split
 
 _NOT_OFFERED = dict.fromkeys(
-    ["coefficients()", "sensitivity()", "standardized()", "tipping()"],
+    ["coefficients()", "sensitivity()", "standardized()", "tipping()", *WITHOUT_OUTCOME_MODEL],
     "works in an outcome's own units, so not for censored times.",
 )
 

@@ -20,7 +20,7 @@ from fate.data.sample.sample import Aligner, AnalysisSet, Sample
 from fate.designs.survivors.chains import Chains
 from fate.designs.survivors.fitted import SurvivorsFit
 from fate.designs.survivors.panel import Histories, SurvivorsPanel
-from fate.engine.protocol import Design
+from fate.engine.protocol import WITHOUT_OUTCOME_MODEL, Design
 from fate.formula.specification import Specification
 from fate.learners.resolve import Learners
 from fate.nuisance import chain
@@ -29,6 +29,7 @@ from fate.results.deaths import ResultWithDeaths
 
 _MANY_MODELS = "is for one regression at each time, and death= has a chain of them."
 _NOT_OFFERED = {
+    **dict.fromkeys(WITHOUT_OUTCOME_MODEL, _MANY_MODELS),
     "coefficients()": _MANY_MODELS,
     "outcome_fit": _MANY_MODELS,
     "project()": "needs one score a subject, and a mean among the living has none. Use by().",

@@ -174,7 +174,12 @@ def test_the_usual_questions_are_answered(formula):
     for kind in ("effect", "arms", "balance", "pvalues"):
         assert np.ravel(fit.plot(kind))[0].has_data()
     for name, reason in fit._not_offered.items():
-        arguments = {"project()": ["x"], "quantile()": [0.5], "composite()": [0]}.get(name, [])
+        arguments = {
+            "project()": ["x"],
+            "quantile()": [0.5],
+            "composite()": [0],
+            "predict()": [{}],
+        }.get(name, [])
         with pytest.raises(FateError) as refusal:
             getattr(fit, name.split("(")[0])(*arguments)
         assert str(refusal.value) == f"{name} {reason}"
