@@ -50,7 +50,9 @@ def extremes(values: Floats) -> Floats:
     """The least and the greatest value, other than NaN. Both are NaN if there is none."""
 
     def of(part: Floats) -> Floats:
-        return np.array([f.reduce(part, axis=None, initial=np.nan) for f in (np.fmin, np.fmax)])
+        return np.array(
+            [f.reduce(part, axis=None, dtype=float, initial=np.nan) for f in (np.fmin, np.fmax)]
+        )
 
     return of(np.array(scan(of, values)))
 

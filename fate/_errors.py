@@ -71,6 +71,12 @@ def no_column(name: Any, columns: Iterable[Any], table: str = "data") -> FateErr
                 f"not split. Read the file with pd.read_csv(..., sep={separator!r}), and add "
                 "decimal=',' if it has decimal commas."
             )
+    unnamed = [label for label in columns if str(label).startswith("Unnamed: ")]
+    if unnamed and len(unnamed) >= len(columns) / 2:
+        return FateError(
+            f"{name!r} is not a column of {table}, which has names such as {unnamed[-1]!r}. Read "
+            "the file again with skiprows=1, or as many rows as stand above its header."
+        )
     return FateError(f"{name!r} is not a column of {table}. {suggestion(name, columns)}")
 
 

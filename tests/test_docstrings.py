@@ -35,7 +35,7 @@ def section(docstring, title):
 @pytest.mark.parametrize("name", sorted(FUNCTIONS))
 def test_a_function_lists_its_parameters_and_what_it_returns_and_has_an_example(name):
     docstring, signature = inspect.getdoc(FUNCTIONS[name]), inspect.signature(FUNCTIONS[name])
-    headings = re.findall(r"^\*?(\w[\w, ]*?)(?: :.*)?$", section(docstring, "Parameters"), re.M)
+    headings = re.findall(r"^\*{0,2}(\w[\w, ]*?)(?: :.*)?$", section(docstring, "Parameters"), re.M)
     listed = [each for heading in headings for each in heading.split(", ")]
     assert sorted(listed) == sorted(set(signature.parameters) - {"self"})
     assert bool(section(docstring, "Returns")) == (signature.return_annotation is not None)

@@ -10,6 +10,7 @@ from pandas.api import types
 
 from fate._arrays import Floats
 from fate._errors import FateError, Notes, listing
+from fate.formula import guesses
 from fate.formula.sas import decoded
 
 _NUMBER_LIKE = re.compile(r"[-+−$€£]?\s*[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*[%$€£]?")
@@ -60,6 +61,8 @@ def clean(column: pd.Series) -> pd.Series:
     if isinstance(dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
     kind = types.infer_dtype(column, skipna=True)
+    if kind.startswith("mixed") and (is_missing := column.map(_is_stata_missing)).any():
+        return clean(column.mask(is_missing))
     if kind == "boolean" and not column.isna().any():
         return column.astype(bool)
     if kind == "integer":
@@ -77,6 +80,11 @@ def clean(column: pd.Series) -> pd.Series:
             f"{column.name!r} holds lists or arrays where single values are needed."
         ) from None
     return _relabel(column, codes, [str(decoded(label)).strip() or None for label in labels])
+
+
+def _is_stata_missing(value: Any) -> bool:
+    """`read_stata(convert_missing=True)` gives `.` and `.a` to `.z` as objects of their own."""
+    return type(value).__name__ == "StataMissingValue"
 
 
 def unfactored(column: pd.Series) -> pd.Series:
@@ -171,12 +179,22 @@ def refuse_numbers_as_text(column: pd.Series, way_out: str = "") -> None:
 
 def _text_error(column: pd.Series, what: str, way_out: str = "") -> FateError:
     unparsed = column[pd.to_numeric(column, errors="coerce").isna() & column.notna()]
-    examples = unparsed if len(unparsed) else column.dropna()
-    if len(unparsed) == column.count() and not unparsed.iloc[:100].str.contains(r"\d").any():
+    examples, labels = unparsed if len(unparsed) else column.dropna(), unparsed.unique()[:100]
+    beyond = [label for label in labels if guesses.BEYOND_LIMIT.fullmatch(label)]
+    if beyond and (len(unparsed) < column.count() or any(map(re.compile(r"\d").search, beyond))):
+        first_row = listing(column.index[column.isin(beyond)][:1])
         return FateError(
-            f"{what} should hold numbers but holds labels such as {listing(unparsed.unique(), 3)}. "
-            f"Recode them; in a formula, I({in_formula(column.name)} == {unparsed.iloc[0]!r}) is 1 "
-            "or 0."
+            f"{what} holds {listing(beyond, 3)} (first in row {first_row}), "
+            "which lie beyond a limit of measurement. They are not missing at random, so do not "
+            "make them missing. Replace each by its limit, as in .replace({'<0.5': 0.5}), which "
+            "gives the effect on the outcome cut off there."
+        )
+    if len(unparsed) == column.count() and not unparsed.iloc[:100].str.contains(r"\d").any():
+        event = guesses.event_among(labels)
+        return FateError(
+            f"{what} should hold numbers but holds labels such as {listing(labels, 3)}. Recode "
+            f"them; in a formula, I({in_formula(column.name)} == "
+            f"{repr(event) if event else '...'}) is 1 for that label and 0 for the others."
         )
     return FateError(
         f"{what} should hold numbers but holds text such as {listing(examples.unique(), 4)} "
@@ -187,10 +205,18 @@ def _text_error(column: pd.Series, what: str, way_out: str = "") -> FateError:
 
 def numbers(column: pd.Series, what: str) -> Floats:
     """A column that must be numeric, as floats with NaN for missing values."""
+    is_ordered = is_categorical(column) and column.cat.ordered
     column = unfactored(column)
     if is_text(column):
         converted = pd.to_numeric(column, errors="coerce")
-        if (converted.isna() & column.notna()).any():
+        if (labelled := converted.isna() & column.notna()).any():
+            if is_ordered and (converted.notna().any() or column.nunique() > 2):
+                raise FateError(
+                    f"{what} should hold numbers but holds value labels such as "
+                    f"{listing(column[labelled].unique(), 3)}. For a Stata or SPSS file's own "
+                    "numbers, read it with convert_categoricals=False, and make any codes for no "
+                    "answer missing. Otherwise, give each label its score with .map()."
+                )
             raise _text_error(column, what)
         column = converted
     if column.dtype.kind not in "biuf":

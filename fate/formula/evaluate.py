@@ -14,7 +14,6 @@ import pandas as pd
 from fate._arrays import Ints, Mask
 from fate._errors import FateError, Notes, count
 from fate.formula import columns, guesses, logic, syntax
-from fate.formula.codes import note_codes
 from fate.formula.factor_values import is_marked_categorical, is_wrapped, unwrapped, wrapped_like
 from fate.formula.functions import first_score
 from fate.formula.translate import Expression, Translator, too_deep
@@ -93,7 +92,7 @@ def take(value: Any, rows: Ints, n: int) -> Any:
 def _check_columns(
     expression: Expression, series: Mapping[str, pd.Series], translator: Translator, notes: Notes
 ) -> None:
-    """Refuse numbers stored as text, and warn of missing-value codes and of gaps under `%in%`."""
+    """Refuse numbers stored as text, and warn of gaps under `%in%`."""
     tree = expression.tree
     tested_for_missing = syntax.asked_about(tree)
     may_be_text = (
@@ -109,9 +108,6 @@ def _check_columns(
         elif columns.is_text(column) and alias not in may_be_text and not syntax.holds_text(tree):
             way_out = f" If they are categories, write C({columns.in_formula(name)})."
             columns.refuse_numbers_as_text(column, way_out if expression.is_variable else "")
-        becomes_factor = alias in syntax.passed_to(tree, syntax.FACTOR_FUNCTIONS)
-        if column.dtype.kind in "iuf" and not becomes_factor and "NA" not in syntax.names(tree):
-            note_codes(logic.number(column).to_numpy(), name, notes, syntax.numbers(tree))
         if alias in syntax.looked_up(tree) - tested_for_missing and (
             n_missing := column.isna().sum()
         ):

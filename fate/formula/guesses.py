@@ -1,10 +1,11 @@
-"""Every guess about what the user meant, from a name or from a pattern in the data.
+"""The words and patterns that suggest what the user meant.
 
-A guess decides a warning or a note. Only `are_labels` and `SAS_ZERO` can change a number, and both
-then say so. The thresholds are rules of thumb. Codes for missing values are in `codes.py`.
+`data/guesses/` makes warnings of them, and the readers make a refusal's advice. Only `are_labels`
+and `SAS_ZERO` can change a number, and both then say so. The thresholds are rules of thumb.
 """
 
 import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,27 @@ _TIME = re.compile(r"(?i)time|visit|wave|hour|day|week|month|year|date|^t$")
 # One that is 1 for no event. R's data sets use the shorter "cens" and "censor" for the opposite.
 _NO_EVENT_FLAG = re.compile(r"(?i)(.*[\W_])?(cnsr|censored)([\W_].*)?")
 _LOGARITHM = re.compile(r"(?:I\()?(?:np\.)?(?:log|ln)(1p|2|10)?(?:\((.*)\)|[_.].*)")
+
+_IMPUTATION = re.compile(
+    r"(?i)[._]?(imp|imputation|imputationnumber|mi_m|mj|\w*imput\w*_(no|id))_?"
+)
+
+# Labels of arms and of statuses.
+_TREATED = re.compile(r"(treated|treatment|intervention|exposed|active|experimental)( group| arm)?")
+_UNTREATED = re.compile(
+    r"(un|not |non-?|never )(treated|exposed)|no (treatment|intervention)"
+    r"|(control|placebo|sham)\b.*|usual care|standard( of)? care|wait(ing)?.?list"
+    r"|comparison( group)?"
+)
+_NO_ANSWER = re.compile(
+    r"(\W*\d*\W*)(don.?t know|do not know|refus(ed|al)|missing|no answer"
+    r"|inapplicable|not applicable)"
+)
+_DEATH = re.compile(r"dead|died|death|deceased|expired|event|yes|relapsed?|fail(ed|ure)")
+BEYOND_LIMIT = re.compile(
+    r"(?i)[<>≤≥]=?\s*(?:[-+]?[\d.,]+|[lu]*o[dq])\D*|lo|hi|low|high|bl?q|bloq|[lu]*o[dq]|bdl"
+    r"|not detected|undetect(ed|able)"
+)
 
 # Labels of visits.
 PRETREATMENT_LABEL = re.compile(
@@ -55,6 +77,10 @@ def names_a_time(name: Any) -> bool:
     return bool(_TIME.search(str(name)))
 
 
+def names_a_wait(name: Any) -> bool:
+    return names_a_time(name) or bool(re.search("(?i)wait|delay", str(name)))
+
+
 def flags_no_event(name: Any) -> bool:
     return bool(_NO_EVENT_FLAG.fullmatch(str(name)))
 
@@ -80,3 +106,34 @@ def events_of(status: NDArray[Any]) -> Mask | None:
     if not (codes <= {0, 1} or codes <= {1, 2}):
         return None
     return np.asarray(status == max(codes | {1}), dtype=bool)
+
+
+def names_an_imputation(name: Any) -> bool:
+    return bool(_IMPUTATION.fullmatch(str(name)))
+
+
+def is_no_answer(label: Any) -> bool:
+    return bool(_NO_ANSWER.fullmatch(str(label).casefold()))
+
+
+def cannot_be_control(first: Any, others: Sequence[Any]) -> bool:
+    """Whether the first of some ordered labels contradicts their meaning, as the control."""
+    first, others = str(first).casefold(), [str(label).casefold() for label in others]
+    if _UNTREATED.fullmatch(first):
+        return False
+    return bool(
+        is_no_answer(first) or _TREATED.fullmatch(first) or any(map(_UNTREATED.fullmatch, others))
+    )
+
+
+def negates(label: Any, other: Any) -> bool:
+    """Whether one label is the other's opposite, as "Non-smoker" is of "Smoker"."""
+    label, other = str(label).casefold(), str(other).casefold()
+    is_no = label in ("no", "never", "none") and other in ("yes", "ever")
+    return is_no or bool(re.fullmatch(rf"(un|non?|not|never|without)\W?{re.escape(other)}", label))
+
+
+def event_among(labels: Iterable[str]) -> str | None:
+    """The one label that names an event, such as "Dead", if there is just one."""
+    events = [label for label in labels if _DEATH.fullmatch(label.casefold())]
+    return events[0] if len(events) == 1 else None

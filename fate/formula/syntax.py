@@ -107,8 +107,10 @@ def holds_text(tree: ast.AST) -> bool:
 
 
 def numbers(tree: ast.AST) -> list[float]:
-    """The numbers written in the tree, without their signs."""
-    constants = [node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)]
+    """The numbers in the tree, without their signs, other than in arithmetic such as `x / 2`."""
+    nodes = list(ast.walk(tree))
+    operands = {side for n in nodes if isinstance(n, ast.BinOp) for side in (n.left, n.right)}
+    constants = [n.value for n in nodes if isinstance(n, ast.Constant) and n not in operands]
     return [value for value in constants if isinstance(value, int | float)]
 
 

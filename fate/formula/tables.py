@@ -22,10 +22,17 @@ def _as_narwhals(value: Any) -> Any:
     return nw.from_native(value, pass_through=True, allow_series=True)
 
 
+def is_labelled_array(value: Any) -> bool:
+    """Whether it names its dimensions and can label them, as xarray's `DataArray` does."""
+    return all(hasattr(type(value), name) for name in ("dims", "coords", "values", "ndim"))
+
+
 def to_pandas(value: Any) -> Any:
     """Another library's table or column as pandas', and anything else as it is."""
     if isinstance(value, pd.DataFrame | pd.Series):
         return value
+    if is_labelled_array(value):
+        return value.to_series() if value.ndim == 1 and value.dims[0] in value.coords else value
     wrapped = _as_narwhals(value)
     if isinstance(wrapped, nw.Series):
         return _frame(wrapped.to_frame()).iloc[:, 0]
@@ -77,4 +84,4 @@ def columns_of(table: Any) -> dict[Any, Any]:
 def _unlabelled(column: Any) -> Any:
     """Another library's column has no index, and must not gain one on its way in."""
     converted = to_pandas(column)
-    return column if converted is column else converted.array
+    return column if converted is column or is_labelled_array(column) else converted.array

@@ -11,7 +11,7 @@ import pandas as pd
 
 from fate._arrays import Ints
 from fate._errors import FateError, Notes, count, listing, plain
-from fate.formula import columns
+from fate.formula import columns, guesses
 
 MOST_ARMS = 10
 _MOST_COMBINATIONS = 36  # in `A * B`, which reports terms and not each arm
@@ -168,6 +168,12 @@ def _default_control(levels: Sequence[Any], name: str, ordered: bool) -> int:
     control_like = [j for j, label in enumerate(folded) if label in ("control", "placebo")]
     if len(control_like) == 1:
         return control_like[0]
+    if ordered and isinstance(levels[0], str) and guesses.cannot_be_control(levels[0], levels[1:]):
+        raise FateError(
+            f"The order of {name!r} would make {levels[0]!r} the control, which its labels "
+            f"contradict: {listing(levels, MOST_ARMS)}. (pandas.read_stata orders every labelled "
+            "column by its codes.) Name the control with control=."
+        )
     if ordered:
         return 0
     raise FateError(

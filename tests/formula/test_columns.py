@@ -79,7 +79,7 @@ def test_a_code_for_missing_is_used_and_named(code):
 
 
 def test_a_value_that_only_looks_like_a_code():
-    assert "far outside" not in words(fitted("Y ~ A | age", age=np.minimum(AGE, 99)))
+    assert "cut off" not in words(fitted("Y ~ A | age", age=np.minimum(AGE, 99)))
     with pytest.warns(FateWarning, match="'answer' holds 99"):
         fitted("Y ~ A | answer", answer=np.where(AGE > 100, 99, AGE % 5))
 

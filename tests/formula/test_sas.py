@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fate import FateError, fate
-from tests.studies import advice, assert_same, words
+from tests.studies import advice, assert_same, quiet, words
 
 
 @pytest.fixture
@@ -97,7 +97,7 @@ def test_a_few_whole_numbers_as_text_are_categories(table):
     term = advice(r"For a number, write (\S+)\.", lambda: found)
     assert_same(
         fate(f"Y ~ ARM | {term}", table),
-        fate("Y ~ ARM | n", table.assign(n=table.SITE.astype(int))),
+        quiet("Y ~ ARM | n", table.assign(n=table.SITE.astype(int))),
     )
 
 

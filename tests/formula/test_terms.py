@@ -239,7 +239,7 @@ def test_an_outcome_may_compare_labels(data):
     data["g"] = data.g.mask(data.index < 9)
     expected = fate("Y ~ A | x", data.assign(Y=data.g.map({"u": 1, "v": 0})))
     assert_same(fate("I(g == 'u') ~ A | x", data), expected)
-    with pytest.raises(FateError, match=r"I\(g == '[uv]'\)"):
+    with pytest.raises(FateError, match=r"I\(g == \.\.\.\)"):
         fate("g ~ A | x", data)
     with pytest.raises(FateError, match="'g' belongs to the outcome"):
         fate("I(g == 'u') ~ A | g", data)

@@ -13,7 +13,7 @@ from fate.data.curves import ids, wide
 from fate.data.curves.records import Record, Table, Visits
 from fate.data.times.axis import Axis
 from fate.data.times.plane import surfaces
-from fate.formula import columns, tables
+from fate.formula import columns, guesses, tables
 
 ToVisits = Literal[None, "always", "if irregular"]
 DEFAULT_POINTS = 101  # a convention: the number of times at which smooth curves are evaluated
@@ -51,6 +51,8 @@ def read(curves: Any, name: str, layout: Layout, notes: Notes) -> Record:
     """Read the curves called `name`."""
     if is_fdata(curves):
         return _fdata(curves, name, layout, notes)
+    if tables.is_labelled_array(curves):
+        return _labelled_array(curves, name, layout, notes)
     if tables.is_table(curves):
         frame = tables.as_frame(curves, "curves")
         if layout.time is not None and layout.time in [*frame.columns, *frame.index.names]:
@@ -183,6 +185,39 @@ def _array(curves: Any, name: str, layout: Layout, notes: Notes) -> Table:
             f"and should be subjects × times. {way_out}."
         )
     return _table(values, grid, axis, None, name)
+
+
+def _labelled_array(curves: Any, name: str, layout: Layout, notes: Notes) -> Table:
+    """The subjects lie along the dimension that has their ids, or the first that is no time."""
+    ids_along = {
+        curves.coords[k].dims[0]: k
+        for k in layout.id
+        if k in curves.coords and curves.coords[k].ndim == 1
+    }
+    along = min(
+        curves.dims,
+        key=lambda dim: (
+            dim not in ids_along,
+            not guesses.names_a_person(dim),
+            dim == layout.time or guesses.names_a_time(dim),
+        ),
+    )
+    others = [dim for dim in curves.dims if dim != along]
+    grids = [
+        pd.Index(curves.coords[dim].values, name=dim) for dim in others if dim in curves.coords
+    ]
+    if (layout.grid is None or np.isscalar(layout.grid)) and grids and len(grids) == len(others):
+        layout = replace(layout, grid=grids[0] if len(grids) == 1 else tuple(grids))
+    table = _array(curves.transpose(along, *others).values, name, layout, notes)
+    if table.axis.dimensions == 1 and table.axis.name == "time":
+        table = replace(table, axis=replace(table.axis, name=str(others[0])))
+    key = [k for k in layout.id if k in curves.coords and curves.coords[k].dims == (along,)]
+    if key:
+        frame = pd.DataFrame({k: curves.coords[k].values for k in key})
+        return replace(table, labels=frame.set_index(key).index)
+    labels = pd.Index(curves.coords[along].values, name=along) if along in curves.coords else None
+    is_numbered = labels is None or labels.equals(pd.RangeIndex(len(labels)))
+    return replace(table, labels=None if is_numbered else labels)
 
 
 def _table(values: Floats, grid: Floats, axis: Axis, labels: pd.Index | None, name: str) -> Table:

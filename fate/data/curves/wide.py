@@ -1,7 +1,7 @@
 """Wide tables: which columns hold a curve, and their values."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -26,16 +26,33 @@ def _after_stem(label: Any, stem: str) -> str | None:
     return match[1] if match else None
 
 
+def _beside_stem(labels: Sequence[Any], stem: str) -> dict[Any, str]:
+    """For labels such as `r1bmi` and `bmi_week_4_arm_1`: each without all that they share."""
+    name = re.escape(stem)
+    pattern = rf"(?i)(.*(?:\d|\D(?=[ _.-])))[ _.-]?{name}|{name}[ _.-](.+)"
+    matches = {label: re.fullmatch(pattern, label) for label in labels if isinstance(label, str)}
+    rests = {label: match[1] or match[2] for label, match in matches.items() if match}
+    timed = {k: rest for k, rest in rests.items() if re.search(r"\d", rest) or names_baseline(rest)}
+    return dict(zip(timed, spelling.without_shared_ending(list(timed.values())), strict=True))
+
+
+def _timed(texts: Mapping[Any, str | None]) -> dict[Any, spelling.Spelling]:
+    parsed = {label: spelling.parse(text) for label, text in texts.items() if text}
+    return {k: p for k, p in parsed.items() if p and re.fullmatch(r"[^\W\d_]{0,6}", p.head)}
+
+
+def _time_texts(labels: Sequence[Any], stem: str) -> Mapping[Any, str | None]:
+    """The part of each label that may be its time. Usually that is all that follows the stem."""
+    after = {label: _after_stem(label, stem) for label in labels}
+    return after if len(_timed(after)) > 1 else _beside_stem(labels, stem)
+
+
 def stem_columns(labels: Iterable[Any], stem: str, taken: Collection[Any] = ()) -> list[Any]:
-    """The labels that are `stem` and a time, such as `Y_0`, `Y.1`, `Y3m` and `Y_week4`.
+    """The labels that are `stem` and a time, such as `Y_0`, `Y.1`, `Y3m`, `Y_week4` and `w2_Y`.
 
     `Y_baseline` is among them, unless it is `taken` for another use or time 0 has a column.
     """
-    spellings = {}
-    for label in labels:
-        parsed = spelling.parse(suffix) if (suffix := _after_stem(label, stem)) else None
-        if parsed and re.fullmatch(r"[^\W\d_]{0,6}", parsed.head):
-            spellings[label] = parsed
+    spellings = _timed(_time_texts(list(labels), stem))
     if sum(not parsed.head for parsed in spellings.values() if parsed.kind != "baseline") > 1:
         # Beside `Y_1` and `Y_2`, a label such as `Y_sd_1` belongs to another curve.
         spellings = {label: parsed for label, parsed in spellings.items() if not parsed.head}
@@ -70,7 +87,7 @@ def label_times(labels: pd.Index, stem: str | None = None) -> tuple[Axis, Floats
     """The time that each column label stands for."""
     original_labels, name = labels, labels.name
     if stem is not None:
-        suffixes = [str(_after_stem(label, stem)) for label in labels]
+        suffixes = list(map(str, _time_texts(list(labels), stem).values()))
         # After a word, a hyphen need not be a minus sign, so such labels keep their stem.
         if all(suffix[0] != "-" for suffix in suffixes):
             labels = pd.Index([suffix[1:] if suffix[0] in " _." else suffix for suffix in suffixes])
@@ -80,7 +97,8 @@ def label_times(labels: pd.Index, stem: str | None = None) -> tuple[Axis, Floats
         if stem is not None:
             raise FateError(
                 f"The columns of {stem!r} mix names or units, as in {listing(original_labels, 8)}. "
-                f"Rename them with their times in one unit, as in '{stem}_0' and '{stem}_4'."
+                f"Keep one curve's columns, and rename them with their times in one unit, as in "
+                f"'{stem}_0' and '{stem}_4'."
             ) from None
         raise FateError(
             f"{error} If some are not the curve's columns, name the subjects' key with id= (a "

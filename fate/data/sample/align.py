@@ -23,6 +23,8 @@ def per_subject(subjects: Subjects, argument: Any, what: str) -> Any:
         return _constant_within_subject(
             subjects, ids.with_columns(subjects.data, [argument], "data")[argument], what
         )
+    if tables.is_labelled_array(argument):
+        argument = tables.to_pandas(argument)
     labelled = isinstance(argument, pd.Series | pd.DataFrame)
     if subjects.parent is not None and not (labelled and _holds_ids(subjects, argument.index)):
         return _take(per_subject(subjects.parent, argument, what), subjects.parent_rows)
@@ -209,8 +211,39 @@ def by_position(subjects: Subjects, length: int, what: str, shape: str, notes: N
     return np.arange(length)
 
 
+def with_a_row_each(
+    subjects: Subjects, table: pd.DataFrame, name: str, notes: Notes
+) -> pd.DataFrame:
+    """The table; or if it has a column for each subject, its transpose."""
+    if table.columns.nlevels > 1 or len(table.columns) < 4 or subjects.labels.nlevels > 1:
+        return table
+    headings, keys = table.columns.map(str), [subjects.labels]
+    if not subjects.id:  # any column of text may hold the ids
+        columns_of_text = subjects.data.select_dtypes(["object", "string"]).items()
+        keys += [
+            pd.Index(column, name=label)
+            for label, column in columns_of_text
+            if column.iloc[:1].isin(headings).all()
+        ]
+    for key in keys:
+        if abs(len(key) - len(headings)) > len(key) / 10 + 1 or not key.is_unique:
+            continue
+        position = key.map(str).get_indexer(headings)
+        are_numbers, others = key.dtype.kind in "iuf", table.columns[position < 0]
+        rows_fit = len(table) == len(key) or bool(ids.present_in(table, subjects.id))
+        if len(others) > 1 or (are_numbers and (rows_fit or (position >= 0).sum() < len(key))):
+            continue
+        by_time = table.set_index(others[0]) if len(others) else table
+        notes.add(f"The curves of {name} have a column for each subject, and were transposed.")
+        return by_time.T.set_axis(key[position[position >= 0]])
+    return table
+
+
 def sample_names(subjects: Subjects, names: pd.Index, name: str, notes: Notes) -> pd.Index | None:
-    """scikit-fda's `sample_names` as the subjects' labels, or None if they are not ids."""
+    """An array's own names for its rows, as the subjects' labels; or None if they are not ids.
+
+    They are scikit-fda's `sample_names`, or the coordinates of an xarray.
+    """
     keys = subjects.labels
     if names.nlevels == keys.nlevels and names.isin(keys).any():
         return names.set_names(keys.names) if subjects.id else names
@@ -235,7 +268,7 @@ def sample_names(subjects: Subjects, names: pd.Index, name: str, notes: Notes) -
             if column.tolist() == list(names):
                 return None
             raise FateError(
-                f"The sample_names of {name!r} are the values of data's {label!r}, in another "
+                f"The labels of {name!r} are the values of data's {label!r}, in another "
                 f"order. Match by them with id={label!r}."
             )
     if isinstance(names[0], tuple):

@@ -1,6 +1,6 @@
 """From the user's tables to a `Sample`, with one record of who is excluded."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,9 +11,9 @@ from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, Notes, count, listing
 from fate._options import column_names
 from fate.data.curves import ids, read, wide
-from fate.data.sample import align, functionals, naming, predictors, pretreatment
+from fate.data.guesses.review import review_input
+from fate.data.sample import align, functionals, naming, predictors
 from fate.data.sample.baseline import Baselines
-from fate.data.sample.grain import check_grain
 from fate.data.sample.keep import ZERO_WEIGHT, Exclusions
 from fate.data.sample.outcomes import CurveSource
 from fate.data.sample.reader import Call, Reader
@@ -25,7 +25,6 @@ from fate.formula import columns
 from fate.formula.evaluate import take
 from fate.formula.indicator import fill, without_lopsided_markers
 from fate.formula.materialise import evaluate_factors, materialise, missing_rows
-from fate.formula.matrix import DesignMatrix
 from fate.formula.specification import Covariates, Specification, expressions, parse_covariates
 from fate.formula.translate import Expression, mentioned, split
 
@@ -46,16 +45,15 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     all_terms, responses = _covariates(call, formula, treatments, source)
     parts = [predictors.split_off_curves(model, source) for model in all_terms]
     models, curve_terms = [model for model, _ in parts], [curves for _, curves in parts]
+    factors = [factor for model in all_terms for factor in model.factors]
     if history := reader.read_treatment_history(call, source, treatments):
         treatments = ()
+    right_side = [*treatments, *factors]
     curve_treatments = [factor for factor in treatments if predictors.is_curve(factor, source)]
 
     baselines = Baselines(source, subjects.labels, translator, notes)
-    factors = [factor for model in all_terms for factor in model.factors]
     functionals.refuse_outcome_as_covariate(factors, source, baselines, translator)
-    of_curves = baselines.values | functionals.one_a_subject(
-        [*factors, *treatments], source, translator
-    )
+    of_curves = baselines.values | functionals.one_a_subject(right_side, source, translator)
     curve_names = list(dict.fromkeys(name for model in models for name in model.curves))
     names = dict.fromkeys(v for model in models for v in model.variables if v not in curve_names)
     plain = [name for name in names if name not in of_curves]
@@ -155,10 +153,7 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
         formula=call.formula,
         curve_covariates={term.label: curves[term.label] for term in curve_terms[0]},
     )
-    for outcome, panel in zip(source.outcomes, sample.panels, strict=False):
-        if sample.arms > 1 and panel.axis.dimensions == 1 and baselines.end(outcome) == -np.inf:
-            pretreatment.note_unused(outcome, panel.record, _numbers(values, kept, matrices), notes)
-    check_grain(sample, source, kept, options, reader.advice_for_visits, notes)
+    review_input(call, reader, sample, source, baselines, kept, right_side, values)
     return sample, partial(align.for_kept, subjects, kept)
 
 
@@ -243,17 +238,6 @@ def _dropped(
             f"Dropped {count(len(no_row), 'curve')} with no row in data: {listing(no_row, 3)}."
         )
     return table
-
-
-def _numbers(
-    values: Mapping[str, Any], kept: Ints, matrices: list[DesignMatrix]
-) -> Iterator[Floats]:
-    """The numeric covariates of the kept subjects, as given and as coded."""
-    for value in values.values():
-        if isinstance(value, pd.Series) and value.dtype.kind in "biuf":
-            yield columns.numbers(value, "")[kept]
-    for covariates in matrices:
-        yield from covariates.matrix.T
 
 
 def _column(subjects: Subjects, argument: Any, option: str) -> pd.Series:

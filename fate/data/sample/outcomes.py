@@ -19,9 +19,8 @@ from fate.data.sample import align, naming
 from fate.data.sample.subjects import Subjects
 from fate.data.times import rounding
 from fate.data.times.axis import Axis, trapezoid_weights
-from fate.formula import columns, syntax
+from fate.formula import columns, syntax, tables
 from fate.formula.across_subjects import refuse_across_curves, warn_across_rows
-from fate.formula.codes import note_codes
 from fate.formula.evaluate import evaluate, one_column, take, undefined
 from fate.formula.functions import CurveCovariate
 from fate.formula.translate import Expression, Translator
@@ -205,6 +204,9 @@ class CurveSource:
         self.has_moved_times |= moved is not record
         return moved
 
+    def was_read(self, name: str) -> bool:
+        return name in self._as_given
+
     def is_curve(self, name: str) -> bool:
         return name in self._records and self._records[name][0].axis.dimensions > 0
 
@@ -336,6 +338,8 @@ class CurveSource:
 
     def _matched(self, curves: Any, name: str, layout: read.Layout) -> tuple[Record, Ints]:
         subjects, notes = self.subjects, self._notes
+        if isinstance(curves, pd.DataFrame):
+            curves = align.with_a_row_each(subjects, curves, name, notes)
         record = read.read(curves, name, layout, notes)
         labels = record.labels
         if read.is_fdata(curves) and (text := curves.coordinate_names[0]):
@@ -343,7 +347,8 @@ class CurveSource:
             self.long_names[name] = text if says_what else f"{name} ({text})"
         if read.is_fdata(curves) and hasattr(curves, "basis"):
             self.bases[name] = curves
-        if read.is_fdata(curves) and labels is not None:
+        is_array = read.is_fdata(curves) or tables.is_labelled_array(curves)
+        if is_array and labels is not None and not set(labels.names) <= set(subjects.id):
             labels = align.sample_names(subjects, labels, name, notes)
         if labels is None:
             shape = (
@@ -398,8 +403,6 @@ class CurveSource:
                     "would repeat another's outcome. Give the curves all the columns of id=."
                 )
         if outcome.is_variable:
-            if outcome.label not in self._translator.functionals:
-                note_codes(main.values, outcome.label, self._notes)
             return main
 
         values: dict[str, Any] = {

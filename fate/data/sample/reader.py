@@ -75,6 +75,7 @@ class Reader:
 
     why_not_pooled: str | None = None  # a clause, if the design cannot serve pooled visits
     subject_noun = "subject"  # what messages call a row of the sample
+    cluster_mends_visits = True  # whether a subject's visits may be rows, with cluster= for them
     needs_schedule = False  # if so, smooth="auto" moves irregular times to one
     advice_without_schedule = (
         "Round them yourself to the visits that were planned, or use smooth='pooled'."

@@ -1,4 +1,4 @@
-"""Which column tells a table's rows apart, and what to do about it: for `grain.py` and refusals."""
+"""Which column tells a table's rows apart, and what to do about it: for guesses and refusals."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -111,11 +111,21 @@ def time_within(
 
 def finer_advice(data: pd.DataFrame, table: str, key: Sequence[Any], column: Any) -> str:
     """Advice on rows with one key that `column` tells apart. `table` names their argument."""
+    if guesses.names_an_imputation(column):
+        return pool_advice(column)
     first = plain(_column(data, column).dropna().iloc[0])
     return (
         f"If its values are different measurements, keep one, as in "
         f"{table}[{table}[{column!r}] == {first!r}]. If different people or curves share an id, "
         f"name all the columns that tell them apart: id={as_argument([column, *key])}."
+    )
+
+
+def pool_advice(column: Any) -> str:
+    return (
+        "If those are imputations, one fit of them all has too narrow a band, with cluster= or "
+        "without. Fit each, as in pool([fate(formula, table.reset_index(drop=True)) for k, table "
+        f"in data.groupby({column!r}) if k > 0])."
     )
 
 

@@ -18,7 +18,6 @@ from fate.data.sample.subjects import Subjects
 from fate.data.sample.treatment import Treatment
 from fate.formula import columns, tables, treatment
 from fate.formula.across_subjects import refuse_across_curves, warn_across_rows
-from fate.formula.codes import note_codes
 from fate.formula.evaluate import evaluate, one_column
 from fate.formula.translate import Expression, Translator
 
@@ -124,8 +123,6 @@ def subject_values(
         values = {name: subjects.per_row(value) for name, value in values.items()} | rows
     if expression.is_variable:
         column = values[expression.label]
-        if column.dtype.kind in "iuf":
-            note_codes(columns.numbers(column, ""), expression.label, notes)
     else:
         size = len(subjects) if fixed else len(subjects.data)
         column = one_column(evaluate(expression, values, translator, notes), expression, size)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from fate._arrays import Floats, Ints, Mask
 from fate._errors import FateError, listing
-from fate.data.times import clock, rounding, spelling
+from fate.data.times import clock, rounding, spelling, years
 from fate.data.times.spelling import Spelling
 from fate.formula import columns
 
@@ -50,11 +50,20 @@ def read(column: pd.Series, what: str, subject: Ints | None = None) -> Reading:
         labels, steps = list(distinct), _successive_pairs(codes, subject)
     try:
         reading = _merge_rounding(_read_labels(labels, steps, ordered, what))
-    except UnreadableError:
-        if not ordered:
+    except UnreadableError as error:
+        if ordered:
+            reading = _read_ranks(labels)
+        elif (shorter := spelling.without_shared_ending(labels)) != labels:
+            try:
+                reading = _merge_rounding(_read_labels(shorter, steps, ordered, what))
+            except FateError:
+                raise error from None
+            reading = replace(
+                reading, names=dict(zip(shorter, reading.times.tolist(), strict=True))
+            )
+        else:
             raise
-        reading = _read_ranks(labels)
-    names = dict(zip(labels, reading.times.tolist(), strict=True))
+    names = reading.names | dict(zip(labels, reading.times.tolist(), strict=True))
     return replace(reading, times=np.append(reading.times, np.nan)[codes], names=names)
 
 
@@ -182,6 +191,17 @@ def _read_numbered(
                 "is one, give the times as numbers."
             )
         times = np.where(hyphens & (sign == "minus"), -times, times)
+    if head.isdecimal() and (times % 1).any():
+        raise FateError(
+            f"{what}: labels such as {listing(labels, 3)} look like a field, a visit and a "
+            "repeat. Keep one repeat of each visit, or their mean."
+        )
+    has_two_digits = all(re.search(r"(?<!\d)\d\d(?!\d)\D*$", label) for label in labels)
+    is_of_years = spelling.block_of(unit)[1] is None or spelling.block_of(unit)[0] == "year"
+    if has_two_digits and is_of_years and years.wraps_round_a_century(times, steps):
+        times = years.as_years(times)
+        caveat = f"{listing(labels, 3)} were read as the years {times.min():g} to {times.max():g}."
+        return Reading(times, unit="year", caveat=caveat)
     other_times = times[~baseline]
     if (
         baseline.any()

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -31,7 +32,10 @@ _AS_NUMBER = re.compile(rf"(.*?)(\+|- ?)?({_NUMBER})[ _-]?({_LETTER}*)")
 _QUARTER = re.compile(r"(|.*\D)(?:(\d{4})[ _-]?q([1-4])|q([1-4])[ _/-](\d{4}))")
 _OF_YEAR = re.compile(r"(|.*\D)((?:19|20)\d\d)(-?m|-w)(\d\d?)")
 _NAMED_MONTH = re.compile(rf"(|.*[a-z][ _.-])({_MONTH})[a-z]*[ _-]?(\d{{4}})")
-_OTHER_DATE = re.compile(r"(\d+[/. -]\w+[/. -]\d+|[A-Za-z]{3,9} \d+,? \d+|\d\d?[A-Za-z]{3}\d+).*")
+# The UK Biobank's "21001-2.0" is a field, a visit and a repeat, and no date.
+_OTHER_DATE = re.compile(
+    r"(?!\d+-\d\.\d+$)(\d+[/. -]\w+[/. -]\d+|[A-Za-z]{3,9} \d+,? \d+|\d\d?[A-Za-z]{3}\d+).*"
+)
 _DURATION = re.compile(r"-?\d+ days?,? \+?\d+:\d\d:\d\d(\.\d+)?")
 
 
@@ -51,6 +55,21 @@ class Spelling:
 def block_of(word: str) -> tuple[str, float | None]:
     """A unit's full name and its length in seconds, if it has one."""
     return _UNITS.get(word, (word, None))
+
+
+def without_shared_ending(labels: Sequence[str]) -> list[str]:
+    """The labels, less the words that all end in. What all start with is a `Spelling`'s head.
+
+    REDCap ends each event's name in its arm's number, which counts as shared.
+    """
+    words = [re.findall(r"\d+|[^\W\d_]+|.", re.sub(r"_arm_\d+$", "", label)) for label in labels]
+    while len(labels) > 1 and min(map(len, words)) > 1 and len({w[-1] for w in words}) == 1:
+        before = {"".join(each[-3:-1]).strip(_SEPARATORS) for each in words}
+        follows_the_time = len(before) > 1 and all(text[-1:].isdigit() for text in before)
+        if follows_the_time and block_of(words[0][-1].casefold())[1]:  # its unit
+            break
+        words = [each[:-1] for each in words]
+    return ["".join(each) for each in words]
 
 
 def is_doubtful_date(label: str) -> bool:

@@ -19,8 +19,9 @@ from fate.designs.survival.censored_times import CensoredTimes, read_censored_ti
 from fate.designs.survival.cox import Cox
 from fate.designs.survival.fitted import SurvivalFit
 from fate.designs.survival.formula import parse_surv, refuse_several_rows
+from fate.designs.survival.guesses import check_untimed, review, warn_of_immortal_time
 from fate.designs.survival.result import SurvivalResult, time_to_risk
-from fate.designs.survival.status import by_cause, event_or_censored, review
+from fate.designs.survival.status import by_cause, event_or_censored
 from fate.engine.protocol import WITHOUT_OUTCOME_MODEL, Design, Fitted
 from fate.formula import guesses
 from fate.formula.specification import Specification
@@ -35,6 +36,7 @@ _NOT_OFFERED = dict.fromkeys(
 
 class SurvivalDesign(Design[CensoredTimes]):
     result = SurvivalResult
+    cluster_mends_visits = False
 
     def advice_for_visits(self, id: Any, time: Any, time_is_outcome: bool) -> str:
         if not (time_is_outcome or guesses.names_a_time(time)):
@@ -93,6 +95,9 @@ class SurvivalDesign(Design[CensoredTimes]):
             names = call.translator.expression(surv.status).variables
             if len(names) == 1 and names[0] in source.subjects.data:
                 review(status, source.subjects.data[names[0]].iloc[kept], surv, call.notes)
+        is_timed = ~np.isnan(exits) | np.isnan(codes) | ~source.selected
+        check_untimed(surv, status, codes[kept], codes[~is_timed], call.notes)
+        warn_of_immortal_time(surv, exits[kept], subjects, call.notes)
         if status.competing.any() and isinstance(options.outcome_model, Mapping):
             raise FateError(
                 "Competing risks need a model of each kind of event, so one table of predictions "

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from fate._arrays import Floats, Mask
-from fate._errors import FateError, Notes, listing
+from fate._errors import FateError, listing
 from fate.designs.survival.formula import Surv
-from fate.formula import columns, guesses
-from fate.formula.treatment import MOST_ARMS, find_level, is_level, plain_level
+from fate.formula import guesses
+from fate.formula.treatment import find_level, is_level, plain_level
 
 
 @dataclass(frozen=True)
@@ -43,26 +43,6 @@ def event_or_censored(status: Floats, surv: Surv) -> Status:
         f"interest, as in Surv({surv.time}, {surv.status}, cause={max(codes):g}). To count them "
         f"all as one, write {surv.status} != {min(codes):g}."
     )
-
-
-def review(status: Status, column: pd.Series, surv: Surv, notes: Notes) -> None:
-    """`column` is the one variable that the status was made from."""
-    name, column = columns.in_formula(column.name), columns.unfactored(column)
-    if guesses.flags_no_event(name):
-        if column.dtype.kind in "biuf" and np.array_equal(status.events, column != 0):
-            notes.warn(
-                f"{surv.status} marks the events here, but {name} looks like a censoring flag, "
-                f"which would reverse them. If it is, write Surv({surv.time}, {name} == 0)."
-            )
-        return
-    events, others = (np.unique(column[rows].dropna()) for rows in (status.events, ~status.events))
-    if len(others) > 1 and len(events) + len(others) == column.nunique() <= MOST_ARMS:
-        cause = ", ".join(repr(plain_level(code)) for code in events)
-        notes.add(
-            f"The codes {listing(map(plain_level, others))} of {name} all count as censored. If "
-            "one is a competing event, that overstates the risk: write "
-            f"Surv({surv.time}, {name}, cause={cause if len(events) == 1 else f'c({cause})'})."
-        )
 
 
 def by_cause(status: pd.Series, surv: Surv) -> Status:

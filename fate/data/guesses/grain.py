@@ -4,13 +4,13 @@ A call says that each row is a subject, or with `time=` a subject's visit. That 
 three ways, and each gets a warning with its way out. None changes a number.
 
     The rows are finer      Several have one id and time: other endpoints, people or trials
-    The rows are coarser    Several subjects are one person: visits, days or conditions
+    The rows are coarser    Several subjects are one person: visits, days, conditions or imputations
     A row is no reading     A visit copies the others, or a surface's columns are outcomes
 
 What counts as evidence is in `formula/guesses.py`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,12 +27,10 @@ from fate.data.curves.records import Table
 from fate.data.curves.schedule import MOST_WAVES
 from fate.data.sample import rows
 from fate.data.sample.outcomes import CurveSource
+from fate.data.sample.reader import Reader
 from fate.data.sample.sample import Sample
 from fate.formula import guesses
 from fate.formula.guesses import BEYOND_CHANCE
-
-# From the columns that look like a person and like a time, to what the design's user should do.
-VisitsAdvice = Callable[[Any, Any, bool], str]
 
 
 def check_grain(
@@ -40,19 +38,23 @@ def check_grain(
     source: CurveSource,
     kept: Ints,
     options: Options,
-    advice: VisitsAdvice,
+    reader: Reader,
     notes: Notes,
 ) -> None:
     subjects = source.subjects
     outcome_columns = [label for labels in source.columns.values() for label in labels]
     for name, table in source.tables_that_may_repeat():
         _check_finer(name, table, subjects.id, options.time, outcome_columns, notes)
-    if not options.dependence:
-        if subjects.id:
-            table = sample.subjects.labels.to_frame(index=False)
-        else:
-            table = subjects.data.iloc[kept]
-        _check_coarser(sample, table, outcome_columns, bool(subjects.id), advice, notes)
+    table = (
+        sample.subjects.labels.to_frame(index=False) if subjects.id else subjects.data.iloc[kept]
+    )
+    if (imputation := _stacked_imputations(table)) is not None:
+        notes.warn(
+            f"Every subject is there once for each {imputation!r}. {rows.pool_advice(imputation)}"
+        )
+    elif options.dependence.keys() <= {"cluster", "strata"}:
+        _check_coarser(sample, table, outcome_columns, bool(subjects.id), reader, notes)
+    _check_crossed_clusters(sample, notes)
     for panel in sample.panels:
         if panel.axis.dimensions == 1 and not panel.complete:
             _check_derived_visits(panel, notes)
@@ -60,11 +62,43 @@ def check_grain(
             _check_channels(panel, notes)
 
 
+def _stacked_imputations(table: pd.DataFrame) -> Any:
+    """The column that numbers them, if several of about one size are in the table."""
+    for name, codes in rows.coded(
+        table, filter(guesses.names_an_imputation, rows.names(table, ()))
+    ):
+        sizes = np.bincount(codes + 1)[1:]
+        if len(sizes) > 2 and sizes[1:].min() == sizes.max() >= BEYOND_CHANCE:
+            return name
+    return None
+
+
+def _check_crossed_clusters(sample: Sample, notes: Notes) -> None:
+    """A list of columns makes one cluster of each combination, and not two-way clusters."""
+    names = sample.subjects.columns.get("cluster", ())
+    are_single = sample.subjects.clusters == sample.n
+    lasting = [name for name in names if not guesses.names_a_time(name)]
+    if len(names) > 1 and (are_single or 0 < len(lasting) < len(names)):
+        result = (
+            "each has one subject, so nothing is clustered"
+            if are_single
+            else "that is not two-way clustering"
+        )
+        notes.warn(
+            f"cluster={list(names)} makes a cluster of each combination, and {result}. Cluster by "
+            f"the one in which the treatment is given, as in cluster={(lasting or names)[0]!r}."
+        )
+
+
 def _check_finer(
     name: str, table: pd.DataFrame, key: Sequence[Any], time: Any, skip: Sequence[Any], notes: Notes
 ) -> None:
     key = ids.present_in(table, key)
     table = ids.with_columns(table, [*key, time], name)
+    if outcomes := [label for label in skip if label in table.columns]:
+        table = table.dropna(subset=outcomes, how="all")  # as the rows of another form are
+    if table.empty:
+        return
     subject = ids.read_ids(table, key)[0]
     times = read.visit_times(table, time, subject)[1]
     if (column := rows.tells_visits_apart(table, subject, times, [*key, time, *skip])) is not None:
@@ -117,7 +151,7 @@ def _check_coarser(
     table: pd.DataFrame,
     outcome_columns: Sequence[Any],
     is_key: bool,
-    advice: VisitsAdvice,
+    reader: Reader,
     notes: Notes,
 ) -> None:
     """`table` has a row a subject: their key's parts if `is_key`, and otherwise all their data."""
@@ -135,6 +169,12 @@ def _check_coarser(
     for owner in owners:
         name, among = owner.name, f"{owner.size:,} values of {owner.name!r}"
         is_named = guesses.names_a_person(name) or (sample.treated and guesses.names_an_id(name))
+        is_in_one_cluster = _is_nested(owner.codes, sample.subjects.cluster)
+        if "cluster" in sample.subjects.columns or "strata" in sample.subjects.columns:
+            if is_in_one_cluster and reader.cluster_mends_visits:
+                return
+            if not guesses.names_a_person(name):
+                continue
         if owner.has_one_arm and not (has_curves or is_key):
             is_likely = is_named or (sample.treated and owner.size >= BEYOND_CHANCE)
             time = (
@@ -142,10 +182,22 @@ def _check_coarser(
                 if is_likely
                 else None
             )
-            if time is not None and owner.size <= sample.n / 1.5:
-                way_out = advice(name, time, time in outcome_columns)
+            is_visit = not is_in_one_cluster or (
+                time not in outcome_columns and guesses.names_a_time(time)
+            )
+            if time is not None and is_visit and owner.size <= sample.n / 1.5:
+                way_out = reader.advice_for_visits(name, time, time in outcome_columns)
                 notes.warn(f"{start} data looks like a long table with {among}. If so, {way_out}.")
                 return
+        if is_in_one_cluster:
+            return
+        if owner.has_one_arm and is_named and "cluster" in sample.subjects.columns:
+            notes.warn(
+                f"{start} they come from {among}, some in several clusters, as after matching with "
+                "replacement. The bands are then too narrow. Give fate the table from before the "
+                f"matching, with the covariates; or at least pass cluster={name!r}."
+            )
+            return
         if owner.has_one_arm and (is_named or is_key) and owner.size >= 2 * sample.arms:
             in_one_arm = ", each in one arm" if sample.treated else ""
             notes.warn(
@@ -173,6 +225,10 @@ def _check_coarser(
         return
 
 
+def _is_nested(inner: Ints, outer: Ints) -> bool:
+    return bool(ids.combined(inner, outer).max() == ids.combined(inner).max())
+
+
 def _is_person(sample: Sample, table: pd.DataFrame, owner: _Owner, is_key: bool) -> bool:
     """A "patient" may be a number that every centre uses. So more evidence is asked for."""
     if not is_key and (owner.size == 2 or not guesses.names_an_id(owner.name)):
@@ -197,7 +253,7 @@ def _is_person(sample: Sample, table: pd.DataFrame, owner: _Owner, is_key: bool)
 
 def _is_trait(codes: Ints, owner: _Owner) -> bool:
     """Whether a column differs between the owners and never within one, as a person's sex does."""
-    return bool(codes.max() > 0 and ids.combined(owner.codes, codes).max() + 1 == owner.size)
+    return bool(codes.max() > 0) and _is_nested(owner.codes, codes)
 
 
 def _are_alike(sample: Sample, group: Ints) -> bool:
