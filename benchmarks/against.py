@@ -19,6 +19,10 @@ CALLS = {
     "10% gaps, 100,000 subjects": ("shaped('10% gaps', 100_000)", 3),
     "Sparse visits, 300 subjects": ("shaped('sparse visits', 300)", 21),
     "Sparse visits, 100,000 subjects": ("shaped('sparse visits', 100_000)", 3),
+    **{
+        f"{kind.capitalize()}, 20,000 subjects": (f"shaped({kind!r}, 20_000)", 5)
+        for kind in ("long table", "drop-out", "dose", "within units", "curve as covariate")
+    },
     "Survival, 100,000 subjects": ("shaped('survival', 100_000)", 1),
 }
 # Both versions run this checkout's benchmarks, so that they have the same data.

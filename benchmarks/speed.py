@@ -301,6 +301,19 @@ def placebo(shams=20):
         print_row(" × ".join(map(str, size)), f"{1000 * whole / shams:.0f}", f"{check / whole:.2f}")
 
 
+def peaks():
+    """The set for a peak's time, beside the fit with its band that it starts from."""
+    print_header("Subjects × times", "The fit with its band (s)", "`peak()`, over that")
+    for n in (16, 200, 2000):
+        data, y, t = study(n, 1440, 1)
+        y += np.outer(data["A"], np.sin(np.pi * t))
+        fits = iter([fitted(data, y, t) for _ in range(4)])
+        band, peak_set = seconds(
+            partial(ours, data, y, t), lambda fits=fits: next(fits).peak(), repeats=3
+        )
+        print_row(f"{n:,} × 1,440", f"{band:.2f}", f"{peak_set / band:.1f}")
+
+
 def mixed():
     made = irregular(np.random.default_rng(0), 1000)
     own, theirs = seconds(_banded(made), partial(spline_model, made), repeats=3)
@@ -461,6 +474,7 @@ MEASURES = (
     growth,
     dense,
     placebo,
+    peaks,
     mixed,
     within,
     late_starts,

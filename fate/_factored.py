@@ -14,7 +14,7 @@ import numpy as np
 
 from fate._arrays import Floats, Ints, blocks, matmul_by_time, sum_of
 
-_BLOCK_CELLS = 2**17
+_BLOCK_CELLS, _SUMMED_CELLS = 2**17, 2**21
 type _Rows = Ints | slice
 
 
@@ -130,7 +130,9 @@ class Factored:
                 total += sums if part.coefficients is None else sums @ part.of_fold(subjects)
             return total
 
-        total = sum_of(map(of, self._blocks()))
+        # Only a cell-by-cell function makes temporary arrays, which blocks keep small.
+        is_cellwise = any(isinstance(part.basis, _Cellwise) for part in self.parts)
+        total = sum_of(map(of, self._blocks(_BLOCK_CELLS if is_cellwise else _SUMMED_CELLS)))
         return total if left.ndim == 2 else total[0]
 
     def block(self, subjects: _Subjects) -> Floats:
@@ -157,12 +159,12 @@ class Factored:
             matrix[in_fold] = self.block(_Subjects(rows[in_fold], fold, {}))
         return matrix
 
-    def _blocks(self) -> Iterator[_Subjects]:
+    def _blocks(self, cells: int = _BLOCK_CELLS) -> Iterator[_Subjects]:
         n, times = self.shape
         if not self.folds:
-            yield from (_Subjects(rows, 0, {}) for rows in blocks(n, times, _BLOCK_CELLS))
+            yield from (_Subjects(rows, 0, {}) for rows in blocks(n, times, cells))
         for fold, members in enumerate(self.folds):
-            for part in blocks(len(members), times, _BLOCK_CELLS):
+            for part in blocks(len(members), times, cells):
                 yield _Subjects(members[part], fold, {})
 
 

@@ -7,6 +7,7 @@ from scipy import stats
 
 from fate import fate
 from fate.inference.few_events import FewEvents
+from tests.studies import quiet
 
 
 def cohort(events, n=200):
@@ -27,7 +28,7 @@ def test_the_limit_of_a_small_risk_is_near_clopper_and_pearsons(events, alpha):
 
 def test_a_plateau_with_few_left_has_wilsons_limit_for_those_few():
     time = np.r_[[1] * 500, [2] * 497, [9] * 3]
-    table = fate("Surv(time, event) ~ 1", {"time": time, "event": time == 1}).tidy()
+    table = quiet("Surv(time, event) ~ 1", {"time": time, "event": time == 1}).tidy()
     wilson = stats.binomtest(3, 3).proportion_ci(method="wilson").low
     assert table.conf_low.iloc[-1] == pytest.approx(0.5 * wilson, rel=0.02)
     assert table.conf_high.iloc[-1] < 0.54
@@ -36,7 +37,7 @@ def test_a_plateau_with_few_left_has_wilsons_limit_for_those_few():
 
 def test_an_area_has_the_plateaus_allowance_too():
     time = np.r_[[1] * 500, [2] * 497, [100] * 3]
-    fit = fate("Surv(time, event) ~ 1", {"time": time, "event": time == 1}, grid=[2, 50, 100])
+    fit = quiet("Surv(time, event) ~ 1", {"time": time, "event": time == 1}, grid=[2, 50, 100])
     plateau = fit.average(2, 100).conf_int()
     assert_allclose(plateau.lower, fit.conf_int().lower[50], atol=0.07)
 

@@ -31,8 +31,14 @@ class Table:
         return len(self.values)
 
     @cached_property
+    def is_finite(self) -> bool:
+        """One quick pass, which spares clean curves the searches for gaps and infinities."""
+        with np.errstate(all="ignore"):
+            return bool(np.isfinite(self.values @ np.ones(self.values.shape[1])).all())
+
+    @cached_property
     def complete(self) -> bool:
-        return not any(scan(lambda part: np.isnan(part).any(), self.values))
+        return self.is_finite or not any(scan(lambda part: np.isnan(part).any(), self.values))
 
     def take(self, rows: Ints) -> Table:
         """A copy with the given rows. Row -1 is a curve that is missing altogether."""

@@ -388,7 +388,8 @@ class CurveSource:
                         f"baseline() takes all the times of {name!r}, and leaves no curve. It "
                         "needs a later time: with until=, name the last one before treatment."
                     )
-            if any(scan(lambda part: np.isinf(part).any(), record.values)):
+            is_finite = isinstance(record, Table) and record.is_finite
+            if not is_finite and any(scan(lambda part: np.isinf(part).any(), record.values)):
                 infinite = np.isinf(record.values)
                 refuse(record, infinite, f"{name!r} is infinite", labels, "Set those to NaN.")
         main = max(records.values(), key=lambda record: record.axis.dimensions > 0)
