@@ -7,14 +7,17 @@ the arithmetic that a design uses, so the design's code is the same for it and f
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from math import prod
+from typing import Any, Literal, cast
 
 import numpy as np
 
 from fate._arrays import Floats, Ints, blocks, matmul_by_time, sum_of
 
 _BLOCK_CELLS, _SUMMED_CELLS = 2**17, 2**21
+_MOST_HELD = 2**25  # a limit on memory: so many numbers take 270 MB
 type _Rows = Ints | slice
 
 
@@ -29,16 +32,19 @@ class _Subjects:
     def of(self, matrix: Floats | _Cellwise) -> Floats:
         if not isinstance(matrix, _Cellwise):
             return matrix[self.rows]
+        if matrix.written_out is not None:
+            return matrix.written_out[self.rows]
         if id(matrix) not in self.computed:
             operands = (operand.block(self) for operand in matrix.operands)
             self.computed[id(matrix)] = matrix.function(*operands)
         return self.computed[id(matrix)]
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Cellwise:
     function: Callable[..., Floats]
     operands: tuple[Factored, ...]
+    written_out: Floats | None = None  # only within `computed_once`
 
 
 @dataclass(frozen=True)
@@ -62,10 +68,12 @@ class _Part:
     def at(self, times: slice) -> _Part:
         if self.coefficients is not None:
             return replace(self, coefficients=self.coefficients[..., times])
-        if isinstance(self.basis, _Cellwise):
-            operands = tuple(operand[:, times] for operand in self.basis.operands)
-            return replace(self, basis=replace(self.basis, operands=operands))
-        return replace(self, basis=self.basis[:, times])
+        if not isinstance(self.basis, _Cellwise):
+            return replace(self, basis=self.basis[:, times])
+        if self.basis.written_out is not None:
+            return replace(self, basis=self.basis.written_out[:, times])
+        operands = tuple(operand[:, times] for operand in self.basis.operands)
+        return replace(self, basis=_Cellwise(self.basis.function, operands))
 
 
 @dataclass(frozen=True)
@@ -147,9 +155,11 @@ class Factored:
             values += term
         return values
 
-    def dense(self, dtype: Any = float, rows: Ints | None = None) -> Floats:
+    def dense(
+        self, dtype: Any = float, rows: Ints | None = None, order: Literal["C", "F"] = "C"
+    ) -> Floats:
         """The matrix itself, or some of its rows."""
-        matrix = np.empty((len(self if rows is None else rows), self.shape[1]), dtype)
+        matrix = np.empty((len(self if rows is None else rows), self.shape[1]), dtype, order)
         if rows is None:
             for subjects in self._blocks():
                 matrix[subjects.rows] = self.block(subjects)
@@ -180,6 +190,21 @@ def cellwise(function: Callable[..., Floats], *matrices: Any) -> Floats:
     operands = tuple(map(factored, matrices))
     folds = max((operand.folds for operand in operands), key=len)
     return cast(Floats, Factored((_Part(1, _Cellwise(function, operands)),), first.shape, folds))
+
+
+@contextmanager
+def computed_once(matrix: Any) -> Iterator[None]:
+    """Hold a matrix's cell-by-cell functions while several sums read them, unless they are huge."""
+    held = []
+    if isinstance(matrix, Factored) and prod(matrix.shape) <= _MOST_HELD:
+        held = [part.basis for part in matrix.parts if isinstance(part.basis, _Cellwise)]
+    for basis in held:
+        basis.written_out = replace(matrix, parts=(_Part(1, basis),)).dense()
+    try:
+        yield
+    finally:
+        for basis in held:
+            basis.written_out = None
 
 
 def product(

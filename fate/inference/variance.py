@@ -129,7 +129,7 @@ class Variance(ABC):
         """A few times at once, since weights that differ between the times can be large."""
         n, size = outcome_weights.shape
         if isinstance(outcome_weights, Factored):
-            outcome_weights = outcome_weights.dense(storage_type(n * size))
+            outcome_weights = outcome_weights.dense(storage_type(n * size), order="F")
         hat_of_time = np.zeros(size, dtype=int)
         for number, (_, times) in enumerate(noise.hats):
             hat_of_time[times] = number

@@ -183,6 +183,8 @@ def gram_matrices(x: Floats, weights: Mask | Floats) -> Floats:
         return np.array([rows.T @ rows for rows in weighted])
     upper, grams = np.triu_indices(x.shape[1]), np.empty((weights.shape[1], *2 * x.shape[1:]))
     columns = np.ascontiguousarray(x.T)
-    products = weights.T.astype(float) @ (columns[upper[0]] * columns[upper[1]]).T
-    grams[:, upper[0], upper[1]] = grams[:, upper[1], upper[0]] = products
+    pairs = np.empty((len(upper[0]), len(x)))  # each column times itself and the later ones
+    for j, start in enumerate(np.flatnonzero(upper[0] == upper[1])):
+        np.multiply(columns[j], columns[j:], out=pairs[start : start + len(columns) - j])
+    grams[:, upper[0], upper[1]] = grams[:, upper[1], upper[0]] = (pairs @ weights.astype(float)).T
     return grams

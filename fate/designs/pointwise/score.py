@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fate._arrays import Floats
-from fate._factored import product
+from fate._factored import computed_once, product
 from fate.designs.pointwise.block import Block
 from fate.designs.pointwise.regression import Coefficients, Regression
 from fate.inference.linear import AsymptoticallyLinear, mean
@@ -17,12 +17,13 @@ def score(
 ) -> AsymptoticallyLinear:
     predicted = target_weight.values * mu.contrast(c)
     augmentation = weight.values * e
-    return (
-        mean(predicted + augmentation, outcome_weights=weight.values)
-        + mu.nuisance_correction(c, by_contrast=target_weight.values, by_own_arm=-weight.values)
-        + target_weight.nuisance_correction(predicted)
-        + weight.nuisance_correction(augmentation)
-    )
+    with computed_once(augmentation):
+        return (
+            mean(predicted + augmentation, outcome_weights=weight.values)
+            + mu.nuisance_correction(c, by_contrast=target_weight.values, by_own_arm=-weight.values)
+            + target_weight.nuisance_correction(predicted)
+            + weight.nuisance_correction(augmentation)
+        )
 
 
 def mean_score(block: Block, c: Coefficients, v: Floats) -> AsymptoticallyLinear:
