@@ -14,7 +14,7 @@ Estimator = Literal["dr", "ipw", "or"]
 Missing = Literal["drop", "raise", "indicator"]
 Dropout = Literal["auto", "baseline", "history"]
 Switch = Literal["auto", True, False]
-# Limits, far above any real use. docs/data.md lists them.
+# Limits, far above any real use. docs/reference/data.md lists them.
 _MOST_DRAWS = 10_000_000
 _MOST_REPEATS = 1000
 _MOST_JOBS = 10_000

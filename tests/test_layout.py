@@ -177,7 +177,7 @@ def test_the_tests_mirror_the_folders():
 
 
 def test_the_api_page_lists_every_public_name():
-    page = (ROOT / "docs/api.md").read_text("utf-8")
+    page = (ROOT / "docs/reference/api.md").read_text("utf-8")
     fit = fate.fate("y ~ a | x", {"y": [1, 2, 4, 3, 5, 9] * 9, "a": [0, 1] * 27, "x": range(54)})
     objects = [fit, fit.balance(), fit.diagnostics(), fit.sensitivity(), fit.test(), fit.smoothing]
     names = [*fate.__all__, *fate.datasets.__all__, *fate.learners.__all__]

@@ -11,14 +11,18 @@ import pytest
 from fate.designs.pointwise.score import score
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def fenced(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if fenced(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if fenced(p, "python")], ids=name_of)
 def test_the_examples_run_and_print_what_the_page_shows(page, capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     scope = {}
@@ -30,7 +34,7 @@ def test_the_examples_run_and_print_what_the_page_shows(page, capsys, monkeypatc
     assert all(shown in printed for shown in fenced(page, "text"))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / path if path else page
@@ -40,12 +44,17 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
 
 
+def test_the_site_has_every_page():
+    listed = re.findall(r"([\w/-]+\.md)$", (ROOT / "mkdocs.yml").read_text("utf-8"), re.MULTILINE)
+    assert sorted(ROOT / "docs" / name for name in listed) == PAGES[1:]
+
+
 def test_the_architecture_page_shows_the_real_estimator():
     assert fenced(ROOT / "docs/architecture.md", "py") == [inspect.getsource(score)]
 
 
 def test_the_listed_constants_are_the_codes():
-    page = (ROOT / "docs/constants.md").read_text("utf-8")
+    page = (ROOT / "docs/reference/constants.md").read_text("utf-8")
     listed = re.findall(r"^\| `([\w.]+)\.(\w+)` \| ([\d.]+) \|", page, re.MULTILINE)
     assert len(listed) == page.count("\n| `")
     for module, name, value in listed:

@@ -73,7 +73,10 @@ def plot_residuals(sample: Sample, models: Sequence[ModelCurves], seed: int, ax:
             far_out = outlying[sample.arm[outlying] == arm]
             for k, row in enumerate(far_out[:_MOST_NAMED]):
                 style, label = canvas.series_style(k), canvas.label_text(subjects.labels[row])
-                panel.plot(x, table.values[row], style.dashes, color=style.colour, label=label)
+                (line,) = panel.plot(x, table.values[row], style.dashes, color=style.colour)
+                line.set_label(label)
+                if np.isnan(table.values[row]).any():  # a reading between gaps makes no line
+                    line.set_marker(".")
             if len(far_out):
                 more = f" ({_MOST_NAMED} of {len(far_out):,})" * (len(far_out) > _MOST_NAMED)
                 panel.legend(title=f"Outlying{more}", fontsize="small", framealpha=0.7)

@@ -10,7 +10,7 @@ _MOST_PATTERNS = 12  # up to this many patterns of gaps, each has its own model
 _FIRST_BLOCKS = 6  # with more, the times are first cut into at most this many blocks,
 _VISITS_PER_BLOCK = 500  # of at least this many visits
 _SPLIT_LEVEL = 0.001  # the level of the test that splits a block in two
-_MOST_BLOCKS = 24
+_MOST_BLOCKS = 24  # where the splitting stops
 _LEAVERS_PER_STEP = 20  # where waves of drop-out are grouped
 
 

@@ -155,5 +155,8 @@ def test_the_residual_plot_names_the_outlying_subjects():
     panels = fate("Y ~ A | x", DATA.rename("s{}".format), y, **GRID).plot("residuals")
     named = [text.get_text() for text in panels[1].get_legend().get_texts()]
     assert named[0] == "s7" and len(named) < 4
+    y[7, 1:] = np.nan  # a single reading is still seen
+    panel = fate("Y ~ A | x", DATA.rename("s{}".format), y, **GRID).plot("residuals")[1]
+    assert [line.get_marker() for line in panel.lines if line.get_label() == "s7"] == ["."]
     with pytest.raises(FateError, match="no outcome model"):
         fate("Y ~ A | x", DATA, Y, **GRID, estimator="ipw").plot("residuals")

@@ -27,7 +27,7 @@ def with_defaults_of_0_2(call):
 
 
 def corrected_since_0_2(call, name, fewest_df):
-    """What a correction of the method has changed. docs/upgrading.md lists the same."""
+    """What a correction of the method has changed. docs/reference/upgrading.md lists the same."""
     follow_up = (
         call["study"] in ("leaving", "irregular", "two outcomes")
         or call.get("dropout") == "history"
@@ -62,7 +62,7 @@ def test_estimates_and_standard_errors_are_those_of_0_1(call):
 
 
 def corrected_since_0_3(call, name):
-    """What a correction has changed. docs/upgrading.md lists the same."""
+    """What a correction has changed. docs/reference/upgrading.md lists the same."""
     corrected = set()
     if call.get("left", "").startswith("I(") and name in ("fit", "by", "pairwise", "bound"):
         corrected |= {"band"}  # no limit of a score interval is nearer than Wald's

@@ -15,7 +15,7 @@ from fate.data.curves.read import report_grid
 from fate.data.curves.records import Record, Table
 from fate.data.curves.splines import Smoothing
 
-MOST_CELLS = 100
+MOST_CELLS = 100  # a rule of thumb: pooled visits are rounded to this many times
 _WINDOW = 1 / 16  # a rule of thumb: half the width of a time's window, over the follow-up's length
 
 

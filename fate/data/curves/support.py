@@ -10,7 +10,7 @@ from fate.data.times.axis import Axis
 from fate.inference.units import counts, is_clustered
 
 # Rules of thumb.
-FEWEST_OBSERVED = 10
+FEWEST_OBSERVED = 10  # the subjects that each arm needs at a reported time, or half of a small arm
 _FLANK = FEWEST_OBSERVED // 2  # visits that a pooled time needs on each side
 STRAY_SHARE = 0.05  # a time that under this share of the subjects have is no wave of the schedule
 _HOLE_STEPS = 3  # a gap of more than this many neighbouring steps is always a hole

@@ -11,11 +11,11 @@ from fate._arrays import Floats
 from fate.data.curves.panel import Panel
 
 # Rules of thumb:
-_SPLINES = 40
+_SPLINES = 40  # the B-splines of a mean curve
 _MOST_UNSTRUCTURED = 16  # visits
 _SUBJECTS_PER_VISIT = 4  # that an unstructured covariance needs
 _SUBJECTS_PER_EFFECT = 10  # that a random polynomial needs for each of its terms
-_MOST_EFFECTS = 12
+_MOST_EFFECTS = 12  # the terms of a random polynomial
 _MOST_SLOPE_TERMS = 8  # of the polynomial that one covariate's slope follows
 _MOST_SLOPE_COLUMNS = 400  # of all covariates together
 

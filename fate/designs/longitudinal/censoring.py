@@ -16,11 +16,11 @@ from fate.designs.longitudinal.innovations import Visits
 from fate.nuisance.missingness import MissingnessModel, ProbabilityFit
 
 # Rules of thumb:
-_FEWEST_PERIODS, _MOST_PERIODS = 3, 12
-_MOST_PERIODS_OF_COMING = 6
-_VISITS_PER_PERIOD = 150
+_FEWEST_PERIODS, _MOST_PERIODS = 3, 12  # in the model of staying
+_MOST_PERIODS_OF_COMING = 6  # in the model of attending a visit
+_VISITS_PER_PERIOD = 150  # where they are irregular
 _EVENTS_PER_TREND = 20  # with so many a covariate, its effect on coming may change with time
-_MOST_TRENDS = 10
+_MOST_TRENDS = 10  # with more covariates, no effect changes with time
 
 
 def periods(panel: Panel, most: int) -> Ints:
