@@ -3,7 +3,6 @@
 import inspect
 import re
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -27,8 +26,9 @@ def test_the_examples_run_and_print_what_the_page_shows(page, capsys, monkeypatc
     monkeypatch.chdir(tmp_path)
     scope = {}
     for code in fenced(page, "python"):
-        if find_spec("torch") or "FunGCN" not in code:
-            exec(code, scope)
+        if "FunGCN" in code:
+            pytest.importorskip("torch")
+        exec(code, scope)
     printed = capsys.readouterr().out
     assert "fate" in scope
     assert all(shown in printed for shown in fenced(page, "text"))

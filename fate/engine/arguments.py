@@ -1,7 +1,6 @@
 """A call's arguments as the user gave them, which `update()` changes and fits again."""
 
 import difflib
-from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from types import NoneType
@@ -35,16 +34,14 @@ class Arguments:
         scope: Mapping[str, Any],
         run: Callable[[Arguments], Any],
     ) -> Arguments:
-        texts = [text for text in (formula, options.subset, options.death) if isinstance(text, str)]
-        words = {word for text in texts for word in mentioned(text, ())}
-        names = words | {word.split(".")[0] for word in words}
-        return cls(formula, data, curves, options, {n: scope[n] for n in names if n in scope}, run)
+        named = _named_in([formula, options.subset, options.death], scope)
+        return cls(formula, data, curves, options, named, run)
 
     def read(self) -> Call:
         return Call.of(self.formula, self.data, self.curves, self.options, self.scope)
 
     def refitted(self, formula: Any, changes: dict[str, Any], scope: Mapping[str, Any]) -> Any:
-        """The result of the changed call. A name that the old one used keeps its meaning."""
+        """The result of the changed call. An old name keeps its value, unless written anew."""
         data, curves = changes.pop("data", self.data), changes.pop("curves", self.curves)
         known = [field.name for field in fields(Options)]
         for name in changes.keys() - known:
@@ -52,10 +49,17 @@ class Arguments:
                 f" Did you mean {n}=?" for n in difflib.get_close_matches(name, known, 1)
             )
             raise FateError(f"update() takes fate()'s arguments, and {name}= is none.{close}")
+        anew = _named_in([formula, changes.get("subset"), changes.get("death")], scope)
         formula = self.formula if formula is None else updated(self.formula, formula)
-        options, scope = replace(self.options, **changes), ChainMap(dict(self.scope), dict(scope))
+        options, scope = replace(self.options, **changes), {**self.scope, **anew}
         return self.run(self.of(formula, data, curves, options, scope, self.run))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle, and a copy for a worker, leave the user's tables behind."""
         return NoneType, ()
+
+
+def _named_in(texts: list[Any], scope: Mapping[str, Any]) -> dict[str, Any]:
+    words = {word for text in texts if isinstance(text, str) for word in mentioned(text, ())}
+    names = words | {word.split(".")[0] for word in words}
+    return {name: scope[name] for name in names if name in scope}

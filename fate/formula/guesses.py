@@ -116,9 +116,14 @@ def is_no_answer(label: Any) -> bool:
     return bool(_NO_ANSWER.fullmatch(str(label).casefold()))
 
 
+def _words(label: Any) -> str:
+    """A label without the code that a survey puts before it, as in "5. Control" or "(2) No"."""
+    return re.sub(r"^\W*\d+[.):\]]\s*(?=[^\W\d])", "", str(label).casefold())
+
+
 def cannot_be_control(first: Any, others: Sequence[Any]) -> bool:
     """Whether the first of some ordered labels contradicts their meaning, as the control."""
-    first, others = str(first).casefold(), [str(label).casefold() for label in others]
+    first, others = _words(first), [_words(label) for label in others]
     if _UNTREATED.fullmatch(first):
         return False
     return bool(
@@ -128,7 +133,7 @@ def cannot_be_control(first: Any, others: Sequence[Any]) -> bool:
 
 def negates(label: Any, other: Any) -> bool:
     """Whether one label is the other's opposite, as "Non-smoker" is of "Smoker"."""
-    label, other = str(label).casefold(), str(other).casefold()
+    label, other = _words(label), _words(other)
     is_no = label in ("no", "never", "none") and other in ("yes", "ever")
     return is_no or bool(re.fullmatch(rf"(un|non?|not|never|without)\W?{re.escape(other)}", label))
 

@@ -34,10 +34,17 @@ def _sum(new: str, old: str) -> str:
         if added == ".":
             terms += [term for term in split(old, "+") if term != "1"]
         elif added:
-            needs_brackets = len(split(old, "+")) > 1
+            needs_brackets = not _is_one_operand(old)
             terms.append(with_dots_replaced(added, f"({old})" if needs_brackets else old))
         for term in removed:
             kept = [each for each in terms if each.replace(" ", "") != term.replace(" ", "")]
             is_listed = len(kept) < len(terms)
             terms = kept if is_listed else [f"{' + '.join(terms)} - {term}"]
     return " + ".join(dict.fromkeys(terms)) or "1"
+
+
+def _is_one_operand(text: str) -> bool:
+    """Whether it is a name or a call, with no operator outside its brackets."""
+    return bool(re.fullmatch(r"[\w.]+|`[^`]*`", text)) or (
+        text.endswith(")") and len(split(text, "+-*/:^<>=&|%!")) == 1
+    )

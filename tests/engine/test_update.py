@@ -21,6 +21,8 @@ PEOPLE, VISITS = PEOPLE.drop(columns="Y"), {"id": "id", "time": "wave"}
     ("old", "new", "expected"),
     [
         ("Y ~ A | x", ". ~ . | . + z", "Y ~ A | x + z"),
+        ("Y - W ~ A", "I(. / W) ~ .", "I((Y - W) / W) ~ A"),
+        ("Y ~ A | x * z", ". ~ . | .:g", "Y ~ A | (x * z):g"),
         ("Y ~ A", ". ~ . | . + z", "Y ~ A | z"),
         ("Y ~ A | x", ". ~ . + z", "Y ~ A | x + z"),
         ("Y ~ A | x + z", "~ . | . - x", "Y ~ A | z"),
@@ -107,3 +109,17 @@ def test_whoever_lacks_the_condition_is_counted_and_the_others_are_not():
 def test_refusals(subset, message):
     with pytest.raises(FateError, match=message):
         fate("Y ~ A", TABLE, **VISITS, subset=subset)
+
+
+def test_new_text_takes_a_variables_new_value_and_old_text_its_old_one():
+    limit = 0
+    fit = fate("Y ~ A", TABLE, **VISITS, subset="x > limit")
+    limit = 0.5
+    assert fit.update(subset="x > limit").nobs == np.count_nonzero(PEOPLE.x.gt(limit))
+    assert fit.update(". ~ . | x").nobs == fit.nobs
+
+
+@pytest.mark.parametrize("treatment", ["dose(scale(x))", "I(x > median(x))"])
+def test_a_treatment_is_computed_within_the_subset(treatment):
+    fit = fate(f"Y ~ {treatment}", TABLE, **VISITS, subset="x > 0")
+    assert_allclose(fit.params, fate(f"Y ~ {treatment}", TABLE[TABLE.x > 0], **VISITS).params)

@@ -189,6 +189,17 @@ def _array(curves: Any, name: str, layout: Layout, notes: Notes) -> Table:
 
 def _labelled_array(curves: Any, name: str, layout: Layout, notes: Notes) -> Table:
     """The subjects lie along the dimension that has their ids, or the first that is no time."""
+    for dim in [dim for dim in curves.dims if dim not in curves.coords]:
+        # A dimension with no labels of its own may have a coordinate such as `week` or `id`.
+        named = [
+            k
+            for k in curves.coords
+            if curves.coords[k].dims == (dim,)
+            and (k == layout.time or guesses.names_a_time(k) or guesses.names_a_person(k))
+        ]
+        named = [k for k in named if guesses.names_a_person(k)] or named
+        if len(named) == 1 and pd.Index(curves.coords[named[0]].values).is_unique:
+            curves = curves.swap_dims({dim: named[0]})
     ids_along = {
         curves.coords[k].dims[0]: k
         for k in layout.id

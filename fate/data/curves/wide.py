@@ -83,6 +83,18 @@ def note_left_out(labels: Iterable[Any], used: Collection[Any], stem: str, notes
         )
 
 
+def note_later_waves(
+    labels: Iterable[Any], stem: str, taken: Collection[Any], notes: Notes
+) -> None:
+    """`bmi` beside `bmi2` and `bmi3` may be a first wave, or a total beside its items."""
+    others = [label for label in stem_columns(labels, stem, taken) if label not in taken]
+    if len(others) > 1:
+        notes.add(
+            f"The outcome is the one column {stem!r}, without {listing(others, 3)}. If all are "
+            "waves of a curve, rename it with its time, as those are."
+        )
+
+
 def label_times(labels: pd.Index, stem: str | None = None) -> tuple[Axis, Floats]:
     """The time that each column label stands for."""
     original_labels, name = labels, labels.name

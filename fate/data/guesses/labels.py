@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fate._errors import Notes, listing
 from fate.data.curves.panel import Panel
@@ -46,3 +47,21 @@ def warn_of_two_digit_years(panel: Panel, notes: Notes) -> None:
             f"The times of {panel.name} run from {times[0]:g} to {times[-1]:g}, with none in the "
             "middle. If they are years, that puts 2000 before 1999: give them four digits."
         )
+
+
+def warn_of_dates_as_numbers(panel: Panel, notes: Notes) -> None:
+    """From 20191231 to 20200101 is a day, and not 8,870 of them."""
+    if panel.axis.kind != "number" or not 190001 <= panel.offered[0] <= panel.offered[-1] < 21e6:
+        return
+    times = panel.offered if panel.shared_times else np.unique(panel.record.visits().time)
+    digits = pd.Series(times.astype(int).astype(str))
+    for size, layout in ((6, "%Y%m"), (8, "%Y%m%d")):
+        dates = pd.to_datetime(
+            digits.where(digits.str.len() == size), format=layout, errors="coerce"
+        )
+        if dates.notna().all() and not (times % 1).any() and np.ptp(times // 100):
+            notes.warn(
+                f"The times of {panel.name}, such as {digits[0]}, were spaced as plain numbers. If "
+                "they are dates, convert them with pd.to_datetime(times.astype(str), "
+                f"format={layout!r})."
+            )

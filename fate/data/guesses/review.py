@@ -38,6 +38,7 @@ def review_input(
         if panel.axis.dimensions != 1:
             continue
         labels.warn_of_two_digit_years(panel, notes)
+        labels.warn_of_dates_as_numbers(panel, notes)
         readings.warn_of_empty_curves(panel, sample.subjects.labels, notes)
         if sample.arms > 1 and baselines.end(outcome) == -np.inf:
             pretreatment.note_unused(

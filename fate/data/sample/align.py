@@ -12,7 +12,7 @@ from fate.data.curves.read import is_fdata
 from fate.data.sample.subjects import Subjects
 from fate.data.times import rounding, spelling
 from fate.data.times.axis import Axis
-from fate.formula import columns, tables
+from fate.formula import columns, guesses, tables
 
 
 def per_subject(subjects: Subjects, argument: Any, what: str) -> Any:
@@ -225,11 +225,17 @@ def with_a_row_each(
             for label, column in columns_of_text
             if column.iloc[:1].isin(headings).all()
         ]
+        named = [label for label in subjects.data.columns if guesses.names_a_person(label)]
+        keys += [pd.Index(subjects.data[label], name=label) for label in named[:1]]
     for key in keys:
         if abs(len(key) - len(headings)) > len(key) / 10 + 1 or not key.is_unique:
             continue
-        position = key.map(str).get_indexer(headings)
-        are_numbers, others = key.dtype.kind in "iuf", table.columns[position < 0]
+        are_numbers = key.dtype.kind in "iuf"
+        if are_numbers and key.name is not None:  # R puts an X before a heading that is a number
+            position = key.map(str).get_indexer(headings.str.removeprefix("X"))
+        else:
+            position = key.map(str).get_indexer(headings)
+        others = table.columns[position < 0]
         rows_fit = len(table) == len(key) or bool(ids.present_in(table, subjects.id))
         if len(others) > 1 or (are_numbers and (rows_fit or (position >= 0).sum() < len(key))):
             continue

@@ -65,7 +65,8 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
         if factor in curve_treatments:
             excluded.add(f"missing {factor.label}", predictors.lacks_curve(factor, source))
             continue
-        assigned[factor] = treatment_values(factor, subjects, of_curves, translator, notes)
+        among = in_subset.to_numpy(bool, na_value=False)
+        assigned[factor] = treatment_values(factor, subjects, of_curves, translator, notes, among)
         excluded.add(f"missing {factor.label}", assigned[factor].isna())
     fills, lacking = options.missing == "indicator", {}
     for name in (name for model in models for name in model.required):

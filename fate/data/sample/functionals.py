@@ -10,6 +10,7 @@ from fate._errors import FateError, count
 from fate.data.curves import functionals
 from fate.data.curves.records import Record, Table, Visits, has_values
 from fate.data.curves.smooth import smooth_subjects
+from fate.data.guesses.gaps import review_gaps
 from fate.data.sample.baseline import Baselines
 from fate.data.sample.outcomes import CurveSource
 from fate.data.sample.reader import Call
@@ -35,6 +36,9 @@ def compute(call: Call, source: CurveSource, name: str) -> Record:
         if not low < high:
             raise FateError(f"In {name}, the start must come before the stop.")
         result = functionals.one_number(functional.function, readings, limits, name, notes)
+    is_per_day = functional.function in ("derivative", "cumulative", "auc")
+    if is_per_day and readings.axis.kind in ("date", "duration"):
+        notes.add(f"{name} counts time in days.")
     if not has_values(result).any():
         times = readings.visits().time
         raise FateError(
@@ -47,6 +51,7 @@ def compute(call: Call, source: CurveSource, name: str) -> Record:
         lost = count((has_values(readings) & ~has_values(result)).sum(), "subject")
     if not lost.startswith("0"):
         notes.add(f"{name} is missing for {lost}, for want of the readings that it needs.")
+    review_gaps(functional, readings, _limits(functional, readings), name, notes)
     return result
 
 

@@ -313,6 +313,8 @@ class CurveSource:
             return self._matched(curves, name, layout)
         if name in data.columns:
             self.columns[name] = [name]
+            if self.subjects.subject_of_row is None:
+                wide.note_later_waves(data.columns, name, layout.taken, self._notes)
             return self._in_data(data, name, layout)
         stems = wide.stem_columns(data.columns, name, layout.taken)
         if len(stems) > 1 and self.subjects.subject_of_row is None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fate._arrays import Ints
+from fate._arrays import Ints, Mask
 from fate._errors import FateError, Notes, count, listing, no_column
 from fate._options import unused_option
 from fate.data.curves import ids
@@ -18,7 +18,7 @@ from fate.data.sample.subjects import Subjects
 from fate.data.sample.treatment import Treatment
 from fate.formula import columns, tables, treatment
 from fate.formula.across_subjects import refuse_across_curves, warn_across_rows
-from fate.formula.evaluate import evaluate, one_column
+from fate.formula.evaluate import evaluate, one_column, take
 from fate.formula.translate import Expression, Translator
 
 
@@ -100,8 +100,12 @@ def subject_values(
     translator: Translator,
     notes: Notes,
     tidy: Callable[[pd.Series], pd.Series] = columns.clean,
+    among: Mask | None = None,
 ) -> tuple[pd.Series, pd.Index]:
-    """An expression that should be fixed for each subject, and the subjects in whom it is not."""
+    """An expression that should be fixed for each subject, and the subjects in whom it is not.
+
+    It is computed `among` some subjects, so that a `median()` or `scale()` in it is theirs.
+    """
     rows, values = {}, {}
     fixed = True
     for name in expression.variables:
@@ -124,12 +128,17 @@ def subject_values(
     if expression.is_variable:
         column = values[expression.label]
     else:
-        size = len(subjects) if fixed else len(subjects.data)
-        column = one_column(evaluate(expression, values, translator, notes), expression, size)
+        is_used = pd.Series(np.ones(len(subjects), bool) if among is None else among)
+        is_used = is_used if fixed else subjects.per_row(is_used).ne(False)
+        used, size = np.flatnonzero(is_used), len(is_used)
+        values = {name: take(value, used, size) for name, value in values.items()}
+        column = one_column(evaluate(expression, values, translator, notes), expression, len(used))
         if fixed or subjects.subject_of_row is None:
             warn_across_rows(expression, values, column, translator, notes)
         else:
-            refuse_across_curves(expression, values, column, subjects.subject_of_row, translator)
+            subject = subjects.subject_of_row[used]
+            refuse_across_curves(expression, values, column, subject, translator)
+        column = column.set_axis(used).reindex(range(size))
         if column.dtype.kind == "f" and (failed := np.isinf(column).sum()):
             raise FateError(f"{expression.label!r} is infinite in {count(failed, 'row')}.")
     if column.dtype == "boolean":
@@ -144,11 +153,12 @@ def treatment_values(
     baselines: Mapping[str, pd.Series],
     translator: Translator,
     notes: Notes,
+    among: Mask | None = None,
 ) -> pd.Series:
     if re.search(r"\bC\([^)]*,", expression.code):
         raise FateError("The treatment takes no contrasts. Name its reference with control=.")
     column, varies = subject_values(
-        expression, subjects, baselines, translator, notes, treatment.labels
+        expression, subjects, baselines, translator, notes, treatment.labels, among
     )
     if len(varies):
         written = (

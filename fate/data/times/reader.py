@@ -123,6 +123,8 @@ def _read_ranks(labels: Sequence[str]) -> Reading:
 
 def _read_labels(labels: Sequence[str], steps: Ints | None, ordered: bool, what: str) -> Reading:
     """The time of each of some distinct labels."""
+    if (starts := years.of_seasons(labels)) is not None:
+        return Reading(starts, unit="year", style="named")
     attempts = [spelling.parse(label) for label in labels]
     if unreadable := [
         label for label, parsed in zip(labels, attempts, strict=True) if parsed is None

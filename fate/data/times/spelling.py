@@ -68,6 +68,8 @@ def without_shared_ending(labels: Sequence[str]) -> list[str]:
         follows_the_time = len(before) > 1 and all(text[-1:].isdigit() for text in before)
         if follows_the_time and block_of(words[0][-1].casefold())[1]:  # its unit
             break
+        if words[0][-1].casefold() in ("before", "prior", "earlier", "ago"):  # it reverses time
+            break
         words = [each[:-1] for each in words]
     return ["".join(each) for each in words]
 

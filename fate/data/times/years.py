@@ -1,4 +1,7 @@
-"""Years of two digits, which start again at 00."""
+"""Years of two digits, which start again at 00, and fiscal years."""
+
+import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -31,3 +34,10 @@ def wraps_round_a_century(numbers: Floats, steps: Ints | None = None) -> bool:
     return bool(
         middle >= _GAP * gaps.max() and gaps[at_the_turn] <= np.delete(gaps, at_the_turn).max()
     )
+
+
+def of_seasons(labels: Sequence[str]) -> Floats | None:
+    """The first year of each label, if all are fiscal or school years such as "1998/99"."""
+    matches = [re.fullmatch(r"\D*(\d{4})[-/](\d\d|\d{4})", label) for label in labels]
+    starts = [int(m[1]) for m in matches if m and str(int(m[1]) + 1).endswith(m[2])]
+    return np.array(starts, float) if 1 < len(set(starts)) == len(labels) else None

@@ -37,11 +37,19 @@ def event_or_censored(status: Floats, surv: Surv) -> Status:
             f"{surv.status!r} looks like a censoring flag, whose codes other than 0 are reasons "
             f"for censoring. If so, write Surv({surv.time}, {surv.status} == 0)."
         )
+    call = f"Surv({surv.time}, {surv.status}"
+    advice = "If a code stands for a missing value, set it to NaN."
+    if 0 not in codes:  # nothing tells which of them is censoring
+        advice += f" Name the event's code and censoring's, as in {call}, cause=..., censored=...)."
+    elif min(codes) == 0:
+        advice += (
+            f" If 0 is censoring and the others are competing events, name the one of interest, as "
+            f"in {call}, cause={min(codes - {0}):g}). To count them all as one, write "
+            f"{surv.status} != 0."
+        )
     raise FateError(
         f"The status {surv.status!r} has the codes {listing(f'{c:g}' for c in sorted(codes))}, "
-        "and should be 0/1, true/false or R's 1/2. If it has competing events, name the one of "
-        f"interest, as in Surv({surv.time}, {surv.status}, cause={max(codes):g}). To count them "
-        f"all as one, write {surv.status} != {min(codes):g}."
+        f"and should be 0/1, true/false or R's 1/2. {advice}"
     )
 
 
@@ -74,7 +82,7 @@ def _censoring_positions(levels: Sequence[Any], surv: Surv) -> list[int]:
     if not usual:
         raise FateError(
             f"Which code of {surv.status!r} means censored? It has {listing(levels, 8)}, and no 0. "
-            f"Name it, as in censored={levels[0]!r}. If nobody is censored, use numbers for the "
+            "Name it with censored=. If nobody is censored, use numbers for the "
             "codes and write censored=0."
         )
     return usual

@@ -13,6 +13,7 @@ from fate.designs.survivors.means import Arm, ArmMean
 from fate.designs.survivors.panel import SurvivorsPanel
 from fate.engine.describe import estimator_rows, model_names, sandwich_name
 from fate.engine.protocol import Description, Fitted, Nuisances
+from fate.formula.guesses import BEYOND_CHANCE
 from fate.inference.distribution import skewness
 from fate.inference.linear import AsymptoticallyLinear, total
 from fate.inference.variance import Noise
@@ -113,6 +114,7 @@ class SurvivorsFit(Fitted[SurvivorsPanel]):
                 f"{count(later, 'subject')} died after leaving. Survival counts them, and takes "
                 "the other leavers to be alive for as long as death= says."
             )
+        self._warn_of_later_deaths()
         if truncated := self._chains.truncated.sum():
             notes.add(
                 f"A very large weight was truncated for {count(truncated, 'subject')}, so the "
@@ -131,4 +133,16 @@ class SurvivorsFit(Fitted[SurvivorsPanel]):
                 "has nobody seen with some covariate's level, as when a region skips a wave. From "
                 "then on, the estimate takes that level's living to be like the rest. To use their "
                 "later visits, leave that visit out for everybody."
+            )
+
+    def _warn_of_later_deaths(self) -> None:
+        """A treatment that kills can leave too few readings just where its effect is largest."""
+        outcome, deaths = self.outcome, self.outcome.histories.deaths
+        last_offered = outcome.readings.offered[-1]
+        later = deaths.died & (outcome.times[-1] < deaths.time) & (deaths.time <= last_offered)
+        if later.sum() >= BEYOND_CHANCE:
+            self.split.notes.warn(
+                f"Too few are seen after {outcome.axis.text(outcome.times[-1])}, so survival() and "
+                f"composite() end there too, and miss {count(later.sum(), 'later death')}. For "
+                "survival over all the follow-up, make Surv(time, status) the outcome."
             )

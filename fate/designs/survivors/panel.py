@@ -32,8 +32,14 @@ class Histories:
 
     @cached_property
     def leavers_are_traced(self) -> bool:
-        """Whether deaths are recorded after leaving too, so that survival needs no visits."""
-        return bool(self.deaths.died_after_leaving.any())
+        """Whether the fate of those who miss a visit is known, so that survival needs no visits.
+
+        It is if deaths are recorded after leaving too, or if everybody who misses one comes back.
+        """
+        deaths = self.deaths
+        left = deaths.visit_after_last & ~deaths.dead
+        all_come_back = not left.any() and not (self.seen | deaths.dead).all()
+        return bool(deaths.died_after_leaving.any() or all_come_back)
 
     @cached_property
     def status_counts(self) -> Mask:

@@ -121,7 +121,7 @@ def test_labels_and_other_codes_give_the_same_fit():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        ("time, status", r"Surv\(time, status, cause=2\)"),
+        ("time, status", r"Surv\(time, status, cause=1\)"),
         ("time, status, cause=3", "names 3, but the levels are 0, 1, 2"),
         ("time, status, cause=0", "code for censoring"),
         ("time, status + 1, cause=2", "Which code"),

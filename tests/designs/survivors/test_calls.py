@@ -160,3 +160,22 @@ def test_the_other_methods_work_or_say_why_not():
             getattr(FIT, name)()
     with pytest.raises(FateError, match="the number that the dead count as"):
         FIT.composite("worst")
+
+
+def test_those_who_miss_a_visit_and_come_back_count_as_alive():
+    died = np.tile([0.5, 1.5, 2.5, np.nan, np.nan], 40)
+    y = np.where(
+        np.arange(4) >= died[:, None], np.nan, np.random.default_rng(0).normal(size=(200, 4))
+    )
+    y[3::5, 0] = np.nan
+    fit = fate("y ~ 1", {"died": died}, y, grid=range(4), death="died")
+    np.testing.assert_allclose(fit.survival().params, [1, 0.8, 0.6, 0.4])
+
+
+def test_deaths_after_the_last_reported_visit_are_not_passed_over():
+    people = {"A": np.arange(100) % 2, "died": np.tile([np.nan, 2.5], 50)}
+    y = np.random.default_rng(0).normal(size=(100, 5))
+    y[1::2, 3:] = y[0, 1:] = np.nan
+    people["died"][0] = 0.5
+    with pytest.warns(FateWarning, match="miss 50 later deaths"):
+        fate("y ~ A", people, y, grid=range(5), death="died")
