@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fate._arrays import Floats
 from fate._errors import Notes, listing
 from fate.data.curves.panel import Panel
 from fate.data.sample.sample import Sample
@@ -41,7 +42,7 @@ def warn_of_control(sample: Sample, control: Any, notes: Notes) -> None:
 
 
 def warn_of_two_digit_years(panel: Panel, notes: Notes) -> None:
-    times = panel.offered if panel.shared_times else np.unique(panel.record.visits().time)
+    times = _distinct_times(panel)
     if panel.axis.kind == "number" and wraps_round_a_century(times):
         notes.warn(
             f"The times of {panel.name} run from {times[0]:g} to {times[-1]:g}, with none in the "
@@ -53,7 +54,7 @@ def warn_of_dates_as_numbers(panel: Panel, notes: Notes) -> None:
     """From 20191231 to 20200101 is a day, and not 8,870 of them."""
     if panel.axis.kind != "number" or not 190001 <= panel.offered[0] <= panel.offered[-1] < 21e6:
         return
-    times = panel.offered if panel.shared_times else np.unique(panel.record.visits().time)
+    times = _distinct_times(panel)
     digits = pd.Series(times.astype(int).astype(str))
     for size, layout in ((6, "%Y%m"), (8, "%Y%m%d")):
         dates = pd.to_datetime(
@@ -65,3 +66,7 @@ def warn_of_dates_as_numbers(panel: Panel, notes: Notes) -> None:
                 "they are dates, convert them with pd.to_datetime(times.astype(str), "
                 f"format={layout!r})."
             )
+
+
+def _distinct_times(panel: Panel) -> Floats:
+    return panel.offered if panel.shared_times else np.unique(panel.record.visits().time)

@@ -61,11 +61,11 @@ def build_sample(call: Call, reader: Reader) -> tuple[Sample, Aligner]:
     excluded, assigned = Exclusions(subjects.labels, reader.subject_noun, in_subset), {}
     for reason, mask in history.exclusions.items() if history else ():
         excluded.add(reason, mask)
+    among = in_subset.to_numpy(bool, na_value=False)
     for factor in treatments:
         if factor in curve_treatments:
             excluded.add(f"missing {factor.label}", predictors.lacks_curve(factor, source))
             continue
-        among = in_subset.to_numpy(bool, na_value=False)
         assigned[factor] = treatment_values(factor, subjects, of_curves, translator, notes, among)
         excluded.add(f"missing {factor.label}", assigned[factor].isna())
     fills, lacking = options.missing == "indicator", {}

@@ -27,12 +27,12 @@ def compute(call: Call, source: CurveSource, name: str) -> Record:
     readings = _readings(call, source, functional)
     if not has_values(readings).any():
         raise FateError(f"In {name}, {functional.of.label!r} is missing for every subject.")
+    low, high = limits = _limits(functional, readings)
     if functional.function == "derivative":
         result = functionals.derivative(readings, functional.order)
     elif functional.function == "cumulative":
         result = functionals.cumulative(readings, name, notes)
     else:
-        low, high = limits = _limits(functional, readings)
         if not low < high:
             raise FateError(f"In {name}, the start must come before the stop.")
         result = functionals.one_number(functional.function, readings, limits, name, notes)
@@ -51,7 +51,7 @@ def compute(call: Call, source: CurveSource, name: str) -> Record:
         lost = count((has_values(readings) & ~has_values(result)).sum(), "subject")
     if not lost.startswith("0"):
         notes.add(f"{name} is missing for {lost}, for want of the readings that it needs.")
-    review_gaps(functional, readings, _limits(functional, readings), name, notes)
+    review_gaps(functional, readings, limits, name, notes)
     return result
 
 
